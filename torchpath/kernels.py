@@ -1,0 +1,114 @@
+"""Kernels for support vector pursuit.
+
+A kernel is an nn.Module that maps (m, d) and (n, d) points to an (m, n) matrix. A parameter may be
+a number, a tensor or an nn.Parameter; `torchpath.solve` is differentiable in the last two.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from . import inputs
+from .errors import InputError
+
+__all__ = ["RBF", "Laplacian", "Linear", "Polynomial", "Sobolev"]
+
+
+def _hold(module: nn.Module, name: str, value: float | Tensor | None, ends: str = "()") -> None:
+    if value is not None:
+        inputs.number(name, value, ends=ends)
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    elif value is None or isinstance(value, Tensor):
+        module.register_buffer(name, value)
+    else:
+        module.register_buffer(name, torch.tensor(value, dtype=torch.float64, device="cpu"))
+
+
+class _Scaled(nn.Module):
+    """A kernel with an inverse bandwidth `gamma`, which the training data set if it is None."""
+
+    gamma: Tensor | None
+
+    def __init__(self, gamma: float | Tensor | None = None) -> None:
+        super().__init__()
+        _hold(self, "gamma", gamma)
+
+    def _spread(self, variance: Tensor) -> Tensor:
+        return variance.sum()
+
+    def _calibrate(self, variance: Tensor) -> None:
+        """Choose gamma, if it is None, from the variance of each input."""
+        if self.gamma is None:
+            spread = self._spread(variance)
+            self.gamma = 1 / torch.where(spread > 0, spread, 1.0)
+
+    def _gamma(self) -> Tensor:
+        if self.gamma is None:
+            raise InputError("gamma is None: give one, or let KernelLogistic choose it from X")
+        return self.gamma
+
+
+class RBF(_Scaled):
+    """exp(−gamma·‖a − b‖²). By default 1/gamma is the total variance of the inputs."""
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        # Centring first keeps the expanded square accurate far from the origin.
+        origin = b.detach().mean(0)
+        a, b = a - origin, b - origin
+        squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2).add_(a.square().sum(1, True))
+        return (squares.clamp_min_(0) * -self._gamma()).exp_()
+
+
+class Laplacian(_Scaled):
+    """exp(−gamma·‖a − b‖₁). By default 1/gamma is the sum of the inputs' standard deviations."""
+
+    def _spread(self, variance: Tensor) -> Tensor:
+        return variance[variance > 0].sqrt().sum()
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return (torch.cdist(a, b, p=1) * -self._gamma()).exp_()
+
+
+class Polynomial(_Scaled):
+    """(gamma·aᵀb + coef0)^degree. By default 1/gamma is the total variance of the inputs."""
+
+    coef0: Tensor
+
+    def __init__(
+        self, degree: int = 3, gamma: float | Tensor | None = None, coef0: float | Tensor = 1.0
+    ) -> None:
+        super().__init__(gamma)
+        self.degree = inputs.count("degree", degree, 1)
+        _hold(self, "coef0", coef0, "[)")
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return (self._gamma() * (a @ b.T) + self.coef0) ** self.degree
+
+
+class Linear(nn.Module):
+    """aᵀb."""
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return a @ b.T
+
+
+class Sobolev(nn.Module):
+    """The second-order Sobolev kernel on [0, 1], without the constants; summed over the inputs.
+
+    k₁(a)k₁(b) + k₂(a)k₂(b) − k₄(|a − b|), where k_r is the r-th Bernoulli polynomial over r!. Its
+    squared norm is (∫f′)² + ∫(f″)², the cubic smoothing spline's.
+    """
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling():
+            for points in (b, a):
+                inside = (points >= 0) & (points <= 1)
+                inputs.require("X", points, inside, "the Sobolev kernel needs inputs in [0, 1]")
+        a, b = a - 0.5, b - 0.5
+        gram = a @ b.T + (a.square() - 1 / 12) @ (b.square() - 1 / 12).T / 4
+        for left, right in zip(a.unbind(1), b.unbind(1), strict=True):
+            square = ((left[:, None] - right).abs() - 0.5).square()
+            gram = gram - (square.square() - square / 2 + 7 / 240) / 24
+        return gram

@@ -1,0 +1,38 @@
+"""Losses. Each is an nn.Module whose data are buffers, so `.to(device)` moves the work."""
+
+from .base import EstimatingEquation
+from .binary import Exponential, Logistic, Probit
+from .counts import PanelCount, Poisson
+from .cox import Cox
+from .criterion import Criterion
+from .graphical import GaussianGraphical
+from .kernel import KernelLogistic
+from .least_squares import LeastSquares
+from .multinomial import Multinomial
+from .piecewise import Hinge, Huber, Quantile, SquaredHinge
+from .quasi import Gamma, NegativeBinomial, Quasi, Tweedie
+from .spline import Spline
+
+__all__ = [
+    "Cox",
+    "Criterion",
+    "EstimatingEquation",
+    "Exponential",
+    "Gamma",
+    "GaussianGraphical",
+    "Hinge",
+    "Huber",
+    "KernelLogistic",
+    "LeastSquares",
+    "Logistic",
+    "Multinomial",
+    "NegativeBinomial",
+    "PanelCount",
+    "Poisson",
+    "Probit",
+    "Quantile",
+    "Quasi",
+    "Spline",
+    "SquaredHinge",
+    "Tweedie",
+]

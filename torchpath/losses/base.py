@@ -1,0 +1,125 @@
+"""The base class of every loss."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from itertools import chain
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .. import inputs
+from ..errors import InputError
+from ..objectives.autograd import AutogradObjective
+from ..objectives.base import Objective
+from ..shards import Shards
+from ..state import snapshot
+
+Self = TypeVar("Self", bound="Loss")
+
+
+class Loss(nn.Module):
+    """A smooth convex function of `size` coefficients.
+
+    Write `forward(coef)`, which maps (size,) to a scalar, and hold data as buffers; torch.func
+    supplies the derivatives. Override `gradient` or `hessian` where a closed form is faster. If the
+    loss is the mean negative log-likelihood of `n_samples` rows, say so to enable `Path.select`.
+    """
+
+    _shards = Shards()
+
+    def __init__(self, size: int, *, n_samples: float | None = None) -> None:
+        super().__init__()
+        self.size = inputs.count("size", size, 1)
+        self.n_samples = None if n_samples is None else inputs.number("n_samples", n_samples, 1)
+
+    def forward(self, coef: Tensor) -> Tensor:
+        raise InputError(f"{type(self).__name__} must define forward(self, coef)")
+
+    def gradient(self, coef: Tensor) -> Tensor:
+        """The gradient of `forward`, in the shape of `coef`."""
+        return torch.func.grad(self.forward)(coef)
+
+    def hessian(self, coef: Tensor) -> Tensor:
+        """The Jacobian of `gradient`."""
+        # Reverse over reverse is several times faster than torch.func.hessian at these sizes.
+        return torch.func.jacrev(self.gradient)(coef)
+
+    def _objective(self) -> Objective:
+        """The working form, cut off from later changes. Built-in losses return closed forms."""
+        twin, device = self._frozen()
+        value = _try_at_zero(f"{type(self).__name__}.forward", twin.forward, self.size, device)
+        if value.ndim:
+            raise InputError(f"forward must return a scalar, but its shape is {tuple(value.shape)}")
+        hessian = None if type(self).hessian is Loss.hessian else twin.hessian
+        return AutogradObjective(
+            self.size, device, twin.forward, twin.gradient, hessian, self.n_samples
+        )
+
+    def _frozen(self: Self) -> tuple[Self, torch.device]:
+        held = chain(self.named_parameters(), self.named_buffers(), vars(self).items())
+        device = inputs.common_device(**{k: v for k, v in held if isinstance(v, Tensor)})
+        return snapshot(self, device), device
+
+    def _with(self: Self, **changes: Any) -> Self:
+        """A loss that shares this one's data, except for some attributes."""
+        twin = copy.copy(self)
+        twin._buffers, twin._modules = dict(self._buffers), dict(self._modules)
+        for name, value in changes.items():
+            setattr(twin, name, value)
+        return twin
+
+
+class EstimatingEquation(Loss):
+    """A monotone map `function(coef)` from (size,) to (size,), which takes the gradient's place.
+
+    The path solves function(β) + λ·∂penalty(β) ∋ 0, so give the negative of a score. Its Jacobian
+    need not be symmetric, but the symmetric part must be positive definite. `device` is where the
+    function's data are, unless it is an nn.Module that holds them.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        size: int,
+        *,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__(size)
+        if not callable(function):
+            raise InputError(f"function must be callable, not {function!r}")
+        self.function = function
+        if device is not None:
+            self.register_buffer("anchor", torch.zeros((), device=device))
+
+    def forward(self, coef: Tensor) -> Tensor:
+        raise InputError("an estimating equation has no loss; call .gradient(coef)")
+
+    def gradient(self, coef: Tensor) -> Tensor:
+        return self.function(coef)
+
+    def _objective(self) -> Objective:
+        twin, device = self._frozen()
+        shape = tuple(_try_at_zero("function", twin.gradient, self.size, device).shape)
+        if shape != (self.size,):
+            raise InputError(f"function must return shape ({self.size},), not {shape}")
+        return AutogradObjective(self.size, device, None, twin.gradient)
+
+
+def _try_at_zero(
+    name: str, function: Callable[[Tensor], Tensor], size: int, device: torch.device
+) -> Tensor:
+    try:
+        result = function(torch.zeros(size, dtype=torch.float64, device=device))
+    except RuntimeError as error:
+        raise InputError(
+            f"{name} fails on {size} float64 zeros on {device}: {error}. Check `size`, and hold "
+            "data as buffers, which are converted to float64 for you"
+        ) from error
+    if not isinstance(result, Tensor) or result.dtype != torch.float64:
+        raise InputError(f"{name} must return a float64 tensor when it is given one")
+    if not result.isfinite().all():
+        raise InputError(f"{name} is not finite at zero, where every path starts")
+    return result

@@ -1,0 +1,64 @@
+"""Smooth losses of the margin yη, for two classes."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+from torch.nn.functional import softplus
+from torch.special import erfcx, log_ndtr
+
+from .linear_model import Classifier
+
+
+class Logistic(Classifier):
+    """The mean of log(1 + exp(−yη)). The label that sorts last is y = +1."""
+
+    _link = "logit"
+
+    @staticmethod
+    def _rows(eta: Tensor, y: Tensor) -> Tensor:
+        # Past 40 the linear branch is exact in float64; the default of 20 is not.
+        return softplus(-y * eta, threshold=40)
+
+    @staticmethod
+    def _slope(eta: Tensor, y: Tensor) -> Tensor:
+        # Unlike sigmoid(η) − y, this keeps its relative accuracy when the classes separate.
+        wrong = -y
+        return (wrong * eta).sigmoid_() * wrong
+
+    @staticmethod
+    def _bend(eta: Tensor, y: Tensor) -> Tensor:
+        return eta.sigmoid() * (-eta).sigmoid_()
+
+
+class Exponential(Classifier):
+    """AdaBoost's loss, the mean of exp(−yη)."""
+
+    _link = "half-logit"
+
+    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (-y * eta).exp()
+
+    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return -y * self._rows(eta, y)
+
+    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self._rows(eta, y)
+
+
+class Probit(Classifier):
+    """The mean of −log Φ(yη)."""
+
+    _link = "probit"
+
+    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+        return -log_ndtr(y * eta)
+
+    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        # φ/Φ through the scaled error function, which does not underflow in the left tail.
+        return -y * math.sqrt(2 / math.pi) / erfcx((-y * eta / math.sqrt(2)).clamp_min(-26))
+
+    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+        slope = self._slope(eta, y)
+        return slope * (slope - eta)

@@ -1,0 +1,68 @@
+"""Log-linear losses for counts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs import Data
+from .linear_model import LinearModel
+
+
+class Poisson(LinearModel):
+    """The mean of exp(η) − yη, less its minimum: half the Poisson deviance."""
+
+    _link = "log"
+
+    def _response(self, y: Data) -> Tensor:
+        counts = super()._response(y)
+        self._require(counts, counts >= 0, "counts cannot be negative")
+        if self.intercept and not self._mean(counts.detach(), self.weights.detach()) > 0:
+            raise InputError("y is zero in every row, so no finite intercept fits it")
+        return counts
+
+    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.exp() - y + y * (torch.where(y > 0, y, 1.0).log() - eta)
+
+    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.exp() - y
+
+    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.exp()
+
+
+class PanelCount(LinearModel):
+    """The mean of total·exp(−η), whose gradient is Sun and Wei's estimating equation.
+
+    `totals` (n,) sums each subject's cumulative count over the visits. The equation needs centred
+    covariates, so η uses them; there is no intercept.
+    """
+
+    _link = "log"
+    _dispersion = 2.0
+    _centred = True
+
+    def __init__(self, X: Data, totals: Data, **options: Any) -> None:
+        if options.pop("intercept", False):
+            raise InputError("intercept must be False: the panel count model has none")
+        super().__init__(X, totals, intercept=False, **options)
+
+    def _response(self, y: Data) -> Tensor:
+        totals = inputs.per_row("totals", y, len(self.weights), self.weights.device)
+        self._require(totals, totals >= 0, "counts cannot be negative", "totals")
+        if not self._mean(totals.detach(), self.weights.detach()) > 0:
+            raise InputError("totals are all zero: there are no events to model")
+        return totals
+
+    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+        return y * (-eta).exp()
+
+    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return -self._rows(eta, y)
+
+    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self._rows(eta, y)

@@ -1,0 +1,118 @@
+"""The proportional hazards model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .. import inputs, labels
+from ..errors import InputError
+from ..inputs import Data
+from ..objectives.base import Sample
+from ..objectives.risk_sets import PartialLikelihood, RiskSets
+from ..shards import Shards
+from ..state import full_precision
+from .linear_model import LinearModel, Rows
+
+if TYPE_CHECKING:
+    from ..solution import Solution
+
+
+class Cox(LinearModel):
+    """The negative log partial likelihood, divided by the number of rows (or their weight).
+
+    Row i is at risk on (startᵢ, timeᵢ], and `event` is 1 if it ends in an event. Each of the
+    `strata` (one label per row) has its own baseline hazard. `ties` is "efron" or "breslow"; only
+    Breslow's rule makes a weight of 2 equal a repeated row. There is no intercept. Under a
+    `process_group` the rows are gathered.
+    """
+
+    time: Tensor
+    start: Tensor
+    stratum: Tensor
+    _centred = True
+    _smooth = False
+
+    def __init__(
+        self,
+        X: Data,
+        time: Data,
+        event: Data,
+        *,
+        start: Data = None,
+        strata: Data = None,
+        ties: str = "efron",
+        weights: Data = None,
+        offset: Data = None,
+        process_group: Any = None,
+        **options: Any,
+    ) -> None:
+        inputs.choice("ties", ties, ("efron", "breslow"))
+        if options.pop("intercept", False):
+            raise InputError("intercept must be False: the baseline hazard takes its place")
+        inputs.common_device(X=X, time=time, event=event, start=start)
+        names, shards = inputs.column_names(X), Shards(process_group)
+        with shards.together():
+            given = (X, time, event, start, strata, weights, offset)
+            X, time, event, start, strata, weights, offset = map(shards.concatenate, given)
+        super().__init__(X, event, weights=weights, offset=offset, intercept=False, **options)
+        self.names, self.ties, rows, device = names, ties, len(self.y), self.y.device
+        self.register_buffer("time", inputs.per_row("time", time, rows, device).detach())
+        if start is None:
+            self._require(self.time, self.time >= 0, "a survival time cannot be negative", "time")
+            self.register_buffer("start", torch.full_like(self.time, -torch.inf))
+        else:
+            self.register_buffer("start", inputs.per_row("start", start, rows, device).detach())
+            self._require(self.time, self.time > self.start, "it must be after its start", "time")
+        values = [0] * rows if strata is None else labels.read("strata", strata, rows)
+        self.strata = labels.distinct("strata", values)
+        self.register_buffer("stratum", labels.encode(values, self.strata, device))
+
+    def _response(self, y: Data) -> Tensor:
+        event = inputs.per_row("event", y, len(self.weights), self.weights.device).detach()
+        rule = "it must be 1 for an event or 0 for censoring"
+        self._require(event, (event == 0) | (event == 1), rule, "event")
+        if not event[self.weights > 0].any():
+            raise InputError("event is 0 in every row: there are no events to model")
+        return event
+
+    def _strata(self) -> Tensor:
+        return (self.y > 0).long()
+
+    def _sample(self, total: float) -> Sample:
+        return Sample(total, float(self.weights.detach() @ self.y))
+
+    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> PartialLikelihood:
+        stratum = self.stratum[rows].unique(return_inverse=True)[1]
+        sets = RiskSets(self.start[rows], self.time[rows], y > 0, stratum, self.ties == "efron")
+        return PartialLikelihood(sets, stratum, weights, self.weights.double()[rows].sum())
+
+    def baseline_hazard(self, solution: Solution, stratum: Any = None) -> tuple[Tensor, Tensor]:
+        """The event times of a stratum, and the cumulative hazard up to each at X = 0."""
+        times, log_hazard = self._log_hazard(solution, stratum)
+        return times, log_hazard.exp()
+
+    def survival(
+        self, solution: Solution, X: Data, stratum: Any = None, offset: Data = None
+    ) -> tuple[Tensor, Tensor]:
+        """The event times (T,) of a stratum, and each new row's chance (rows, T) to outlive them."""
+        times, log_hazard = self._log_hazard(solution, stratum)
+        score = solution.decision_function(X, offset).detach()
+        return times, (-(score[:, None] + log_hazard).exp()).exp()
+
+    @full_precision()
+    def _log_hazard(self, solution: Solution, stratum: Any) -> tuple[Tensor, Tensor]:
+        if stratum not in self.strata and (stratum is not None or len(self.strata) > 1):
+            raise InputError(f"stratum must be one of {self.strata}, not {stratum!r}")
+        rows, weights, _ = self._kept()
+        fit = self._fit(self.y[rows], weights, rows)
+        eta = solution.decision_function(self.features.t(), self.offset)[rows]
+        _, denominator, shift = fit.terms(eta)
+        code = 0 if stratum is None else self.strata.index(stratum)
+        events = fit.sets.events
+        mine = self.stratum[rows][events] == code
+        times, slot = self.time[rows][events][mine].unique(return_inverse=True)
+        steps = torch.zeros_like(times).index_add(0, slot, (fit.multiplier / denominator)[mine])
+        return times, steps.cumsum(0).log() - shift[events][mine][:1]

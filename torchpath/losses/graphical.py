@@ -1,0 +1,99 @@
+"""The Gaussian graphical model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs import Data
+from ..objectives.graphical import GraphObjective
+from ..readouts import GraphReadout
+from ..shards import Shards
+from .base import Loss
+
+
+class GaussianGraphical(Loss):
+    """tr(SΩ) − log det Ω, for the covariance S (divided by n) of the rows of X (n, p).
+
+    The penalty falls on both triangles of the p×p precision matrix Ω and spares its diagonal.
+    `standardize` applies it on the correlation scale; `coef` is in the caller's units either way.
+    """
+
+    data: Tensor | None
+    weights: Tensor | None
+    covariance: Tensor | None
+
+    def __init__(
+        self, X: Data, *, weights: Data = None, standardize: bool = False, process_group: Any = None
+    ) -> None:
+        super().__init__(1)
+        self._shards = Shards(process_group)
+        with self._shards.together():
+            device = inputs.common_device(X=X, weights=weights)
+            data = inputs.features("X", X, device).to_dense().T
+            weights = inputs.sample_weights(weights, len(data), device)
+            self._hold(X, data.shape[1], standardize, data, weights, None)
+            if len(set(self._shards.gather(self.size))) > 1:
+                raise InputError("X has a different number of columns on different ranks")
+            if self._shards.sum((weights > 0).sum()) < 2:
+                raise InputError("X needs at least two rows of positive weight for a covariance")
+            self._refuse_constants("X", self._constant())
+
+    @classmethod
+    def from_covariance(
+        cls, S: Data, n_samples: float, *, standardize: bool = False
+    ) -> GaussianGraphical:
+        """The loss of a (p, p) covariance or correlation matrix of `n_samples` rows."""
+        covariance = inputs.semidefinite("S", inputs.dense("S", S, inputs.common_device(S=S)))
+        loss = cls.__new__(cls)
+        Loss.__init__(loss, 1, n_samples=inputs.number("n_samples", n_samples, 1))
+        loss._hold(S, len(covariance), standardize, None, None, covariance)
+        loss._refuse_constants("S", covariance.diagonal() <= 0)
+        return loss
+
+    def _hold(self, frame: Data, size: int, standardize: bool, *tensors: Tensor | None) -> None:
+        self.names, self.size, self.standardize = inputs.column_names(frame), size, standardize
+        for name, tensor in zip(("data", "weights", "covariance"), tensors, strict=True):
+            self.register_buffer(name, tensor)
+
+    def _constant(self) -> Tensor:
+        assert self.data is not None and self.weights is not None
+        rows = self.data.detach()[self.weights > 0]
+        both = torch.cat([rows, -rows], 1)
+        extremes = torch.cat([both, both.new_full((1, 2 * self.size), -torch.inf)]).amax(0)
+        return self._shards.max(extremes).view(2, -1).sum(0) <= 0
+
+    def _refuse_constants(self, name: str, constant: Tensor) -> None:
+        if constant.any():
+            j = int(constant.nonzero()[0])
+            label = f" ({self.names[j]!r})" if self.names else ""
+            raise InputError(
+                f"column {j}{label} of {name} is constant, so its precision is infinite; drop it"
+            )
+
+    def _moments(self) -> tuple[Tensor, Tensor, float]:
+        """The mean, the covariance and the number of rows."""
+        if self.data is None or self.weights is None:
+            assert self.covariance is not None and self.n_samples is not None
+            covariance = self.covariance.double()
+            return covariance.new_zeros(self.size), covariance, self.n_samples
+        data, weights, add = self.data.double(), self.weights.double(), self._shards.sum
+        total = add(weights.sum())
+        mean = add(weights @ data) / total
+        centred = data - mean
+        covariance = add((centred.T * weights) @ centred) / total
+        return mean, (covariance + covariance.T) / 2, float(total.detach())
+
+    def forward(self, coef: Tensor) -> Tensor:
+        """The loss at a positive definite (p, p) matrix."""
+        return (self._moments()[1] * coef).sum() - torch.logdet(coef)
+
+    def _objective(self) -> GraphObjective:
+        mean, covariance, total = self._moments()
+        factor = covariance.diagonal().rsqrt() if self.standardize else torch.ones_like(mean)
+        readout = GraphReadout(self.size, self.names, mean, factor)
+        return GraphObjective(readout, covariance * torch.outer(factor, factor), total)

@@ -1,0 +1,36 @@
+"""Squared error."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..objectives.linear import LinearObjective
+from .linear_model import LinearModel
+
+
+class LeastSquares(LinearModel):
+    """The mean of ½‖y − η‖², for y of shape (n,) or (n, outputs)."""
+
+    _dispersion = 2.0
+    _residual = True
+
+    def _response(self, y: inputs.Data) -> Tensor:
+        values = inputs.per_row("y", y, len(self.weights), self.weights.device, wide=True)
+        self.outputs = 1 if values.ndim == 1 else values.shape[1]
+        return values
+
+    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (eta - y).square() / 2
+
+    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta - y
+
+    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+        return torch.ones_like(eta)
+
+    def _objective(self) -> LinearObjective:
+        objective = super()._objective()
+        objective.shape = "quadratic"
+        return objective

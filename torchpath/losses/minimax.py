@@ -1,0 +1,89 @@
+"""The convex quadratic spline closest to a function in the largest error (Yuan and Zou, eq. 35)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Splines(NamedTuple):
+    """A batch of level + slope·t + ½·bends₀·t² + Σₘ ½·(bendsₘ − bendsₘ₋₁)·(t − knotsₘ)₊²."""
+
+    level: Tensor
+    slope: Tensor
+    knots: Tensor
+    bends: Tensor
+
+    def values(self, t: Tensor) -> Tensor:
+        """At points t of shape (..., points)."""
+        past = (t[..., None] - self.knots[..., None, :]).clamp_min(0)
+        kinks = (past.square() @ self.bends.diff()[..., None])[..., 0]
+        smooth = self.level[..., None] + self.slope[..., None] * t
+        return smooth + (self.bends[..., :1] * t.square() + kinks) / 2
+
+    def slopes(self, t: Tensor) -> Tensor:
+        """At one point for each spline."""
+        past = (t[:, None] - self.knots).clamp_min(0)
+        return self.slope + self.bends[:, 0] * t + (past * self.bends.diff()).sum(1)
+
+    def take(self, index: Tensor) -> Splines:
+        return Splines(*(part[index] for part in self))
+
+
+def minimax(t: Tensor, targets: Tensor, count: int) -> Splines:
+    """Fit `count` free knots to each row of `targets`, given on an even grid t over [−1, 1].
+
+    Gauss–Newton minimises the p-norm of the error while p doubles. Curvatures are held as squares,
+    which keeps the spline convex.
+    """
+    parameters = _initial(t, targets, count)
+    lengths = t.new_tensor([0.0, 0.03, 0.1, 0.3, 1.0, 2.0, 4.0])[:, None, None]
+    for power in (2, 4, 8, 16, 32, 64, 128, 256, 512):
+        for _ in range(6):
+            error = _unpack(parameters).values(t) - targets
+            weights = (error.abs() / error.abs().amax(1, True).clamp_min(1e-300)) ** (power - 2)
+            jacobian = _jacobian(parameters, t)
+            weighted = jacobian.mT * weights[:, None]
+            normal = weighted @ jacobian
+            diagonal = normal.diagonal(dim1=1, dim2=2)
+            diagonal += 1e-9 * diagonal + 1e-14
+            step = torch.linalg.solve_ex(normal, weighted @ error[..., None]).result[..., 0]
+            trials = parameters - lengths * step.nan_to_num(0, 0, 0) / (power - 1)
+            errors = (_unpack(trials).values(t) - targets).abs()
+            score = (errors.log() * power).logsumexp(2).nan_to_num(torch.inf)
+            ordered = (_unpack(trials).knots.diff() > 0).all(2)
+            best = score.masked_fill(~ordered, torch.inf).argmin(0)
+            parameters = trials.take_along_dim(best[None, :, None], 0)[0]
+    return _unpack(parameters)
+
+
+def _unpack(parameters: Tensor) -> Splines:
+    count = (parameters.shape[-1] - 3) // 2
+    level, slope, knots, roots = parameters.split([1, 1, count, count + 1], -1)
+    return Splines(level[..., 0], slope[..., 0], knots, roots.square())
+
+
+def _initial(t: Tensor, targets: Tensor, count: int) -> Tensor:
+    """Knots that share out |f‴|^⅓ evenly, and on each piece the mean curvature."""
+    curvature = targets.diff(n=2) / (t[1] - t[0]) ** 2
+    density = curvature.diff().abs() ** (1 / 3)
+    share = (density + 0.1 * density.mean(1, True) + 1e-3).cumsum(1)
+    levels = torch.arange(1, count + 1, dtype=t.dtype, device=t.device) / (count + 1)
+    knots = t[2:][torch.searchsorted(share, levels * share[:, -1:])] + 1e-6 * levels
+    piece = torch.searchsorted(knots, t[1:-1].repeat(len(targets), 1))
+    bends = targets.new_zeros(len(targets), count + 1).scatter_reduce(
+        1, piece, curvature, "mean", include_self=False
+    )
+    return torch.cat([targets.new_zeros(len(targets), 2), knots, bends.clamp_min(1e-4).sqrt()], 1)
+
+
+def _jacobian(parameters: Tensor, t: Tensor) -> Tensor:
+    splines = _unpack(parameters)
+    grid = t[None, :, None].expand(len(parameters), -1, 1)
+    past = (grid - splines.knots[:, None]).clamp_min(0)
+    pieces = -torch.cat([grid, past, torch.zeros_like(grid)], 2).square().diff()
+    roots = parameters[:, None, -pieces.shape[2] :]
+    by_knot = -past * splines.bends.diff()[:, None]
+    return torch.cat([torch.ones_like(grid), grid, by_knot, pieces * roots], 2)

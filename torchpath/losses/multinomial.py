@@ -1,0 +1,68 @@
+"""Softmax regression."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..objectives.fits import Curvature, Fit
+from .linear_model import Classifier, Rows
+
+
+class Multinomial(Classifier):
+    """The mean cross-entropy of softmax(η), with one row of `coef` per class in sorted order.
+
+    A shift common to all classes changes nothing. The intercepts are reported with sum zero, and
+    the penalty settles the shift of each feature.
+    """
+
+    _link = "softmax"
+
+    def _outputs(self, classes: int) -> int:
+        return classes
+
+    def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
+        return self._mean(y.double(), weights).log()
+
+    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+        return _CrossEntropy(y, weights[:, None])
+
+
+def _softmax(eta: Tensor) -> Tensor:
+    # Along a short last axis, torch's softmax does not vectorize.
+    return eta.T.contiguous().softmax(0).T.contiguous()
+
+
+class _CrossEntropy(Fit):
+    def __init__(self, y: Tensor, weights: Tensor) -> None:
+        self.weights, self.target, self.others = weights, y * weights, (1 - y) * weights
+        self.y = y
+
+    def value(self, eta: Tensor) -> Tensor:
+        return -(eta.T.contiguous().log_softmax(0).T * self.target).sum()
+
+    def gradient(self, eta: Tensor) -> Tensor:
+        # Summing the wrong classes avoids 1 − p, which cancels when the classes separate.
+        wrong = _softmax(eta) * self.others
+        return wrong - self.y * (wrong @ wrong.new_ones(wrong.shape[1], 1))
+
+    def curvature(self, eta: Tensor) -> Curvature:
+        return _Covariance(_softmax(eta), self.weights)
+
+
+class _Covariance(Curvature):
+    """weight·(diag(p) − ppᵀ) in each row."""
+
+    def __init__(self, p: Tensor, weights: Tensor) -> None:
+        self.p, self.weighted, self.ones = p, p * weights, p.new_ones(p.shape[1], 1)
+
+    def times(self, v: Tensor) -> Tensor:
+        product = self.weighted * v
+        return product.addcmul(self.p, product @ self.ones, value=-1)
+
+    def diagonal(self) -> Tensor:
+        return self.weighted * (self.p @ (1 - self.ones[:, 0].diag()))
+
+    def coupling(self, a: int, b: int) -> Tensor:
+        if a == b:
+            return self.weighted[:, a] * (self.p[:, :a].sum(1) + self.p[:, a + 1 :].sum(1))
+        return -self.weighted[:, a] * self.p[:, b]

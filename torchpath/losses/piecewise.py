@@ -1,0 +1,99 @@
+"""Losses made of quadratic or linear pieces, whose paths are piecewise linear."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs import Data
+from ..objectives.fits import Fit, KinkFit, SplineFit
+from .linear_model import Classifier, LinearModel, Rows
+
+
+class _Robust(LinearModel):
+    _residual = True
+    _smooth = False
+
+    def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
+        # Any central value will do, so each rank's own median stands for its rows.
+        median = y.double().median() if len(y) else weights.new_zeros(())
+        return self._mean(median.expand(len(y)), weights) if self._shards else median
+
+
+def _refuse_ridge(loss: LinearModel) -> None:
+    if loss.ridge.any():
+        raise InputError(
+            f"ridge must be 0 for {type(loss).__name__}, whose path is that of a linear program; "
+            "Huber and SquaredHinge take one"
+        )
+
+
+class Huber(_Robust):
+    """The mean of ½r² where |r| ≤ delta and delta·(|r| − delta/2) beyond, for r = y − η."""
+
+    _dispersion = 2.0
+
+    def __init__(self, X: Data, y: Data, *, delta: float = 1.0, **options: Any) -> None:
+        self.delta = inputs.number("delta", delta, ends="()")
+        super().__init__(X, y, **options)
+
+    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+        slope = self._slope(eta, y)
+        return slope * (eta - y - slope / 2)
+
+    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (eta - y).clamp(-self.delta, self.delta)
+
+    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+        knots = torch.stack([y - self.delta, y + self.delta], 1)
+        bends = y.new_tensor([0.0, 1.0, 0.0]).expand(len(y), -1)
+        return SplineFit(self._rows, self._slope, y, weights, knots, bends)
+
+
+class SquaredHinge(Classifier):
+    """The mean of max(0, 1 − yη)²."""
+
+    _link = None
+    _smooth = False
+
+    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (1 - y * eta).clamp_min(0).square()
+
+    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return -2 * y * (1 - y * eta).clamp_min(0)
+
+    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+        bends = torch.stack([1 + y, 1 - y], 1)
+        return SplineFit(self._rows, self._slope, y, weights, y[:, None], bends)
+
+
+class Quantile(_Robust):
+    """The mean of max(τr, (τ − 1)r), for r = y − η and τ = `quantile`."""
+
+    _dispersion = 1.0
+
+    def __init__(self, X: Data, y: Data, *, quantile: float = 0.5, **options: Any) -> None:
+        self.quantile = inputs.number("quantile", quantile, 0, 1, "()")
+        super().__init__(X, y, **options)
+        _refuse_ridge(self)
+
+    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+        return KinkFit(y, (self.quantile - 1) * weights, self.quantile * weights)
+
+
+class Hinge(Classifier):
+    """The mean of max(0, 1 − yη): with the lasso, the 1-norm support vector machine."""
+
+    _link = None
+    _smooth = False
+
+    def __init__(self, X: Data, y: Data, **options: Any) -> None:
+        super().__init__(X, y, **options)
+        _refuse_ridge(self)
+
+    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+        return KinkFit(y, y.clamp_max(0) * weights, y.clamp_min(0) * weights)

@@ -1,0 +1,132 @@
+"""A smooth loss replaced by a quadratic spline, whose path is piecewise linear."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError
+from ..objectives.fits import RowFit, SplineFit
+from ..objectives.linear import LinearObjective
+from ..state import full_precision
+from .base import Loss
+from .linear_model import LinearModel, Rows
+from .minimax import Splines, minimax
+
+
+class Spline(Loss):
+    """`loss`, with each row's loss replaced by the nearest convex quadratic spline in η.
+
+    The spline has `knots` free knots and is fitted on `interval`: by default [−5, 5], half that for
+    `Exponential`, and the range of log y under a log link. `error` is its largest error there;
+    outside, its end pieces continue. The path is exact for the spline, and `solution.polish()`
+    gives the solution for `loss` itself.
+    """
+
+    table: Tensor
+
+    @full_precision()
+    def __init__(
+        self, loss: Loss, knots: int = 2, *, interval: Sequence[float] | None = None
+    ) -> None:
+        if not isinstance(loss, LinearModel) or not loss._smooth or loss.outputs > 1:
+            raise InputError(
+                f"loss must be smooth and row-wise with one output, which {type(loss).__name__} "
+                "is not; wrap a function of (prediction, target) in Criterion"
+            )
+        super().__init__(loss.size)
+        self.loss, self._shards = loss, loss._shards
+        self.knots = inputs.count("knots", knots, 1)
+        with self._shards.together():
+            self.interval = self._interval(interval)
+            counted = loss.weights > 0
+            responses, among = loss.y[counted].double().unique(return_inverse=True)
+            splines, self.error = self._approximate(responses)
+        table = torch.column_stack(tuple(splines))
+        self.register_buffer("table", table.new_zeros(len(counted), table.shape[1]))
+        self.table[counted] = table[among]
+
+    def _interval(self, interval: Sequence[float] | None) -> tuple[float, float]:
+        loss = self.loss
+        if interval is not None:
+            if not isinstance(interval, Sequence) or len(interval) != 2:
+                raise InputError(f"interval must be a pair (low, high), not {interval!r}")
+            low = inputs.number("interval[0]", interval[0], -torch.inf, ends="()")
+            return low, inputs.number("interval[1]", interval[1], low, ends="()")
+        if loss._link == "log" and loss.intercept:
+            counts = loss.y[loss.weights > 0].double()
+            mean = loss._mean(loss.y.double(), loss.weights.double())
+            both = torch.cat([counts, mean[None]])
+            high, negative = self._shards.max(torch.stack([both.max(), -both.min()]))
+            ends = torch.stack([torch.maximum(-negative, mean / 50), high]).log()
+            return float(ends[0]) - 0.1, float(ends[1]) + 0.1
+        return (-2.5, 2.5) if loss._link == "half-logit" else (-5.0, 5.0)
+
+    def _curves(self, responses: Tensor, eta: Tensor) -> Tensor:
+        """The loss of each response at each η."""
+        fit = self.loss._fit(responses, torch.ones_like(responses), slice(None))
+        assert isinstance(fit, RowFit)
+        curves = fit.rows(eta.repeat(len(responses)), responses.repeat_interleave(len(eta)))
+        return curves.view(len(responses), len(eta))
+
+    def _approximate(self, responses: Tensor) -> tuple[Splines, float]:
+        middle, half = sum(self.interval) / 2, (self.interval[1] - self.interval[0]) / 2
+        fine = torch.linspace(-1, 1, 801, dtype=torch.float64, device=responses.device)
+        t = fine[::4].contiguous()
+        curves = self._curves(responses, middle + half * t)
+        if not curves.isfinite().all():
+            raise InputError(f"loss is not finite on {self.interval}; give a narrower interval")
+        if (curves.diff(n=2) < -1e-12 * curves.abs().amax(1, True)).any():
+            raise InputError(f"loss is not convex on {self.interval}, so no convex spline fits it")
+        # Responses that differ only by a line and a factor, as in any exponential family, share a fit.
+        level, slope = curves.mean(1), curves @ t / (t @ t)
+        shapes = curves - level[:, None] - slope[:, None] * t
+        size = shapes.abs().amax(1).clamp_min(1e-300)
+        distinct, which = (
+            (shapes / size[:, None]).round(decimals=7).unique(dim=0, return_inverse=True)
+        )
+        fits = [minimax(t, part, self.knots) for part in distinct.split(256)]
+        unit = Splines(*map(torch.cat, zip(*fits, strict=True))).take(which)
+        level, slope = level + size * unit.level, (slope + size * unit.slope) / half
+        bends = size[:, None] * unit.bends / half**2
+        splines = Splines(
+            level - slope * middle + bends[:, 0] * middle**2 / 2,
+            slope - bends[:, 0] * middle,
+            middle + half * unit.knots,
+            bends,
+        )
+        eta, error = middle + half * fine, t.new_zeros(())
+        for part in torch.arange(len(responses), device=t.device).split(256):
+            gap = splines.take(part).values(eta) - self._curves(responses[part], eta)
+            error = torch.maximum(error, gap.abs().max())
+        return splines, float(self._shards.max(error))
+
+    def _fit(
+        self, y: Tensor, weights: Tensor, rows: Rows, shift: Tensor | float = 0.0
+    ) -> SplineFit:
+        """The spline of each row, as a function of η − `shift`."""
+        level, slope, knots, bends = self.table.double()[rows].split(
+            [1, 1, self.knots, self.knots + 1], 1
+        )
+        splines = Splines(level[:, 0], slope[:, 0], knots, bends)
+        return SplineFit(
+            lambda eta, y: splines.values((eta + shift)[:, None])[:, 0],
+            lambda eta, y: splines.slopes(eta + shift),
+            y,
+            weights,
+            (knots.T - shift).T,
+            bends,
+        )
+
+    def forward(self, coef: Tensor, intercept: Tensor | float = 0.0) -> Tensor:
+        return self.loss._value(coef, intercept, self._fit)
+
+    def _objective(self) -> LinearObjective:
+        objective, rows = self.loss._objective(), self.loss._counted()
+        exact = objective.fit
+        assert isinstance(exact, RowFit)
+        shift = self.loss.y[rows] - exact.y if self.loss._residual else 0.0
+        return objective.approximated(self._fit(exact.y, exact.weights, rows, shift))

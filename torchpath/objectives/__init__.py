@@ -1,0 +1,1 @@
+"""The working form of a loss: value, gradient and curvature in flat float64 coordinates."""

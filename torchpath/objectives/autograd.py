@@ -1,0 +1,94 @@
+"""The working form of a loss that has only a formula: torch.func supplies the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..readouts import Readout
+from .base import Expansion, Objective, Restriction, Sample
+
+Function = Callable[[Tensor], Tensor]
+
+
+class AutogradObjective(Objective):
+    """Differentiates `gradient` over the working set only, unless `hessian` is given."""
+
+    def __init__(
+        self,
+        size: int,
+        device: torch.device,
+        value: Function | None,
+        gradient: Function,
+        hessian: Function | None = None,
+        n_samples: float | None = None,
+    ) -> None:
+        self.readout, self.device = Readout(size, None), device
+        self.value, self.gradient, self.hessian = value, gradient, hessian
+        self.has_value = value is not None
+        self.sample = None if n_samples is None else Sample(n_samples, n_samples)
+
+    def restrict(self, index: Tensor) -> Restriction:
+        return _Restriction(self, index)
+
+    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
+        assert isinstance(restriction, _Restriction)
+        return torch.stack([self.gradient(restriction.embed(x)) for x in points])
+
+
+class _Restriction(Restriction):
+    def __init__(self, objective: AutogradObjective, index: Tensor) -> None:
+        self.objective, self.index, self.zeros = objective, index, objective.origin()
+        self.cost = 2 + len(index) / 16
+
+    def embed(self, x: Tensor) -> Tensor:
+        return self.zeros.index_copy(0, self.index, x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.objective.gradient(self.embed(x))[self.index]
+
+    def at(self, x: Tensor) -> Expansion:
+        return _Expansion(self, x)
+
+
+class _Expansion(Expansion):
+    def __init__(self, loss: _Restriction, x: Tensor) -> None:
+        self.loss, self.x, self.gradient = loss, x, loss.gradient(x)
+
+    def value(self) -> Tensor:
+        value = self.loss.objective.value
+        # Without a loss, the gradient's length still gives a scale for rounding errors.
+        return self.gradient.square().sum() if value is None else value(self.loss.embed(self.x))
+
+    @cached_property
+    def _pullback(self) -> Callable[[Tensor], tuple[Tensor]]:
+        return torch.func.vjp(self.loss.gradient, self.x)[1]
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        given, index = self.loss.objective.hessian, self.loss.index
+        if given is not None:
+            return given(self.loss.embed(self.x))[index][:, index]
+        return self._rows(torch.arange(len(index), device=index.device))
+
+    def _rows(self, rows: Tensor) -> Tensor:
+        units = self.x.new_zeros(len(rows), len(self.x)).scatter_(1, rows[:, None], 1.0)
+        return torch.func.vmap(self._pullback, chunk_size=256)(units)[0] if len(rows) else units
+
+    def hessian(self, rows: Tensor | None = None) -> Tensor:
+        return self._matrix if rows is None else self._matrix[rows]
+
+    def diagonal(self) -> Tensor:
+        if self.loss.objective.hessian is not None or len(self.x) <= 1024:
+            return self._matrix.diagonal()
+        parts = torch.arange(len(self.x), device=self.x.device).split(256)
+        return torch.cat([self._rows(part).gather(1, part[:, None])[:, 0] for part in parts])
+
+    def product(self, v: Tensor) -> Tensor:
+        objective = self.loss.objective
+        if "_matrix" in vars(self) or objective.hessian is not None or not objective.has_value:
+            return self._matrix @ v
+        return self._pullback(v)[0]

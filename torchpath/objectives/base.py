@@ -1,0 +1,125 @@
+"""What a tracker may ask of a loss.
+
+An `Objective` covers every coordinate. It is restricted to a working set, with the other
+coordinates at zero, and a `Restriction` is expanded to second order at a point.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.cg import Operator
+from ..readouts import Readout
+from ..shards import Shards
+
+
+class Expansion(ABC):
+    """A loss near the point `x`. Outside the loss's domain the gradient is not finite."""
+
+    x: Tensor
+    gradient: Tensor
+
+    @abstractmethod
+    def value(self) -> Tensor: ...
+
+    @abstractmethod
+    def hessian(self, rows: Tensor | None = None) -> Tensor:
+        """Some rows of the Hessian, or all."""
+
+    @abstractmethod
+    def product(self, v: Tensor) -> Tensor:
+        """Hessian @ v."""
+
+    def diagonal(self) -> Tensor:
+        return self.hessian().diagonal()
+
+    def rough_product(self, v: Tensor) -> Tensor:
+        """The product to single precision, which is enough inside an inexact Newton step."""
+        return self.product(v)
+
+    def preconditioner(self) -> Operator | None:
+        """An approximate inverse of the Hessian, if there is a better one than its diagonal's."""
+        return None
+
+    def unpenalised(self) -> Tensor:
+        """The value without any ridge."""
+        return self.value()
+
+    def magnitude(self) -> Tensor:
+        """The size of the terms that cancel in gradient j, in units of √Hessian_jj."""
+        return (2 * self.value().abs()).sqrt()
+
+
+class Restriction(ABC):
+    """A loss as a function of a few coordinates."""
+
+    cost: float = 1.0
+    """The time to form and factor the Hessian, in evaluations of the gradient."""
+
+    @abstractmethod
+    def at(self, x: Tensor) -> Expansion: ...
+
+    def metric(self, x: Tensor) -> Expansion:
+        """An expansion whose Hessian shows the units of the coordinates, even where it is flat."""
+        return self.at(x)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What an information criterion needs to know of the data."""
+
+    total: float
+    """Twice this times the mean loss is a deviance: as a rule, the sum of the sample weights."""
+    observations: float
+    dispersion: float = 0.0
+    """The noise's scale is this times the mean loss; 0 if the likelihood fixes the scale."""
+    responses: int = 1
+    """The numbers observed in each row."""
+    separable: bool = False
+    """Whether the loss can fall toward zero without ever reaching it."""
+
+
+class Objective(ABC):
+    """A loss over all its coordinates."""
+
+    readout: Readout
+    device: torch.device
+    sample: Sample | None = None
+    shards: Shards = Shards()
+    shape = "smooth"
+    """One of "smooth", "quadratic", "spline" (piecewise quadratic) and "polyhedral"."""
+    has_value = True
+    """False for an estimating equation, whose Jacobian need not be symmetric."""
+    bounded_domain = False
+    """Whether a gradient that is not finite marks the edge of a domain rather than a fault."""
+    original: Objective | None = None
+    """The objective that this one approximates, if it is an approximation."""
+
+    @property
+    def separable(self) -> bool:
+        return self.sample is not None and self.sample.separable
+
+    @property
+    def rank(self) -> int:
+        """An upper bound on the rank of the Hessian."""
+        return self.readout.size
+
+    def origin(self) -> Tensor:
+        """A point of the domain at which every penalised coordinate is zero."""
+        return torch.zeros(self.readout.size, dtype=torch.float64, device=self.device)
+
+    def excluded(self) -> Tensor:
+        """A mask of the coordinates that stay at zero whatever the penalty."""
+        return torch.zeros(self.readout.size, dtype=torch.bool, device=self.device)
+
+    @abstractmethod
+    def restrict(self, index: Tensor) -> Restriction:
+        """The loss on the coordinates at `index`, which is increasing."""
+
+    @abstractmethod
+    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
+        """The gradient in every coordinate (m, size), at m points of a restriction."""

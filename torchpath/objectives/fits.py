@@ -1,0 +1,143 @@
+"""The loss of a linear model as a function of its linear predictor η alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+RowFunction = Callable[[Tensor, Tensor], Tensor]
+
+
+class Curvature(ABC):
+    """The Hessian D in η. With one output it acts on (..., rows), else on (rows, outputs)."""
+
+    @abstractmethod
+    def times(self, v: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def diagonal(self) -> Tensor:
+        """The diagonal of D, or a bound on it, in the shape of η."""
+
+    def coupling(self, a: int, b: int) -> Tensor | None:
+        """The entry of D between outputs a and b in each row; None if it is zero."""
+        raise NotImplementedError
+
+
+@dataclass
+class Diagonal(Curvature):
+    entries: Tensor
+
+    def times(self, v: Tensor) -> Tensor:
+        return v * self.entries
+
+    def diagonal(self) -> Tensor:
+        return self.entries
+
+    def coupling(self, a: int, b: int) -> Tensor | None:
+        return self.entries[:, a] if a == b else None
+
+
+@dataclass
+class Coupled(Curvature):
+    """One (outputs, outputs) matrix per row."""
+
+    entries: Tensor
+
+    def times(self, v: Tensor) -> Tensor:
+        return (self.entries * v[:, None]).sum(2)
+
+    def diagonal(self) -> Tensor:
+        return self.entries.diagonal(dim1=1, dim2=2)
+
+    def coupling(self, a: int, b: int) -> Tensor | None:
+        return self.entries[:, a, b]
+
+
+class Fit(ABC):
+    """A mean loss in η, of shape (rows,) or (rows, outputs)."""
+
+    @abstractmethod
+    def value(self, eta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def gradient(self, eta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def curvature(self, eta: Tensor) -> Curvature: ...
+
+    def metric(self, eta: Tensor) -> Curvature:
+        """A curvature that shows the units of η, even where the loss is flat."""
+        return self.curvature(eta)
+
+
+class RowFit(Fit):
+    """Σᵢ weightᵢ·rows(ηᵢ, yᵢ), given the first and second derivative of `rows` in η."""
+
+    def __init__(
+        self, rows: RowFunction, slope: RowFunction, bend: RowFunction, y: Tensor, weights: Tensor
+    ) -> None:
+        self.rows, self.slope, self.bend, self.y, self.weights = rows, slope, bend, y, weights
+
+    def _weigh(self, values: Tensor) -> Tensor:
+        if values.ndim == 1:
+            return values * self.weights
+        return values * self.weights.view(-1, *[1] * (values.ndim - 1))
+
+    def value(self, eta: Tensor) -> Tensor:
+        return self._weigh(self.rows(eta, self.y)).sum()
+
+    def gradient(self, eta: Tensor) -> Tensor:
+        return self._weigh(self.slope(eta, self.y))
+
+    def curvature(self, eta: Tensor) -> Curvature:
+        entries = self._weigh(self.bend(eta, self.y))
+        return Diagonal(entries) if entries.ndim == eta.ndim else Coupled(entries)
+
+
+class SplineFit(RowFit):
+    """Rows that are quadratic between `knots` (rows, M), with curvatures `bends` (rows, M + 1)."""
+
+    def __init__(
+        self,
+        rows: RowFunction,
+        slope: RowFunction,
+        y: Tensor,
+        weights: Tensor,
+        knots: Tensor,
+        bends: Tensor,
+    ) -> None:
+        super().__init__(rows, slope, self._bend, y, weights)
+        self.knots, self.bends = knots, bends
+
+    def pieces(self, eta: Tensor) -> Tensor:
+        """The piece that each row is in: (rows, 1)."""
+        return (eta[:, None] > self.knots).sum(1, keepdim=True)
+
+    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self.bends.gather(1, self.pieces(eta))[:, 0]
+
+    def metric(self, eta: Tensor) -> Curvature:
+        return Diagonal(self.weights * self.bends.amax(1))
+
+
+class KinkFit(Fit):
+    """Σᵢ max(aboveᵢ·r, belowᵢ·r) for the residuals r = y − η, with below ≤ 0 ≤ above."""
+
+    def __init__(self, y: Tensor, below: Tensor, above: Tensor) -> None:
+        self.y, self.below, self.above = y, below, above
+
+    def value(self, eta: Tensor) -> Tensor:
+        return (eta - self.y) @ self.gradient(eta)
+
+    def gradient(self, eta: Tensor) -> Tensor:
+        return -torch.where(self.y > eta, self.above, self.below)
+
+    def curvature(self, eta: Tensor) -> Curvature:
+        return Diagonal(torch.zeros_like(eta))
+
+    def metric(self, eta: Tensor) -> Curvature:
+        return Diagonal(self.above - self.below)

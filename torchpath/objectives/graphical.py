@@ -1,0 +1,156 @@
+"""The working form of tr(SΩ) − log det Ω."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..linalg.cg import Operator
+from ..readouts import GraphReadout
+from .base import Expansion, Objective, Restriction, Sample
+
+_BIN = 64
+"""Components are packed into blocks of about this size, since tiny products cost only calls."""
+
+
+class GraphObjective(Objective):
+    readout: GraphReadout
+
+    def __init__(self, readout: GraphReadout, covariance: Tensor, total: float) -> None:
+        self.readout, self.covariance, self.device = readout, covariance, covariance.device
+        self.sample = Sample(total / 2, total, responses=readout.features)
+
+    def origin(self) -> Tensor:
+        row, column = self.readout.pairs
+        return (row == column) / self.covariance.detach().diagonal()[row]
+
+    def restrict(self, index: Tensor) -> Restriction:
+        return _Graph(self.covariance, self.readout.pairs[:, index])
+
+    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
+        assert isinstance(restriction, _Graph)
+        row, column = self.readout.pairs
+        gaps = [(self.covariance - _Expansion(restriction, x).inverse)[row, column] for x in points]
+        return torch.stack(gaps) * (1 + (row != column))
+
+
+def _blocks(pairs: Tensor, size: int) -> list[Tensor]:
+    """The variables, split into blocks that no edge joins."""
+    label = torch.arange(size, device=pairs.device)
+    if size <= _BIN:
+        return [label]
+    while True:
+        least = label[pairs].amin(0).repeat(2)
+        merged = label.scatter_reduce(0, pairs.flatten(), least, "amin")
+        if torch.equal(merged, label):
+            break
+        label = merged[merged]
+    counts = torch.bincount(label, minlength=size)
+    order = (counts[label] * size + label).argsort(stable=True)
+    sizes = [0]
+    for count in counts[counts > 0].sort().values.tolist():
+        if sizes[-1] and sizes[-1] + count > _BIN:
+            sizes.append(0)
+        sizes[-1] += count
+    return list(order.split(sizes))
+
+
+class _Graph(Restriction):
+    """Ω on the given (row, column) pairs, as a block-diagonal matrix stored block after block."""
+
+    def __init__(self, covariance: Tensor, pairs: Tensor) -> None:
+        self.row, self.column = row, column = pairs
+        self.variables, self.blocks = len(covariance), _blocks(pairs, len(covariance))
+        self.sizes = [len(block) for block in self.blocks]
+        place, start = row.new_empty(self.variables), row.new_empty(self.variables)
+        self.length = 0
+        for block in self.blocks:
+            place[block] = torch.arange(len(block), device=row.device)
+            start[block] = self.length + len(block) * place[block]
+            self.length += len(block) ** 2
+        self.upper, self.lower = start[row] + place[column], start[column] + place[row]
+        self.count = 1 + (row != column).double()
+        self.linear = covariance[row, column] * self.count
+        evaluation = 1e7 + 4 * sum(size**3 for size in self.sizes)
+        self.cost = 1.5 + (400 * len(row) ** 2 + 4 * len(row) ** 3) / evaluation
+
+    def matrices(self, x: Tensor) -> list[Tensor]:
+        flat = x.new_zeros(self.length).index_copy_(0, self.upper, x).index_copy_(0, self.lower, x)
+        if len(self.sizes) == 1:
+            return [flat.view(self.variables, -1)]
+        parts = flat.split([size**2 for size in self.sizes])
+        return [part.view(size, size) for part, size in zip(parts, self.sizes, strict=True)]
+
+    def entries(self, matrices: list[Tensor]) -> Tensor:
+        flat = [matrix.reshape(-1) for matrix in matrices]
+        return (flat[0] if len(flat) == 1 else torch.cat(flat)).index_select(0, self.upper)
+
+    def sandwich(self, outer: list[Tensor], v: Tensor) -> Tensor:
+        """The entries of A·V·A, in the precision of A."""
+        inner = self.matrices(v.to(outer[0].dtype))
+        return self.entries([a @ b @ a for a, b in zip(outer, inner, strict=True)])
+
+    def at(self, x: Tensor) -> Expansion:
+        return _Expansion(self, x)
+
+
+class _Expansion(Expansion):
+    def __init__(self, loss: _Graph, x: Tensor) -> None:
+        self.loss, self.x, self.precision = loss, x, loss.matrices(x)
+        self.factors, self.covariances = [], []
+        for block in self.precision:
+            factor, info = torch.linalg.cholesky_ex(block)
+            self.factors.append(factor.masked_fill(info != 0, torch.nan))
+            identity = torch.eye(len(block), dtype=x.dtype, device=x.device)
+            root = torch.linalg.solve_triangular(self.factors[-1], identity, upper=False)
+            self.covariances.append(root.T @ root)
+        self.gradient = loss.linear - loss.entries(self.covariances) * loss.count
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """Σ = Ω⁻¹."""
+        inverse = self.x.new_zeros(self.loss.variables, self.loss.variables)
+        for block, covariance in zip(self.loss.blocks, self.covariances, strict=True):
+            inverse[block[:, None], block] = covariance
+        return inverse
+
+    def value(self) -> Tensor:
+        pivots = torch.cat([factor.diagonal() for factor in self.factors])
+        return self.loss.linear @ self.x - 2 * pivots.log().sum()
+
+    def hessian(self, rows: Tensor | None = None) -> Tensor:
+        i, j, count = self.loss.row, self.loss.column, self.loss.count
+        some = slice(None) if rows is None else rows
+        first, second = self.inverse[i[some]], self.inverse[j[some]]
+        block = first.index_select(1, i).mul_(second.index_select(1, j))
+        block.addcmul_(first.index_select(1, j), second.index_select(1, i))
+        return block.mul_(count).mul_(count[some, None] / 2)
+
+    def diagonal(self) -> Tensor:
+        i, j, inverse = self.loss.row, self.loss.column, self.inverse
+        return (inverse[i, i] * inverse[j, j] + inverse[i, j] ** 2) * self.loss.count**2 / 2
+
+    def product(self, v: Tensor) -> Tensor:
+        return self.loss.sandwich(self.covariances, v) * self.loss.count
+
+    @cached_property
+    def _single(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """Σ and Ω in float32, in units that cannot overflow it, and those units."""
+        units = self.inverse.diagonal().sqrt()
+        scales = [torch.outer(units[block], units[block]) for block in self.loss.blocks]
+        covariances = [(c / s).float() for c, s in zip(self.covariances, scales, strict=True)]
+        precisions = [(p * s).float() for p, s in zip(self.precision, scales, strict=True)]
+        # Entries this small would only breed denormal numbers, which are very slow.
+        covariances = [torch.nn.functional.hardshrink(c, 1e-9) for c in covariances]
+        return covariances, precisions, self.loss.entries(scales)
+
+    def rough_product(self, v: Tensor) -> Tensor:
+        covariances, _, units = self._single
+        return self.loss.sandwich(covariances, v * units) * (units * self.loss.count)
+
+    def preconditioner(self) -> Operator | None:
+        _, precisions, units = self._single
+        inward = 1 / (units * self.loss.count)
+        return lambda r: self.loss.sandwich(precisions, r * inward) / units

@@ -1,0 +1,32 @@
+"""A quadratic loss through its Gram matrix, so that a step never touches the rows."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .base import Expansion, Restriction
+
+
+class Quadratic(Restriction):
+    """value + gradientᵀx + ½·xᵀ·matrix·x, from an expansion at zero."""
+
+    def __init__(self, origin: Expansion, matrix: Tensor) -> None:
+        self.origin, self.matrix = origin, matrix
+
+    def at(self, x: Tensor) -> Expansion:
+        return _Expansion(self, x)
+
+
+class _Expansion(Expansion):
+    def __init__(self, loss: Quadratic, x: Tensor) -> None:
+        self.origin, self.matrix, self.x = loss.origin, loss.matrix, x
+        self.gradient = loss.origin.gradient.addmv(loss.matrix, x)
+
+    def value(self) -> Tensor:
+        return self.origin.value() + self.x @ (self.gradient + self.origin.gradient) / 2
+
+    def hessian(self, rows: Tensor | None = None) -> Tensor:
+        return self.matrix if rows is None else self.matrix[rows]
+
+    def product(self, v: Tensor) -> Tensor:
+        return self.matrix @ v

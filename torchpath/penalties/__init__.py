@@ -1,0 +1,1 @@
+"""Penalties: the equations and slacks of an active set, with no knowledge of data."""

@@ -1,0 +1,94 @@
+"""Penalties on groups of features (Xiao, Wu and Zhou 2015, sections 3.2 and 3.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import inputs, labels
+from ..errors import InputError
+from ..readouts import GraphReadout, Readout
+from .base import Penalty, Rule, Units, finite, read_weights
+from .group_rule import Groups, Partition
+
+
+class _Grouped(Penalty):
+    _variant: str | None = None
+
+    def __init__(self, groups: inputs.Data = None, weights: inputs.Data = None) -> None:
+        self.groups = None if groups is None else labels.read("groups", groups)
+        self.weights = weights
+
+    def _bind(self, readout: Readout, device: torch.device) -> tuple[Rule, Units]:
+        if isinstance(readout, GraphReadout):
+            raise InputError(
+                f"penalty {type(self).__name__} groups features, but a graphical model's "
+                "coefficients are edges; use Lasso with a matrix of weights"
+            )
+        given = list(range(readout.features)) if self.groups is None else self.groups
+        if len(given) != readout.features:
+            raise InputError(
+                f"groups has {len(given)} labels, but the loss has {readout.features} "
+                f"{readout.noun}; give one label for each"
+            )
+        names = labels.distinct("groups", given)
+        unit = readout.spread("groups", labels.encode(given, names, device) + 1) - 1
+        sizes = torch.bincount(unit + 1)[1:].double()
+        by_group = self._weights(names, sizes if self._variant == "l1" else sizes.sqrt())
+        weights = torch.cat([by_group.new_zeros(1), by_group])[unit + 1]
+        # A free coordinate is a group of its own, so that it can be excluded alone.
+        alone = len(names) + torch.arange(len(unit), device=device)
+        rule = Groups(finite(weights), Partition(unit.where(weights > 0, alone)), self._variant)
+        return rule, self._units(weights, unit, names)
+
+    def _weights(self, names: list[Any], default: Tensor) -> Tensor:
+        given = self.weights
+        if given is None:
+            return default
+        if isinstance(given, Mapping):
+            if unknown := set(given) - set(names):
+                raise InputError(
+                    f"weights names the group {unknown.pop()!r}, which is not in groups"
+                )
+            given = [given.get(n, d) for n, d in zip(names, default.tolist(), strict=True)]
+        weights = read_weights(given, default.device)
+        if weights.shape != default.shape:
+            raise InputError(
+                f"weights has shape {tuple(weights.shape)}, but there are {len(names)} groups; "
+                "give one for each, in the sorted order of their labels"
+            )
+        if weights.requires_grad and (weights == 0).any():
+            raise InputError("weights has a 0, where a group's solution has no gradient in it")
+        return weights
+
+
+class GroupLasso(_Grouped):
+    """Σ_g weight_g·‖β_g‖₂.
+
+    `groups` holds one label per feature; by default each feature is alone. With several outputs a
+    group spans them all, so `GroupLasso()` keeps or removes whole inputs. `weights` follows the
+    sorted labels, or maps labels to weights. The default is √(coefficients in the group).
+    """
+
+
+class GroupLAR(_Grouped):
+    """Least angle regression by groups: an active group keeps ‖gradient_g‖ = λ·weight_g for good.
+
+    In the variant "standard" a group's coefficients stay parallel to its gradient, as in the group
+    lasso. In "l2" its gradient keeps the direction that it had on entry. "l1" does the same in the
+    ℓ1 norm, with the group's size as the default weight.
+    """
+
+    def __init__(
+        self, groups: inputs.Data = None, variant: str = "standard", weights: inputs.Data = None
+    ) -> None:
+        super().__init__(groups, weights)
+        self.variant = variant.lower() if isinstance(variant, str) else variant
+        inputs.choice("variant", self.variant, ("standard", "l1", "l2"))
+
+    @property
+    def _variant(self) -> str:  # type: ignore[override]
+        return self.variant

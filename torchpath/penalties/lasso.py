@@ -1,0 +1,199 @@
+"""Penalties on single coefficients: the lasso, least angle regression and the elastic net."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..linalg.active import ActiveSet
+from ..linalg.cg import Operator
+from ..readouts import Readout
+from .base import Equations, Face, Lambda, Penalty, Rule, Units, finite, read_weights
+
+
+class Coordinatewise(Penalty):
+    """A penalty whose units are the coefficients."""
+
+    def __init__(self, weights: inputs.Data = None) -> None:
+        self.weights = weights
+
+    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+        raise NotImplementedError
+
+    def _bind(self, readout: Readout, device: torch.device) -> tuple[Rule, Units]:
+        weights = multiplicity = readout.multiplicity(device)
+        if self.weights is not None:
+            given = readout.spread("weights", read_weights(self.weights, device))
+            weights = torch.where(multiplicity > 0, given, 0.0) * multiplicity
+        unit = torch.where(multiplicity > 0, torch.arange(len(weights), device=device), -1)
+        return self._rule(finite(weights), multiplicity), self._units(weights, unit, None)
+
+
+class Lasso(Coordinatewise):
+    """Σⱼ weightⱼ·|βⱼ|, over β ≥ 0 if `positive`.
+
+    `weights` has one entry per feature, or the shape of `coef`. A weight of 0 leaves a feature
+    unpenalised, and infinity excludes it.
+    """
+
+    def __init__(self, weights: inputs.Data = None, positive: bool = False) -> None:
+        super().__init__(weights)
+        self.positive = bool(positive)
+
+    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+        return L1(weights, multiplicity == 0 if self.positive else weights == 0, self.positive)
+
+
+class LAR(Coordinatewise):
+    """Least angle regression: the lasso's walk, except that a feature never leaves.
+
+    Every active feature keeps |gradientⱼ| = λ·weightⱼ, whatever the sign of its coefficient.
+    """
+
+    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+        return L1(weights, weights == 0, minimises=False)
+
+
+class ElasticNet(Coordinatewise):
+    """Σⱼ weightⱼ·(l1_ratio·|βⱼ| + (1 − l1_ratio)·βⱼ²/2), as in glmnet."""
+
+    def __init__(self, l1_ratio: float | Tensor = 0.5, weights: inputs.Data = None) -> None:
+        super().__init__(weights)
+        inputs.number("l1_ratio", l1_ratio, 0, 1, "(]")
+        self.l1_ratio = l1_ratio
+
+    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+        plain = not isinstance(self.l1_ratio, Tensor) and self.l1_ratio == 1
+        ridge = None if plain else weights * (1 - self.l1_ratio)
+        return L1(weights * self.l1_ratio, weights == 0, ridge=ridge)
+
+
+@dataclass
+class _Ridge:
+    entries: Tensor
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.entries * v
+
+    def block(self, index: Tensor) -> Tensor:
+        return self.entries[index].diag()
+
+    def jacobi(self, h: Tensor) -> Operator:
+        total = h + self.entries
+        return lambda r: r / total
+
+
+@dataclass(eq=False)
+class L1(Rule):
+    """Σ weights·|x| + ½·Σ ridge·x²."""
+
+    weights: Tensor
+    free: Tensor
+    positive: bool = False
+    minimises: bool = True
+    ridge: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.straight = self.ridge is None
+
+    def restrict(self, index: Tensor) -> L1:
+        ridge = None if self.ridge is None else self.ridge[index]
+        return replace(self, weights=self.weights[index], free=self.free[index], ridge=ridge)
+
+    def face(self, active: ActiveSet, direction: Tensor, h: Tensor) -> Face:
+        sides = h.new_tensor([[1.0], [-1.0]])
+        bound = ~self.free * h.new_tensor([[1.0], [float(not self.positive)]])
+        leaving = sides * bound * h * self.minimises
+        signs = torch.where(self.free, 1.0, direction.sign()) * active.mask
+        return _Orthant(self, (sides, leaving, sides * bound, bound * self.weights), active, signs)
+
+    def _pull(self, g: Tensor) -> Tensor:
+        return torch.where(self.free, g.abs(), -g) if self.positive else g.abs()
+
+    @cached_property
+    def _reciprocal(self) -> Tensor:
+        return torch.where(self.weights > 0, 1 / self.weights, 0.0)
+
+    def pressure(self, g: Tensor) -> Tensor:
+        return self._pull(g) * self._reciprocal
+
+    def violation(self, x: Tensor, g: Tensor, lam: float) -> Tensor:
+        excess = self._pull(g).sub(self.weights, alpha=lam)
+        if self.minimises:
+            moving = torch.add(g, self.slope(x, x.sign()), alpha=lam).abs_()
+        else:
+            moving = excess.abs()
+        return torch.where(x == 0, excess.clamp_min(0), moving)
+
+    def per_slack(self, values: Tensor) -> Tensor:
+        return values.repeat(2)
+
+    def slope(self, x: Tensor, u: Tensor) -> Tensor:
+        slope = self.weights * u
+        return slope if self.ridge is None else slope + self.ridge * x
+
+    def stiffness(self, lam: Lambda) -> _Ridge | None:
+        return None if self.ridge is None else _Ridge(lam * self.ridge)
+
+    def model(self, x: Tensor, g: Tensor, lam: float, h: Tensor) -> tuple[Tensor, Equations]:
+        signs = torch.where(x == 0, -g, x).sign()
+        slope = self.slope(x, signs)
+        residual = g + lam * slope
+        return signs, Equations(residual, residual, slope, self.stiffness(lam))
+
+    def radial(self, v: Tensor, u: Tensor) -> Tensor:
+        return v * u
+
+    def change(self, x: Tensor, new: Tensor) -> Tensor:
+        change = self.weights @ (new.abs() - x.abs())
+        return change if self.ridge is None else change + self.ridge @ ((new - x) * (new + x)) / 2
+
+
+class _Orthant(Face):
+    """Each coordinate has a slack for each sign σ: λw + σg at zero, and σ·h·x while it has that sign."""
+
+    def __init__(
+        self, rule: L1, tables: tuple[Tensor, ...], active: ActiveSet, signs: Tensor
+    ) -> None:
+        self.rule, self.tables, self.active, self.direction = rule, tables, active, signs
+        sides, leaving, entering, width = tables
+        self.on = signs.abs()
+        off = 1 - self.on
+        self.by_x, self.by_g = leaving * (signs == sides), entering * off
+        self.by_lam, self.constant = width * off, rule.weights * signs
+
+    def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations:
+        slope = self.constant if self.rule.ridge is None else self.rule.slope(x, self.direction)
+        residual = (slope * lam).addcmul_(g, self.on)
+        return Equations(residual, residual, slope, self.rule.stiffness(lam))
+
+    def slacks(self, x: Tensor, g: Tensor, lam: Lambda) -> Tensor:
+        return (self.by_lam * lam).addcmul_(self.by_x, x).addcmul_(self.by_g, g).view(-1)
+
+    def rates(self, x: Tensor, g: Tensor, lam: float, dx: Tensor, dg: Tensor) -> Tensor:
+        return self.slacks(dx, dg, -1.0)
+
+    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
+        side, j = divmod(i, len(x))
+        if j not in self.active.members:
+            return -H[j] if side else H[j], self.by_lam[side, j]
+        normal = torch.zeros_like(x)
+        normal[j] = self.by_x[side, j]
+        return normal, self.by_lam[side, j]
+
+    def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[Face, Tensor]:
+        side, j = divmod(i, len(x))
+        signs, leaves = self.direction.clone(), j in self.active.members
+        signs[j] = 0.0 if leaves else 1.0 - 2 * side
+        face = _Orthant(self.rule, self.tables, self.active.toggled(j), signs)
+        return face, x * face.on if leaves else x
+
+    def exits(self) -> Tensor:
+        return self.by_x.view(-1) != 0
+
+    def clean(self, x: Tensor) -> Tensor:
+        return x.masked_fill((self.by_x * x).sum(0) < 0, 0.0)

@@ -1,0 +1,235 @@
+"""Figures. Each function draws on the axes that it is given, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import curve, inputs, labels
+from .errors import InputError
+from .nodes import Record
+from .readouts import KernelReadout, LinearReadout, Readout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .solution import Solution
+
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#333333"]
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Names are data: a $ or _ in one must not be typeset."""
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("plots need matplotlib: install torchpath's 'plot' extra") from error
+        ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
+    """λ falling to the right, on a log scale that turns linear near 0 if the path gets there."""
+    positive = lambdas[lambdas > 0]
+    if len(positive) == len(lambdas):
+        ax.set_xscale("log")
+    elif len(positive):
+        ax.set_xscale(
+            "symlog", linthresh=10 ** math.floor(math.log10(positive.min())), linscale=0.4
+        )
+    if lambdas.max() > lambdas.min():
+        ax.set_xlim(lambdas.max() * 1.1, lambdas.min())
+    ax.set_xlabel("λ")
+
+
+def _samples(record: Record) -> tuple[np.ndarray, Tensor, Tensor]:
+    """Values of λ, the coordinates that are ever active, and their values (λ, coordinates)."""
+    nodes = record.nodes
+    index = torch.cat([node.index for node in nodes]).unique()
+    index = index[record.units.unit[index] >= 0]
+    lambdas, rows = [nodes[0].lam], [nodes[0].on(index)]
+    for upper, lower in pairwise(nodes):
+        if record.shape in ("linear", "curved") and upper.lam > lower.lam:
+            # Even a straight segment bends on a log axis.
+            floor = lower.lam or upper.lam / 100
+            count = math.ceil(math.log(upper.lam / floor) / 0.05) + (record.shape == "curved")
+            for lam in np.geomspace(upper.lam, floor, count + 1)[1:-1].tolist():
+                lambdas.append(lam)
+                rows.append(upper.on(index, curve.interpolate(upper, lower, lam)))
+        lambdas.append(lower.lam)
+        rows.append(lower.on(index))
+    return np.array(lambdas), index, torch.stack(rows)
+
+
+def coefficients(
+    record: Record, knots: Sequence[float], x: str, named: int, ax: Axes | None
+) -> Axes:
+    ax, readout, units = _axes(ax), record.readout, record.units
+    from matplotlib.collections import LineCollection
+
+    lambdas, index, values = _samples(record)
+    across = lambdas if x == "lambda" else _array(units.norm(index, values))
+    curves, unit = _array(readout.coefficients(index, values)), _array(units.unit[index])
+    by_size = np.argsort(-np.abs(_array(values[-1])), kind="stable")
+    leading = list(dict.fromkeys(unit[by_size].tolist()))[: inputs.count("labels", named, 0)]
+    rest = [np.column_stack([across, c]) for c in curves.T[~np.isin(unit, leading)]]
+    ax.add_collection(
+        LineCollection(rest, colors="0.72", linewidths=0.6, rasterized=len(rest) > 500)
+    )
+    tips = []
+    for rank, one in enumerate(leading):
+        colour, own = _COLOURS[rank % len(_COLOURS)], curves[:, unit == one]
+        ax.plot(across, own, color=colour, linewidth=1.5)
+        tips.append((own[-1, np.abs(own[-1]).argmax()], units.describe(one, readout), colour))
+    ax.axhline(0, color="0.3", linewidth=0.6)
+    marks = across[np.isin(lambdas, knots)]
+    ax.vlines(marks, 0, 0.025, "0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
+    ax.autoscale_view()
+    if x == "lambda":
+        _lambda_axis(ax, np.array([lambdas[0], *knots, lambdas[-1]]))
+    else:
+        ax.set(xlabel="norm of the coefficients", xlim=(0, across.max() or 1))
+    ax.set_ylabel("coefficient")
+    _name_tips(ax, sorted(tips))
+    return ax
+
+
+def _name_tips(ax: Axes, tips: list[tuple[float, str, str]]) -> None:
+    """Write names beside the right edge, pushed apart where they would overlap."""
+    low, high = ax.get_ylim()
+    gap = min(0.05, 1 / max(1, len(tips)))
+    heights = np.array([(value - low) / (high - low) for value, _, _ in tips])
+    steps = gap * np.arange(len(tips))
+    heights = np.minimum(np.maximum.accumulate(heights - steps) + steps, 1 - steps[::-1])
+    for height, (_, name, colour) in zip(heights, tips, strict=True):
+        ax.text(1.01, height, name, c=colour, size=8, va="center", transform=ax.transAxes, **_PLAIN)
+
+
+def scores(
+    lambdas: Tensor,
+    values: Tensor,
+    errors: Tensor | None,
+    name: str,
+    marks: Mapping[str, float],
+    ax: Axes | None,
+) -> Axes:
+    ax, across, middle = _axes(ax), _array(lambdas), _array(values)
+    ax.plot(across, middle, ".-", color=_COLOURS[0], markersize=4, linewidth=1)
+    if errors is not None:
+        band = middle - _array(errors), middle + _array(errors)
+        ax.fill_between(across, *band, color=_COLOURS[0], alpha=0.2, linewidth=0)
+    for (label, lam), style in zip(marks.items(), ("--", ":"), strict=False):
+        ax.axvline(lam, color="0.3", linestyle=style, linewidth=1, label=f"{label}: λ = {lam:.3g}")
+    _lambda_axis(ax, across)
+    ax.set_ylabel(name, **_PLAIN)
+    ax.legend(frameon=False)
+    return ax
+
+
+def graph(solution: Solution, names: list[str] | None, ax: Axes | None) -> Axes:
+    ax, strength = _axes(ax), _array(solution.partial_correlations)
+    from matplotlib.collections import LineCollection
+
+    count, edges = len(strength), np.array(solution.active, dtype=int).reshape(-1, 2)
+    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count
+    places = np.column_stack([np.cos(angles), np.sin(angles)])
+    weights = strength[edges[:, 0], edges[:, 1]]
+    widths = 0.3 + 3 * np.abs(weights) / np.abs(weights).max(initial=1e-12)
+    colours = [_COLOURS[int(weight < 0)] for weight in weights]
+    ax.add_collection(
+        LineCollection(list(places[edges]), colors=colours, linewidths=widths, alpha=0.75)
+    )
+    ax.scatter(*places.T, s=min(60, 1500 / count), color="0.2", zorder=3)
+    for i in range(count if count <= 100 else 0):
+        x, y = 1.07 * places[i]
+        turn = np.degrees(angles[i]) + 180 * (x < 0) if count > 12 else 0
+        side = "center" if count <= 12 and abs(x) < 0.1 else "left" if x >= 0 else "right"
+        style = {"size": min(9, 400 / count), "rotation": turn, "rotation_mode": "anchor", **_PLAIN}
+        ax.text(
+            x,
+            y + 0.04 * y * (count <= 12),
+            names[i] if names else str(i),
+            ha=side,
+            va="center",
+            **style,
+        )
+    for colour, label in zip(_COLOURS, ("positive", "negative"), strict=False):
+        ax.plot([], [], color=colour, label=label)
+    ax.legend(title="partial correlation", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35), aspect="equal")
+    ax.set_title(f"{len(edges)} edges at λ = {solution.lam:.3g}")
+    ax.set_axis_off()
+    return ax
+
+
+def boundary(
+    solution: Solution, readout: Readout, X: inputs.Data, y: inputs.Data, ax: Axes | None
+) -> Axes:
+    if not isinstance(readout, LinearReadout) or readout.classes is None or X is None:
+        raise InputError("plot draws a graphical model, or a classifier over given rows X (n, 2)")
+    rows = _array(inputs.features("X", X, solution.coef.device).to_dense().T)
+    if rows.shape[1] != 2:
+        raise InputError(f"X has {rows.shape[1]} columns, but a boundary is drawn over two")
+    ax, pad, classes = _axes(ax), 0.05 * np.ptp(rows, axis=0), readout.classes
+    mesh = np.meshgrid(*np.linspace(rows.min(0) - pad, rows.max(0) + pad, 200).T)
+    score = _array(solution.decision_function(np.stack(mesh, 2).reshape(-1, 2))).reshape(
+        200, 200, -1
+    )
+    score = np.concatenate([-score, score], 2) if score.shape[2] == 1 else score
+    given = np.array(
+        [None] * len(rows) if y is None else labels.read("y", y, len(rows)), dtype=object
+    )
+    for k, label in enumerate(classes):
+        colour, lead = _COLOURS[k % len(_COLOURS)], score[..., k] - np.delete(score, k, 2).max(2)
+        if lead.min() < 0 < lead.max():
+            ax.contourf(*mesh, lead, [0, lead.max()], colors=[colour], alpha=0.12)
+            ax.contour(*mesh, lead, [0], colors="0.2", linewidths=1)
+        if y is not None:
+            ax.scatter(*rows[given == label].T, s=12, color=colour, label=f" {label}")
+    if y is None:
+        ax.scatter(*rows.T, s=12, color="0.5", label="rows")
+    if isinstance(readout, KernelReadout):
+        support = _array(readout.support(solution.coef)[1])
+        label = f"{len(support)} support vectors"
+        ax.scatter(
+            *support.T, s=70, facecolors="none", edgecolors="black", linewidths=1, label=label
+        )
+    for text in ax.legend(frameon=True, framealpha=0.85, fontsize=8).get_texts():
+        text.set(**_PLAIN)
+    for name, put in zip(
+        readout.names or ("x₀", "x₁"), (ax.set_xlabel, ax.set_ylabel), strict=True
+    ):
+        put(name, **_PLAIN)
+    return ax
+
+
+def history(
+    epochs: Sequence[int], chosen: Sequence[Sequence[str]], noun: str, ax: Axes | None
+) -> Axes:
+    """Which units were in the selected model at each epoch, the longest-lived on top."""
+    ax, sets = _axes(ax), [set(names) for names in chosen]
+    names = list(dict.fromkeys(name for names in chosen for name in names))
+    names.sort(key=lambda name: -sum(name in kept for kept in sets))
+    table = np.array(
+        [[name in kept for kept in sets] for name in names] or [[0] * len(sets)], float
+    )
+    ax.imshow(table, aspect="auto", cmap="Blues", vmin=0, vmax=1.3, interpolation="nearest")
+    stride = math.ceil(len(epochs) / 12)
+    ax.set_xticks(range(0, len(epochs), stride), [str(epoch) for epoch in epochs[::stride]])
+    if len(names) <= 40:
+        ax.set_yticks(range(len(names)), names, size=7, **_PLAIN)
+    ax.set(xlabel="epoch", ylabel=f"{noun} selected")
+    return ax

@@ -1,0 +1,194 @@
+"""The curved path of a smooth loss: reach for the next event, land on it, and check the way there."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from ..errors import Halt, PathError, Stop
+from ..linalg.factors import Indefinite
+from . import newton, ode
+from .homotopy import Heading, Homotopy, Point
+from .subproblem import ROUNDING, Subproblem
+
+_STRIDE = 0.6
+"""The most by which λ falls in one go, as a share of λ. An event within it is near."""
+_SHORT = 0.02
+"""Under this share, a parabola follows the slacks as well as a cubic."""
+_PROBES = [0, 1e-4, 1e-3, 1e-2, *(i / 24 for i in range(1, 24)), 0.99, 0.999, 0.9999, 1]
+
+
+class _Crossing(NamedTuple):
+    share: float
+    event: int
+
+
+class Curved(Homotopy):
+    """With `jump`, Newton goes straight to a near event; otherwise torchdiffeq leads it there."""
+
+    accuracy = newton.ACCURACY
+
+    def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
+        super().__init__(sub, end)
+        self.jump, self.measured = jump, math.inf
+        self.obstacles: set[type[Exception]] = set()
+        s = sub.scale.new_tensor(_PROBES)
+        self.cubic, self.parabola = _interpolants(s)
+
+    def calibrate(self) -> None:
+        super().calibrate()
+        weights = self.sub.rule.weights
+        self.resolution = float(torch.where(weights > 0, self.sub.pooled / weights, math.inf).min())
+
+    def tangent(self, point: Point) -> newton.Tangent:
+        _, _, slope, stiffness = point.face.equations(point.x, point.expansion.gradient, point.lam)
+        return newton.tangent(self.sub, point.expansion, point.face, slope, stiffness, 2e-3)
+
+    def advance(self, point: Point, heading: Heading) -> Point:
+        self.obstacles.clear()
+        step, event = heading.step, heading.event
+        if step >= point.lam - self.end:
+            step, event = point.lam - self.end, None
+        reached = None
+        if (self.jump and step <= _STRIDE * point.lam) or self._straight(
+            point, heading, step, event
+        ):
+            reached = self._land(point, heading, point.x + step * heading.tangent.dx, step, event)
+        if reached is None:
+            if ROUNDING * point.size * self.resolution > 1e-7 * point.lam:
+                raise Halt(Stop.PRECISION)
+            floor = max(self.end, (1 - _STRIDE) * point.lam)
+            if (arrival := ode.integrate(self.sub, point, heading, floor)) is not None:
+                x, lam, event = arrival
+                reached = self._land(point, heading, x, point.lam - lam, event)
+        reached = self._certify(point, heading, reached, min(step, _STRIDE * point.lam))
+        if reached.lam < self.measured / 2:
+            self.measured = reached.lam
+            self.sub.rescale()
+            self.calibrate()
+            reached.size = float(self.sub.size(reached.x))
+        if (
+            reached.lam > self.end
+            and ROUNDING * reached.size * self.resolution > 1e-6 * reached.lam
+        ):
+            raise Halt(Stop.PRECISION)
+        return reached
+
+    def _straight(self, point: Point, heading: Heading, step: float, event: int | None) -> bool:
+        """Whether a long step moves x so little that Newton may take it. No ODE reaches λ = 0."""
+        if not self.jump and (event is not None or self.end > 0):
+            return False
+        return step * float(self.sub.scale @ heading.tangent.dx.abs()) <= 0.03 * point.size
+
+    def _land(
+        self, point: Point, heading: Heading, x: Tensor, step: float, event: int | None
+    ) -> Point | None:
+        """Correct x, which lies about `step` below the point, onto the path. None if that fails."""
+        lam = self.end if step >= point.lam - self.end else point.lam - step
+        try:
+            expansion, lam = newton.correct(self.sub, point.face, x, lam, point.size, event)
+        except (newton.Diverged, newton.Outside, Indefinite) as obstacle:
+            self.obstacles.add(type(obstacle))
+            return None
+        if event is not None:
+            if lam <= self.end:
+                return self._land(point, heading, expansion.x, math.inf, None)
+            # Far from where it was expected, this is another root of the same slack.
+            blur = 1e-9 * point.lam
+            if not max(0, step / 10 - blur) <= point.lam - lam + blur / 1e3 <= 3 * step + blur:
+                return None
+        size = float(self.sub.size(expansion.x))
+        if lam == 0:
+            # A gradient that only fades away at infinity also passes for zero.
+            drift = float(self.sub.scale @ (expansion.x - x).abs())
+            reach = point.lam * float(self.sub.scale @ heading.tangent.dx.abs())
+            if drift > reach + 1e-9 * size:
+                return None
+        return Point(min(lam, point.lam), expansion.x, expansion, point.face, size, event)
+
+    def _certify(self, left: Point, heading: Heading, right: Point | None, step: float) -> Point:
+        """Pull `right` back until no slack turns negative between the two points."""
+        dx = heading.tangent.dx
+        for _ in range(100):
+            if right is None:
+                step /= 2
+                if step < 1e-10 * min(left.lam, 1e3 * heading.step):
+                    break
+                right = self._land(left, heading, left.x + step * dx, step, None)
+                continue
+            span = left.lam - right.lam
+            try:
+                crossing = self._crossing(left, heading, right)
+            except (newton.Outside, Indefinite) as obstacle:
+                self.obstacles.add(type(obstacle))
+                right, step = None, span
+                continue
+            if crossing is None:
+                return right
+            bend = right.x - left.x - span * dx
+            for share, event in (crossing, (0.7 * crossing.share, None)):
+                step = share * span
+                right = self._land(left, heading, left.x + step * dx + share**2 * bend, step, event)
+                if right is not None and left.lam - right.lam < span * (1 - 1e-9):
+                    break
+                # Ties that the stale factor blurs need an exact one.
+                right = None
+                self.sub.system.refresh(left.expansion)
+        self._give_up(left, heading)
+
+    def _crossing(self, left: Point, heading: Heading, right: Point) -> _Crossing | None:
+        """The first place between two points where an interpolated slack is negative.
+
+        This catches a slack that dips and recovers, and a landing on the second root of an event.
+        """
+        span, slack, noise = left.lam - right.lam, self.slacks(right), heading.tangent.noise
+        rows = [heading.slack, slack, heading.margin, self.margin(right), self.scale, heading.rate]
+        basis = self.parabola
+        if span > _SHORT * left.lam and right.lam > 0:
+            tangent = self.tangent(right)
+            rows.append(self.rates(right, tangent))
+            basis, noise = self.cubic, noise + tangent.noise
+        lengths = slack.new_tensor([1, 1, 10, 10, noise * span, span, span][: len(rows)])
+        values = (basis * lengths) @ torch.stack(rows)
+        negative = (values[1:].amin(1) < 0).tolist()
+        if not any(negative):
+            return None
+        probe = negative.index(True) + 1
+        before, after = values[probe - 1].clamp_min(0), values[probe]
+        shares = (before + heading.margin * self.priority / 4).clamp_min(0) / (before - after)
+        share, event = shares.masked_fill(after >= 0, math.inf).min(0)
+        place = _PROBES[probe - 1] + float(share) * (_PROBES[probe] - _PROBES[probe - 1])
+        return _Crossing(max(place, 1e-5), int(event))
+
+    def _give_up(self, point: Point, heading: Heading) -> NoReturn:
+        objective, dx = self.sub.objective, heading.tangent.dx
+        if newton.Outside in self.obstacles and objective.bounded_domain:
+            raise Halt(Stop.DOMAIN)
+        if Indefinite in self.obstacles:
+            raise Halt(Stop.NOT_CONVEX)
+        if dx @ heading.tangent.dg < 1e-5 * (self.sub.system.h @ dx.square()) and (
+            newton.Outside not in self.obstacles
+        ):
+            raise Halt(Stop.SINGULAR)
+        if newton.Outside in self.obstacles:
+            raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
+        raise PathError(
+            f"Newton's method cannot go below λ = {point.lam:.6g}; "
+            "is the loss convex and twice differentiable?"
+        )
+
+
+def _interpolants(s: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights at s of two slacks, their margins, the noise and the rates, in a cubic and a parabola.
+
+    The departure from the chord is exaggerated in the middle, to err on the side of a second look.
+    """
+    hump = s * (1 - s)
+    bulge = hump * (1 + 2 * hump)
+    shared = [1 - s, s, hump]
+    skew = bulge * (1 - 2 * s)
+    cubic = torch.stack([1 - s + skew, s - skew, *shared, bulge * (1 - s), -bulge * s], 1)
+    return cubic, torch.stack([1 - s + bulge, s - bulge, *shared, bulge], 1)

@@ -1,0 +1,204 @@
+"""Minimise loss + λ·penalty at one λ, from any start, by a safeguarded active-set Newton method."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..errors import Halt, PathError, Stop
+from ..linalg.active import ActiveSet
+from ..linalg.factors import Indefinite
+from ..objectives.base import Expansion
+from ..penalties.base import Rule
+from .subproblem import Subproblem
+
+
+def minimise(sub: Subproblem, start: Expansion, lam: float, accuracy: float) -> Expansion:
+    """A point whose violation is under accuracy·λ. A concave penalty gets a stationary point."""
+    if sub.rule.convex:
+        return _Descent(sub, sub.rule, lam, accuracy).run(start)
+    point = start
+    for _ in range(20_000):
+        descent = _Descent(sub, sub.rule.majorant(point.x, lam), lam, accuracy)
+        previous, point = point, descent.run(point)
+        if point is previous:
+            return point
+    raise PathError(f"the weighted lassos have not settled at λ = {lam:.6g}")
+
+
+class _Descent:
+    """Each iteration tries three steps in turn, and takes the first that lowers the objective.
+
+    The bold one lets many units enter and leave. The cautious one stops at the first unit to reach
+    zero, and always descends for single coordinates. A scaled gradient step covers the rest.
+    """
+
+    def __init__(self, sub: Subproblem, rule: Rule, lam: float, accuracy: float) -> None:
+        self.sub, self.system, self.rule, self.lam, self.accuracy = (
+            sub,
+            sub.system,
+            rule,
+            lam,
+            accuracy,
+        )
+        self.outside = False
+        self.factored: ActiveSet | None = None
+
+    def run(self, point: Expansion) -> Expansion:
+        sub, rule, system = self.sub, self.rule, self.system
+        previous = best = math.inf
+        patience, quota, size = 0, math.inf, float(sub.size(point.x))
+        for iteration in range(200 + 10 * len(point.x)):
+            tolerance = sub.tolerance(self.accuracy * self.lam, size)
+            violation = rule.violation(point.x, point.gradient, self.lam)
+            errors, support = violation / tolerance, rule.support(point.x)
+            entering = (errors > 1) & ~support
+            readings = [errors.max(), (errors * support).max(), violation.norm(), sub.size(point.x)]
+            error, inside, length, size, kept, candidates = torch.stack(
+                [*readings, support.sum(), entering.sum()]
+            ).tolist()
+            if not math.isfinite(error):
+                self.outside = True
+                break
+            patience = 0 if error < best / 2 else patience + 1
+            best = min(best, error)
+            if error <= 1 or (patience > 5 and error <= 20 and self._rounding(tolerance, size)):
+                return point
+            contraction, previous = error / previous, error
+            if system.due(iteration, error, min(contraction, 0.5) if candidates else contraction):
+                system.refresh(point)
+                self.factored = None
+                if iteration % 4 == 0:
+                    sub.rescale()
+            if iteration < 2 or contraction > 0.3:
+                self.factored = None
+            limit = int(min(quota, max(16, 2 * kept)))
+            if candidates > limit:
+                entering &= errors >= (errors * entering).topk(limit).values[-1]
+            # An inexact solve may stop early, the more so while the active set is still changing.
+            self.forcing = length * max(0.1 if candidates else 0.02, 0.3 / error)
+            step = _Step(
+                self, point, support, entering if candidates else None, error > 10 * inside
+            )
+            new = step.bold() if patience % 8 < 4 else None
+            quota = 2 * quota if new else max(1, min(limit, candidates) // 4)
+            new = new or step.cautious() or step.gradient()
+            if new is None:
+                if error <= 20:
+                    return point
+                break
+            point = new
+        if self.outside and sub.objective.bounded_domain:
+            raise Halt(Stop.DOMAIN)
+        raise PathError(
+            f"no minimum was found at λ = {self.lam:.6g}; "
+            "is the loss convex, finite and bounded below?"
+        )
+
+    def _rounding(self, tolerance: Tensor, size: float) -> bool:
+        """Whether rounding, rather than the accuracy asked for, sets some of the tolerance."""
+        return bool((self.sub.tolerance(0, size) > tolerance / 10).any())
+
+
+class _Step:
+    """The candidate steps from one point."""
+
+    def __init__(
+        self,
+        owner: _Descent,
+        point: Expansion,
+        support: Tensor,
+        entering: Tensor | None,
+        ripe: bool,
+    ) -> None:
+        self.owner, self.rule, self.system = owner, owner.rule, owner.system
+        self.point, self.x, self.support = point, point.x, support
+        self.u, self.equations = self.rule.model(self.x, point.gradient, owner.lam, self.system.h)
+        self.mask = support if entering is None else support | entering
+        self._follow(self.mask)
+        if entering is not None and (dependent := self.system.dependent()) is not None:
+            self._admit(entering, entering & (self.rule.pool(dependent.double()) > 0), ripe)
+        self.newton = -self.system.solve(self.equations.rhs, owner.forcing)
+
+    def _admit(self, entering: Tensor, dependent: Tensor, ripe: bool) -> None:
+        """Keep dependent units out, unless nothing else is left to do: then one of them swaps in."""
+        if not dependent.any():
+            return
+        self.mask = self.mask & ~dependent
+        if ripe and torch.equal(entering, dependent):
+            first = torch.zeros_like(self.x)
+            first[(self.rule.pool(self.equations.rhs) * dependent).argmax()] = 1
+            self.mask |= dependent & (self.rule.pool(first) > 0)
+        self.system.forget()
+        self._follow(self.mask)
+
+    def _follow(self, mask: Tensor) -> None:
+        known = self.owner.factored
+        if known is not None and torch.equal(known.mask, mask) and self.system.keeps(known):
+            return
+        self.owner.factored = ActiveSet(mask)
+        try:
+            self.system.follow(self.owner.factored, self.equations.stiffness)
+        except Indefinite:
+            raise Halt(Stop.NOT_CONVEX) from None
+
+    def _crossed(self, target: Tensor) -> Tensor:
+        return (self.rule.radial(target, self.u) <= 0) & ~self.rule.free
+
+    def _without(self, mask: Tensor, step: Tensor) -> Tensor:
+        """The Newton step when everything outside `mask` goes to zero."""
+        self._follow(mask)
+        fixed = -self.x * ~mask
+        rhs = self.equations.rhs + self.system.product(fixed)
+        return fixed - self.system.solve(rhs, self.owner.forcing, -step)
+
+    def bold(self) -> Expansion | None:
+        mask, step = self.mask, self.newton
+        for _ in range(self.system.rounds):
+            crossed = self._crossed(self.x + step) & mask
+            if not crossed.any():
+                break
+            mask = mask & ~crossed
+            step = self._without(mask, step)
+        target = self.x + step
+        return self._search(target.masked_fill(self._crossed(target), 0) - self.x, 1.0, 4)
+
+    def cautious(self) -> Expansion | None:
+        mask, step = self.mask, self.newton
+        while (wrong := self._crossed(step) & mask & ~self.support).any():
+            mask = mask & ~wrong
+            step = self._without(mask, step)
+        shrink = -self.rule.radial(step, self.u)
+        times = self.rule.radial(self.x, self.u) / shrink
+        first = float(times.masked_fill((shrink <= 0) | self.rule.free, math.inf).min())
+        # Going a hair past the first zero makes sure that it is clipped.
+        return self._search(step, min(1.0, first * (1 + 1e-12)), 60)
+
+    def gradient(self) -> Expansion | None:
+        h = self.rule.pool(self.system.h)
+        return self._search(-self.equations.rhs * self.mask / h, 1.0, 60)
+
+    def _search(self, step: Tensor, length: float, tries: int) -> Expansion | None:
+        """Halve the step until the objective falls by a share of what its slope promises."""
+        point, owner = self.point, self.owner
+        for _ in range(tries):
+            x = torch.add(self.x, step, alpha=length)
+            x.masked_fill_(self._crossed(x), 0)
+            new, move = owner.sub.loss.at(x), x - self.x
+            slopes = [point.gradient @ move, new.gradient @ move, self.rule.change(self.x, x)]
+            before, after, penalty = torch.stack(slopes).tolist()
+            promised = before + owner.lam * penalty
+            if not math.isfinite(after):
+                owner.outside = True
+            elif promised < 0:
+                # The trapezoid rule is exact for a quadratic, and beats rounding for a small step.
+                change = (before + after) / 2
+                small = -promised < 1e-9 * owner.sub.magnitude**2
+                if not (small or owner.sub.objective.shape == "quadratic"):
+                    change = min(after, float(new.value() - point.value()))
+                if change + owner.lam * penalty <= 1e-4 * promised:
+                    return new
+            length /= 2
+        return None

@@ -1,0 +1,130 @@
+"""The piecewise linear path of a quadratic or piecewise quadratic loss."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..errors import Halt, PathError, Stop
+from ..linalg.factors import InverseRoot
+from ..nodes import Node
+from ..objectives.base import Expansion
+from ..objectives.fits import Diagonal, SplineFit
+from ..objectives.linear import LinearRestriction
+from . import newton
+from .homotopy import Heading, Homotopy, Point
+from .subproblem import Subproblem
+from .system import Factored
+
+
+class Linear(Homotopy):
+    """Each step is in closed form, and the factor is updated at each event."""
+
+    accuracy = 1e-11
+
+    def expand(self, x: Tensor) -> Expansion:
+        return self.sub.loss.at(x)
+
+    def tangent(self, point: Point) -> newton.Tangent:
+        # Aiming the active gradient at zero, rather than along the penalty's slope, makes its
+        # rounding error shrink with λ.
+        aim = point.expansion.gradient * point.face.active.mask / -point.lam
+        return newton.tangent(self.sub, point.expansion, point.face, aim, None, 1e-12)
+
+    def advance(self, point: Point, heading: Heading) -> Point:
+        step, event, lam = heading.step, heading.event, point.lam - heading.step
+        if lam <= self.end:
+            step, event, lam = point.lam - self.end, None, self.end
+        x = torch.add(point.x, heading.tangent.dx, alpha=step)
+        new = Point(lam, x, self.expand(x), point.face, point.size, event)
+        residual = point.face.equations(x, new.expansion.gradient, lam).residual
+        tolerance = self.sub.tolerance(self.accuracy * point.lam, point.size)
+        worst = torch.cat(
+            [residual.abs_().div_(tolerance), self.slacks(new) / -heading.margin]
+        ).max()
+        new.size, error = torch.stack([self.sub.size(x), worst]).tolist()
+        if new.size > point.size * (1e2 if event is None else 1e7):
+            dx = heading.tangent.dx
+            if self.sub.system.floor @ dx.square() > 0.1 * (dx @ heading.tangent.dg):
+                raise Halt(Stop.SINGULAR)
+        if not error * point.size <= 1e3 * max(new.size, point.size):
+            raise PathError(f"rounding has broken the optimality conditions at λ = {lam:.6g}")
+        return new
+
+
+class PiecewiseQuadratic(Linear):
+    """Adds the event of a row passing a knot of its loss: a rank-one change of the Hessian.
+
+    Each row has two slacks, its distances from the ends of its piece.
+    """
+
+    def __init__(self, sub: Subproblem, end: float) -> None:
+        super().__init__(sub, end)
+        loss, system = sub.loss, sub.system
+        assert isinstance(loss, LinearRestriction) and isinstance(loss.fit, SplineFit)
+        assert isinstance(system, Factored)
+        self.loss, self.fit, self.system = loss, loss.fit, system
+        system.cheap = False
+        self.bends = self.fit.bends * self.fit.weights[:, None]
+
+    def start(self, node: Node) -> Point:
+        self.piece = self.fit.pieces(self.loss.predictor(node.on(self.sub.index)))[:, 0]
+        self.curvature = self.bends.gather(1, self.piece[:, None])[:, 0]
+        self.knots = torch.nn.functional.pad(self.fit.knots, (1, 1))
+        sides = torch.stack([self.piece, self.piece + 1])
+        self.edges = self.knots.T.gather(0, sides)
+        self.signs = torch.stack([self.piece > 0, self.piece < self.fit.knots.shape[1]]).double()
+        self.signs[1] *= -1
+        point = super().start(node)
+        point.expansion = self.expand(point.x)
+        self.system.refresh(point.expansion)
+        return point
+
+    def expand(self, x: Tensor) -> Expansion:
+        # A row on a knot belongs to the piece that the events say, not the one that rounding says.
+        expansion = self.loss.at(x)
+        expansion.curvature = Diagonal(self.curvature)
+        return expansion
+
+    def rulers(self) -> tuple[Tensor, Tensor, Tensor]:
+        unit, scale, place = super().rulers()
+        self.first_row, rows = len(unit), len(self.piece)
+        row_place = torch.arange(rows, dtype=unit.dtype, device=unit.device).repeat(2) / rows
+        row_scale = 30 * self.bends.amax(1).sum().rsqrt()
+        return (
+            torch.cat([unit, unit.new_zeros(2 * rows)]),
+            torch.cat([scale, row_scale.expand(2 * rows)]),
+            torch.cat([place, 1 + row_place]) / 2,
+        )
+
+    def slacks(self, point: Point) -> Tensor:
+        rows = (self.loss.predictor(point.x) - self.edges).mul_(self.signs)
+        return torch.cat([super().slacks(point), rows.view(-1)])
+
+    def rates(self, point: Point, tangent: newton.Tangent) -> Tensor:
+        rows = self.loss.block.combine(tangent.dx) * self.signs
+        return torch.cat([super().rates(point, tangent), rows.view(-1)])
+
+    def identity(self, i: int) -> int:
+        if i < self.first_row:
+            return i
+        upward, row = divmod(i - self.first_row, len(self.piece))
+        return self.first_row + row + len(self.piece) * (int(self.piece[row]) + upward)
+
+    def toggle(self, point: Point, i: int) -> Point:
+        if i < self.first_row:
+            return super().toggle(point, i)
+        upward, row = divmod(i - self.first_row, len(self.piece))
+        piece = int(self.piece[row]) + (1 if upward else -1)
+        change = float(self.bends[row, piece] - self.curvature[row])
+        self.piece[row], self.curvature[row] = piece, self.bends[row, piece]
+        self.edges[:, row] = self.knots[row, piece : piece + 2]
+        self.signs[0, row], self.signs[1, row] = piece > 0, -(piece < self.fit.knots.shape[1])
+        vector = self.loss.block.row(row)
+        self.system.hessian.addr_(vector, vector, alpha=change)
+        if isinstance(self.system.factor, InverseRoot):
+            self.system.factor.update(vector, change)
+        # The tangent is refined against the rows themselves, so no rounding builds up unseen.
+        return replace(point, expansion=self.expand(point.x), event=None)

@@ -1,0 +1,124 @@
+"""Newton's method on the equations of one face: the corrector, and the tangent of the path."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..objectives.base import Expansion
+from ..penalties.base import Face, Lambda, Stiffness
+from .subproblem import Subproblem
+from .system import Factored
+
+ACCURACY = 2e-10
+"""The violation, over λ, at which the corrector stops."""
+
+
+class Outside(Exception):
+    """The gradient is not finite: the point has left the loss's domain."""
+
+
+class Diverged(Exception):
+    """Newton's method did not converge from this start."""
+
+
+class Tangent(NamedTuple):
+    """How x and the gradient move as λ falls by 1. The error in dg is under noise·scale."""
+
+    dx: Tensor
+    dg: Tensor
+    noise: float
+
+
+def correct(
+    sub: Subproblem,
+    face: Face,
+    x: Tensor,
+    lam: float,
+    size: float,
+    event: int | None = None,
+    accuracy: float = ACCURACY,
+) -> tuple[Expansion, float]:
+    """Solve the face's equations at `lam`, or with λ unknown and slack `event` equal to zero."""
+    system = sub.system
+    assert isinstance(system, Factored)
+    level: Lambda = lam if event is None else x.new_tensor(lam)
+    previous, strikes, refreshed = math.inf, 0, False
+    measured, bordered = -1.0, None
+    for iteration in range(40):
+        if not 0.7 * measured <= lam <= 1.5 * measured:
+            tolerance, measured = sub.tolerance(accuracy * lam, size), lam
+            margin = None if event is None else sub.rule.per_slack(tolerance)[event]
+        expansion = sub.loss.at(x)
+        equations = face.equations(x, expansion.gradient, level)
+        worst = torch.linalg.vector_norm(equations.residual / tolerance, math.inf)
+        if event is None:
+            error = float(worst)
+        else:
+            slack = face.slacks(x, expansion.gradient, level)[event]
+            error, gap, lam = torch.stack([worst, slack / margin, level]).tolist()
+            error = max(error, abs(gap))
+        if not math.isfinite(error):
+            raise Outside
+        if lam < 0:
+            break
+        contraction = error / previous
+        stalled = contraction > 0.5 and refreshed
+        if error <= (1 if lam >= 0.7 * measured else 0) or (stalled and error <= 20):
+            return expansion, lam
+        strikes += stalled
+        if strikes > 2 or (stalled and contraction > 10):
+            break
+        previous, refreshed = error, system.due(iteration, error, contraction)
+        if refreshed:
+            system.refresh(expansion)
+        system.follow(face.active, equations.stiffness)
+        step = system.solve(equations.rhs)
+        x = x - step
+        if event is not None:
+            if bordered is None or refreshed or equations.stiffness is not None:
+                at = (expansion.x, expansion.gradient, level)
+                normal, by_lam = face.normal(event, *at, system.hessian)
+                tangent = system.solve(equations.slope)
+                bordered = by_lam - normal @ tangent
+            fall = (slack - normal @ step) / bordered
+            x, level = x.addcmul_(tangent, fall), level - fall
+    raise Diverged
+
+
+def tangent(
+    sub: Subproblem,
+    expansion: Expansion,
+    face: Face,
+    slope: Tensor,
+    stiffness: Stiffness | None,
+    accuracy: float,
+) -> Tangent:
+    """Solve (H + K)·dx = slope, refining until the residual is `accuracy` of the slope."""
+    system = sub.system
+    assert isinstance(system, Factored)
+    if system.cheap and system.anchor is not expansion:
+        system.refresh(expansion)
+    system.follow(face.active, stiffness)
+    dx = system.solve(slope)
+    previous, refreshed = math.inf, False
+    while True:
+        dg = system.product(dx) if system.anchor is expansion else expansion.product(dx)
+        residual = slope - (dg if stiffness is None else dg + stiffness.times(dx))
+        scaled = torch.stack([residual * face.active.mask, slope]).div_(sub.pooled).abs_().amax(1)
+        error, target, length = torch.cat([scaled, (sub.scale @ dx.abs())[None]]).tolist()
+        if not math.isfinite(error + length):
+            raise Outside
+        rounding = 1e-13 * length
+        slow = error > 0.3 * previous
+        if error <= accuracy * target + rounding / 2 or (slow and refreshed):
+            return Tangent(dx, dg, rounding + 4 * error)
+        if slow:
+            system.refresh(expansion)
+            system.follow(face.active, stiffness)
+            dx, previous, refreshed = system.solve(slope), math.inf, True
+        else:
+            dx, previous = dx + system.solve(residual), error

@@ -1,0 +1,133 @@
+"""A loss and a penalty on a working set, with its Newton system and its tolerances."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..linalg.active import ActiveSet
+from ..linalg.factors import InverseRoot
+from ..nodes import Node
+from ..objectives.base import Expansion, Objective, Restriction
+from ..objectives.quadratic import Quadratic
+from ..penalties.base import Face, Rule
+from .system import CHEAP, Factored, Iterative, System
+
+ROUNDING = 1e-15
+"""The error in gradient j is about this, times √h_j, times `Subproblem.size`."""
+
+_FACTOR_SIZE, _FACTOR_COST = 2500, 150.0
+GRID_ADVICE = "pass lambdas=100 for a grid, or end the path sooner with max_active or lambda_min"
+
+
+class Step(NamedTuple):
+    """A node in the coordinates of a working set."""
+
+    lam: float
+    x: Tensor
+    active: ActiveSet
+    direction: Tensor
+    knot: bool = True
+    restart: bool = False
+
+
+class Subproblem:
+    """The problem on the coordinates `index`, set up at x. `previous` lends what it has computed.
+
+    Unless `factored`, a working set that is too costly to factor gets conjugate gradients.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        rule: Rule,
+        index: Tensor,
+        x: Tensor,
+        magnitude: float,
+        factored: bool,
+        previous: Subproblem | None = None,
+    ) -> None:
+        self.objective, self.index, self.magnitude = objective, index, magnitude
+        self.rule = rule.restrict(index)
+        self.original: Restriction = objective.restrict(index)
+        self.loss = self.original
+        self.system: System
+        affordable = objective.shape == "quadratic" or self.loss.cost <= _FACTOR_COST
+        if factored or (len(index) <= _FACTOR_SIZE and affordable):
+            inputs.require_memory("the active Hessian", len(index), 4, x.device, GRID_ADVICE)
+            self.system = self._factored(x, previous)
+        else:
+            self.system = Iterative(self.loss.at(x))
+        self._unit = torch.where(self.rule.weights > 0, self.rule.weights.clamp_max(1), 1.0)
+        self.rescale()
+
+    def _factored(self, x: Tensor, previous: Subproblem | None) -> Factored:
+        constant, cost = self.objective.shape == "quadratic", self.loss.cost
+        definite = self.objective.has_value and self.rule.definite
+        old = previous.system if previous else None
+        stale = self.objective.shape == "smooth" and definite and cost >= CHEAP
+        if previous is None or not isinstance(old, Factored) or not (constant or stale):
+            anchor = self.loss.at(torch.zeros_like(x) if constant else x)
+            system = Factored(anchor, anchor.hessian(), cost, definite, constant)
+        else:
+            source = torch.searchsorted(previous.index, self.index)
+            source.clamp_max_(len(previous.index) - 1)
+            known = previous.index[source] == self.index
+            anchor = self.loss.at(torch.zeros_like(x) if constant else old.anchor.x[source] * known)
+            hessian = old.hessian.index_select(0, source).gather(1, source.expand(len(x), -1))
+            new = (~known).nonzero()[:, 0]
+            rows = anchor.hessian(new)
+            hessian.index_copy_(0, new, rows).index_copy_(1, new, rows.T)
+            system = Factored(anchor, hessian, cost, definite, constant)
+            system.debt = old.debt
+            if isinstance(old.factor, InverseRoot) and old.active is not None:
+                system.factor = old.factor.moved(source, known)
+                system.active = ActiveSet(old.active.mask[source] & known)
+        if constant:
+            self.loss = Quadratic(anchor, system.hessian)
+        return system
+
+    def held(self) -> Tensor:
+        """The coordinates that a successor must keep if it is to inherit the Hessian's factor."""
+        system = self.system
+        if not isinstance(system, Factored) or system.cheap:
+            return self.index[:0]
+        mask = (system.anchor.x != 0) & (not system.constant)
+        return self.index[mask if system.active is None else mask | system.active.mask]
+
+    def rescale(self) -> None:
+        """Take the units of the coordinates from the system's anchor."""
+        system = self.system
+        if self.objective.shape == "spline":
+            system.measure(self.loss.metric(system.anchor.x).diagonal())
+        elif isinstance(system, Factored):
+            system.measure(system.hessian.diagonal())
+        else:
+            system.measure(system.anchor.diagonal())
+        self.scale = system.h.sqrt()
+        self.pooled = self.rule.pool(self.scale)
+
+    def size(self, x: Tensor) -> Tensor:
+        """The size of the terms that make up the gradient at x, in the units of `scale`."""
+        return self.scale @ x.abs() + self.magnitude
+
+    def tolerance(self, allowance: float, size: float) -> Tensor:
+        """The error allowed in each gradient: `allowance`, or less under a small weight, and rounding."""
+        return (self._unit * allowance).add_(self.pooled, alpha=ROUNDING * size + 1e-280)
+
+    def face(self, node: Node) -> Face:
+        """The active set just below a node."""
+        active = ActiveSet(torch.isin(self.index, node.index))
+        return self.rule.face(active, node.on(self.index, node.direction), self.system.h)
+
+    def node(self, step: Step) -> Node:
+        index = step.active.index
+        values, direction = step.x.index_select(0, index), step.direction.index_select(0, index)
+        index = self.index.index_select(0, index)
+        return Node(step.lam, index, values, direction, step.knot, restart=step.restart)
+
+    def at(self, node: Node) -> Expansion:
+        return self.loss.at(node.on(self.index))

@@ -1,0 +1,183 @@
+"""The Newton system (H + K)·δ = rhs on an active set, solved by a factor or by iteration."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..linalg.active import ActiveSet
+from ..linalg.cg import conjugate_gradients
+from ..linalg.factors import PIVOT_FLOOR, Direct, Indefinite, InverseRoot
+from ..objectives.base import Expansion
+from ..penalties.base import Stiffness
+
+CHEAP = 5.0
+"""A Hessian that costs fewer gradients than this is not worth keeping stale."""
+
+
+class System(ABC):
+    """H is the Hessian at `anchor`, which may lie some way back along the path."""
+
+    anchor: Expansion
+    h: Tensor
+    """A positive stand-in for the diagonal of H, which sets the units of the coordinates."""
+    rounds: int
+    """How often it pays to solve again for a smaller active set within one Newton step."""
+
+    def measure(self, diagonal: Tensor) -> None:
+        h = diagonal.abs()
+        largest = torch.cat([h, h.new_zeros(1)]).max()
+        self.h = torch.where(h > 0, h, torch.where(largest > 0, largest, 1.0))
+        self.floor = PIVOT_FLOOR * self.h
+
+    @abstractmethod
+    def refresh(self, expansion: Expansion) -> None:
+        """Move the anchor."""
+
+    @abstractmethod
+    def due(self, iteration: int, error: float, contraction: float) -> bool:
+        """Whether Newton should refresh, with its error at this many tolerances."""
+
+    @abstractmethod
+    def follow(self, active: ActiveSet, stiffness: Stiffness | None) -> None:
+        """Make `solve` answer for this active set and this K."""
+
+    @abstractmethod
+    def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor: ...
+
+    @abstractmethod
+    def product(self, v: Tensor) -> Tensor:
+        """H @ v."""
+
+    def dependent(self) -> Tensor | None:
+        """A mask of the active coordinates that added nothing to the rank, if that is known."""
+        return None
+
+    def keeps(self, active: ActiveSet) -> bool:
+        """Whether `solve` already answers for this active set, if for an earlier K."""
+        return False
+
+    def forget(self) -> None:
+        """Drop any factor, as one that has held a dependent coordinate is inaccurate."""
+        return
+
+
+class Factored(System):
+    """Keeps H on the whole working set, so that a coordinate enters without a pass over the data."""
+
+    rounds = 8
+
+    def __init__(
+        self, anchor: Expansion, hessian: Tensor, cost: float, definite: bool, constant: bool
+    ) -> None:
+        self.anchor, self.hessian = anchor, hessian
+        self.cost, self.definite, self.constant = cost, definite, constant
+        self.cheap = cost < CHEAP and not constant
+        self.factor: InverseRoot | Direct | None = None
+        self.active: ActiveSet | None = None
+        self.debt = 0.0
+        """Iterations lost to staleness since the last refresh."""
+
+    def refresh(self, expansion: Expansion) -> None:
+        self.anchor, self.hessian = expansion, expansion.hessian()
+        self.factor, self.debt = None, 0.0
+
+    def due(self, iteration: int, error: float, contraction: float) -> bool:
+        if iteration == 0:
+            return error > 1e4 if self.cheap else self.debt > self.cost
+        if contraction > 0.5 or self.constant:
+            return contraction > 0.5
+        self.debt += iteration >= 3
+        return math.log(error) / -math.log(contraction) > self.cost + 2
+
+    def follow(self, active: ActiveSet, stiffness: Stiffness | None) -> None:
+        if stiffness is not None or not self.definite:
+            block = self.hessian.index_select(0, active.index).index_select(1, active.index)
+            if stiffness is not None:
+                block += stiffness.block(active.index)
+            self.factor = Direct(block, active.index, self.floor, self.definite)
+        elif not self._updated(active):
+            self.factor = InverseRoot.of(self.hessian, active.index, self.floor)
+        self.active = active
+
+    def _updated(self, active: ActiveSet) -> bool:
+        root = self.factor
+        if not isinstance(root, InverseRoot) or self.active is None:
+            return False
+        if active is self.active:
+            return True
+        left, entered = self.active.members - active.members, active.members - self.active.members
+        if len(root.root) + len(entered) > 1.25 * len(active.members) + 16:
+            return False
+        if left:
+            root.remove(torch.tensor(sorted(left), device=self.h.device))
+        if len(entered) == 1:
+            root.add_one(self.hessian, min(entered), self.floor)
+        elif entered:
+            try:
+                root.add(
+                    self.hessian, torch.tensor(sorted(entered), device=self.h.device), self.floor
+                )
+            except Indefinite:
+                return False  # Rounding may have built up in the factor; a fresh one will tell.
+        return True
+
+    def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor:
+        assert self.factor is not None
+        return self.factor.solve(rhs)
+
+    def product(self, v: Tensor) -> Tensor:
+        return self.hessian @ v
+
+    def dependent(self) -> Tensor:
+        assert self.factor is not None and self.active is not None
+        return (self.factor.pivots < 1e3 * self.floor) & self.active.mask
+
+    def keeps(self, active: ActiveSet) -> bool:
+        return self.factor is not None and self.active is active
+
+    def forget(self) -> None:
+        self.factor = None
+
+
+class Iterative(System):
+    """Conjugate gradients on Hessian-vector products, for active sets too large to factor."""
+
+    rounds = 2
+
+    def __init__(self, anchor: Expansion) -> None:
+        self.anchor = anchor
+
+    def refresh(self, expansion: Expansion) -> None:
+        self.anchor = expansion
+
+    def due(self, iteration: int, error: float, contraction: float) -> bool:
+        return True
+
+    def follow(self, active: ActiveSet, stiffness: Stiffness | None) -> None:
+        self.on, self.stiffness = active.mask.double(), stiffness
+        jacobi = (lambda r: r / self.h) if stiffness is None else stiffness.jacobi(self.h)
+        self.precondition = self.anchor.preconditioner() or jacobi
+
+    def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor:
+        def product(v: Tensor) -> Tensor:
+            image = self.product(v) if tolerance else self.anchor.product(v)
+            if self.stiffness is not None:
+                image = image + self.stiffness.times(v)
+            return image.addcmul(self.floor, v).mul_(self.on)
+
+        rhs = rhs * self.on
+        return conjugate_gradients(
+            product,
+            lambda r: self.precondition(r) * self.on,
+            rhs,
+            tolerance or 1e-12 * float(rhs.norm()),
+            None if guess is None else guess * self.on,
+            500 if tolerance else 10_000,
+        )
+
+    def product(self, v: Tensor) -> Tensor:
+        return self.anchor.rough_product(v)
