@@ -19,7 +19,8 @@ def error_of(case, path, penalty, arguments):
     """The largest error along a path, as a share of what is promised."""
     if case.name in POLYHEDRAL:
         return oracle.objective_gap(case, path, penalty, most=4) / 1e-9
-    if not path.lambdas[0] > 1e-13 * abs(case.X).max() ** (2 if case.y is None else 1):
+    size = 1 if case.options.get("standardize") or "gamma" in case.options else abs(case.X).max()
+    if not path.lambdas[0] > 1e-13 * size ** (2 if case.y is None else 1):
         return (
             0.0 if not path.events or "lambdas" in arguments else torch.inf
         )  # Nothing to explain.

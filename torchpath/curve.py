@@ -42,7 +42,8 @@ def cubics(problem: Problem, nodes: Sequence[Node], accuracy: float) -> list[Nod
     """The nodes with slopes, and more between them until cubics are good to `accuracy`."""
     result: list[Node] = []
     for upper, lower in pairwise(nodes):
-        if upper.slopes is not None or upper.lam == lower.lam or not len(upper.index):
+        jump = lower.lam >= upper.lam * (1 - 1e-8)
+        if upper.slopes is not None or jump or not len(upper.index):
             result.append(upper)
             continue
         segment = Segment(problem, upper)

@@ -15,7 +15,7 @@ from torch import Tensor
 from . import curve, inputs, plots, selection, storage
 from .errors import InputError, Stop
 from .nodes import Node, Record
-from .problem import Problem, Segment
+from .problem import Problem
 from .solution import Solution, working
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class Path:
             return problem.minimum(lam, upper)
         values = curve.interpolate(upper, lower, lam)
         if shape == "curved" and problem is not None and len(upper.index):
-            values = Segment(problem, upper).at(lam, values)
+            return problem.between(upper, lam, values)
         return Node(lam, upper.index, values, upper.direction)
 
     def at_norm(self, norm: float | Tensor) -> Solution:

@@ -157,6 +157,15 @@ class Problem:
         node = Node(start.lam, start.index[keep], start.values[keep], start.direction[keep])
         return node if math.isfinite(self.value(node)) else None
 
+    def between(self, upper: Node, lam: float, guess: Tensor) -> Node:
+        """The solution at `lam` on the curved segment below `upper`."""
+        try:
+            return Node(lam, upper.index, Segment(self, upper).at(lam, guess), upper.direction)
+        except PathError:
+            if not (self.rule.minimises and self.objective.has_value):
+                raise
+            return self.minimum(lam, upper)
+
     def polished(self, node: Node) -> Node:
         """A knot, with the directions of any nearly vanishing groups made exact."""
         support = self.rule.restrict(node.index).support(node.values)

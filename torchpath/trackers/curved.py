@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
+from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
 from . import newton, ode
+from .descent import minimise
 from .homotopy import Heading, Homotopy, Point
 from .subproblem import ROUNDING, Subproblem
 
@@ -18,6 +20,8 @@ _STRIDE = 0.6
 """The most by which λ falls in one go, as a share of λ. An event within it is near."""
 _SHORT = 0.02
 """Under this share, a parabola follows the slacks as well as a cubic."""
+_ROUGH = 2e-3
+"""The error in a tangent that is good enough to predict by."""
 _PROBES = [0, 1e-4, 1e-3, 1e-2, *(i / 24 for i in range(1, 24)), 0.99, 0.999, 0.9999, 1]
 
 
@@ -29,11 +33,11 @@ class _Crossing(NamedTuple):
 class Curved(Homotopy):
     """With `jump`, Newton goes straight to a near event; otherwise torchdiffeq leads it there."""
 
-    accuracy = newton.ACCURACY
+    accuracy, sharpness = newton.ACCURACY, _ROUGH
 
     def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
         super().__init__(sub, end)
-        self.jump, self.measured = jump, math.inf
+        self.jump, self.measured, self.hop = jump, math.inf, 1e-10
         self.obstacles: set[type[Exception]] = set()
         s = sub.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
@@ -43,45 +47,65 @@ class Curved(Homotopy):
         weights = self.sub.rule.weights
         self.resolution = float(torch.where(weights > 0, self.sub.pooled / weights, math.inf).min())
 
-    def tangent(self, point: Point) -> newton.Tangent:
-        _, _, slope, stiffness = point.face.equations(point.x, point.expansion.gradient, point.lam)
-        return newton.tangent(self.sub, point.expansion, point.face, slope, stiffness, 2e-3)
-
     def advance(self, point: Point, heading: Heading) -> Point:
         self.obstacles.clear()
-        step, event = heading.step, heading.event
-        if step >= point.lam - self.end:
-            step, event = point.lam - self.end, None
-        reached = None
-        if (self.jump and step <= _STRIDE * point.lam) or self._straight(
-            point, heading, step, event
-        ):
-            reached = self._land(point, heading, point.x + step * heading.tangent.dx, step, event)
-        if reached is None:
-            if ROUNDING * point.size * self.resolution > 1e-7 * point.lam:
-                raise Halt(Stop.PRECISION)
-            floor = max(self.end, (1 - _STRIDE) * point.lam)
-            if (arrival := ode.integrate(self.sub, point, heading, floor)) is not None:
-                x, lam, event = arrival
-                reached = self._land(point, heading, x, point.lam - lam, event)
-        reached = self._certify(point, heading, reached, min(step, _STRIDE * point.lam))
+        self.sharpness = _ROUGH
+        if (null := self.null_direction(point, heading.tangent)) is not None:
+            reached = self._exchange(point, heading, null)
+        else:
+            reached = self._certify(point, heading, self._reach(point, heading))
         if reached.lam < self.measured / 2:
             self.measured = reached.lam
             self.sub.rescale()
             self.calibrate()
             reached.size = float(self.sub.size(reached.x))
-        if (
-            reached.lam > self.end
-            and ROUNDING * reached.size * self.resolution > 1e-6 * reached.lam
+        # Huge coefficients that cancel hide the optimality conditions well before λ nears 0.
+        limit = 5e-9 if reached.size > 1e3 * self.sub.magnitude else 1e-6
+        if ROUNDING * reached.size * self.resolution > limit * reached.lam > 0 and not (
+            self._still(point, heading)
         ):
             raise Halt(Stop.PRECISION)
         return reached
 
-    def _straight(self, point: Point, heading: Heading, step: float, event: int | None) -> bool:
-        """Whether a long step moves x so little that Newton may take it. No ODE reaches λ = 0."""
-        if not self.jump and (event is not None or self.end > 0):
-            return False
-        return step * float(self.sub.scale @ heading.tangent.dx.abs()) <= 0.03 * point.size
+    def _still(self, point: Point, heading: Heading) -> bool:
+        """Whether nothing is left to happen, as when the first knot is mere rounding."""
+        return heading.event is None and point.lam * heading.tangent.length <= 1e-12 * point.size
+
+    def _reach(self, point: Point, heading: Heading) -> Point | None:
+        """A later point on this face: at the next event, or a stride on. It is not yet checked."""
+        step, event = heading.step, heading.event
+        if step >= point.lam - self.end:
+            step, event = point.lam - self.end, None
+        straight = step * heading.tangent.length <= 0.03 * point.size
+        if self.jump:
+            near = straight or step <= _STRIDE * point.lam
+        else:  # No integration in log λ reaches 0.
+            near = (straight and step == point.lam) or self._still(point, heading)
+        if near:
+            reached = self._land(point, heading, point.x + step * heading.tangent.dx, step, event)
+            if reached is not None:
+                return reached
+        floor = max(self.end, (1 - _STRIDE) * point.lam)
+        if (arrival := ode.integrate(self.sub, point, heading, floor)) is None:
+            return None
+        x, lam, event = arrival
+        return self._land(point, heading, x, point.lam - lam, event)
+
+    def _exchange(self, point: Point, heading: Heading, null: Tensor) -> Point:
+        """At this λ, slide along a null direction until something leaves in the newcomer's favour."""
+        face, at = point.face, (point.x, point.expansion.gradient, point.lam)
+        zero = torch.zeros_like(null)
+        rate = face.rates(*at, null, zero) - face.rates(*at, zero, zero)
+        blocking = face.exits() & (rate < -1e-6 * rate.abs().max())
+        length, event = torch.where(blocking, heading.slack / -rate, math.inf).min(0)
+        if length == math.inf:
+            raise Halt(Stop.SINGULAR)
+        face, x = face.toggled(int(event), point.x + length * null, *at[1:])
+        try:
+            expansion, _ = newton.correct(self.sub, face, x, point.lam, point.size)
+        except (newton.Diverged, newton.Outside, Indefinite):
+            raise Halt(Stop.SINGULAR) from None
+        return Point(point.lam, expansion.x, expansion, face, float(self.sub.size(expansion.x)))
 
     def _land(
         self, point: Point, heading: Heading, x: Tensor, step: float, event: int | None
@@ -104,14 +128,13 @@ class Curved(Homotopy):
         if lam == 0:
             # A gradient that only fades away at infinity also passes for zero.
             drift = float(self.sub.scale @ (expansion.x - x).abs())
-            reach = point.lam * float(self.sub.scale @ heading.tangent.dx.abs())
-            if drift > reach + 1e-9 * size:
+            if drift > point.lam * heading.tangent.length + 1e-9 * size:
                 return None
         return Point(min(lam, point.lam), expansion.x, expansion, point.face, size, event)
 
-    def _certify(self, left: Point, heading: Heading, right: Point | None, step: float) -> Point:
+    def _certify(self, left: Point, heading: Heading, right: Point | None) -> Point:
         """Pull `right` back until no slack turns negative between the two points."""
-        dx = heading.tangent.dx
+        dx, step = heading.tangent.dx, min(heading.step, _STRIDE * left.lam, left.lam - self.end)
         for _ in range(100):
             if right is None:
                 step /= 2
@@ -135,9 +158,8 @@ class Curved(Homotopy):
                 if right is not None and left.lam - right.lam < span * (1 - 1e-9):
                     break
                 # Ties that the stale factor blurs need an exact one.
-                right = None
-                self.sub.system.refresh(left.expansion)
-        self._give_up(left, heading)
+                right, self.sharpness = None, 1e-12
+        return self._hop(left, heading)
 
     def _crossing(self, left: Point, heading: Heading, right: Point) -> _Crossing | None:
         """The first place between two points where an interpolated slack is negative.
@@ -163,18 +185,25 @@ class Curved(Homotopy):
         place = _PROBES[probe - 1] + float(share) * (_PROBES[probe] - _PROBES[probe - 1])
         return _Crossing(max(place, 1e-5), int(event))
 
-    def _give_up(self, point: Point, heading: Heading) -> NoReturn:
-        objective, dx = self.sub.objective, heading.tangent.dx
-        if newton.Outside in self.obstacles and objective.bounded_domain:
-            raise Halt(Stop.DOMAIN)
+    def _hop(self, point: Point, heading: Heading) -> Point:
+        """Where no step on this face works, say why, or minimise a hair further on."""
+        sub, face = self.sub, point.face
+        if newton.Outside in self.obstacles:
+            if sub.objective.bounded_domain:
+                raise Halt(Stop.DOMAIN)
+            raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
         if Indefinite in self.obstacles:
             raise Halt(Stop.NOT_CONVEX)
-        if dx @ heading.tangent.dg < 1e-5 * (self.sub.system.h @ dx.square()) and (
-            newton.Outside not in self.obstacles
-        ):
+        if ROUNDING * point.size * self.resolution > 1e-9 * point.lam:
+            raise Halt(Stop.PRECISION)
+        if sub.rule.minimises and sub.objective.has_value and self.hop < 1e-3:
+            self.hop *= 10
+            lam = max(self.end, point.lam * (1 - self.hop))
+            found = minimise(sub, sub.loss.at(face.clean(point.x)), lam, self.accuracy)
+            face = sub.rule.face(ActiveSet(sub.rule.support(found.x)), found.x, sub.system.h)
+            return Point(lam, found.x, found, face, float(sub.size(found.x)))
+        if newton.least_singular_value(sub, point.expansion, face, point.lam) < 1e-4:
             raise Halt(Stop.SINGULAR)
-        if newton.Outside in self.obstacles:
-            raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
         raise PathError(
             f"Newton's method cannot go below λ = {point.lam:.6g}; "
             "is the loss convex and twice differentiable?"

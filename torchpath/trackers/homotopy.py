@@ -14,6 +14,7 @@ from ..errors import PathError
 from ..nodes import Node
 from ..objectives.base import Expansion
 from ..penalties.base import Face
+from . import newton
 from .newton import Tangent
 from .subproblem import ROUNDING, Step, Subproblem
 
@@ -47,12 +48,31 @@ class Homotopy(ABC):
     """Follows the path on a working set down to `end`."""
 
     accuracy: float
+    """The error allowed in the optimality conditions, over λ."""
+    sharpness: float
+    """The relative error allowed in the tangent."""
 
     def __init__(self, sub: Subproblem, end: float) -> None:
         self.sub, self.end = sub, end
 
-    @abstractmethod
-    def tangent(self, point: Point) -> Tangent: ...
+    def tangent(self, point: Point) -> Tangent:
+        # Aiming the residual at zero along with λ makes what rounding has left shrink with λ.
+        residual, _, slope, stiffness = point.face.equations(
+            point.x, point.expansion.gradient, point.lam
+        )
+        aim = torch.add(slope, residual, alpha=-1 / point.lam)
+        return newton.tangent(self.sub, point.expansion, point.face, aim, stiffness, self.sharpness)
+
+    def null_direction(self, point: Point, tangent: Tangent) -> Tensor | None:
+        """The null vector of a singular active Hessian, if the tangent is mostly along one."""
+        if tangent.length * point.lam < 3 * point.size:
+            return None
+        # Inverse iteration leaves what the pivot floor holds up, and damps all the rest.
+        system = self.sub.system
+        null = system.solve(system.floor * tangent.dx)
+        if not self.sub.scale @ null.abs() > 0.01 * tangent.length:
+            return None
+        return system.solve(system.floor * null)
 
     @abstractmethod
     def advance(self, point: Point, heading: Heading) -> Point:
@@ -62,9 +82,11 @@ class Homotopy(ABC):
         """The start, and then every point that `advance` reaches."""
         point = self.start(node)
         self.calibrate()
-        creeping, restart = 0, True
+        creeping, restart, before = 0, True, frozenset[int]()
         while point.lam > self.end:
             point, heading, turned = self.settle(point)
+            turned |= not restart and point.face.active.members != before
+            before = point.face.active.members
             yield self.record(point, turned)._replace(restart=restart)
             restart = False
             previous, point = point, self.advance(point, heading)
@@ -92,13 +114,12 @@ class Homotopy(ABC):
     def calibrate(self) -> None:
         self.unit, self.scale, place = self.rulers()
         self.priority = place - 4
-        self.numbers = torch.arange(len(place), dtype=place.dtype, device=place.device)
 
     def slacks(self, point: Point) -> Tensor:
         return point.face.slacks(point.x, point.expansion.gradient, point.lam)
 
     def rates(self, point: Point, tangent: Tangent) -> Tensor:
-        return point.face.rates(point.x, point.expansion.gradient, point.lam, *tangent[:2])
+        return point.face.rates(point.x, point.expansion.gradient, point.lam, tangent.dx, tangent.dg)
 
     def margin(self, point: Point) -> Tensor:
         margin = self.unit * (self.accuracy * point.lam)
@@ -117,14 +138,13 @@ class Homotopy(ABC):
         tangent = self.tangent(point)
         slack, rate, margin = self.slacks(point), self.rates(point, tangent), self.margin(point)
         at_zero = torch.add(slack, rate, alpha=point.lam).add_(margin, alpha=2)
-        steady = torch.maximum(at_zero, torch.add(rate, self.scale, alpha=tangent.noise)) >= 0
+        steady = at_zero.add_(self.scale, alpha=tangent.noise * point.lam) >= 0
         for i in barred:
             steady[i] = True
         # Among slacks that reach zero together, and among those already there, the first wins.
         room, fall = torch.addcmul(slack, margin, self.priority), -rate
-        order = torch.where(room > 0, room / fall, self.priority).masked_fill_(steady, math.inf)
-        table = torch.stack([order, slack / fall, self.numbers])
-        (first,), (step,), (event,) = table.index_select(1, order.argmin(0, True)).tolist()
+        times = torch.stack([torch.where(room > 0, room / fall, self.priority), slack / fall])
+        first, step, event, _ = torch.cat(times.masked_fill_(steady, math.inf).min(1)).tolist()
         if first == math.inf:
             return Heading(tangent, slack, rate, margin)
         return Heading(tangent, slack, rate, margin, step if first > 0 else 0.0, int(event))

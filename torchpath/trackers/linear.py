@@ -22,16 +22,12 @@ from .system import Factored
 class Linear(Homotopy):
     """Each step is in closed form, and the factor is updated at each event."""
 
-    accuracy = 1e-11
+    accuracy, sharpness = 1e-11, 1e-12
+    reach = 0.0
+    """How far the knots of the loss lie from the start, in the units of a point's size."""
 
     def expand(self, x: Tensor) -> Expansion:
         return self.sub.loss.at(x)
-
-    def tangent(self, point: Point) -> newton.Tangent:
-        # Aiming the active gradient at zero, rather than along the penalty's slope, makes its
-        # rounding error shrink with λ.
-        aim = point.expansion.gradient * point.face.active.mask / -point.lam
-        return newton.tangent(self.sub, point.expansion, point.face, aim, None, 1e-12)
 
     def advance(self, point: Point, heading: Heading) -> Point:
         step, event, lam = heading.step, heading.event, point.lam - heading.step
@@ -45,10 +41,10 @@ class Linear(Homotopy):
             [residual.abs_().div_(tolerance), self.slacks(new) / -heading.margin]
         ).max()
         new.size, error = torch.stack([self.sub.size(x), worst]).tolist()
-        if new.size > point.size * (1e2 if event is None else 1e7):
-            dx = heading.tangent.dx
-            if self.sub.system.floor @ dx.square() > 0.1 * (dx @ heading.tangent.dg):
-                raise Halt(Stop.SINGULAR)
+        # A jump along a null direction is part of the path only if something soon blocks it.
+        far = new.size > (point.size + self.reach) * (3 if event is None else 100)
+        if far and self.null_direction(point, heading.tangent) is not None:
+            raise Halt(Stop.SINGULAR)
         if not error * point.size <= 1e3 * max(new.size, point.size):
             raise PathError(f"rounding has broken the optimality conditions at λ = {lam:.6g}")
         return new
@@ -68,6 +64,7 @@ class PiecewiseQuadratic(Linear):
         self.loss, self.fit, self.system = loss, loss.fit, system
         system.cheap = False
         self.bends = self.fit.bends * self.fit.weights[:, None]
+        self.reach = float((self.bends.amax(1) @ self.fit.knots.square().amax(1)).sqrt())
 
     def start(self, node: Node) -> Point:
         self.piece = self.fit.pieces(self.loss.predictor(node.on(self.sub.index)))[:, 0]

@@ -31,6 +31,8 @@ class Tangent(NamedTuple):
     dx: Tensor
     dg: Tensor
     noise: float
+    length: float
+    """Σ scale·|dx|."""
 
 
 def correct(
@@ -115,10 +117,19 @@ def tangent(
         rounding = 1e-13 * length
         slow = error > 0.3 * previous
         if error <= accuracy * target + rounding / 2 or (slow and refreshed):
-            return Tangent(dx, dg, rounding + 4 * error)
+            return Tangent(dx, dg, rounding + 4 * error, length)
         if slow:
             system.refresh(expansion)
             system.follow(face.active, stiffness)
             dx, previous, refreshed = system.solve(slope), math.inf, True
         else:
             dx, previous = dx + system.solve(residual), error
+
+
+def least_singular_value(sub: Subproblem, expansion: Expansion, face: Face, lam: float) -> float:
+    """That of H + K on the active set, in units where the diagonal of H is 1."""
+    index = face.active.index
+    block = expansion.hessian(index)[:, index]
+    stiffness = face.equations(expansion.x, expansion.gradient, lam).stiffness
+    block = block if stiffness is None else block + stiffness.block(index)
+    return float(torch.linalg.svdvals(block / torch.outer(sub.scale[index], sub.scale[index]))[-1])

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import PathError
+from ..errors import Halt, PathError, Stop
 from ..linalg.basis import Basis
 from ..nodes import Node
 from ..objectives.fits import KinkFit
@@ -48,6 +48,8 @@ class Polyhedral:
         self.below, self.above = fit.below, fit.above
         self.scale = self.block.squares(torch.ones_like(self.y) / len(self.y)).sqrt()
         self.total = float((self.above - self.below).sum())
+        sizes = self.y.abs()
+        self.typical = float(sizes[sizes > 0].median().nan_to_num(1.0))
         self.basis = Basis(self.block, len(self.y), self.scale)
         self.signs = torch.zeros_like(self.scale)
         """The sign of each active coefficient; 0 for one that is inactive or free."""
@@ -102,7 +104,11 @@ class Polyhedral:
                 yield Node(end, *vertex, knot=False, kkt=error)
                 return
             lam = release.lam
-            moved = self._move(release)
+            try:
+                moved = self._move(release)
+            except Halt:
+                yield Node(lam, *vertex, kkt=error)
+                raise
             pivots, stalled = pivots + 1, 0 if moved else stalled + 1
             if pivots % _REFACTOR == 0:
                 self._refactor()
@@ -178,16 +184,18 @@ class Polyhedral:
         signed = self.signs[columns] * scale
         gap = torch.cat([signed * self.x, self.side * self.residual])
         rate = torch.cat([-signed * direction, self.side * (direction @ basis.features)])
-        size = scale @ self.x.abs() + self.y.abs().median()
+        size = scale @ self.x.abs() + self.typical
         gap = torch.where(gap > 0.01 * _ZERO * size, gap, 0.0)
-        blocked = rate > 100 * _ZERO * (scale @ direction.abs())
+        speed = scale @ direction.abs()
+        blocked = rate > 100 * _ZERO * speed
         times = torch.where(blocked, gap / rate, math.inf)
         least = times.min()
         name = torch.cat([columns, torch.arange(count, count + len(self.y), device=gap.device)])
         chosen = name.masked_fill(times > least * (1 + 0.01 * _ZERO), count + len(self.y)).min()
-        length, first = torch.stack([least, chosen]).tolist()
-        if length == math.inf:
-            raise PathError(f"rounding has left an edge with no end at λ = {release.lam:.6g}")
+        length, first, growth = torch.stack([least, chosen, least * speed / size]).tolist()
+        # Only columns that differ by rounding make an edge this long.
+        if length == math.inf or growth > 1e7:
+            raise Halt(Stop.SINGULAR)
         if first < count:
             self.signs[int(first)] = 0.0
             basis.close(release.slot, int(first))
