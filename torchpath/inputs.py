@@ -131,7 +131,7 @@ def features(name: str, X: Data, device: torch.device) -> Tensor:
     if source.shape[1] == 0:
         raise InputError(f"{name} has no columns")
     if not sparse.is_sparse(X):
-        columns = source.new_empty(source.shape[::-1], dtype=torch.float64).copy_(source.T)
+        columns = _transposed(source)
         require_finite(name, columns.T, column_names(X))
         return columns
     columns = sparse.transposed_copy(X, device)
@@ -140,6 +140,16 @@ def features(name: str, X: Data, device: torch.device) -> Tensor:
         column, row = columns.indices()[:, bad][:, 0].tolist()
         raise InputError(f"{name} is not finite{_place((row, column))}; fill it in or drop the row")
     return columns
+
+
+def _transposed(source: Tensor) -> Tensor:
+    result = source.new_empty(source.shape[::-1], dtype=torch.float64)
+    if source.requires_grad or source.device.type != "cpu":
+        return result.copy_(source.T)
+    # Bands that fit the cache transpose about twice as fast.
+    for band, room in zip(source.split(256), result.split(256, 1), strict=True):
+        room.copy_(band.T)
+    return result
 
 
 def number(

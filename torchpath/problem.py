@@ -18,6 +18,7 @@ from .objectives.base import Expansion, Objective
 from .objectives.linear import LinearObjective
 from .penalties.base import Rule, Units
 from .penalties.lasso import L1
+from .state import unrecorded
 from .trackers import grid, newton
 from .trackers.curved import Curved
 from .trackers.descent import minimise
@@ -133,8 +134,8 @@ class Problem:
             gradient = self.gradient(start)
         points = grid.bridged(start.lam, lambdas) if bridge else [(lam, True) for lam in lambdas]
 
-        def track(sub: Subproblem, trail: list[Node]) -> Iterator[Step]:
-            return grid.steps(sub, trail, points[len(trail) - 1 :], accuracy)
+        def track(sub: Subproblem, trail: list[Node], failed: Node | None) -> Iterator[Step]:
+            return grid.steps(sub, trail, points[len(trail) - 1 :], accuracy, failed)
 
         if points:
             nodes = self.screen(knots=False).nodes(track, [start], gradient)
@@ -145,7 +146,8 @@ class Problem:
         try:
             if start is not None:
                 start = self._admissible(replace(start, lam=lam))
-            return next(self.descend(start, [lam], accuracy, bridge=start is None))
+            nodes = self.descend(start, [lam], accuracy, bridge=start is None)
+            return next(unrecorded(nodes, self.objective.closed_form))
         except Halt as halt:
             raise PathError(f"there is no solution at λ = {lam:g}: {halt}") from None
 

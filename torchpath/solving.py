@@ -75,8 +75,8 @@ def _warm(problem: Problem, start: Solution) -> Node:
 
 def _implicit(problem: Problem, node: Node, lam: Any) -> Tensor:
     """The solution in every coordinate, tied to the graph by dx = −(H + K)⁻¹·d(residual)."""
-    index = node.index if len(node.index) else node.index.new_zeros(1)
-    x, rule = node.on(index), problem.rule.restrict(index)
+    index = node.index.clone() if len(node.index) else node.index.new_zeros(1)
+    x, rule = node.on(index).clone(), problem.rule.restrict(index)
     active = rule.support(x) & problem.allowed[index]
     gradient = problem.objective.restrict(index).at(x).gradient
     with torch.no_grad():

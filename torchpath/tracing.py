@@ -19,7 +19,7 @@ from .penalties.base import Penalty
 from .problem import Problem
 from .recorder import Recorder
 from .solution import Solution
-from .state import full_precision
+from .state import full_precision, unrecorded
 from .trackers import grid, newton
 from .trackers.curved import Curved
 from .trackers.linear import Linear, PiecewiseQuadratic
@@ -81,7 +81,8 @@ def trace(
         if start is not None and start._record.shape == "curved":
             shape = "curved"
         recorder = Recorder(problem, shape, max_active, max_knots, stop, progress, nodes)
-        return _run(recorder, _nodes(recorder, extent, integrator, start))
+        found = _nodes(recorder, extent, integrator, start)
+        return _run(recorder, unrecorded(found, problem.objective.closed_form))
 
 
 @dataclass(frozen=True)
@@ -200,7 +201,7 @@ def _nodes(
         return
     _foresee(recorder, gradient)
 
-    def track(sub: Subproblem, trail: list[Node]) -> Iterator[Step]:
+    def track(sub: Subproblem, trail: list[Node], _: Node | None) -> Iterator[Step]:
         if shape == "curved":
             return Curved(sub, end, jump=integrator == "auto").steps(trail[-1])
         kind = PiecewiseQuadratic if problem.objective.shape == "spline" else Linear

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -25,6 +26,10 @@ class Block(Protocol):
     def correlate(self, residual: Tensor) -> Tensor:
         """Xᵀ @ residual."""
 
+    @property
+    def rough(self) -> Block | None:
+        """X in float32, if that makes its products faster."""
+
     def columns(self, index: Tensor) -> Tensor:
         """X[:, index]ᵀ, dense."""
 
@@ -44,10 +49,14 @@ class DenseBlock:
         self.entries = features.numel()
 
     def combine(self, coef: Tensor) -> Tensor:
-        return self.matrix @ coef
+        return self.matrix @ coef if coef.ndim == 1 else (coef.T @ self.features).T
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return self.features @ residual
+        return correlations(self.features, residual)
+
+    @cached_property
+    def rough(self) -> Block:
+        return DenseBlock(self.features.float())
 
     def columns(self, index: Tensor) -> Tensor:
         return self.features.index_select(0, index)
@@ -56,7 +65,7 @@ class DenseBlock:
         return self.matrix[i]
 
     def squares(self, weights: Tensor) -> Tensor:
-        return torch.cat([part.square() @ weights for part in self.features.split(64)])
+        return torch.cat([correlations(part.square(), weights) for part in self.features.split(64)])
 
     def gram(self, weigh: Callable[[Tensor], Tensor], index: Tensor | None) -> Tensor:
         if index is not None:
@@ -75,6 +84,8 @@ class DenseBlock:
 
 class SparseBlock:
     """X = S + 1·shiftᵀ for a sparse S, so that centring fills in nothing."""
+
+    rough = None
 
     def __init__(
         self, feature: Tensor, row: Tensor, values: Tensor, shift: Tensor, rows: int
@@ -113,6 +124,11 @@ class SparseBlock:
             index = torch.arange(len(self.shift), device=self.shift.device)
         parts = index.split(max(1, CHUNK // max(1, self.rows)))
         return torch.cat([self.correlate(weigh(self.columns(part)).T).T for part in parts])
+
+
+def correlations(features: Tensor, residual: Tensor) -> Tensor:
+    """features @ residual. With few columns, the transposed product is twice as fast."""
+    return features @ residual if residual.ndim == 1 else (residual.T.contiguous() @ features.T).T
 
 
 def outer(left: Tensor, right: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import sparse
-from .blocks import CHUNK, Block, DenseBlock, SparseBlock, outer, scale_rows
+from .blocks import CHUNK, Block, DenseBlock, SparseBlock, correlations, outer, scale_rows
 
 
 class Columns(ABC):
@@ -33,7 +33,7 @@ class Columns(ABC):
 
     def correlate(self, residual: Tensor) -> Tensor:
         """Xᵀ @ residual."""
-        return torch.cat([piece @ residual for piece in self.pieces()])
+        return torch.cat([correlations(piece, residual) for piece in self.pieces()])
 
     def spread(self, mean: Tensor, weights: Tensor) -> Tensor:
         """Σᵢ weightᵢ·(X_ij − mean_j)² for each feature."""
@@ -67,7 +67,7 @@ class DenseColumns(Columns):
         return iter(self.features.split(self._piece()))
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return self.features @ residual
+        return correlations(self.features, residual)
 
 
 class SparseColumns(Columns):
@@ -131,7 +131,9 @@ class ComputedColumns(Columns):
         return self.compute(index) if self.cache is None else self.cache.index_select(0, index)
 
     def correlate(self, residual: Tensor) -> Tensor:
-        return super().correlate(residual) if self.cache is None else self.cache @ residual
+        if self.cache is None:
+            return super().correlate(residual)
+        return correlations(self.cache, residual)
 
 
 def stored(features: Tensor, rows: Tensor | None = None) -> Columns:

@@ -93,7 +93,9 @@ class LinearModel(Loss):
 
     def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
         """The mean loss of some rows, whose responses and normalised weights are given."""
-        return RowFit(self._rows, self._slope, self._bend, y, weights)
+        fit = RowFit(self._rows, self._slope, self._bend, y, weights)
+        fit.closed_form = type(self)._bend is not LinearModel._bend
+        return fit
 
     def _response(self, y: Data) -> Tensor:
         return inputs.per_row("y", y, len(self.weights), self.weights.device)

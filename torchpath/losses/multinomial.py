@@ -29,11 +29,12 @@ class Multinomial(Classifier):
 
 def _softmax(eta: Tensor) -> Tensor:
     # Along a short last axis, torch's softmax does not vectorize.
-    return eta.T.contiguous().softmax(0).T.contiguous()
+    return eta.T.contiguous().softmax(0).T
 
 
 class _CrossEntropy(Fit):
     def __init__(self, y: Tensor, weights: Tensor) -> None:
+        y = y.T.contiguous().T  # Class by class in memory, as η is.
         self.weights, self.target, self.others = weights, y * weights, (1 - y) * weights
         self.y = y
 
@@ -43,7 +44,7 @@ class _CrossEntropy(Fit):
     def gradient(self, eta: Tensor) -> Tensor:
         # Summing the wrong classes avoids 1 − p, which cancels when the classes separate.
         wrong = _softmax(eta) * self.others
-        return wrong - self.y * (wrong @ wrong.new_ones(wrong.shape[1], 1))
+        return wrong - self.y * wrong.sum(1, keepdim=True)
 
     def curvature(self, eta: Tensor) -> Curvature:
         return _Covariance(_softmax(eta), self.weights)
@@ -53,14 +54,15 @@ class _Covariance(Curvature):
     """weight·(diag(p) − ppᵀ) in each row."""
 
     def __init__(self, p: Tensor, weights: Tensor) -> None:
-        self.p, self.weighted, self.ones = p, p * weights, p.new_ones(p.shape[1], 1)
+        self.p, self.weighted = p, p * weights
 
     def times(self, v: Tensor) -> Tensor:
         product = self.weighted * v
-        return product.addcmul(self.p, product @ self.ones, value=-1)
+        return product.addcmul(self.p, product.sum(1, keepdim=True), value=-1)
 
     def diagonal(self) -> Tensor:
-        return self.weighted * (self.p @ (1 - self.ones[:, 0].diag()))
+        others = 1 - self.p.new_ones(self.p.shape[1]).diag()
+        return self.weighted * (others @ self.p.T).T
 
     def coupling(self, a: int, b: int) -> Tensor:
         if a == b:

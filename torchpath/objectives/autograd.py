@@ -17,6 +17,8 @@ Function = Callable[[Tensor], Tensor]
 class AutogradObjective(Objective):
     """Differentiates `gradient` over the working set only, unless `hessian` is given."""
 
+    closed_form = False
+
     def __init__(
         self,
         size: int,

@@ -92,6 +92,10 @@ class Objective(ABC):
     shards: Shards = Shards()
     shape = "smooth"
     """One of "smooth", "quadratic", "spline" (piecewise quadratic) and "polyhedral"."""
+    closed_form = True
+    """False if its derivatives come from autograd."""
+    flat_cost = False
+    """Whether a Hessian product costs the same however large the working set is."""
     has_value = True
     """False for an estimating equation, whose Jacobian need not be symmetric."""
     bounded_domain = False

@@ -60,6 +60,8 @@ class Coupled(Curvature):
 class Fit(ABC):
     """A mean loss in η, of shape (rows,) or (rows, outputs)."""
 
+    closed_form = True
+
     @abstractmethod
     def value(self, eta: Tensor) -> Tensor: ...
 

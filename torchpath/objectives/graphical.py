@@ -17,6 +17,7 @@ _BIN = 64
 
 class GraphObjective(Objective):
     readout: GraphReadout
+    flat_cost = True
 
     def __init__(self, readout: GraphReadout, covariance: Tensor, total: float) -> None:
         self.readout, self.covariance, self.device = readout, covariance, covariance.device
@@ -74,7 +75,7 @@ class _Graph(Restriction):
         self.count = 1 + (row != column).double()
         self.linear = covariance[row, column] * self.count
         evaluation = 1e7 + 4 * sum(size**3 for size in self.sizes)
-        self.cost = 1.5 + (400 * len(row) ** 2 + 4 * len(row) ** 3) / evaluation
+        self.cost = 1.5 + (2000 * len(row) ** 2 + 20 * len(row) ** 3) / evaluation
 
     def matrices(self, x: Tensor) -> list[Tensor]:
         flat = x.new_zeros(self.length).index_copy_(0, self.upper, x).index_copy_(0, self.lower, x)

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.blocks import scale_rows
+from ..linalg.blocks import Block, scale_rows
 from ..linalg.design import Columns, Design
 from ..readouts import LinearReadout
 from ..shards import Shards
@@ -36,6 +36,7 @@ class LinearObjective(Objective):
         self.ridge, self.coupling, self.shards = ridge, coupling, shards
         self.design = Design(columns, readout.center, readout.factor, readout.intercept)
         self.device = columns.device
+        self.closed_form = fit.closed_form
         # Ranks must take the same decisions, so costs never depend on the local number of rows.
         self.rows = sum(shards.gather(columns.rows))
         self.shape = {SplineFit: "spline", KinkFit: "polyhedral"}.get(type(fit), "smooth")
@@ -55,6 +56,7 @@ class LinearObjective(Objective):
         """This objective with a spline in place of its fit."""
         twin = copy.copy(self)
         twin.fit, twin.shape, twin.original = fit, "spline", self
+        twin.closed_form = True
         return twin
 
     def restrict(self, index: Tensor) -> LinearRestriction:
@@ -64,20 +66,18 @@ class LinearObjective(Objective):
         assert isinstance(restriction, LinearRestriction)
         count, outputs = len(points), self.readout.outputs
         coef = torch.stack([restriction.table(x) for x in points], 1)
-        etas = restriction.block.combine(coef.flatten(1).squeeze(1))
-        etas = etas.view(len(etas), *coef.shape[1:]).movedim(1, 0).contiguous()
-        if self.offset is not None:
-            etas = etas + self.offset
-        residuals = torch.stack([self.fit.gradient(eta) for eta in etas], 1)
-        total = self.shards.sum(self.design.correlate(residuals.flatten(1).squeeze(1)))
-        total = total.view(self.design.count, count * outputs)
+        etas = restriction.block.combine(coef.flatten(1)).T.unflatten(0, (count, outputs))
+        etas = etas.mT.squeeze(2) if self.offset is None else etas.mT.squeeze(2) + self.offset
+        residuals = torch.stack([self.fit.gradient(eta).t() for eta in etas]).flatten(0, -2)
+        total = self.shards.sum(self.design.correlate(residuals.T.squeeze(1)))
+        total = total.reshape(self.design.count, count * outputs)
         if self.ridge is not None:
             slopes = coef[: len(restriction.penalised)].flatten(1) * (2 * self.ridge)
             if self.coupling is None:
                 total.index_add_(0, restriction.penalised, slopes)
             else:
                 total[: self.readout.features] += restriction.coupled.T @ slopes
-        return total.view(-1, count, outputs).transpose(0, 1).flatten(1)
+        return total.unflatten(1, (count, outputs)).transpose(0, 1).flatten(1)
 
 
 class LinearRestriction(Restriction):
@@ -126,9 +126,12 @@ class LinearRestriction(Restriction):
             scale_rows(table, self.ridge) if self.ridge.ndim == 1 else self.ridge @ table
         )
 
-    def pull_back(self, residual: Tensor, x: Tensor) -> Tensor:
+    def pull_back(self, residual: Tensor, x: Tensor, rough: Block | None = None) -> Tensor:
         """Xᵀ·residual + 2Rx."""
-        total = self.sum(self.flat(self.block.correlate(residual)))
+        if rough is None:
+            total = self.sum(self.flat(self.block.correlate(residual)))
+        else:
+            total = self.sum(self.flat(rough.correlate(residual.float())).double())
         return total if self.ridge is None else total + self.ridge_gradient(x)
 
     def ridge_matrix(self) -> Tensor:
@@ -217,6 +220,12 @@ class LinearExpansion(Expansion):
     def product(self, v: Tensor) -> Tensor:
         loss = self.loss
         return loss.pull_back(self.curvature.times(loss.block.combine(loss.table(v))), v)
+
+    def rough_product(self, v: Tensor) -> Tensor:
+        loss, rough = self.loss, self.loss.block.rough
+        if rough is None:
+            return self.product(v)
+        return loss.pull_back(self.curvature.times(rough.combine(loss.table(v).float()).double()), v, rough)
 
     def diagonal(self) -> Tensor:
         loss = self.loss

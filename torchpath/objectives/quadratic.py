@@ -13,14 +13,16 @@ class Quadratic(Restriction):
     def __init__(self, origin: Expansion, matrix: Tensor) -> None:
         self.origin, self.matrix = origin, matrix
 
-    def at(self, x: Tensor) -> Expansion:
-        return _Expansion(self, x)
+    def at(self, x: Tensor, gradient: Tensor | None = None) -> Expansion:
+        """The expansion at x, where the caller may know the gradient already."""
+        known = self.origin.gradient.addmv(self.matrix, x) if gradient is None else gradient
+        return _Expansion(self, x, known)
 
 
 class _Expansion(Expansion):
-    def __init__(self, loss: Quadratic, x: Tensor) -> None:
+    def __init__(self, loss: Quadratic, x: Tensor, gradient: Tensor) -> None:
         self.origin, self.matrix, self.x = loss.origin, loss.matrix, x
-        self.gradient = loss.origin.gradient.addmv(loss.matrix, x)
+        self.gradient = gradient
 
     def value(self) -> Tensor:
         return self.origin.value() + self.x @ (self.gradient + self.origin.gradient) / 2

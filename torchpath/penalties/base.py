@@ -8,7 +8,7 @@ Everywhere, x is the point, g the loss's gradient there, and h the diagonal of i
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -21,6 +21,8 @@ from ..linalg.cg import Operator
 from ..readouts import Readout
 
 Lambda = Tensor | float
+Rows = Callable[[Iterable[int]], Tensor]
+"""Returns the Hessian with at least the given rows filled in."""
 
 
 class Stiffness(Protocol):
@@ -47,6 +49,8 @@ class Face(ABC):
     """An active set. Slacks are in the gradient's units; one that is always 0 stands for none."""
 
     active: ActiveSet
+    on: Tensor
+    """The active set as ones and zeros."""
     direction: Tensor
     """With `active`, all that is needed to rebuild the face."""
 
@@ -61,7 +65,7 @@ class Face(ABC):
         """How the slacks change as λ falls by 1, x moves by dx and g by dg."""
 
     @abstractmethod
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
+    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Rows) -> tuple[Tensor, Tensor]:
         """The derivatives of slack i in x and in λ, for the Hessian H."""
 
     @abstractmethod

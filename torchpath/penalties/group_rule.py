@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
-from .base import Equations, Face, Lambda, Rule
+from .base import Equations, Face, Lambda, Rows, Rule
 
 _TINY = 1e-300
 
@@ -150,9 +150,9 @@ class _GroupFace(Face):
         growth = self.parts.total(self._pull(x, g)[1] * (self.h * dx - dg))
         return -self.sign * (self.width + growth)
 
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
+    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Rows) -> tuple[Tensor, Tensor]:
         u = self._pull(x, g)[1] * (self.parts.group == i)
-        return self.sign[i] * (u @ H - self.h * u), self.sign[i] * self.width[i]
+        return self.sign[i] * (u @ H(range(len(x))) - self.h * u), self.sign[i] * self.width[i]
 
     def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[Face, Tensor]:
         group = self.parts.group == i

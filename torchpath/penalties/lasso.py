@@ -12,7 +12,7 @@ from .. import inputs
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
 from ..readouts import Readout
-from .base import Equations, Face, Lambda, Penalty, Rule, Units, finite, read_weights
+from .base import Equations, Face, Lambda, Penalty, Rows, Rule, Units, finite, read_weights
 
 
 class Coordinatewise(Penalty):
@@ -107,9 +107,18 @@ class L1(Rule):
     def face(self, active: ActiveSet, direction: Tensor, h: Tensor) -> Face:
         sides = h.new_tensor([[1.0], [-1.0]])
         bound = ~self.free * h.new_tensor([[1.0], [float(not self.positive)]])
-        leaving = sides * bound * h * self.minimises
         signs = torch.where(self.free, 1.0, direction.sign()) * active.mask
-        return _Orthant(self, (sides, leaving, sides * bound, bound * self.weights), active, signs)
+        nothing = torch.zeros_like(bound)
+
+        def state(sign: float) -> Tensor:
+            by_x = sides * bound * h * self.minimises * (sides == sign)
+            by_g, by_lam = (nothing, nothing) if sign else (sides * bound, bound * self.weights)
+            signed = torch.stack([torch.full_like(h, abs(sign)), torch.full_like(h, sign)])
+            return torch.cat([by_x, by_g, by_lam, signed, sign * self.weights[None]])
+
+        states = torch.stack([state(0.0), state(1.0), state(-1.0)])
+        table = states.gather(0, (signs.long() % 3).expand(1, 9, -1))[0]
+        return _Orthant(self, states, table, active)
 
     def _pull(self, g: Tensor) -> Tensor:
         return torch.where(self.free, g.abs(), -g) if self.positive else g.abs()
@@ -130,7 +139,7 @@ class L1(Rule):
         return torch.where(x == 0, excess.clamp_min(0), moving)
 
     def per_slack(self, values: Tensor) -> Tensor:
-        return values.repeat(2)
+        return torch.cat([values, values])
 
     def slope(self, x: Tensor, u: Tensor) -> Tensor:
         slope = self.weights * u
@@ -156,15 +165,11 @@ class L1(Rule):
 class _Orthant(Face):
     """Each coordinate has a slack for each sign σ: λw + σg at zero, and σ·h·x while it has that sign."""
 
-    def __init__(
-        self, rule: L1, tables: tuple[Tensor, ...], active: ActiveSet, signs: Tensor
-    ) -> None:
-        self.rule, self.tables, self.active, self.direction = rule, tables, active, signs
-        sides, leaving, entering, width = tables
-        self.on = signs.abs()
-        off = 1 - self.on
-        self.by_x, self.by_g = leaving * (signs == sides), entering * off
-        self.by_lam, self.constant = width * off, rule.weights * signs
+    def __init__(self, rule: L1, states: Tensor, table: Tensor, active: ActiveSet) -> None:
+        """`table` has a column per coordinate, copied from `states[sign]` so that a toggle is cheap."""
+        self.rule, self.states, self.table, self.active = rule, states, table, active
+        self.by_x, self.by_g, self.by_lam = table[0:2], table[2:4], table[4:6]
+        self.on, self.direction, self.constant = table[6], table[7], table[8]
 
     def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations:
         slope = self.constant if self.rule.ridge is None else self.rule.slope(x, self.direction)
@@ -177,23 +182,24 @@ class _Orthant(Face):
     def rates(self, x: Tensor, g: Tensor, lam: float, dx: Tensor, dg: Tensor) -> Tensor:
         return self.slacks(dx, dg, -1.0)
 
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
+    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Rows) -> tuple[Tensor, Tensor]:
         side, j = divmod(i, len(x))
         if j not in self.active.members:
-            return -H[j] if side else H[j], self.by_lam[side, j]
+            row = H([j])[j]
+            return -row if side else row, self.by_lam[side, j]
         normal = torch.zeros_like(x)
         normal[j] = self.by_x[side, j]
         return normal, self.by_lam[side, j]
 
     def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[Face, Tensor]:
         side, j = divmod(i, len(x))
-        signs, leaves = self.direction.clone(), j in self.active.members
-        signs[j] = 0.0 if leaves else 1.0 - 2 * side
-        face = _Orthant(self.rule, self.tables, self.active.toggled(j), signs)
+        table, leaves = self.table.clone(), j in self.active.members
+        table[:, j] = self.states[0 if leaves else 1 + side, :, j]
+        face = _Orthant(self.rule, self.states, table, self.active.toggled(j))
         return face, x * face.on if leaves else x
 
     def exits(self) -> Tensor:
         return self.by_x.view(-1) != 0
 
     def clean(self, x: Tensor) -> Tensor:
-        return x.masked_fill((self.by_x * x).sum(0) < 0, 0.0)
+        return x.masked_fill((self.by_x * x).amin(0) < 0, 0.0) if self.rule.minimises else x

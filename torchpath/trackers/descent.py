@@ -74,6 +74,9 @@ class _Descent:
                     sub.rescale()
             if iteration < 2 or contraction > 0.3:
                 self.factored = None
+            # While the support is far from its own optimum, the violations outside it mean little.
+            if patience > 1 and inside > error / 2:
+                candidates = 0
             limit = int(min(quota, max(16, 2 * kept)))
             if candidates > limit:
                 entering &= errors >= (errors * entering).topk(limit).values[-1]
@@ -82,8 +85,8 @@ class _Descent:
             step = _Step(
                 self, point, support, entering if candidates else None, error > 10 * inside
             )
-            new = step.bold() if patience % 8 < 4 else None
-            quota = 2 * quota if new else max(1, min(limit, candidates) // 4)
+            new = step.bold(system.rounds if patience < 2 else 12) if patience % 8 < 6 else None
+            quota = 2 * quota if new else max(1, min(limit, candidates or limit) // 4)
             new = new or step.cautious() or step.gradient()
             if new is None:
                 if error <= 20:
@@ -154,9 +157,9 @@ class _Step:
         rhs = self.equations.rhs + self.system.product(fixed)
         return fixed - self.system.solve(rhs, self.owner.forcing, -step)
 
-    def bold(self) -> Expansion | None:
+    def bold(self, rounds: int) -> Expansion | None:
         mask, step = self.mask, self.newton
-        for _ in range(self.system.rounds):
+        for _ in range(rounds):
             crossed = self._crossed(self.x + step) & mask
             if not crossed.any():
                 break
@@ -173,8 +176,10 @@ class _Step:
         shrink = -self.rule.radial(step, self.u)
         times = self.rule.radial(self.x, self.u) / shrink
         first = float(times.masked_fill((shrink <= 0) | self.rule.free, math.inf).min())
+        # Clipping many small coefficients at once often still descends, and goes much further.
+        tries = 0 if first >= 1 else min(8, math.ceil(-math.log2(max(first, 1e-9))) - 2)
         # Going a hair past the first zero makes sure that it is clipped.
-        return self._search(step, min(1.0, first * (1 + 1e-12)), 60)
+        return self._search(step, 1.0, tries) or self._search(step, min(1.0, first * (1 + 1e-12)), 60)
 
     def gradient(self) -> Expansion | None:
         h = self.rule.pool(self.system.h)
@@ -198,7 +203,7 @@ class _Step:
                 small = -promised < 1e-9 * owner.sub.magnitude**2
                 if not (small or owner.sub.objective.shape == "quadratic"):
                     change = min(after, float(new.value() - point.value()))
-                if change + owner.lam * penalty <= 1e-4 * promised:
+                if change + owner.lam * penalty <= 0.2 * promised:
                     return new
             length /= 2
         return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import torch
+from torch import Tensor
 
 from ..errors import Halt, Stop
 from ..linalg.active import ActiveSet
@@ -31,28 +32,35 @@ def bridged(start: float, lambdas: Sequence[float]) -> list[tuple[float, bool]]:
 
 
 def steps(
-    sub: Subproblem, trail: Sequence[Node], points: Sequence[tuple[float, bool]], accuracy: float
+    sub: Subproblem,
+    trail: Sequence[Node],
+    points: Sequence[tuple[float, bool]],
+    accuracy: float,
+    near: Node | None,
 ) -> Iterator[Step]:
-    """Solve at each point, starting from the last nodes of the path so far."""
-    history = [(node.lam, node.on(sub.index)) for node in trail[-2:]]
+    """Solve at each point, from the last nodes of the path so far; the first from `near`, if given."""
+    (older_lam, last_lam), older = (node.lam for node in [trail[0], *trail][-2:]), trail[-2:][0].on(sub.index)
+    last = sub.at(trail[-1])
     for lam, wanted in points:
-        solution = minimise(sub, _start(sub, history, lam), lam, accuracy if wanted else 1e-2)
-        if lam == 0 and runs_away(sub, solution):
+        start = last
+        if near is not None:
+            start, near = sub.at(near), None
+        elif sub.rule.convex and lam < last_lam < older_lam:
+            start = _extrapolate(sub, older, last, (last_lam - lam) / (older_lam - last_lam), lam)
+        older, older_lam, last_lam = last.x, last_lam, lam
+        last = minimise(sub, start, lam, accuracy if wanted else 1e-2)
+        if lam == 0 and runs_away(sub, last):
             raise Halt(Stop.SEPARATED if sub.objective.separable else Stop.SINGULAR)
-        x = solution.x
-        history = [history[-1], (lam, x)]
-        yield Step(lam, x, ActiveSet(sub.rule.support(x)), x.sign(), wanted)
+        yield Step(lam, last.x, ActiveSet(sub.rule.support(last.x)), last.x.sign(), wanted)
 
 
-def _start(sub: Subproblem, history: list[tuple[float, torch.Tensor]], lam: float) -> Expansion:
-    (older_lam, older), (last_lam, last) = history[0], history[-1]
-    if sub.rule.convex and lam < last_lam < older_lam:
-        guess = torch.lerp(last, older, max(-1.0, (lam - last_lam) / (older_lam - last_lam)))
-        guess.masked_fill_((sub.rule.radial(guess, last) <= 0) & ~sub.rule.free, 0)
-        expansion = sub.loss.at(guess)
-        if expansion.gradient.sum().isfinite():
-            return expansion
-    return sub.loss.at(last)
+def _extrapolate(sub: Subproblem, older: Tensor, last: Expansion, ahead: float, lam: float) -> Expansion:
+    """A start further along the line through two solutions, if it is better than the last."""
+    guess = torch.lerp(last.x, older, -min(1.0, ahead))
+    guess.masked_fill_((sub.rule.radial(guess, last.x) <= 0) & ~sub.rule.free, 0)
+    start = sub.loss.at(guess)
+    change = (start.gradient + last.gradient) @ (guess - last.x) / 2
+    return start if change + lam * sub.rule.change(last.x, guess) < 0 else last
 
 
 def runs_away(sub: Subproblem, solution: Expansion) -> bool:

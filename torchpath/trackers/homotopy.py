@@ -82,11 +82,12 @@ class Homotopy(ABC):
         """The start, and then every point that `advance` reaches."""
         point = self.start(node)
         self.calibrate()
-        creeping, restart, before = 0, True, frozenset[int]()
+        creeping, restart, before = 0, True, None
         while point.lam > self.end:
+            arrived = point.face
             point, heading, turned = self.settle(point)
-            turned |= not restart and point.face.active.members != before
-            before = point.face.active.members
+            turned |= before is not None and before is not arrived
+            before = point.face
             yield self.record(point, turned)._replace(restart=restart)
             restart = False
             previous, point = point, self.advance(point, heading)

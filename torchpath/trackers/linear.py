@@ -13,34 +13,47 @@ from ..nodes import Node
 from ..objectives.base import Expansion
 from ..objectives.fits import Diagonal, SplineFit
 from ..objectives.linear import LinearRestriction
+from ..objectives.quadratic import Quadratic
 from . import newton
 from .homotopy import Heading, Homotopy, Point
 from .subproblem import Subproblem
 from .system import Factored
+
+_AUDIT = 16
 
 
 class Linear(Homotopy):
     """Each step is in closed form, and the factor is updated at each event."""
 
     accuracy, sharpness = 1e-11, 1e-12
+    taken = 0
     reach = 0.0
     """How far the knots of the loss lie from the start, in the units of a point's size."""
 
     def expand(self, x: Tensor) -> Expansion:
         return self.sub.loss.at(x)
 
+    def tangent(self, point: Point) -> newton.Tangent:
+        aim = (point.expansion.gradient * point.face.on).div_(-point.lam)
+        return newton.tangent(self.sub, point.expansion, point.face, aim, None, self.sharpness)
+
     def advance(self, point: Point, heading: Heading) -> Point:
         step, event, lam = heading.step, heading.event, point.lam - heading.step
         if lam <= self.end:
             step, event, lam = point.lam - self.end, None, self.end
         x = torch.add(point.x, heading.tangent.dx, alpha=step)
+        self.taken += 1
+        # A quadratic's gradient follows from the tangent, so only now and then is it audited.
+        audit = self.taken % _AUDIT == 0 or event is None or step * heading.tangent.length > point.size
+        if isinstance(self.sub.loss, Quadratic) and not audit:
+            gradient = torch.add(point.expansion.gradient, heading.tangent.dg, alpha=step)
+            size = point.size + step * heading.tangent.length
+            return Point(lam, x, self.sub.loss.at(x, gradient), point.face, size, event)
         new = Point(lam, x, self.expand(x), point.face, point.size, event)
         residual = point.face.equations(x, new.expansion.gradient, lam).residual
         tolerance = self.sub.tolerance(self.accuracy * point.lam, point.size)
-        worst = torch.cat(
-            [residual.abs_().div_(tolerance), self.slacks(new) / -heading.margin]
-        ).max()
-        new.size, error = torch.stack([self.sub.size(x), worst]).tolist()
+        errors = torch.cat([residual.abs_().div_(tolerance), self.slacks(new) / -heading.margin])
+        new.size, error = torch.stack([self.sub.size(x), errors.max()]).tolist()
         # A jump along a null direction is part of the path only if something soon blocks it.
         far = new.size > (point.size + self.reach) * (3 if event is None else 100)
         if far and self.null_direction(point, heading.tangent) is not None:
@@ -62,7 +75,7 @@ class PiecewiseQuadratic(Linear):
         assert isinstance(loss, LinearRestriction) and isinstance(loss.fit, SplineFit)
         assert isinstance(system, Factored)
         self.loss, self.fit, self.system = loss, loss.fit, system
-        system.cheap = False
+        system.constant = True
         self.bends = self.fit.bends * self.fit.weights[:, None]
         self.reach = float((self.bends.amax(1) @ self.fit.knots.square().amax(1)).sqrt())
 

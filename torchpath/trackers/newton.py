@@ -83,7 +83,7 @@ def correct(
         if event is not None:
             if bordered is None or refreshed or equations.stiffness is not None:
                 at = (expansion.x, expansion.gradient, level)
-                normal, by_lam = face.normal(event, *at, system.hessian)
+                normal, by_lam = face.normal(event, *at, system.rows)
                 tangent = system.solve(equations.slope)
                 bordered = by_lam - normal @ tangent
             fall = (slack - normal @ step) / bordered
@@ -110,7 +110,7 @@ def tangent(
     while True:
         dg = system.product(dx) if system.anchor is expansion else expansion.product(dx)
         residual = slope - (dg if stiffness is None else dg + stiffness.times(dx))
-        scaled = torch.stack([residual * face.active.mask, slope]).div_(sub.pooled).abs_().amax(1)
+        scaled = torch.stack([residual * face.on, slope]).div_(sub.pooled).abs_().amax(1)
         error, target, length = torch.cat([scaled, (sub.scale @ dx.abs())[None]]).tolist()
         if not math.isfinite(error + length):
             raise Outside

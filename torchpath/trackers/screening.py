@@ -13,9 +13,10 @@ from ..nodes import Node
 from ..objectives.base import Objective
 from ..penalties.base import Rule
 from .subproblem import Step, Subproblem
+from .system import Factored
 
-Track = Callable[[Subproblem, list[Node]], Iterator[Step]]
-"""Starts a tracker on a working set, from the nodes so far."""
+Track = Callable[[Subproblem, list[Node], Node | None], Iterator[Step]]
+"""Starts a tracker on a working set, from the nodes so far and the one that has just failed."""
 
 _SMALL, _SMALL_QUADRATIC = 100, 1024
 """Up to these numbers of coordinates, screening costs more than it saves."""
@@ -50,10 +51,10 @@ class Screen:
         """The checked nodes after `trail`, which grows by each. `gradient` is that at its end."""
         pressure = self.rule.pressure(gradient) * self.allowed
         missed = torch.zeros_like(self.allowed)
-        sub = None
+        sub = failed = None
         while True:
             sub = self._focus(trail[-1], pressure, missed, sub)
-            stream = track(sub, trail)
+            stream, failed = track(sub, trail, failed), None
             if len(sub.index) == self.count:
                 yield from map(sub.node, stream)
                 return
@@ -73,25 +74,30 @@ class Screen:
                     missed |= self._strongest(pressures[valid:].amax(0) * outside, self.spare // 2)
                     missed |= self._strongest(pressures[valid] * outside, self.spare)
                     missed[sub.index] |= trail[-1].lam == before.lam
+                    failed = sub.node(steps[valid])
+                    missed[failed.index] = True
                     self.spare = int(1.5 * self.spare)
                     break
                 if ending is not None:
                     raise ending
                 if len(steps) < self.batch:
                     return
-                self._adapt(sub, len(trail[-1].index) - len(before.index))
+                active = len(trail[-1].index)
+                self._adapt(sub, active, active - len(before.index))
                 waiting = pressure.index_fill(0, trail[-1].index, 0)
                 if (self._strongest(waiting, self.spare // 2) & outside).any():
                     break
 
-    def _adapt(self, sub: Subproblem, growth: int) -> None:
+    def _adapt(self, sub: Subproblem, active: int, growth: int) -> None:
         if self.knots:
             self.batch = max(8, min(self.spare // 4, 2**22 // self.count))
             self.spare = max(self.spare, len(sub.index) // 5)
         else:
             batch = max(1, min(4, self.count // (2 * len(sub.index)), 2**15 // self.count))
-            self.spare = max(self.spare * 3 // 4, 48 + 4 * growth * batch // self.batch)
+            self.spare = max(self.spare * 3 // 4, 48 + 5 * growth * batch // self.batch)
             self.batch = batch
+            if not isinstance(sub.system, Factored) and sub.objective.flat_cost:
+                self.spare = max(self.spare, 3 * active)
 
     def _strongest(self, pressure: Tensor, count: int) -> Tensor:
         """A mask of about `count` coordinates under the most pressure, with any that tie."""

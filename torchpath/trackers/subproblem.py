@@ -59,6 +59,8 @@ class Subproblem:
         if factored or (len(index) <= _FACTOR_SIZE and affordable):
             inputs.require_memory("the active Hessian", len(index), 4, x.device, GRID_ADVICE)
             self.system = self._factored(x, previous)
+            self.system.sparing = factored and self.rule.straight and len(index) > 48
+            self.system.sparing &= objective.shape == "smooth" and objective.has_value
         else:
             self.system = Iterative(self.loss.at(x))
         self._unit = torch.where(self.rule.weights > 0, self.rule.weights.clamp_max(1), 1.0)
@@ -69,7 +71,7 @@ class Subproblem:
         definite = self.objective.has_value and self.rule.definite
         old = previous.system if previous else None
         stale = self.objective.shape == "smooth" and definite and cost >= CHEAP
-        if previous is None or not isinstance(old, Factored) or not (constant or stale):
+        if previous is None or not isinstance(old, Factored) or old.known is not None or not (constant or stale):
             anchor = self.loss.at(torch.zeros_like(x) if constant else x)
             system = Factored(anchor, anchor.hessian(), cost, definite, constant)
         else:
@@ -103,7 +105,7 @@ class Subproblem:
         system = self.system
         if self.objective.shape == "spline":
             system.measure(self.loss.metric(system.anchor.x).diagonal())
-        elif isinstance(system, Factored):
+        elif isinstance(system, Factored) and system.known is None:
             system.measure(system.hessian.diagonal())
         else:
             system.measure(system.anchor.diagonal())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -75,30 +76,56 @@ class Factored(System):
     ) -> None:
         self.anchor, self.hessian = anchor, hessian
         self.cost, self.definite, self.constant = cost, definite, constant
-        self.cheap = cost < CHEAP and not constant
         self.factor: InverseRoot | Direct | None = None
         self.active: ActiveSet | None = None
+        self.sparing = False
+        """Whether to form only the rows of H that are asked for, while few coordinates are active."""
+        self.known: set[int] | None = None
         self.debt = 0.0
         """Iterations lost to staleness since the last refresh."""
 
+    @property
+    def price(self) -> float:
+        """What a refresh costs now, in gradients."""
+        return self.cost if self.known is None else 1.5 + self.cost * len(self.known) / len(self.h)
+
+    @property
+    def cheap(self) -> bool:
+        return self.price < CHEAP and not self.constant
+
     def refresh(self, expansion: Expansion) -> None:
-        self.anchor, self.hessian = expansion, expansion.hessian()
-        self.factor, self.debt = None, 0.0
+        self.anchor, self.factor, self.debt = expansion, None, 0.0
+        if self.sparing and self.active is not None and 3 * len(self.active.index) < len(self.h):
+            self.hessian, self.known = torch.zeros_like(self.hessian), set()
+        else:
+            self.hessian, self.known = expansion.hessian(), None
+
+    def rows(self, wanted: Iterable[int]) -> Tensor:
+        """H, with at least these rows filled in."""
+        if self.known is not None and (missing := sorted(set(wanted) - self.known)):
+            index = torch.tensor(missing, device=self.h.device)
+            self.hessian.index_copy_(0, index, self.anchor.hessian(index))
+            self.known.update(missing)
+        return self.hessian
 
     def due(self, iteration: int, error: float, contraction: float) -> bool:
         if iteration == 0:
-            return error > 1e4 if self.cheap else self.debt > self.cost
+            return error > 1e4 if self.cheap else self.debt > self.price
         if contraction > 0.5 or self.constant:
             return contraction > 0.5
         self.debt += iteration >= 3
-        return math.log(error) / -math.log(contraction) > self.cost + 2
+        return math.log(error) / -math.log(contraction) > self.price + 2
 
     def follow(self, active: ActiveSet, stiffness: Stiffness | None) -> None:
+        if self.known is not None:
+            self.rows(active.members)
         if stiffness is not None or not self.definite:
             block = self.hessian.index_select(0, active.index).index_select(1, active.index)
+            floor = self.floor
             if stiffness is not None:
                 block += stiffness.block(active.index)
-            self.factor = Direct(block, active.index, self.floor, self.definite)
+                floor = floor.index_add(0, active.index, block.diagonal().abs(), alpha=2e-16)
+            self.factor = Direct(block, active.index, floor, self.definite)
         elif not self._updated(active):
             self.factor = InverseRoot.of(self.hessian, active.index, self.floor)
         self.active = active
@@ -109,17 +136,17 @@ class Factored(System):
             return False
         if active is self.active:
             return True
-        left, entered = self.active.members - active.members, active.members - self.active.members
+        left, entered = active.since(self.active)
         if len(root.root) + len(entered) > 1.25 * len(active.members) + 16:
             return False
         if left:
-            root.remove(torch.tensor(sorted(left), device=self.h.device))
+            root.remove(torch.tensor(left, device=self.h.device))
         if len(entered) == 1:
-            root.add_one(self.hessian, min(entered), self.floor)
+            root.add_one(self.hessian, entered[0], self.floor)
         elif entered:
             try:
                 root.add(
-                    self.hessian, torch.tensor(sorted(entered), device=self.h.device), self.floor
+                    self.hessian, torch.tensor(entered, device=self.h.device), self.floor
                 )
             except Indefinite:
                 return False  # Rounding may have built up in the factor; a fresh one will tell.
@@ -130,7 +157,7 @@ class Factored(System):
         return self.factor.solve(rhs)
 
     def product(self, v: Tensor) -> Tensor:
-        return self.hessian @ v
+        return self.hessian @ v if self.known is None else v @ self.hessian
 
     def dependent(self) -> Tensor:
         assert self.factor is not None and self.active is not None
@@ -149,12 +176,13 @@ class Iterative(System):
     rounds = 2
 
     def __init__(self, anchor: Expansion) -> None:
-        self.anchor = anchor
+        self.anchor, self.rough = anchor, True
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor = expansion
 
     def due(self, iteration: int, error: float, contraction: float) -> bool:
+        self.rough = iteration < 20  # Single precision may be what holds Newton back.
         return True
 
     def follow(self, active: ActiveSet, stiffness: Stiffness | None) -> None:
@@ -180,4 +208,4 @@ class Iterative(System):
         )
 
     def product(self, v: Tensor) -> Tensor:
-        return self.anchor.rough_product(v)
+        return self.anchor.rough_product(v) if self.rough else self.anchor.product(v)
