@@ -89,7 +89,9 @@ class Problem:
             p = np.exp(eta - eta.max(1, keepdims=True))
             residual = p / p.sum(1, keepdims=True) - np.eye(eta.shape[1])[y]
         else:
-            residual = (eta if self.family == "gaussian" else 0.5 + np.tanh(eta / 2) / 2) - y[:, None]
+            residual = (eta if self.family == "gaussian" else 0.5 + np.tanh(eta / 2) / 2) - y[
+                :, None
+            ]
         return X.T @ residual / len(y), residual.mean(0)
 
     def lambdas(self, X, y):

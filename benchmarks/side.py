@@ -16,7 +16,9 @@ from problems import PROBLEMS
 def best_time(run, budget=1.5):
     """The fastest of as many runs as fit in the budget, two at least if they are short."""
     times = []
-    while not times or (sum(times) < budget and len(times) < 9) or (len(times) < 2 and times[0] < 6):
+    while (
+        not times or (sum(times) < budget and len(times) < 9) or (len(times) < 2 and times[0] < 6)
+    ):
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)
@@ -31,7 +33,9 @@ def ours(problem, X, y, lambdas, tracker):
     import torchpath as tp
 
     def run():
-        penalty = tp.GroupLasso(np.arange(X.shape[1]) // problem.group) if problem.group > 1 else None
+        penalty = (
+            tp.GroupLasso(np.arange(X.shape[1]) // problem.group) if problem.group > 1 else None
+        )
         if problem.family == "graphical":
             loss = tp.losses.GaussianGraphical.from_covariance(X, 1257)
         elif problem.family == "multinomial":
@@ -39,13 +43,19 @@ def ours(problem, X, y, lambdas, tracker):
         elif problem.kernel:
             loss = tp.losses.KernelLogistic(X, y, kernel=tp.kernels.RBF(1.0))
         else:
-            loss = (tp.losses.Logistic if problem.family == "binomial" else tp.losses.LeastSquares)(X, y)
+            loss = (tp.losses.Logistic if problem.family == "binomial" else tp.losses.LeastSquares)(
+                X, y
+            )
         extent = {"lambdas": lambdas} if tracker == "grid" else {"lambda_min": lambdas[-1]}
         return tp.trace(loss, penalty, progress=False, **extent)
 
     def read(path):
         solutions = [path.at(lam) for lam in lambdas]
-        return lambdas, [s.coef.t().numpy() for s in solutions], [s.intercept.numpy() for s in solutions]
+        return (
+            lambdas,
+            [s.coef.t().numpy() for s in solutions],
+            [s.intercept.numpy() for s in solutions],
+        )
 
     return run, read
 
@@ -77,7 +87,9 @@ def scikit(problem, X, y, lambdas, tolerance, name):
     def run():
         if name == "lars_path":
             gram = "auto" if len(X) > X.shape[1] else None
-            return lars_path(X, y - y.mean(), Gram=gram, alpha_min=lambdas[-1], method="lasso", max_iter=10**5)[::2]
+            return lars_path(
+                X, y - y.mean(), Gram=gram, alpha_min=lambdas[-1], method="lasso", max_iter=10**5
+            )[::2]
         options = {} if tolerance is None else {"tol": tolerance, "max_iter": 10**6}
         return lasso_path(X, y - y.mean(), alphas=lambdas, **options)[:2]
 
@@ -91,7 +103,11 @@ def scikit(problem, X, y, lambdas, tolerance, name):
 def in_r(problem, X, y, lambdas, tolerance, name):
     """R times itself, so its start-up and the files do not count."""
     with tempfile.TemporaryDirectory() as folder:
-        for label, values in (("X", X.T), ("y", np.zeros(1) if y is None else y), ("lambdas", lambdas)):
+        for label, values in (
+            ("X", X.T),
+            ("y", np.zeros(1) if y is None else y),
+            ("lambdas", lambdas),
+        ):
             np.ascontiguousarray(values, float).tofile(Path(folder, label))
         script = Path(__file__).with_name("peers.R")
         arguments = [folder, name, problem.family, len(X), tolerance or 0]
@@ -114,7 +130,9 @@ def main(key, solver, tolerance="default"):
         if solver in ("knots", "grid"):
             run, read = ours(*data, solver)
         else:
-            run, read = adelie(*data, tolerance) if solver == "adelie" else scikit(*data, tolerance, solver)
+            run, read = (
+                adelie(*data, tolerance) if solver == "adelie" else scikit(*data, tolerance, solver)
+            )
         seconds, result = best_time(run)
         megabytes, fit = peak_megabytes(), read(result)
     whole = solver == "lars_path" or len(fit[0]) == problem.points

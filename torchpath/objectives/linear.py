@@ -225,7 +225,9 @@ class LinearExpansion(Expansion):
         loss, rough = self.loss, self.loss.block.rough
         if rough is None:
             return self.product(v)
-        return loss.pull_back(self.curvature.times(rough.combine(loss.table(v).float()).double()), v, rough)
+        return loss.pull_back(
+            self.curvature.times(rough.combine(loss.table(v).float()).double()), v, rough
+        )
 
     def diagonal(self) -> Tensor:
         loss = self.loss

@@ -179,7 +179,9 @@ class _Step:
         # Clipping many small coefficients at once often still descends, and goes much further.
         tries = 0 if first >= 1 else min(8, math.ceil(-math.log2(max(first, 1e-9))) - 2)
         # Going a hair past the first zero makes sure that it is clipped.
-        return self._search(step, 1.0, tries) or self._search(step, min(1.0, first * (1 + 1e-12)), 60)
+        return self._search(step, 1.0, tries) or self._search(
+            step, min(1.0, first * (1 + 1e-12)), 60
+        )
 
     def gradient(self) -> Expansion | None:
         h = self.rule.pool(self.system.h)

@@ -39,7 +39,10 @@ def steps(
     near: Node | None,
 ) -> Iterator[Step]:
     """Solve at each point, from the last nodes of the path so far; the first from `near`, if given."""
-    (older_lam, last_lam), older = (node.lam for node in [trail[0], *trail][-2:]), trail[-2:][0].on(sub.index)
+    (older_lam, last_lam), older = (
+        (node.lam for node in [trail[0], *trail][-2:]),
+        trail[-2:][0].on(sub.index),
+    )
     last = sub.at(trail[-1])
     for lam, wanted in points:
         start = last
@@ -54,7 +57,9 @@ def steps(
         yield Step(lam, last.x, ActiveSet(sub.rule.support(last.x)), last.x.sign(), wanted)
 
 
-def _extrapolate(sub: Subproblem, older: Tensor, last: Expansion, ahead: float, lam: float) -> Expansion:
+def _extrapolate(
+    sub: Subproblem, older: Tensor, last: Expansion, ahead: float, lam: float
+) -> Expansion:
     """A start further along the line through two solutions, if it is better than the last."""
     guess = torch.lerp(last.x, older, -min(1.0, ahead))
     guess.masked_fill_((sub.rule.radial(guess, last.x) <= 0) & ~sub.rule.free, 0)

@@ -120,7 +120,9 @@ class Homotopy(ABC):
         return point.face.slacks(point.x, point.expansion.gradient, point.lam)
 
     def rates(self, point: Point, tangent: Tangent) -> Tensor:
-        return point.face.rates(point.x, point.expansion.gradient, point.lam, tangent.dx, tangent.dg)
+        return point.face.rates(
+            point.x, point.expansion.gradient, point.lam, tangent.dx, tangent.dg
+        )
 
     def margin(self, point: Point) -> Tensor:
         margin = self.unit * (self.accuracy * point.lam)

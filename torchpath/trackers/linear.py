@@ -44,7 +44,9 @@ class Linear(Homotopy):
         x = torch.add(point.x, heading.tangent.dx, alpha=step)
         self.taken += 1
         # A quadratic's gradient follows from the tangent, so only now and then is it audited.
-        audit = self.taken % _AUDIT == 0 or event is None or step * heading.tangent.length > point.size
+        audit = (
+            self.taken % _AUDIT == 0 or event is None or step * heading.tangent.length > point.size
+        )
         if isinstance(self.sub.loss, Quadratic) and not audit:
             gradient = torch.add(point.expansion.gradient, heading.tangent.dg, alpha=step)
             size = point.size + step * heading.tangent.length

@@ -71,7 +71,12 @@ class Subproblem:
         definite = self.objective.has_value and self.rule.definite
         old = previous.system if previous else None
         stale = self.objective.shape == "smooth" and definite and cost >= CHEAP
-        if previous is None or not isinstance(old, Factored) or old.known is not None or not (constant or stale):
+        if (
+            previous is None
+            or not isinstance(old, Factored)
+            or old.known is not None
+            or not (constant or stale)
+        ):
             anchor = self.loss.at(torch.zeros_like(x) if constant else x)
             system = Factored(anchor, anchor.hessian(), cost, definite, constant)
         else:

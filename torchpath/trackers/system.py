@@ -145,9 +145,7 @@ class Factored(System):
             root.add_one(self.hessian, entered[0], self.floor)
         elif entered:
             try:
-                root.add(
-                    self.hessian, torch.tensor(entered, device=self.h.device), self.floor
-                )
+                root.add(self.hessian, torch.tensor(entered, device=self.h.device), self.floor)
             except Indefinite:
                 return False  # Rounding may have built up in the factor; a fresh one will tell.
         return True

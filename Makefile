@@ -1,0 +1,39 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint stress bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo $(VENV)/.test: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	touch $@
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/demo.py --config configs/demo.yaml
+
+test: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+stress: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 10000
+
+# adelie needs numpy 1, so it gets an environment of its own.
+.venv-adelie/.ready:
+	$(PYTHON) -m venv .venv-adelie
+	.venv-adelie/bin/python -m pip install --quiet adelie
+	touch $@
+
+bench: $(VENV)/.test .venv-adelie/.ready
+	Rscript -e 'library(glmnet); library(glasso); library(quantreg)' >/dev/null 2>&1 || \
+		(apt-get update && apt-get install -y --no-install-recommends r-cran-glmnet r-cran-glasso r-cran-quantreg)
+	$(BIN)/python benchmarks/compare.py --adelie .venv-adelie/bin/python
+	$(BIN)/python benchmarks/measure.py

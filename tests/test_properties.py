@@ -1,0 +1,55 @@
+"""Properties that hold for any problem."""
+
+import numpy as np
+import pytest
+import stress
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracle import Case
+from problems import correlated, make_case
+
+import torchpath as tp
+
+QUICK = {"derandomize": True, "deadline": None, "database": None}
+
+
+@settings(max_examples=120, **QUICK)
+@given(st.integers(0, 10**6))
+def test_a_degenerate_problem_is_exact_or_says_why_it_stops(seed):
+    outcome, description = stress.judge(seed)
+    assert outcome in ("exact", "stopped early"), description
+
+
+@pytest.mark.parametrize("seed", [67, 169, 484, 631, 687, 970, 1620, 2193, 2460, 2893, 2895, 3010])
+def test_nearly_dependent_columns_and_folds(seed):
+    outcome, description = stress.judge(seed)
+    assert outcome in ("exact", "stopped early"), description
+
+
+@settings(max_examples=40, **QUICK)
+@given(
+    name=st.sampled_from(["LeastSquares", "Logistic", "Poisson", "Huber"]),
+    ratio=st.sampled_from([1.0, 0.5]),
+    n=st.integers(20, 50),
+    p=st.integers(1, 10),
+    rho=st.sampled_from([0, 0.5, 0.9, 0.999]),
+    exponent=st.integers(-8, 8),
+    seed=st.integers(0, 1000),
+)
+def test_order_units_and_tracker_do_not_matter(name, ratio, n, p, rho, exponent, seed):
+    rng = np.random.default_rng(seed)
+    case = make_case(name, correlated(rng, n, p, rho), seed, standardize=True)
+    penalty = tp.ElasticNet(1.0 if name == "Huber" else ratio)
+    rows, columns, units = (
+        rng.permutation(n),
+        rng.permutation(p),
+        10.0**exponent * rng.uniform(1, 9, p),
+    )
+    other = Case(name, (case.X * units)[rows][:, columns], case.y[rows], case.options)
+    path, twin = (tp.trace(c.loss(), penalty, lambda_min_ratio=0.02) for c in (case, other))
+    assert (path.lambdas.diff() < 0).all()
+    for lam in float(path.lambdas[0]) * np.array([0.6, 0.11, 0.03]):
+        fit = path.at(lam).decision_function(case.X)
+        np.testing.assert_allclose(twin.at(lam).decision_function(other.X), fit[rows], atol=1e-6)
+        solved = tp.solve(case.loss(), penalty, lam)
+        np.testing.assert_allclose(solved.decision_function(case.X), fit, atol=1e-6)
