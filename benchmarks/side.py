@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from problems import PROBLEMS
+from workloads import PROBLEMS
 
 
 def best_time(run, budget=1.5):

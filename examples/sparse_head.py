@@ -24,7 +24,7 @@ def main(steps=60):
         optimizer.step()
         if step % 10 == 0 or step == steps - 1:
             print(
-                f"step {step:2}: {len(head.active)} of 32 features, odd or even {accuracies[-1]:.1%}"
+                f"step {step:2}: {len(head.active)} of 32 features, accuracy {accuracies[-1]:.1%}"
             )
     return accuracies
 

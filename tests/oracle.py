@@ -65,7 +65,7 @@ def partial_likelihood(eta, event, w, options):
 
 @dataclass
 class Case:
-    """A loss by name with its data. Classes are numbered from 0; a kernel is an RBF with `gamma`."""
+    """A named loss and its data. Classes count from 0; a kernel is an RBF with `gamma`."""
 
     name: str
     X: np.ndarray

@@ -107,9 +107,9 @@ def test_rare_classes_and_events():
         tp.losses.Cox(X, np.arange(60) % 7, np.arange(60) < 3),
     ):
         assert tp.cross_validate(loss, lambdas=5, lambda_min_ratio=0.1).mean.isfinite().all()
-    with pytest.raises(tp.InputError, match="held-out part of fold .* class True"):
+    with pytest.raises(tp.InputError, match=r"held-out part of fold .* class True"):
         tp.cross_validate(tp.losses.Logistic(X, rare), score="auc")
-    with pytest.raises(tp.InputError, match="training part of fold .* class 'c'"):
+    with pytest.raises(tp.InputError, match=r"training part of fold .* class 'c'"):
         tp.cross_validate(tp.losses.Multinomial(X, [*"ab" * 29, "a", "c"]))
     with pytest.raises(tp.InputError, match="does not apply"):
         tp.cross_validate(make_case("Poisson").loss(), score="auc")

@@ -46,7 +46,7 @@ def test_linear_models(name, penalty, device):
     labels = name in ("Logistic", "Multinomial", "Cox")
 
     def solve(X, y, weights, ridge, strengths, lam):
-        response = [case.options["time"]] * (name == "Cox") + [case.y if labels else y]
+        response = [case.options.get("time")] * (name == "Cox") + [case.y if labels else y]
         loss = getattr(losses, name)(X, *response, weights=weights, ridge=ridge, standardize=True)
         return tp.solve(loss, PENALTIES[penalty](strengths), lam)
 
@@ -122,7 +122,8 @@ def test_a_case_with_no_gradient_raises():
         with torch.no_grad():
             assert tp.solve(loss, penalty, 0.01).kkt <= 1e-8
     (y,) = leaves([-5.0, 5.0, -7.0, 7.0])
-    flat = tp.solve(losses.Huber(X0[:4], y), lam=10.0)
+    middle = tp.solve(losses.LeastSquares(X0[:4], y), lam=100.0)
+    flat = tp.solve(losses.Huber(X0[:4], y), lam=10.0, start=middle)
     with pytest.raises(tp.PathError, match="not unique"):
         flat.intercept.backward()
 

@@ -129,9 +129,7 @@ def test_a_written_head_keeps_its_zeros_and_its_checkpoints_load(tmp_path):
     assert_close(Network.load_from_checkpoint(file).eval()(dataset().tensors[0]), network.head(X))
     network.load_state_dict(network.state_dict())
     zeros, resumed, later = network.head.weight == 0, Network(), make()
-    trainer(later, max_epochs=-1, max_steps=17, limit_train_batches=5).fit(
-        resumed, loader(), ckpt_path=file
-    )
+    trainer(later, max_epochs=4).fit(resumed, loader(), ckpt_path=file)
     assert later.history[:2] == callback.history and [e["epoch"] for e in later.history] == [
         0,
         1,

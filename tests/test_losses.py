@@ -141,7 +141,7 @@ def test_a_kernel_equals_its_gram_matrix_and_keeps_only_support_vectors(kernel, 
     given = tp.solve(
         losses.KernelLogistic(K, y, kernel="precomputed", ridge=1e-3), lam=solution.lam
     )
-    assert torch.equal(module.support, X[solution.active]) and 0 < len(module.support) < 25
+    assert torch.equal(module.support, X[solution.active]) and 0 < len(module.support) < len(X)
     assert all(len(X) not in t.shape for t in module.state_dict().values())
     assert_close(module(X), given.module()(K), rtol=1e-6, atol=1e-7)
     assert_close(module(X), given.decision_function(K), rtol=1e-6, atol=1e-7)

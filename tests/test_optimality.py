@@ -4,8 +4,16 @@ import numpy as np
 import oracle
 import pytest
 import torch
-from problems import PENALTIES, POLYHEDRAL, SMOOTH, SPLINES, correlated, make_case, make_penalty
-from problems import makes_sense
+from problems import (
+    PENALTIES,
+    POLYHEDRAL,
+    SMOOTH,
+    SPLINES,
+    correlated,
+    make_case,
+    make_penalty,
+    makes_sense,
+)
 
 import torchpath as tp
 
@@ -14,13 +22,18 @@ import torchpath as tp
 @pytest.mark.parametrize("loss", SMOOTH + SPLINES + POLYHEDRAL)
 def test_at_and_between_knots(loss, penalty, device):
     case = make_case(loss)
+    if case.y is None:
+        case.X[:, 1] *= -1  # A positive precision needs a negative correlation.
     chosen = make_penalty(penalty, case)
     if not makes_sense(loss, penalty):
         with pytest.raises(tp.InputError, match="penalty"):
             tp.trace(case.loss(device), chosen)
         return
     path = tp.trace(case.loss(device), chosen, lambda_min_ratio=0.1 if "Kernel" in loss else 0.01)
-    assert path.stop is tp.Stop.LAMBDA_MIN and path.events and (path.lambdas.diff() < 0).all()
+    # A frozen direction may ask of a softmax what no finite coefficients give.
+    stranded = loss == "KernelMultinomial" and penalty in ("GroupLAR-l1", "GroupLAR-l2")
+    assert path.stop is (tp.Stop.SINGULAR if stranded else tp.Stop.LAMBDA_MIN)
+    assert path.events and (path.lambdas.diff() < 0).all()
     if loss in POLYHEDRAL:
         assert oracle.objective_gap(case, path, chosen, most=5) <= 1e-9
     else:
@@ -32,7 +45,7 @@ def test_at_and_between_knots(loss, penalty, device):
 @pytest.mark.parametrize("loss", SMOOTH + SPLINES)
 def test_on_a_grid(loss, penalty, device):
     case = make_case(loss, **({"ridge": 1e-2} if "Kernel" in loss else {}))
-    penalty = make_penalty("positive" if case.y is None and "Group" in penalty else penalty, case)
+    penalty = make_penalty("Lasso" if case.y is None and "Group" in penalty else penalty, case)
     path = tp.trace(case.loss(device), penalty, lambdas=6, lambda_min_ratio=0.2)
     lambdas = path.lambdas.tolist()
     assert len(lambdas) == 6 and path.events

@@ -34,7 +34,7 @@ def test_graphical_lasso():
     case = make_case("GaussianGraphical")
     path = tp.trace(case.loss())
     for lam in (0.3, 0.1, 0.02):
-        peer = graphical_lasso(np.cov(case.X.T, bias=True), lam, tol=1e-10, enet_tol=1e-12)[1]
+        peer = graphical_lasso(np.cov(case.X.T, bias=True), lam, tol=1e-15, enet_tol=1e-15)[1]
         assert_allclose(path.at(lam).coef, peer, atol=1e-7)
 
 

@@ -20,7 +20,9 @@ def test_a_degenerate_problem_is_exact_or_says_why_it_stops(seed):
     assert outcome in ("exact", "stopped early"), description
 
 
-@pytest.mark.parametrize("seed", [67, 169, 484, 631, 687, 970, 1620, 2193, 2460, 2893, 2895, 3010])
+@pytest.mark.parametrize(
+    "seed", [67, 169, 484, 631, 687, 970, 1620, 2193, 2893, 2895, 3010, 4667, 5165]
+)
 def test_nearly_dependent_columns_and_folds(seed):
     outcome, description = stress.judge(seed)
     assert outcome in ("exact", "stopped early"), description

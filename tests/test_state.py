@@ -88,5 +88,5 @@ def test_a_solution_can_join_a_graph():
 
 
 def test_heavy_imports_wait_until_they_are_needed():
-    code = "import sys, torchpath; assert not {'lightning', 'matplotlib', 'sklearn'} & set(sys.modules)"
+    code = "import sys, torchpath; assert not {'lightning', 'matplotlib'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -87,7 +87,7 @@ def gather_features(
                 model(*given) if isinstance(given, tuple) else model(given)
             if len(seen) != 1 or seen[0] is None:
                 raise InputError(
-                    f"layer {layer!r} must get one tensor per forward pass, but ran {len(seen)} times"
+                    f"layer {layer!r} must get one tensor per batch, but ran {len(seen)} times"
                 )
             x, y = _as_rows(seen[0], target, _channels_first(module), axes)
             features.append(x)

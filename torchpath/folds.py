@@ -17,7 +17,7 @@ Fold = tuple[Tensor, Tensor]
 
 
 def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed: int) -> list[Fold]:
-    """Folds from a count, a label per row, (train, test) index pairs, or a scikit-learn splitter."""
+    """Folds from a count, a label per row, (train, test) pairs, or a scikit-learn splitter."""
     rows, device = len(weights), weights.device
     codes = np.zeros(rows, dtype=int) if strata is None else strata.cpu().numpy()
     if isinstance(folds, numbers.Integral):

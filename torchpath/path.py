@@ -129,7 +129,9 @@ class Path:
             lam = max(lower.lam, upper.lam + share * (lower.lam - upper.lam))
             if self._record.shape in ("linear", "steps") or upper.lam == lower.lam:
                 return Node.of(
-                    lam, torch.lerp(*ends, share), lower.kkt if upper.lam == lam else None
+                    lam,
+                    torch.lerp(ends[0], ends[1], share),
+                    lower.kkt if upper.lam == lam else None,
                 )
             return self._node_at(lam)
 

@@ -44,9 +44,11 @@ def _array(values: Tensor) -> np.ndarray:
 def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
     """λ falling to the right, on a log scale that turns linear near 0 if the path gets there."""
     positive = lambdas[lambdas > 0]
-    if len(positive) == len(lambdas):
+    if lambdas.min() == lambdas.max():
+        ax.set_xticks(lambdas[:1])
+    elif len(positive) == len(lambdas):
         ax.set_xscale("log")
-    elif len(positive):
+    else:
         ax.set_xscale(
             "symlog", linthresh=10 ** math.floor(math.log10(positive.min())), linscale=0.4
         )
@@ -152,7 +154,7 @@ def graph(solution: Solution, names: list[str] | None, ax: Axes | None) -> Axes:
     ax.add_collection(
         LineCollection(list(places[edges]), colors=colours, linewidths=widths, alpha=0.75)
     )
-    ax.scatter(*places.T, s=min(60, 1500 / count), color="0.2", zorder=3)
+    ax.scatter(places[:, 0], places[:, 1], s=min(60, 1500 / count), color="0.2", zorder=3)
     for i in range(count if count <= 100 else 0):
         x, y = 1.07 * places[i]
         turn = np.degrees(angles[i]) + 180 * (x < 0) if count > 12 else 0
@@ -198,21 +200,32 @@ def boundary(
             ax.contourf(*mesh, lead, [0, lead.max()], colors=[colour], alpha=0.12)
             ax.contour(*mesh, lead, [0], colors="0.2", linewidths=1)
         if y is not None:
-            ax.scatter(*rows[given == label].T, s=12, color=colour, label=f" {label}")
+            ax.scatter(
+                rows[given == label, 0],
+                rows[given == label, 1],
+                s=12,
+                color=colour,
+                label=f" {label}",
+            )
     if y is None:
-        ax.scatter(*rows.T, s=12, color="0.5", label="rows")
+        ax.scatter(rows[:, 0], rows[:, 1], s=12, color="0.5", label="rows")
     if isinstance(readout, KernelReadout):
         support = _array(readout.support(solution.coef)[1])
         label = f"{len(support)} support vectors"
         ax.scatter(
-            *support.T, s=70, facecolors="none", edgecolors="black", linewidths=1, label=label
+            support[:, 0],
+            support[:, 1],
+            s=70,
+            facecolors="none",
+            edgecolors="black",
+            linewidths=1,
+            label=label,
         )
     for text in ax.legend(frameon=True, framealpha=0.85, fontsize=8).get_texts():
         text.set(**_PLAIN)
-    for name, put in zip(
-        readout.names or ("x₀", "x₁"), (ax.set_xlabel, ax.set_ylabel), strict=True
-    ):
-        put(name, **_PLAIN)
+    across, up = readout.names or ("x₀", "x₁")
+    ax.set_xlabel(across, **_PLAIN)
+    ax.set_ylabel(up, **_PLAIN)
     return ax
 
 
@@ -224,7 +237,7 @@ def history(
     names = list(dict.fromkeys(name for names in chosen for name in names))
     names.sort(key=lambda name: -sum(name in kept for kept in sets))
     table = np.array(
-        [[name in kept for kept in sets] for name in names] or [[0] * len(sets)], float
+        [[name in kept for kept in sets] for name in names] or [[False] * len(sets)], float
     )
     ax.imshow(table, aspect="auto", cmap="Blues", vmin=0, vmax=1.3, interpolation="nearest")
     stride = math.ceil(len(epochs) / 12)

@@ -96,7 +96,8 @@ class Problem:
                 f"the unpenalised coefficients have no fit{cause}; {advice}"
             ) from error
         raise InputError(
-            f"the unpenalised coefficients have no finite fit, as when they separate classes; {advice}"
+            f"the unpenalised coefficients have no finite fit, as when they separate classes; "
+            f"{advice}"
         )
 
     def gradient(self, node: Node) -> Tensor:
@@ -178,7 +179,7 @@ class Problem:
         return replace(node, values=node.values.masked_scatter(support, x), kkt=None)
 
     def refit(self, node: Node) -> tuple[Problem, Node]:
-        """The problem with no penalty on the support of `node` and nothing else, and its solution."""
+        """The unpenalised problem on the support of `node`, and its solution."""
         kept = (self.units.unit < 0).index_fill(0, node.support(), True)
         weights = torch.zeros_like(self.units.weights)
         units = replace(self.units, weights=weights.masked_fill(~kept, math.inf))

@@ -35,7 +35,7 @@ class Readout:
         return self.features
 
     def multiplicity(self, device: torch.device) -> Tensor:
-        """How many penalised coefficients each coordinate stands for; 0 if it is never penalised."""
+        """How many penalised coefficients each coordinate stands for; 0 for an intercept."""
         return torch.ones(self.size, dtype=torch.float64, device=device)
 
     def spread(self, name: str, values: Tensor) -> Tensor:

@@ -131,7 +131,7 @@ class PathClassifier(_Classifier, _Linear):
 
 
 class SparseKernelClassifier(_Classifier):
-    """Support vector pursuit. `kernel` is as in `KernelLogistic`; by default an RBF with `gamma`."""
+    """Support vector pursuit. `kernel` is as in `KernelLogistic`, or an RBF with `gamma`."""
 
     def __init__(
         self,

@@ -34,8 +34,8 @@ def solve(
 
     `coef`, `intercept` and the predictions are differentiable once in every tensor that the loss or
     the penalty holds, and in `lam`. At a knot the solution has a kink, and the gradient is that of
-    the side on which `solution.active` stays as it is. If the active Hessian is singular there is no
-    gradient, and the backward pass raises PathError.
+    the side on which `solution.active` stays as it is. If the active Hessian is singular there is
+    no gradient, and the backward pass raises PathError.
     """
     penalty = binding.checked(loss, penalty)
     level = inputs.number("lam", lam)
@@ -51,8 +51,8 @@ def solve(
             descends and rule.convex and not (objective.original or objective.shards)
         ):
             raise InputError(
-                "solve has no gradient for LAR, SCAD, MCP, estimating equations, splines, piecewise "
-                "linear losses or sharded rows; detach the inputs or use torch.no_grad()"
+                "solve has no gradient for LAR, SCAD, MCP, estimating equations, splines, "
+                "piecewise linear losses or sharded rows; detach the inputs or use torch.no_grad()"
             )
         if not descends:
             return trace(loss, penalty, lambda_min=level, progress=False).at(level)

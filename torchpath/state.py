@@ -27,7 +27,7 @@ def full_precision(grad: bool = False) -> Iterator[None]:
 
 
 def unrecorded(items: Iterator[Item], enabled: bool = True) -> Iterator[Item]:
-    """Produce each item in inference mode, which takes a third off the cost of a small torch call."""
+    """Produce each item in inference mode, which makes small torch calls cheaper."""
     while True:
         with torch.inference_mode() if enabled else nullcontext():
             item = next(items, None)

@@ -50,7 +50,7 @@ def trace(
             count is log-spaced, by default down to 1e-3 of the first knot (1e-2 for wide data).
         max_active: end before more features, groups or edges than this are active.
         max_knots: end at this many knots or grid points.
-        stop: is given the solution at each knot as it is found, and ends the path by returning true.
+        stop: sees the solution at each knot as it is found, and ends the path by returning true.
         integrator: "ode" integrates every segment with torchdiffeq; "auto" jumps to near events.
         start: a path of the same loss, to be continued from its end with its own penalty.
         progress: whether a run of over two seconds shows a bar.

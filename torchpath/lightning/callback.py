@@ -42,7 +42,7 @@ class PathCallback(Callback):
         penalty: By default the lasso.
         select: "aic", "bic", "ebic", "validation", or the most features to keep.
         loss_args: Keyword arguments of the loss.
-        trace_args: Keyword arguments of `trace`. By default the path ends at 0.01 of its first knot.
+        trace_args: Keyword arguments of `trace`. By default lambda_min_ratio is 0.01.
         loader: The data to trace on, in place of the training data.
         val_loader: The data for select="validation", in place of the Trainer's.
         every_n_epochs: Trace after the first epoch, every so many from there, and the last.

@@ -81,7 +81,7 @@ class Probe:
     def run(self, train: Rows, validation: Rows | None, shards: Shards) -> Result:
         (X, y), columns = train, None
         if self.graphical:
-            # A dead unit has no finite precision, so the graph is on the others, under their numbers.
+            # A dead unit has no finite precision, so the graph is on the others.
             varies = shards.max(DenseColumns(X.T.double()).extremes()).sum(0) != 0
             columns = varies.nonzero()[:, 0]
             X = X[:, columns]

@@ -97,7 +97,7 @@ class Cox(LinearModel):
     def survival(
         self, solution: Solution, X: Data, stratum: Any = None, offset: Data = None
     ) -> tuple[Tensor, Tensor]:
-        """The event times (T,) of a stratum, and each new row's chance (rows, T) to outlive them."""
+        """A stratum's event times (T,), and each new row's chance (rows, T) to outlive them."""
         times, log_hazard = self._log_hazard(solution, stratum)
         score = solution.decision_function(X, offset).detach()
         return times, (-(score[:, None] + log_hazard).exp()).exp()

@@ -108,9 +108,16 @@ class KernelLogistic(Multinomial):
         with torch.no_grad():
             mean = columns.correlate(weights)
             inputs.require("the kernel", mean, mean.isfinite(), "its values must be finite")
-        layout = self._layout(mean * self.intercept, (self.weights > 0).double(), rows, weights)
-        numbers = torch.arange(self.size, device=device)
-        return columns, coupling, KernelReadout(*layout, kernel, numbers, points, center, factor)
+        linear = self._readout(mean * self.intercept, (self.weights > 0).double(), rows, weights)
+        readout = KernelReadout(
+            **vars(linear),
+            kernel=kernel,
+            rows=torch.arange(self.size, device=device),
+            points=points,
+            input_center=center,
+            input_factor=factor,
+        )
+        return columns, coupling, readout
 
 
 def _gram(kernel: nn.Module, centres: Tensor, points: Tensor) -> Columns:

@@ -168,10 +168,11 @@ class LinearModel(Loss):
         else:
             mean = torch.zeros_like(mean)
         coupling = stored(self.ridge.double()) if self.ridge.ndim else None
-        return columns, coupling, LinearReadout(*self._layout(mean, factor, rows, weights))
+        return columns, coupling, self._readout(mean, factor, rows, weights)
 
-    def _layout(self, center: Tensor, factor: Tensor, rows: Rows, weights: Tensor) -> tuple:
-        """The fields of a LinearReadout."""
+    def _readout(
+        self, center: Tensor, factor: Tensor, rows: Rows, weights: Tensor
+    ) -> LinearReadout:
         baseline = center.new_zeros(self.outputs)
         if self.intercept:
             with torch.no_grad():
@@ -179,7 +180,7 @@ class LinearModel(Loss):
                 if self.offset is not None:
                     baseline -= self._mean(self.offset[rows].double(), weights)
         shape = (len(center), self.names, self.outputs, self.intercept)
-        return (*shape, center, factor, baseline, self._link, self.classes)
+        return LinearReadout(*shape, center, factor, baseline, self._link, self.classes)
 
     def _sample(self, total: float) -> Sample:
         return Sample(total, total, self._dispersion, self.outputs)
@@ -188,12 +189,9 @@ class LinearModel(Loss):
         rows, weights, total = self._kept()
         columns, coupling, readout = self._design(rows, weights)
         y = (self.y.double() if self.y.is_floating_point() else self.y)[rows].clone()
-        offset: Tensor | None = readout.baseline.squeeze(0)
-        if self.offset is not None:
-            offset = self.offset[rows] + offset
-        if self._residual:
-            # Shifting y once spares every later residual the rounding of a large mean.
-            y, offset = y - offset, None
+        shift = readout.baseline.squeeze(0) + (0 if self.offset is None else self.offset[rows])
+        # Shifting y once spares every later residual the rounding of a large mean.
+        y, offset = (y - shift, None) if self._residual else (y, shift)
         ridge: Tensor | None = None
         if self.ridge.requires_grad or self.ridge.any():
             ridge = weights.new_ones(()) if self.ridge.ndim else self.ridge.double().clone()

@@ -81,7 +81,7 @@ class Spline(Loss):
             raise InputError(f"loss is not finite on {self.interval}; give a narrower interval")
         if (curves.diff(n=2) < -1e-12 * curves.abs().amax(1, True)).any():
             raise InputError(f"loss is not convex on {self.interval}, so no convex spline fits it")
-        # Responses that differ only by a line and a factor, as in any exponential family, share a fit.
+        # Curves that differ by a line and a factor, as in an exponential family, share a fit.
         level, slope = curves.mean(1), curves @ t / (t @ t)
         shapes = curves - level[:, None] - slope[:, None] * t
         size = shapes.abs().amax(1).clamp_min(1e-300)

@@ -90,7 +90,7 @@ class LinearRestriction(Restriction):
         self.ridge: Tensor | None = None
         if objective.ridge is not None:
             self.penalised = features[features < objective.readout.features]
-            pad = (0, self.count - len(self.penalised))
+            pad: tuple[int, ...] = (0, self.count - len(self.penalised))
             if objective.coupling is None:
                 unit = objective.ridge.new_ones(len(self.penalised))
             else:

@@ -1,7 +1,7 @@
 """What a tracker may ask of a penalty.
 
 A `Penalty` is what users write. Bound to the coordinates of a loss it becomes a `Rule`, and a rule
-with a given active set is a `Face`: smooth equations, and slacks that stay positive along a segment.
+with an active set is a `Face`: smooth equations, and slacks that stay positive along a segment.
 Everywhere, x is the point, g the loss's gradient there, and h the diagonal of its Hessian.
 """
 

@@ -163,10 +163,10 @@ class L1(Rule):
 
 
 class _Orthant(Face):
-    """Each coordinate has a slack for each sign σ: λw + σg at zero, and σ·h·x while it has that sign."""
+    """A slack per coordinate and sign σ: λw + σg at zero, and σ·h·x while x has that sign."""
 
     def __init__(self, rule: L1, states: Tensor, table: Tensor, active: ActiveSet) -> None:
-        """`table` has a column per coordinate, copied from `states[sign]` so that a toggle is cheap."""
+        """Each column of `table` is copied from `states[sign]`, so that a toggle is cheap."""
         self.rule, self.states, self.table, self.active = rule, states, table, active
         self.by_x, self.by_g, self.by_lam = table[0:2], table[2:4], table[4:6]
         self.on, self.direction, self.constant = table[6], table[7], table[8]

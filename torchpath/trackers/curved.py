@@ -1,4 +1,4 @@
-"""The curved path of a smooth loss: reach for the next event, land on it, and check the way there."""
+"""The curved path of a smooth loss: reach for the next event, land on it, and check the way."""
 
 from __future__ import annotations
 
@@ -87,19 +87,21 @@ class Curved(Homotopy):
                 return reached
         floor = max(self.end, (1 - _STRIDE) * point.lam)
         if (arrival := ode.integrate(self.sub, point, heading, floor)) is None:
+            self.sub.system.refresh(point.expansion)
             return None
         x, lam, event = arrival
         return self._land(point, heading, x, point.lam - lam, event)
 
     def _exchange(self, point: Point, heading: Heading, null: Tensor) -> Point:
-        """At this λ, slide along a null direction until something leaves in the newcomer's favour."""
+        """At this λ, slide along a null direction until something gives way to the newcomer."""
         face, at = point.face, (point.x, point.expansion.gradient, point.lam)
         zero = torch.zeros_like(null)
         rate = face.rates(*at, null, zero) - face.rates(*at, zero, zero)
         blocking = face.exits() & (rate < -1e-6 * rate.abs().max())
         length, event = torch.where(blocking, heading.slack / -rate, math.inf).min(0)
         if length == math.inf:
-            raise Halt(Stop.SINGULAR)
+            # The curvature may vanish at this one point only, as that of x⁴ does at 0.
+            return self._hop(point)
         face, x = face.toggled(int(event), point.x + length * null, *at[1:])
         try:
             expansion, _ = newton.correct(self.sub, face, x, point.lam, point.size)
@@ -112,10 +114,13 @@ class Curved(Homotopy):
     ) -> Point | None:
         """Correct x, which lies about `step` below the point, onto the path. None if that fails."""
         lam = self.end if step >= point.lam - self.end else point.lam - step
+        system, anchor = self.sub.system, self.sub.system.anchor
         try:
             expansion, lam = newton.correct(self.sub, point.face, x, lam, point.size, event)
         except (newton.Diverged, newton.Outside, Indefinite) as obstacle:
             self.obstacles.add(type(obstacle))
+            if system.anchor is not anchor:  # It now lies wherever Newton ran off to.
+                system.refresh(point.expansion)
             return None
         if event is not None:
             if lam <= self.end:
@@ -159,7 +164,7 @@ class Curved(Homotopy):
                     break
                 # Ties that the stale factor blurs need an exact one.
                 right, self.sharpness = None, 1e-12
-        return self._hop(left, heading)
+        return self._hop(left)
 
     def _crossing(self, left: Point, heading: Heading, right: Point) -> _Crossing | None:
         """The first place between two points where an interpolated slack is negative.
@@ -185,7 +190,7 @@ class Curved(Homotopy):
         place = _PROBES[probe - 1] + float(share) * (_PROBES[probe] - _PROBES[probe - 1])
         return _Crossing(max(place, 1e-5), int(event))
 
-    def _hop(self, point: Point, heading: Heading) -> Point:
+    def _hop(self, point: Point) -> Point:
         """Where no step on this face works, say why, or minimise a hair further on."""
         sub, face = self.sub, point.face
         if newton.Outside in self.obstacles:
@@ -199,7 +204,11 @@ class Curved(Homotopy):
         if sub.rule.minimises and sub.objective.has_value and self.hop < 1e-3:
             self.hop *= 10
             lam = max(self.end, point.lam * (1 - self.hop))
-            found = minimise(sub, sub.loss.at(face.clean(point.x)), lam, self.accuracy)
+            try:
+                found = minimise(sub, sub.loss.at(face.clean(point.x)), lam, self.accuracy)
+            except PathError:
+                self.hop = math.inf
+                return self._hop(point)
             face = sub.rule.face(ActiveSet(sub.rule.support(found.x)), found.x, sub.system.h)
             return Point(lam, found.x, found, face, float(sub.size(found.x)))
         if newton.least_singular_value(sub, point.expansion, face, point.lam) < 1e-4:
@@ -211,7 +220,7 @@ class Curved(Homotopy):
 
 
 def _interpolants(s: Tensor) -> tuple[Tensor, Tensor]:
-    """The weights at s of two slacks, their margins, the noise and the rates, in a cubic and a parabola.
+    """The weights at s of two slacks, their margins, the noise and the rates: cubic, parabola.
 
     The departure from the chord is exaggerated in the middle, to err on the side of a second look.
     """

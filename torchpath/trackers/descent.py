@@ -126,7 +126,7 @@ class _Step:
         self.newton = -self.system.solve(self.equations.rhs, owner.forcing)
 
     def _admit(self, entering: Tensor, dependent: Tensor, ripe: bool) -> None:
-        """Keep dependent units out, unless nothing else is left to do: then one of them swaps in."""
+        """Keep dependent units out, unless nothing else is left to do: then one swaps in."""
         if not dependent.any():
             return
         self.mask = self.mask & ~dependent

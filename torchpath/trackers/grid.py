@@ -19,7 +19,7 @@ ACCURACY = 5e-7
 
 
 def bridged(start: float, lambdas: Sequence[float]) -> list[tuple[float, bool]]:
-    """The grid with waypoints across any gap wider than a factor of 2, and which points are its own."""
+    """The grid (marked True), with waypoints across any gap wider than a factor of 2."""
     points = []
     for lam in lambdas:
         floor = lam or start / 64
@@ -38,7 +38,7 @@ def steps(
     accuracy: float,
     near: Node | None,
 ) -> Iterator[Step]:
-    """Solve at each point, from the last nodes of the path so far; the first from `near`, if given."""
+    """Solve at each point, from the last nodes so far; the first from `near`, if given."""
     (older_lam, last_lam), older = (
         (node.lam for node in [trail[0], *trail][-2:]),
         trail[-2:][0].on(sub.index),

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..objectives.base import Expansion
 from ..penalties.base import Face, Lambda, Stiffness
-from .subproblem import Subproblem
+from .subproblem import ROUNDING, Subproblem
 from .system import Factored
 
 ACCURACY = 2e-10
@@ -53,7 +53,8 @@ def correct(
     for iteration in range(40):
         if not 0.7 * measured <= lam <= 1.5 * measured:
             tolerance, measured = sub.tolerance(accuracy * lam, size), lam
-            margin = None if event is None else sub.rule.per_slack(tolerance)[event]
+            if event is not None:
+                margin = sub.rule.per_slack(tolerance)[event]
         expansion = sub.loss.at(x)
         equations = face.equations(x, expansion.gradient, level)
         worst = torch.linalg.vector_norm(equations.residual / tolerance, math.inf)
@@ -61,7 +62,7 @@ def correct(
             error = float(worst)
         else:
             slack = face.slacks(x, expansion.gradient, level)[event]
-            error, gap, lam = torch.stack([worst, slack / margin, level]).tolist()
+            error, gap, lam = torch.stack([worst, slack / margin, cast(Tensor, level)]).tolist()
             error = max(error, abs(gap))
         if not math.isfinite(error):
             raise Outside
@@ -116,7 +117,7 @@ def tangent(
             raise Outside
         rounding = 1e-13 * length
         slow = error > 0.3 * previous
-        if error <= accuracy * target + rounding / 2 or (slow and refreshed):
+        if error <= accuracy * target + ROUNDING * length or (slow and refreshed):
             return Tangent(dx, dg, rounding + 4 * error, length)
         if slow:
             system.refresh(expansion)

@@ -2,9 +2,9 @@
 
 The solution is a vertex: k active columns that fit k rows exactly. In the λ phase the vertex stays
 and the multipliers of those rows move, until one reaches its bound or a column's correlation
-reaches λ. In the norm phase λ stays and the solution moves along an edge to the next vertex. This is
-the parametric simplex method, and Bland's rule, by which the first candidate wins every tie, keeps it
-from cycling at degenerate vertices.
+reaches λ. In the norm phase λ stays and the solution moves along an edge to the next vertex. This
+is the parametric simplex method. Bland's rule, by which the first candidate wins every tie, keeps
+it from cycling at degenerate vertices.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ class Polyhedral:
         self.signs = torch.zeros_like(self.scale)
         """The sign of each active coefficient; 0 for one that is inactive or free."""
         self.side = torch.where(self.y > 0, 1.0, -1.0).to(self.y)
-        """The sign of each residual, which a row keeps when a tie leaves it at zero; 0 in the basis."""
+        """The sign of each residual, kept when a tie leaves it at zero; 0 in the basis."""
         if objective.readout.intercept:
             self._fit_intercept()
         self._refactor()

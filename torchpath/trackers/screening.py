@@ -1,4 +1,4 @@
-"""Run a tracker on a working set, check its steps against every coordinate, and rewind on a miss."""
+"""Run a tracker on a working set, check its steps on every coordinate, and rewind on a miss."""
 
 from __future__ import annotations
 
@@ -144,7 +144,7 @@ class Screen:
 
 
 def _take(stream: Iterator[Step], count: int) -> tuple[list[Step], Exception | None]:
-    """Up to `count` steps, and what ended the stream. An end counts only once its steps are checked."""
+    """Up to `count` steps, and what ended the stream, which counts once they are checked."""
     steps: list[Step] = []
     try:
         steps.extend(islice(stream, count))

@@ -122,7 +122,7 @@ class Subproblem:
         return self.scale @ x.abs() + self.magnitude
 
     def tolerance(self, allowance: float, size: float) -> Tensor:
-        """The error allowed in each gradient: `allowance`, or less under a small weight, and rounding."""
+        """The error allowed in each gradient: `allowance` (less if lightly weighted) + rounding."""
         return (self._unit * allowance).add_(self.pooled, alpha=ROUNDING * size + 1e-280)
 
     def face(self, node: Node) -> Face:

@@ -67,7 +67,7 @@ class System(ABC):
 
 
 class Factored(System):
-    """Keeps H on the whole working set, so that a coordinate enters without a pass over the data."""
+    """Keeps H on the whole working set, so that a coordinate enters with no pass over the data."""
 
     rounds = 8
 
@@ -79,7 +79,7 @@ class Factored(System):
         self.factor: InverseRoot | Direct | None = None
         self.active: ActiveSet | None = None
         self.sparing = False
-        """Whether to form only the rows of H that are asked for, while few coordinates are active."""
+        """Whether to form only the rows of H asked for, while few coordinates are active."""
         self.known: set[int] | None = None
         self.debt = 0.0
         """Iterations lost to staleness since the last refresh."""

@@ -1,0 +1,115 @@
+"""Time torchpath beside its peers, one process at a time, and write a table and a plot."""
+
+import argparse
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+from matplotlib import pyplot
+from workloads import PROBLEMS, Missing
+
+# Tolerances to try in turn, until a peer's KKT error is about 1e-6.
+LADDERS = {
+    "adelie": [1e-14, 1e-17, 1e-20],
+    "glmnet": [1e-17, 1e-20],
+    "glasso": [1e-6, 1e-8],
+    "lasso_path": [1e-8, 1e-10, 1e-12],
+    "lars_path": [],
+}
+TOO_SLOW_TO_TIGHTEN = {"classes", "stocks-452"}
+EQUAL = 2e-6
+
+
+def run(python, key, solver, tolerance="default", limit=400):
+    command = [python, Path(__file__).with_name("side.py"), key, solver, str(tolerance)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as process:
+        try:
+            result = json.loads(process.communicate(timeout=limit)[0].splitlines()[-1])
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            result = {"seconds": limit, "unfinished": True}
+    print(key, solver, tolerance, result, file=sys.stderr, flush=True)
+    return result
+
+
+def measure(key, adelie):
+    """The results of each side, and of each peer at its defaults and tightened."""
+    results = {}
+    for side, peer in PROBLEMS[key].targets:
+        if side not in results:
+            results[side] = run(sys.executable, key, side)
+        if peer not in results:
+            python = adelie if peer == "adelie" else sys.executable
+            results[peer] = latest = run(python, key, peer)
+            for tolerance in [] if key in TOO_SLOW_TO_TIGHTEN else LADDERS[peer]:
+                if latest.get("kkt", 0) > EQUAL:
+                    results[f"{peer}, tight"] = latest = run(python, key, peer, tolerance, 90)
+    return results
+
+
+def cell(result):
+    if result is None:
+        return ""
+    if "unfinished" in result:
+        return f"over {result['seconds']} s"
+    return f"{result['seconds']:.3g} s, {result['megabytes']:.0f} MB, {result['kkt']:.0e}"
+
+
+def table(everything):
+    yield "| Problem | Tracker | torchpath | Peer | At its defaults | Tightened | Ratio | Aim |"
+    yield "|---|---|---|---|---|---|---|---|"
+    for key, results in everything.items():
+        for (side, peer), aim in PROBLEMS[key].targets.items():
+            tight = results.get(f"{peer}, tight")
+            rival = tight or results[peer]
+            ratio = f"{'over ' * ('unfinished' in rival)}{rival['seconds'] / results[side]['seconds']:.3g}"
+            cells = [PROBLEMS[key].title, side, cell(results[side]), peer, cell(results[peer])]
+            yield "| " + " | ".join([*cells, cell(tight), ratio, f"{aim or ''}"]) + " |"
+
+
+def plot(everything, file):
+    figure, axes = pyplot.subplots(3, 4, figsize=(12, 8), layout="constrained", sharey=True)
+    colours = {"knots": "C3", "grid": "C1", "adelie": "C0", "glmnet": "C2", "glasso": "C4"}
+    for ax, (key, results) in zip(axes.flat, everything.items(), strict=False):
+        for name in (name for name in results if "tight" not in name):
+            runs = [results.get(label, {}) for label in (name, f"{name}, tight")]
+            points = [(r["seconds"], r["kkt"]) for r in runs if "kkt" in r]
+            ours = name in ("knots", "grid")
+            style = {
+                "color": colours.get(name, "0.4"),
+                "label": f"torchpath, {name}" if ours else name,
+            }
+            ax.loglog(
+                *zip(*points, strict=True), "*" if ours else "o-", ms=12 if ours else 5, **style
+            )
+        ax.set_title(PROBLEMS[key].title, size=10)
+        ax.set_xlim(ax.get_xlim()[0] / 3, ax.get_xlim()[1] * 3)
+        ax.legend(fontsize=7)
+    figure.supxlabel("seconds")
+    figure.supylabel("KKT error over λ")
+    figure.savefig(file, dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--adelie", required=True, help="a Python that has adelie")
+    options, everything = parser.parse_args(), {}
+    for key in options.problems:
+        try:
+            PROBLEMS[key].data()
+        except Missing as reason:
+            print(f"{key} is skipped: {reason}", file=sys.stderr)
+            continue
+        everything[key] = measure(key, options.adelie)
+    Path("outputs").mkdir(exist_ok=True)
+    Path("outputs/benchmarks.json").write_text(json.dumps(everything, indent=1))
+    plot(everything, "outputs/benchmarks.png")
+    print("\n".join(table(everything)))
+
+
+if __name__ == "__main__":
+    main()

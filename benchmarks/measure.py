@@ -1,0 +1,242 @@
+"""Every figure that is not a race with a path solver: `python benchmarks/measure.py [name ...]`."""
+
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+import torch
+from side import best_time, in_r, peak_megabytes
+from torch.utils._python_dispatch import TorchDispatchMode
+from workloads import Missing, Problem, labelled, standardized, synthetic
+
+import torchpath as tp
+
+ROOT = Path(__file__).parent.parent
+sys.path.insert(0, str(ROOT / "examples"))
+
+
+def seconds(run):
+    return best_time(run, budget=1.0)[0]
+
+
+def trace(loss, penalty=None, **arguments):
+    return tp.trace(loss, penalty, progress=False, **arguments)
+
+
+def published():
+    import papers
+
+    groups = tp.GroupLasso(np.arange(30) % 10)
+    runs = {
+        "WDBC groups": (papers.wdbc_loss(tp.losses.Exponential), groups, 19 / 569),
+        "CGD": (papers.cgd_loss(), None, 0),
+        "bladder": (papers.bladder_loss()[0], None, 0),
+        "marks": (papers.marks_loss(), None, 0),
+    }
+    for name, (loss, penalty, end) in runs.items():
+        print(f"{name}: {seconds(lambda: trace(loss, penalty, lambda_min=end)):.3f} s")  # noqa: B023
+    loss = papers.mixture_loss()
+    print(f"mixture with ridge: {seconds(lambda: trace(loss, lambda_min_ratio=0.01)):.3f} s")
+
+
+def quantile():
+    from sklearn.datasets import load_diabetes
+    from sklearn.linear_model import QuantileRegressor
+
+    X, y = load_diabetes(return_X_y=True)
+    X = standardized(X)
+    ours, path = best_time(lambda: trace(tp.losses.Quantile(X, y)))
+    lambdas = float(path.lambdas[0]) * np.geomspace(1, 1e-3, 100)
+    scikit = seconds(lambda: [QuantileRegressor(alpha=lam).fit(X, y) for lam in lambdas])
+    quantreg = in_r(Problem("", "quantile", None, 0), X, y, lambdas, None, "quantreg")[0]
+    print(f"diabetes, {len(path.lambdas)} knots: {ours:.3f} s; QuantileRegressor {scikit:.2f} s")
+    print(f"ratios: {scikit / ours:.1f} to QuantileRegressor, {quantreg / ours:.2f} to quantreg")
+
+
+def _large(build, **arguments):
+    began = time.perf_counter()
+    path = trace(build(), **arguments)
+    spent, megabytes, last = (
+        time.perf_counter() - began,
+        peak_megabytes(),
+        path.at(path.lambdas[-1]),
+    )
+    print(f"{spent:.1f} s, {megabytes:.0f} MB, {len(path.lambdas)} points, ", end="")
+    print(f"{len(last.active)} active, KKT {last.kkt:.0e}, {path.stop.name}")
+
+
+def large_quantile():
+    X, y = synthetic(10_000, 20, "gaussian", true=10)
+    _large(lambda: tp.losses.Quantile(X, y))
+
+
+def large_kernel():
+    X, y = synthetic(20_000, 10, "binomial", true=5)
+    _large(lambda: tp.losses.KernelLogistic(X, y, kernel=tp.kernels.RBF(0.5)), max_active=100)
+
+
+def large_sparse():
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((50_000, 100_000), density=1e-3, format="csr", rng=rng)
+    eta = X[:, :2000] @ rng.standard_normal(2000)
+    y = 3 * eta / eta.std() + rng.logistic(size=50_000) > 0
+    _large(lambda: tp.losses.Logistic(X, y, standardize=True), lambdas=100, lambda_min_ratio=0.2)
+
+
+def _growth(n, p):
+    X, y = synthetic(n, p, "binomial")
+    print(
+        f"{n}×{p} to 100 features, {X.nbytes / 2**20:.0f} MB of data, from {peak_megabytes():.0f} MB:"
+    )
+    _large(lambda: tp.losses.Logistic(X, y), max_active=100)
+
+
+def growth_base():
+    _growth(2000, 1000)
+
+
+def growth_rows():
+    _growth(20_000, 1000)
+
+
+def growth_columns():
+    _growth(2000, 10_000)
+
+
+def splines():
+    X, y = labelled("sonar.csv")
+    loss = tp.losses.Logistic(standardized(X), y)
+    exact, path = best_time(lambda: trace(loss, lambda_min_ratio=1e-2))
+    print(f"sonar to 0.01: exact {exact:.3f} s")
+    for knots in (2, 4, 8):
+        fitting, spline = best_time(lambda k=knots: tp.losses.Spline(loss, k), 0.5)
+        spent, other = best_time(lambda s=spline: trace(s, lambda_min=path.lambdas[-1]))
+        gaps = [
+            float((other.at(lam).coef - path.at(lam).coef).norm() / path.at(lam).coef.norm())
+            for lam in (10 * path.lambdas[-1], path.lambdas[-1])
+        ]
+        print(
+            f"{knots} knots: error {spline.error:.4f}, fit {fitting:.3f} s, path {spent:.3f} s, ",
+            end="",
+        )
+        print(f"coefficients off by {gaps[0]:.1%} at 0.1 and {gaps[1]:.1%} at 0.01")
+
+
+def criterion():
+    X, y = synthetic(20_000, 200, "binomial")
+    losses = tp.losses.Criterion(X, y, torch.nn.BCEWithLogitsLoss()), tp.losses.Logistic(X, y)
+    general, built_in = (seconds(lambda loss=loss: trace(loss, max_active=50)) for loss in losses)
+    print(f"20000×200 to 50 features: Criterion {general:.2f} s, Logistic {built_in:.2f} s")
+
+
+def gradients():
+    for n, p, lam in ((2000, 200, 0.005), (500, 2000, 0.02)):
+        X, y = synthetic(n, p, "binomial")
+        X = torch.tensor(X, requires_grad=True)
+
+        def solve(X, start=None, y=y, lam=lam):
+            return tp.solve(tp.losses.Logistic(X, y), lam=lam, start=start)
+
+        cold, solution = best_time(lambda X=X: solve(X))
+        back = seconds(lambda s=solution: s.coef.sum().backward(retain_graph=True))
+        moved = X + 1e-3 * torch.randn(n, p, generator=torch.Generator().manual_seed(0))
+        warm = seconds(lambda X=moved, s=solution: solve(X, s))
+        print(
+            f"{n}×{p}: cold {cold * 1e3:.1f} ms, warm {warm * 1e3:.1f} ms, backward {back * 1e3:.1f} ms"
+        )
+
+
+def cross_validation():
+    loss = tp.losses.Logistic(*synthetic(2000, 200, "binomial"))
+    one, ten = seconds(lambda: trace(loss, lambdas=100)), seconds(lambda: tp.cross_validate(loss))
+    print(f"2000×200: one grid {one:.2f} s, ten folds {ten:.2f} s, ratio {ten / one:.1f}")
+
+
+class HostReads(TorchDispatchMode):
+    """Counts the operations that would wait for a GPU. `tolist` is not dispatched; see below."""
+
+    count = 0
+    WAITS = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "equal", "_unique2", "isin")
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += function.overloadpacket.__name__ in self.WAITS
+        return function(*args, **(kwargs or {}))
+
+
+def host_reads():
+    tolist = torch.Tensor.tolist
+    cases = {"LeastSquares": "gaussian", "Logistic": "binomial", "Quantile": "gaussian"}
+    for name, family in cases.items():
+        loss = getattr(tp.losses, name)(
+            *synthetic(500, 20 if name == "Quantile" else 300, family, 20)
+        )
+        with HostReads() as reads:
+
+            def counted(tensor, reads=reads):
+                reads.count += 1
+                return tolist(tensor)
+
+            torch.Tensor.tolist = counted
+            path = trace(loss, lambda_min_ratio=0.02)
+        print(f"{name}: {reads.count / len(path.lambdas):.1f} per knot")
+
+
+def traffic():
+    import torch.distributed as dist
+
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    sizes, reduce = [], dist.all_reduce
+    dist.all_reduce = lambda t, *a, **k: sizes.append(t.nbytes) or reduce(t, *a, **k)
+    loss = tp.losses.Logistic(*synthetic(5000, 512, "binomial"), process_group=dist.group.WORLD)
+    knots = len(trace(loss, lambda_min_ratio=0.01).lambdas)
+    print(
+        f"5000×512: {sum(sizes) / knots / 1e3:.0f} kB in {len(sizes) / knots:.0f} collectives per knot"
+    )
+
+
+def callback():
+    import demo
+    from lightning.pytorch.cli import LightningCLI
+
+    from torchpath.lightning import PathCallback
+
+    arguments = {"run": False, "save_config_callback": None}
+    arguments["args"] = ["--config", str(ROOT / "configs/demo.yaml")]
+    sys.argv[1:] = []
+    for drawing in (True, False):
+        cli, spent = LightningCLI(demo.Network, demo.BreastCancer, **arguments), []
+        for one in (c for c in cli.trainer.callbacks if isinstance(c, PathCallback)):
+            one._figure_dir = one._figure_dir if drawing else None
+            one._run = lambda *a, run=one._run, log=spent: log.append(_once(lambda: run(*a)))
+        total = _once(lambda cli=cli: cli.trainer.fit(cli.model, datamodule=cli.datamodule))
+        print(
+            f"figures {drawing}: {total / 8:.2f} s an epoch, {sum(spent) / total:.0%} in the callbacks"
+        )
+
+
+def _once(run):
+    began = time.perf_counter()
+    run()
+    return time.perf_counter() - began
+
+
+FIGURES = [published, quantile, large_quantile, splines, criterion, gradients, cross_validation]
+FIGURES += [host_reads, traffic, callback, growth_base, growth_rows, growth_columns]
+FIGURES += [large_sparse, large_kernel]
+
+if __name__ == "__main__":
+    figures = {figure.__name__: figure for figure in FIGURES}
+    if len(sys.argv) == 2:
+        warnings.simplefilter("ignore")
+        print(f"\n{sys.argv[1]}", flush=True)
+        try:
+            figures[sys.argv[1]]()
+        except (Missing, FileNotFoundError) as reason:
+            print(f"skipped: {reason}")
+    else:  # A process each, so that peak memory is the figure's own.
+        for name in sys.argv[1:] or figures:
+            subprocess.run([sys.executable, __file__, name], check=True)
