@@ -65,7 +65,8 @@ def table(everything):
         for (side, peer), aim in PROBLEMS[key].targets.items():
             tight = results.get(f"{peer}, tight")
             rival = tight or results[peer]
-            ratio = f"{'over ' * ('unfinished' in rival)}{rival['seconds'] / results[side]['seconds']:.3g}"
+            ratio = "over " * ("unfinished" in rival)
+            ratio += f"{rival['seconds'] / results[side]['seconds']:.3g}"
             cells = [PROBLEMS[key].title, side, cell(results[side]), peer, cell(results[peer])]
             yield "| " + " | ".join([*cells, cell(tight), ratio, f"{aim or ''}"]) + " |"
 

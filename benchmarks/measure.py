@@ -89,9 +89,7 @@ def large_sparse():
 
 def _growth(n, p):
     X, y = synthetic(n, p, "binomial")
-    print(
-        f"{n}×{p} to 100 features, {X.nbytes / 2**20:.0f} MB of data, from {peak_megabytes():.0f} MB:"
-    )
+    print(f"{n}×{p} to 100 features, {X.nbytes / 2**20:.0f} MB, from {peak_megabytes():.0f} MB:")
     _large(lambda: tp.losses.Logistic(X, y), max_active=100)
 
 
@@ -145,9 +143,7 @@ def gradients():
         back = seconds(lambda s=solution: s.coef.sum().backward(retain_graph=True))
         moved = X + 1e-3 * torch.randn(n, p, generator=torch.Generator().manual_seed(0))
         warm = seconds(lambda X=moved, s=solution: solve(X, s))
-        print(
-            f"{n}×{p}: cold {cold * 1e3:.1f} ms, warm {warm * 1e3:.1f} ms, backward {back * 1e3:.1f} ms"
-        )
+        print(f"{n}×{p}: cold {cold:.4f} s, warm {warm:.4f} s, backward {back:.4f} s")
 
 
 def cross_validation():
@@ -193,9 +189,7 @@ def traffic():
     dist.all_reduce = lambda t, *a, **k: sizes.append(t.nbytes) or reduce(t, *a, **k)
     loss = tp.losses.Logistic(*synthetic(5000, 512, "binomial"), process_group=dist.group.WORLD)
     knots = len(trace(loss, lambda_min_ratio=0.01).lambdas)
-    print(
-        f"5000×512: {sum(sizes) / knots / 1e3:.0f} kB in {len(sizes) / knots:.0f} collectives per knot"
-    )
+    print(f"5000×512: {sum(sizes) / knots / 1e3:.0f} kB in {len(sizes) / knots:.0f} calls a knot")
 
 
 def callback():
@@ -214,7 +208,7 @@ def callback():
             one._run = lambda *a, run=one._run, log=spent: log.append(_once(lambda: run(*a)))
         total = _once(lambda cli=cli: cli.trainer.fit(cli.model, datamodule=cli.datamodule))
         print(
-            f"figures {drawing}: {total / 8:.2f} s an epoch, {sum(spent) / total:.0%} in the callbacks"
+            f"figures {drawing}: {total / 8:.2f} s an epoch, {sum(spent) / total:.0%} in callbacks"
         )
 
 

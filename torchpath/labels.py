@@ -16,13 +16,15 @@ from .inputs import Data, require_rows
 def read(name: str, labels: Data, rows: int | None = None) -> list[Any]:
     """One plain Python value per row."""
     if isinstance(labels, Tensor):
-        array = np.array(labels.tolist(), dtype=object)
-    else:
-        array = np.array(labels, dtype=object)
+        labels = np.array(labels.tolist())
+    typed = isinstance(labels, np.ndarray) and labels.dtype.kind in "biufU"
+    array = labels if typed else np.array(labels, dtype=object)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     require_rows(name, array.shape, array.size if rows is None else rows)
-    values = [v.item() if isinstance(v, np.generic) else v for v in array.tolist()]
+    values = array.tolist()
+    if not typed:
+        values = [v.item() if isinstance(v, np.generic) else v for v in values]
     for value in set(values):
         if not isinstance(value, str | int | float) or value in (np.inf, -np.inf) or value != value:
             row = next(i for i, v in enumerate(values) if v is value)
@@ -43,7 +45,8 @@ def distinct(name: str, values: Iterable[Any]) -> list[Any]:
 def encode(values: list[Any], levels: list[Any], device: torch.device) -> Tensor:
     """Each value's position in `levels`; 0 for a value that is not there."""
     code = {level: i for i, level in enumerate(levels)}
-    return torch.tensor([code.get(v, 0) for v in values], dtype=torch.long, device=device)
+    codes = np.array([code.get(v, 0) for v in values], dtype=np.int64)
+    return torch.from_numpy(codes).to(device)
 
 
 def decode(codes: Tensor, levels: list[Any]) -> Tensor | np.ndarray:

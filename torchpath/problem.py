@@ -127,12 +127,11 @@ class Problem:
         self, start: Node | None, lambdas: Sequence[float], accuracy: float, bridge: bool = True
     ) -> Iterator[Node]:
         """The minimum at each of the decreasing `lambdas`, from `start` or from the origin."""
-        if start is None:
-            start, gradient = self.origin
+        gradient = None if start is None else self.gradient(start)
+        if start is None or gradient is None or not gradient.sum().isfinite():
+            start, gradient, bridge = *self.origin, True
             yield from (replace(start, lam=lam, knot=True) for lam in lambdas if lam >= start.lam)
             lambdas = [lam for lam in lambdas if lam < start.lam]
-        else:
-            gradient = self.gradient(start)
         points = grid.bridged(start.lam, lambdas) if bridge else [(lam, True) for lam in lambdas]
 
         def track(sub: Subproblem, trail: list[Node], failed: Node | None) -> Iterator[Step]:
@@ -152,13 +151,12 @@ class Problem:
         except Halt as halt:
             raise PathError(f"there is no solution at λ = {lam:g}: {halt}") from None
 
-    def _admissible(self, start: Node) -> Node | None:
-        """A warm start without what this problem forbids, or None if it is outside the domain."""
+    def _admissible(self, start: Node) -> Node:
+        """A warm start without what this problem forbids."""
         keep = self.allowed[start.index]
         if isinstance(self.rule, L1) and self.rule.positive:
             keep &= self.rule.free[start.index] | (start.values > 0)
-        node = Node(start.lam, start.index[keep], start.values[keep], start.direction[keep])
-        return node if math.isfinite(self.value(node)) else None
+        return Node(start.lam, start.index[keep], start.values[keep], start.direction[keep])
 
     def between(self, upper: Node, lam: float, guess: Tensor) -> Node:
         """The solution at `lam` on the curved segment below `upper`."""

@@ -33,7 +33,11 @@ class Columns(ABC):
 
     def correlate(self, residual: Tensor) -> Tensor:
         """Xᵀ @ residual."""
-        return torch.cat([correlations(piece, residual) for piece in self.pieces()])
+        # Small results kept alive between large temporaries would fragment the heap.
+        result = residual.new_empty(self.count, *residual.shape[1:])
+        for start, piece in zip(range(0, self.count, self._piece()), self.pieces(), strict=True):
+            result[start : start + len(piece)] = correlations(piece, residual)
+        return result
 
     def spread(self, mean: Tensor, weights: Tensor) -> Tensor:
         """Σᵢ weightᵢ·(X_ij − mean_j)² for each feature."""
@@ -120,15 +124,21 @@ class ComputedColumns(Columns):
         self.cache: Tensor | None = None
         if count * rows <= self.CACHE:
             with torch.no_grad():
-                cache = torch.empty(count, rows, dtype=torch.float64, device=device)
-                for room, piece in zip(cache.split(self._piece()), self.pieces(), strict=True):
-                    room.copy_(piece)
-            self.cache = cache
+                self.cache = self.take(torch.arange(count, device=device))
 
     def take(self, index: Tensor) -> Tensor:
         if torch.is_grad_enabled():
             return self.compute(index).clone()  # The caller may overwrite what autograd has saved.
-        return self.compute(index) if self.cache is None else self.cache.index_select(0, index)
+        if self.cache is not None:
+            return self.cache.index_select(0, index)
+        if len(index) <= self._piece():
+            return self.compute(index)
+        features = torch.empty(len(index), self.rows, dtype=torch.float64, device=self.device)
+        for room, part in zip(
+            features.split(self._piece()), index.split(self._piece()), strict=True
+        ):
+            room.copy_(self.compute(part))
+        return features
 
     def correlate(self, residual: Tensor) -> Tensor:
         if self.cache is None:

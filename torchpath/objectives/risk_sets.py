@@ -53,12 +53,14 @@ class RiskSets:
         self.slot, self.ties = place[slot], ties[slot].double()
         # Efron removes the share l/d of the d tied rows from the l-th of their denominators.
         rank = slot.argsort(stable=True).argsort() - (ties.cumsum(0) - ties)[slot]
-        self.share = rank / self.ties * efron
+        self.share = rank / self.ties if efron and rank.any() else None
 
     def _scatter(self, index: Tensor, values: Tensor) -> Tensor:
         return values.new_zeros(*values.shape[:-1], self.length + 1).index_add(-1, index, values)
 
     def _accumulate(self, slots: Tensor, backward: bool) -> Tensor:
+        if len(self.tables) == self.tables[0][0] == 1 and backward:  # One stratum, an empty spare.
+            return slots.flip(-1).cumsum(-1).flip(-1)
         *parts, spare = slots.split([*(a * b for a, b in self.tables), 1], -1)
         tables = [part.unflatten(-1, shape) for part, shape in zip(parts, self.tables, strict=True)]
         sums = [t.flip(-1).cumsum(-1).flip(-1) if backward else t.cumsum(-1) for t in tables]
@@ -72,12 +74,16 @@ class RiskSets:
         """A @ per_row."""
         changes = self._scatter(self.joins, per_row).index_add(-1, self.leaves, per_row, alpha=-1)
         at_risk = self._accumulate(changes, False).index_select(-1, self.slot)
+        if self.share is None:
+            return at_risk
         return at_risk - self.share * self.tied(per_row.index_select(-1, self.events))
 
     def spread(self, per_event: Tensor) -> Tensor:
         """Aᵀ @ per_event."""
         hazard = self._accumulate(self._scatter(self.slot, per_event), True)
         exposed = hazard.index_select(-1, self.joins) - hazard.index_select(-1, self.leaves)
+        if self.share is None:
+            return exposed
         return exposed.index_add(-1, self.events, self.tied(self.share * per_event), alpha=-1)
 
 
