@@ -1,7 +1,6 @@
 """Time one solver on one problem, in a process of its own, and print the result as JSON."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -26,7 +25,8 @@ def best_time(run, budget=1.5):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Unlike getrusage, this does not inherit the peak of the parent process.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def ours(problem, X, y, lambdas, tracker):
@@ -94,7 +94,7 @@ def scikit(problem, X, y, lambdas, tolerance, name):
         return lasso_path(X, y - y.mean(), alphas=lambdas, **options)[:2]
 
     def read(fit):
-        some = slice(None, None, 1 + len(fit[0]) // 100)
+        some = slice(None, None, 1 + len(fit[0]) // 101)
         return fit[0][some], fit[1].T[some], [y.mean()] * len(fit[0][some])
 
     return run, read

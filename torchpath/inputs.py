@@ -209,6 +209,6 @@ def require_memory(what: str, size: int, matrices: int, device: torch.device, re
     needed = 8 * matrices * size**2
     if needed > memory:
         raise InputError(
-            f"{what} is {size:,}×{size:,} and needs {needed / 1e9:,.0f} GB, "
+            f"{what} can reach {size:,}×{size:,} and need {needed / 1e9:,.0f} GB, "
             f"but {device} has {memory / 1e9:,.0f} GB; {remedy}"
         )

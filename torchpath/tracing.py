@@ -17,6 +17,7 @@ from .nodes import Node
 from .path import Path
 from .penalties.base import Penalty
 from .problem import Problem
+from .readouts import KernelReadout
 from .recorder import Recorder
 from .solution import Solution
 from .state import full_precision, unrecorded
@@ -214,6 +215,9 @@ def _nodes(
 def _foresee(recorder: Recorder, gradient: torch.Tensor) -> None:
     """Refuse or warn of a path whose active set is set to grow very large."""
     problem = recorder.problem
+    # A kernel's columns are so alike that nearly all are under pressure and few ever enter.
+    if isinstance(problem.readout, KernelReadout):
+        return
     if recorder.max_active is None and recorder.max_knots is None and recorder.stop is None:
         pressed = int((problem.rule.pressure(gradient) * problem.allowed > recorder.end).sum())
         size = min(pressed, problem.objective.rank)

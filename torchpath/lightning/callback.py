@@ -94,10 +94,8 @@ class PathCallback(Callback):
         self._unpack, self._write = unpack or unpack_batch, write
         self._figures, self._figure_dir = figures, figure_dir
         parts = [layer, getattr(self._probe.kind, "__name__", "loss").strip("<>")]
-        self.layer, self.name = (
-            layer,
-            name or ".".join(parts + [type(penalty).__name__] * bool(penalty)),
-        )
+        self.layer = layer
+        self.name = name or ".".join(parts + [type(penalty).__name__] * bool(penalty))
         self.path: Path | None = None
         self.solution: Solution | None = None
         self.history: list[dict[str, Any]] = []
@@ -156,7 +154,8 @@ class PathCallback(Callback):
             if f"{self.name}/score" in trainer.callback_metrics:
                 return
             # A monitor that finds no metric, or one that is not finite, would end the run.
-            metrics = {"size": 0.0, "lambda": 0.0, "score": 1e30, "kkt": 1e30, "accuracy": 0.0}
+            metrics = {"size": 0.0, "lambda": 0.0, "score": 1e30, "kkt": 1e30}
+            metrics |= {"accuracy": 0.0} if self._probe.select == "validation" else {}
         module.log_dict(
             {f"{self.name}/{key}": float(value) for key, value in metrics.items()},
             batch_size=1,

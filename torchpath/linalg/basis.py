@@ -32,7 +32,7 @@ class Basis:
         self.columns.append(column)
         self.rows.append(-1)
         self.column_index = torch.cat([self.column_index, index])
-        self.row_index = torch.cat([self.row_index, index])
+        self.row_index = torch.nn.functional.pad(self.row_index, (0, 1))
         self.features = torch.cat([self.features, self.block.columns(index)])
         self.observations = torch.nn.functional.pad(self.observations, (0, 0, 0, 1))
 

@@ -34,7 +34,9 @@ class GaussianGraphical(Loss):
         self._shards = Shards(process_group)
         with self._shards.together():
             device = inputs.common_device(X=X, weights=weights)
-            data = inputs.features("X", X, device).to_dense().T
+            columns = inputs.features("X", X, device)
+            inputs.require_memory("the covariance", len(columns), 12, device, "use fewer variables")
+            data = columns.to_dense().T
             weights = inputs.sample_weights(weights, len(data), device)
             self._hold(X, data.shape[1], standardize, data, weights, None)
             if len(set(self._shards.gather(self.size))) > 1:

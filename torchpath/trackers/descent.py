@@ -36,13 +36,8 @@ class _Descent:
     """
 
     def __init__(self, sub: Subproblem, rule: Rule, lam: float, accuracy: float) -> None:
-        self.sub, self.system, self.rule, self.lam, self.accuracy = (
-            sub,
-            sub.system,
-            rule,
-            lam,
-            accuracy,
-        )
+        self.sub, self.system, self.rule = sub, sub.system, rule
+        self.lam, self.accuracy = lam, accuracy
         self.outside = False
         self.factored: ActiveSet | None = None
 

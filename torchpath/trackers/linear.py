@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
+from ..linalg.active import ActiveSet
 from ..linalg.factors import InverseRoot
 from ..nodes import Node
 from ..objectives.base import Expansion
@@ -27,6 +28,7 @@ class Linear(Homotopy):
 
     accuracy, sharpness = 1e-11, 1e-12
     taken = 0
+    last: Tensor | None = None
     reach = 0.0
     """How far the knots of the loss lie from the start, in the units of a point's size."""
 
@@ -35,7 +37,25 @@ class Linear(Homotopy):
 
     def tangent(self, point: Point) -> newton.Tangent:
         aim = (point.expansion.gradient * point.face.on).div_(-point.lam)
-        return newton.tangent(self.sub, point.expansion, point.face, aim, None, self.sharpness)
+        guess = self._bordered(point.face.active, aim)
+        tangent = newton.tangent(
+            self.sub, point.expansion, point.face, aim, None, self.sharpness, guess
+        )
+        self.last = tangent.dx
+        return tangent
+
+    def _bordered(self, active: ActiveSet, aim: Tensor) -> Tensor | None:
+        """After a single entry, the last tangent plus the factor's new row: no solve is needed."""
+        system = self.sub.system
+        assert isinstance(system, Factored)
+        root, before = system.factor, system.active
+        if self.last is None or before is None or not isinstance(root, InverseRoot):
+            return None
+        left, entered = active.since(before)
+        system.follow(active, None)
+        if left or len(entered) != 1 or system.factor is not root:
+            return None
+        return torch.addcmul(self.last, root.root[-1], root.root[-1] @ aim)
 
     def advance(self, point: Point, heading: Heading) -> Point:
         step, event, lam = heading.step, heading.event, point.lam - heading.step
@@ -134,7 +154,7 @@ class PiecewiseQuadratic(Linear):
         self.piece[row], self.curvature[row] = piece, self.bends[row, piece]
         self.edges[:, row] = self.knots[row, piece : piece + 2]
         self.signs[0, row], self.signs[1, row] = piece > 0, -(piece < self.fit.knots.shape[1])
-        vector = self.loss.block.row(row)
+        vector, self.last = self.loss.block.row(row), None
         self.system.hessian.addr_(vector, vector, alpha=change)
         if isinstance(self.system.factor, InverseRoot):
             self.system.factor.update(vector, change)

@@ -99,6 +99,7 @@ def tangent(
     slope: Tensor,
     stiffness: Stiffness | None,
     accuracy: float,
+    guess: Tensor | None = None,
 ) -> Tangent:
     """Solve (H + K)·dx = slope, refining until the residual is `accuracy` of the slope."""
     system = sub.system
@@ -106,7 +107,7 @@ def tangent(
     if system.cheap and system.anchor is not expansion:
         system.refresh(expansion)
     system.follow(face.active, stiffness)
-    dx = system.solve(slope)
+    dx = system.solve(slope) if guess is None else guess
     previous, refreshed = math.inf, False
     while True:
         dg = system.product(dx) if system.anchor is expansion else expansion.product(dx)

@@ -39,47 +39,47 @@ class _Release(NamedTuple):
 
 
 class Polyhedral:
+    """Columns come before rows in every vector that covers both, which is Bland's order."""
+
     def __init__(self, objective: LinearObjective, rule: L1, allowed: Tensor) -> None:
         fit = objective.fit
         assert isinstance(fit, KinkFit)
         self.index = allowed.nonzero()[:, 0]
         self.rule, self.block = rule.restrict(self.index), objective.design.block(self.index)
-        self.y = fit.y if objective.offset is None else fit.y - objective.offset
-        self.below, self.above = fit.below, fit.above
-        self.scale = self.block.squares(torch.ones_like(self.y) / len(self.y)).sqrt()
-        self.total = float((self.above - self.below).sum())
-        sizes = self.y.abs()
-        self.typical = float(sizes[sizes > 0].median().nan_to_num(1.0))
-        self.basis = Basis(self.block, len(self.y), self.scale)
-        self.signs = torch.zeros_like(self.scale)
-        """The sign of each active coefficient; 0 for one that is inactive or free."""
-        self.side = torch.where(self.y > 0, 1.0, -1.0).to(self.y)
-        """The sign of each residual, kept when a tie leaves it at zero; 0 in the basis."""
+        self.count, self.fit = len(self.index), fit
+        self.y = y = fit.y if objective.offset is None else fit.y - objective.offset
+        self.scale = self.block.squares(torch.ones_like(y) / len(y)).sqrt()
+        self.typical = float(y.abs()[y != 0].median().nan_to_num(1.0))
+        self.target = torch.cat([torch.zeros_like(self.scale), y])
+        self.signs = torch.cat([torch.zeros_like(self.scale), 2 * (y > 0).double() - 1])
+        """Of each active coefficient and each residual, even at zero; 0 if free or in the basis."""
+        self.aims = y.new_zeros(2, self.count)
+        """What the basis rows must add to each active correlation: at λ = 0, and per unit of λ."""
+        self.multipliers = {1.0: fit.above.tolist(), -1.0: fit.below.tolist(), 0.0: [0.0] * len(y)}
+        self.row_limits = torch.stack([fit.above, -fit.below])
+        self.noise = _ZERO * float(self.row_limits.sum())
+        self.sides = y.new_tensor([[1.0], [-1.0]])
+        self.basis = Basis(self.block, len(y), self.scale)
         if objective.readout.intercept:
             self._fit_intercept()
         self._refactor()
 
     def _fit_intercept(self) -> None:
-        order = self.y.argsort(stable=True)
-        passed = (self.above - self.below)[order].cumsum(0)
-        middle = min(int(torch.searchsorted(passed, self.above.sum())), len(order) - 1)
-        self.side[order[:middle]], self.side[order[middle:]] = -1.0, 1.0
-        self.side[order[middle]] = 0.0
-        self.basis.open(len(self.index) - 1)
+        order, side = self.y.argsort(stable=True), self.signs[self.count :]
+        passed = self.row_limits.sum(0)[order].cumsum(0)
+        middle = min(int(torch.searchsorted(passed, self.fit.above.sum())), len(order) - 1)
+        side[order[:middle]], side[order[middle:]] = -1.0, 1.0
+        side[order[middle]] = 0.0
+        self.basis.open(self.count - 1)
         self.basis.replace(0, int(order[middle]))
 
     def _refactor(self) -> None:
         self.basis.refactor()
-        self.fixed = self.block.correlate(self._multipliers(self.side))
-        self._solve()
-
-    def _multipliers(self, side: Tensor) -> Tensor:
-        return self.above * (side > 0) + self.below * (side < 0)
-
-    def _solve(self) -> None:
-        basis = self.basis
-        self.x = basis.inverse @ self.y.index_select(0, basis.row_index)
-        self.residual = torch.addmv(self.y, basis.features.T, self.x, alpha=-1)
+        side = self.signs[self.count :]
+        self.aims[0] = -self.block.correlate(
+            self.fit.above * (side > 0) + self.fit.below * (side < 0)
+        )
+        self.x = self.basis.inverse @ self.y.index_select(0, self.basis.row_index)
 
     def nodes(self, end: Callable[[float], float]) -> Iterator[Node]:
         """The path down to `end(first knot)`. Each jump gives a node before it and one after."""
@@ -88,13 +88,14 @@ class Polyhedral:
             # The fit on the unpenalised columns is the end of a path on those columns alone.
             for _ in self._pivots(unpenalised * self.scale, unpenalised, lambda first: 0.0):
                 pass
-            self.signs *= ~self.rule.free
+            self.signs[: self.count] *= ~self.rule.free
         yield from self._pivots(weights, torch.ones_like(unpenalised), end)
 
     def _pivots(
         self, weights: Tensor, eligible: Tensor, ending: Callable[[float], float]
     ) -> Iterator[Node]:
         self.weights, self.eligible = weights, eligible
+        self._arrange()
         lam, stalled, pivots = math.inf, 0, 0
         vertex, error, end, started = self._vertex(), 0.0, 0.0, False
         while True:
@@ -112,7 +113,7 @@ class Polyhedral:
             pivots, stalled = pivots + 1, 0 if moved else stalled + 1
             if pivots % _REFACTOR == 0:
                 self._refactor()
-            if stalled > 1000 + 100 * (len(self.y) + len(self.index)):
+            if stalled > 1000 + 100 * len(self.signs):
                 raise PathError(f"rounding has made the pivots cycle at λ = {lam:.6g}")
             if moved:
                 yield Node(lam, *vertex, knot=False, kkt=error)
@@ -123,91 +124,106 @@ class Polyhedral:
                 vertex, error = self._vertex(), release.kkt
                 yield Node(lam, *vertex, kkt=error)
 
+    def _arrange(self) -> None:
+        """Lay out what changes only with the active columns, which few pivots touch."""
+        basis, count = self.basis, self.count
+        columns, slots = basis.column_index, len(basis.columns)
+        self.aims[1] = self.weights * self.signs[:count]
+        # limits[0] + λ·limits[1] bounds each correlation and multiplier, from above and from below.
+        self.limits = self.y.new_zeros(2, 2, count + slots)
+        self.limits[0, :, :count].masked_fill_(
+            ~self.eligible.index_fill(0, columns, False), math.inf
+        )
+        if self.rule.positive:
+            self.limits[0, 1, :count].masked_fill_(~self.rule.free, math.inf)
+        self.limits[0, :, count:] = self.row_limits[:, basis.row_index]
+        self.limits[1, :, :count] = self.weights
+        self.floor = self.noise * torch.cat([self.scale, self.scale.new_full((slots,), 0.01)])
+        self.active_scale = self.scale[columns]
+        ordered, self.order = columns.sort()
+        self.support = self.index[ordered]
+        # The coefficients, in the units of a residual, and then the rows' fitted values.
+        own = self.y.new_zeros(slots, count).scatter_(
+            1, columns[:, None], -self.active_scale[:, None]
+        )
+        self.fitted = torch.cat([own, basis.features], 1)
+
     def _vertex(self) -> tuple[Tensor, Tensor, Tensor]:
         """The nonzero coordinates, their values and their signs."""
-        columns, order = self.basis.column_index.sort()
-        x = self.x[order]
-        sizes = x.abs() * self.scale[columns]
-        keep = (sizes > 1e-13 * sizes.sum()).nonzero()[:, 0]
-        x = x[keep]
-        return self.index[columns[keep]], x, x.sign()
+        sizes = [abs(size) for size in (self.x * self.active_scale).tolist()]
+        self.size = sum(sizes) + self.typical
+        index, x = self.support, self.x.index_select(0, self.order)
+        if min(sizes, default=1.0) <= 1e-13 * sum(sizes):
+            keep = x.abs() * self.active_scale[self.order] > 1e-13 * sum(sizes)
+            index, x = index[keep], x[keep]
+        return index, x, x.sign()
 
     def _lower(self, lam: float, end: float) -> _Release:
         """The λ phase: the largest λ at which a bound is reached."""
-        basis, count = self.basis, len(self.index)
-        columns, rows = basis.column_index, basis.row_index
+        basis, count = self.basis, self.count
         # Multipliers and correlations are lines in λ: row 0 holds their values at 0, row 1 slopes.
-        targets = torch.stack([-self.fixed, self.weights * self.signs])
-        multiplier = targets.index_select(1, columns) @ basis.inverse
+        aims = self.aims.index_select(1, basis.column_index)
+        multiplier = aims @ basis.inverse
         correlation = multiplier @ basis.observations
-        mismatch = (correlation - targets).index_select(1, columns)
-        correlation[0] += self.fixed
-        value, slope = torch.cat([correlation, multiplier], 1)
-        above, below = self.above[rows], self.below[rows]
-        zeros = torch.zeros_like(self.scale)
-        high, low = value - torch.cat([zeros, above]), torch.cat([zeros, below]) - value
-        waiting = self.eligible.index_fill(0, columns, False)
-        if self.rule.positive:
-            low[:count].masked_fill_(~self.rule.free, -math.inf)
-        sign = torch.where(high > low, 1.0, -1.0)
-        excess = torch.maximum(high, low)
-        closing = torch.cat([self.weights, torch.zeros_like(above)]) - sign * slope
-        noise = _ZERO * self.total * torch.cat([self.scale, torch.full_like(above, 0.01)])
-        breaks = (excess > noise) & torch.cat([waiting, torch.ones_like(rows, dtype=torch.bool)])
-        at = (excess / closing.clamp_min(1e-300)).clamp_max(lam) * breaks
-        largest = at.max()
-        name = torch.cat([torch.arange(count, device=at.device), rows + count])
-        chosen = name.masked_fill(at < largest * (1 - _ZERO), count + len(self.y)).argmin(0, True)
-        level = largest.clamp(end, lam)
-        broken = torch.cat([(mismatch[0] + level * mismatch[1]).abs(), level.new_zeros(1)]).max()
-        readings = [largest[None], chosen, sign[chosen], broken[None]]
-        new, place, side, error = torch.cat(readings).tolist()
+        mismatch = torch.dist(correlation.index_select(1, basis.column_index)[0], aims[0])
+        correlation[0].sub_(self.aims[0])
+        lines = torch.cat([correlation, multiplier], 1)[:, None]
+        room, closing = torch.addcmul(self.limits, lines, self.sides, value=-1)
+        excess = -room
+        at = (excess / closing.clamp_min_(1e-300)).masked_fill_(excess <= self.floor, 0.0).view(-1)
+        values, places = at.topk(2)
+        new, second, place, _, error = torch.cat([values, places, mismatch[None]]).tolist()
+        new, width = min(new, lam), count + len(basis.rows)
+        if second >= new * (1 - _ZERO) > end:
+            names = [*range(count), *(count + row for row in basis.rows)]
+            tied = (at >= new * (1 - _ZERO)).nonzero()[:, 0].tolist()
+            place = min(tied, key=lambda i: names[i % width])
+        below, i = divmod(int(place), width)
         kkt = error / (max(new, end) or (lam if lam < math.inf else 1.0))
-        if place < count:
-            return _Release(new, int(place), len(basis.columns), side, kkt)
-        return _Release(new, None, int(place) - count, side, kkt)
+        column, slot = (i, len(basis.rows)) if i < count else (None, i - count)
+        return _Release(new, column, slot, 1.0 - 2 * below, kkt)
 
     def _move(self, release: _Release) -> bool:
         """The norm phase: go along the edge until a residual or a coefficient reaches zero."""
-        basis, count = self.basis, len(self.index)
+        basis, count, slot = self.basis, self.count, release.slot
         if release.column is None:
-            self._place(basis.rows[release.slot], release.sign)
-            direction = basis.inverse[:, release.slot] * -release.sign
+            self._place(basis.rows[slot], 0.0, release.sign)
+            direction = basis.inverse[:, slot] * -release.sign
         else:
             basis.open(release.column)
             bound = self.weights[release.column] > 0 or not self.rule.free[release.column]
             self.signs[release.column] = release.sign * bool(bound)
             self.x = torch.cat([self.x, self.x.new_zeros(1)])
-            direction = basis.inverse[:, release.slot] * release.sign
-        columns = basis.column_index
-        scale = self.scale[columns]
-        signed = self.signs[columns] * scale
-        gap = torch.cat([signed * self.x, self.side * self.residual])
-        rate = torch.cat([-signed * direction, self.side * (direction @ basis.features)])
-        size = scale @ self.x.abs() + self.typical
-        gap = torch.where(gap > 0.01 * _ZERO * size, gap, 0.0)
-        speed = scale @ direction.abs()
-        blocked = rate > 100 * _ZERO * speed
-        times = torch.where(blocked, gap / rate, math.inf)
-        least = times.min()
-        name = torch.cat([columns, torch.arange(count, count + len(self.y), device=gap.device)])
-        chosen = name.masked_fill(times > least * (1 + 0.01 * _ZERO), count + len(self.y)).min()
-        length, first, growth = torch.stack([least, chosen, least * speed / size]).tolist()
+            self._arrange()
+            direction = basis.inverse[:, slot] * release.sign
+        gap = torch.addmv(self.target, self.fitted.T, self.x, alpha=-1).mul_(self.signs)
+        gap = torch.nn.functional.threshold_(gap, 0.01 * _ZERO * self.size, 0.0)
+        rate, speed = (
+            (direction @ self.fitted).mul_(self.signs),
+            self.active_scale @ direction.abs(),
+        )
+        least, chosen = (
+            gap.div_(rate).masked_fill_(rate <= 100 * _ZERO * speed, math.inf).min(0, True)
+        )
+        readings = [least, chosen, self.signs.index_select(0, chosen), speed[None]]
+        length, first, side, pace = torch.cat(readings).tolist()
         # Only columns that differ by rounding make an edge this long.
-        if length == math.inf or growth > 1e7:
+        if length * pace > 1e7 * self.size:
             raise Halt(Stop.SINGULAR)
         if first < count:
             self.signs[int(first)] = 0.0
-            basis.close(release.slot, int(first))
+            basis.close(slot, int(first))
+            self._arrange()
         else:
-            self._place(int(first) - count, 0.0)
-            basis.replace(release.slot, int(first) - count)
-        self._solve()
+            row = int(first) - count
+            self._place(row, side, 0.0)
+            basis.replace(slot, row)
+            self.limits[0, :, count + slot] = self.row_limits[:, row]
+        self.x = basis.inverse @ self.y.index_select(0, basis.row_index)
         return length > 0
 
-    def _place(self, row: int, side: float) -> None:
-        """Put a row above the fit, below it, or (side 0) in the basis."""
-        old, above, below = torch.stack([self.side[row], self.above[row], self.below[row]]).tolist()
-        multiplier = {1.0: above, -1.0: below, 0.0: 0.0}
-        self.fixed.add_(self.block.row(row), alpha=multiplier[side] - multiplier[old])
-        self.side[row] = side
+    def _place(self, row: int, old: float, new: float) -> None:
+        """Move a row to above the fit (1), below it (−1), or into the basis (0)."""
+        change = self.multipliers[old][row] - self.multipliers[new][row]
+        self.aims[0].add_(self.block.row(row), alpha=change)
+        self.signs[self.count + row] = new

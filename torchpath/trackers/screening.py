@@ -37,13 +37,8 @@ class Screen:
         knots: bool,
         curved: bool = False,
     ) -> None:
-        self.objective, self.rule, self.allowed, self.magnitude = (
-            objective,
-            rule,
-            allowed,
-            magnitude,
-        )
-        self.knots, self.curved = knots, curved
+        self.objective, self.rule, self.allowed = objective, rule, allowed
+        self.magnitude, self.knots, self.curved = magnitude, knots, curved
         self.count = int(allowed.sum())
         self.spare, self.batch = 48, 8 if knots else 1
 

@@ -117,6 +117,8 @@ class Factored(System):
         return math.log(error) / -math.log(contraction) > self.price + 2
 
     def follow(self, active: ActiveSet, stiffness: Stiffness | None) -> None:
+        if stiffness is None and self.keeps(active):
+            return
         if self.known is not None:
             self.rows(active.members)
         if stiffness is not None or not self.definite:
@@ -134,8 +136,6 @@ class Factored(System):
         root = self.factor
         if not isinstance(root, InverseRoot) or self.active is None:
             return False
-        if active is self.active:
-            return True
         left, entered = active.since(self.active)
         if len(root.root) + len(entered) > 1.25 * len(active.members) + 16:
             return False
