@@ -67,7 +67,7 @@ def report(network, data, callbacks):
 
 
 if __name__ == "__main__":
-    logging.getLogger("lightning").setLevel(logging.WARNING)
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")
     cli = LightningCLI(Network, BreastCancer, run=False, save_config_callback=None)
     cli.trainer.fit(cli.model, datamodule=cli.datamodule)

@@ -17,7 +17,7 @@ X, y = make_moons(200, noise=0.25, random_state=0)
 loss = tp.losses.KernelLogistic(X, y, kernel=tp.kernels.RBF(2.0))
 tp.trace(loss, max_active=12).with_size(10).plot(X, y, ax=middle)
 
-wine = load_wine(as_frame=True).data.rename(columns=lambda name: name[:13])
+wine = load_wine(as_frame=True).data.rename(columns=lambda name: name.split("_of")[0])
 tp.trace(tp.losses.GaussianGraphical(wine, standardize=True), max_active=20).with_size(20).plot(
     ax=right
 )

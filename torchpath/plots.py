@@ -137,7 +137,7 @@ def scores(
         ax.axvline(lam, color="0.3", linestyle=style, linewidth=1, label=f"{label}: λ = {lam:.3g}")
     _lambda_axis(ax, across)
     ax.set_ylabel(name, **_PLAIN)
-    ax.legend(frameon=False)
+    ax.legend(framealpha=0.95, edgecolor="none")
     return ax
 
 
@@ -155,24 +155,19 @@ def graph(solution: Solution, names: list[str] | None, ax: Axes | None) -> Axes:
         LineCollection(list(places[edges]), colors=colours, linewidths=widths, alpha=0.75)
     )
     ax.scatter(places[:, 0], places[:, 1], s=min(60, 1500 / count), color="0.2", zorder=3)
-    for i in range(count if count <= 100 else 0):
-        x, y = 1.07 * places[i]
-        turn = np.degrees(angles[i]) + 180 * (x < 0) if count > 12 else 0
-        side = "center" if count <= 12 and abs(x) < 0.1 else "left" if x >= 0 else "right"
+    texts, few = names or [str(i) for i in range(count)], count <= 16
+    for (x, y), angle, text in zip(1.08 * places, np.degrees(angles), texts, strict=True):
+        side = "center" if few and abs(x) < 0.1 else "left" if x >= 0 else "right"
+        turn = 0 if few else angle + 180 * (x < 0)
         style = {"size": min(9, 400 / count), "rotation": turn, "rotation_mode": "anchor", **_PLAIN}
-        ax.text(
-            x,
-            y + 0.04 * y * (count <= 12),
-            names[i] if names else str(i),
-            ha=side,
-            va="center",
-            **style,
-        )
+        if count <= 100:
+            ax.text(x, y * (1 + 0.04 * few), text, ha=side, va="center", **style)
     for colour, label in zip(_COLOURS, ("positive", "negative"), strict=False):
         ax.plot([], [], color=colour, label=label)
-    ax.legend(title="partial correlation", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    ax.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35), aspect="equal")
-    ax.set_title(f"{len(edges)} edges at λ = {solution.lam:.3g}")
+    title = f"{len(edges)} edges at λ = {solution.lam:.3g}, by partial correlation"
+    ax.legend(title=title, frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, 0))
+    reach = 1.2 + min(0.6, 0.04 * max(map(len, texts)))
+    ax.set(xlim=(-reach, reach), ylim=(-1.25, 1.25) if few else (-reach, reach), aspect="equal")
     ax.set_axis_off()
     return ax
 
@@ -242,7 +237,7 @@ def history(
     ax.imshow(table, aspect="auto", cmap="Blues", vmin=0, vmax=1.3, interpolation="nearest")
     stride = math.ceil(len(epochs) / 12)
     ax.set_xticks(range(0, len(epochs), stride), [str(epoch) for epoch in epochs[::stride]])
-    if len(names) <= 40:
-        ax.set_yticks(range(len(names)), names, size=7, **_PLAIN)
+    if len(names) <= 60:
+        ax.set_yticks(range(len(names)), names, size=min(7, 250 / (len(names) + 1)), **_PLAIN)
     ax.set(xlabel="epoch", ylabel=f"{noun} selected")
     return ax

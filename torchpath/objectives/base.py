@@ -94,6 +94,8 @@ class Objective(ABC):
     """One of "smooth", "quadratic", "spline" (piecewise quadratic) and "polyhedral"."""
     closed_form = True
     """False if its derivatives come from autograd."""
+    summands = 1
+    """How many free coordinates' gradients add up to that of a pinned one."""
     flat_cost = False
     """Whether a Hessian product costs the same however large the working set is."""
     has_value = True

@@ -37,6 +37,7 @@ class LinearObjective(Objective):
         self.design = Design(columns, readout.center, readout.factor, readout.intercept)
         self.device = columns.device
         self.closed_form = fit.closed_form
+        self.summands = readout.outputs if readout.link == "softmax" else 1
         # Ranks must take the same decisions, so costs never depend on the local number of rows.
         self.rows = sum(shards.gather(columns.rows))
         self.shape = {SplineFit: "spline", KinkFit: "polyhedral"}.get(type(fit), "smooth")

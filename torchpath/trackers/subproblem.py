@@ -63,7 +63,8 @@ class Subproblem:
             self.system.sparing &= objective.shape == "smooth" and objective.has_value
         else:
             self.system = Iterative(self.loss.at(x))
-        self._unit = torch.where(self.rule.weights > 0, self.rule.weights.clamp_max(1), 1.0)
+        weights = self.rule.weights
+        self._unit = torch.where(weights > 0, weights.clamp_max(1), 1 / objective.summands)
         self.rescale()
 
     def _factored(self, x: Tensor, previous: Subproblem | None) -> Factored:
