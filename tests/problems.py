@@ -170,6 +170,6 @@ def hard_problem(seed):
         arguments["lambdas"] = int(rng.choice([3, 12]))
     elif loss in SMOOTH and rng.random() < 0.05:
         arguments["integrator"] = "ode"
-    elif loss in ["LeastSquares", *SPLINES, *POLYHEDRAL] and rng.random() < 0.5:
+    elif rng.random() < (0.5 if loss in ["LeastSquares", *SPLINES, *POLYHEDRAL] else 0.15):
         del arguments["lambda_min_ratio"]
     return case, penalty, arguments

@@ -10,6 +10,7 @@ import torch
 from numpy.testing import assert_allclose
 from oracle import Case
 from problems import correlated, make_case
+from sklearn.datasets import load_iris
 from torch.testing import assert_close
 
 import torchpath as tp
@@ -208,6 +209,14 @@ def test_a_free_column_that_separates_only_some_rows():
     with pytest.raises(tp.InputError, match="no finite fit"):
         tp.trace(losses.Logistic(X, Y0), tp.Lasso([0, 1, 1, 1, 1, 1, 1]))
     assert tp.trace(losses.Logistic(X, Y0)).stop is not tp.Stop.COMPLETE
+
+
+@pytest.mark.parametrize("penalty", [tp.Lasso(), tp.GroupLasso()])
+def test_one_class_of_three_separates(penalty):
+    case = Case("Multinomial", *load_iris(return_X_y=True))
+    path = tp.trace(case.loss(), penalty)
+    assert path.stop is tp.Stop.SEPARATED and len(path._nodes) < 200
+    assert_exact(case, path, penalty)
 
 
 def test_huge_counts():

@@ -89,7 +89,10 @@ def test_softmax_with_an_even_number_of_classes(classes, penalty):
 
 
 def test_the_pinned_intercept_of_many_classes_is_as_exact_as_the_rest():
-    case, penalty = make_case("Multinomial", correlated(np.random.default_rng(0), 600, 60)), tp.GroupLasso()
+    case, penalty = (
+        make_case("Multinomial", correlated(np.random.default_rng(0), 600, 60)),
+        tp.GroupLasso(),
+    )
     case.y = (case.X[:, :20] + np.random.default_rng(1).gumbel(size=(600, 20))).argmax(1)
     path = tp.trace(case.loss(), penalty, lambdas=20, lambda_min_ratio=0.2)
     for solution in map(path.at, path.lambdas[1:]):

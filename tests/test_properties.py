@@ -21,7 +21,7 @@ def test_a_degenerate_problem_is_exact_or_says_why_it_stops(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [67, 169, 484, 631, 687, 970, 1620, 2193, 2893, 2895, 3010, 4667, 5165]
+    "seed", [67, 169, 309, 454, 484, 631, 687, 970, 1620, 2193, 2893, 2895, 3010, 4667, 5165]
 )
 def test_nearly_dependent_columns_and_folds(seed):
     outcome, description = stress.judge(seed)

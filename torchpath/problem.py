@@ -119,7 +119,9 @@ class Problem:
         violation = self.rule.violation(
             node.dense(self.readout.size), self.gradient(node), node.lam
         )
-        counted = ~(self.units.weights.isinf() | (self.objective.excluded() & (self.units.unit >= 0)))
+        counted = ~(
+            self.units.weights.isinf() | (self.objective.excluded() & (self.units.unit >= 0))
+        )
         per_entry = violation / self.readout.multiplicity(violation.device).clamp_min(1)
         return float((per_entry * counted).max()) / (node.lam or self.origin[0].lam or 1.0)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -121,16 +122,18 @@ class KernelLogistic(Multinomial):
 
 
 def _gram(kernel: nn.Module, centres: Tensor, points: Tensor) -> Columns:
-    def compute(index: Tensor) -> Tensor:
-        values = kernel(centres[index], points)
-        if values.shape != (len(index), len(points)):
-            raise InputError(
-                f"kernel returned shape {tuple(values.shape)} for {len(index)} and {len(points)} "
-                "points; it must map (m, d) and (n, d) to (m, n)"
-            )
-        return values.double()
-
+    compute = partial(_evaluate, kernel, centres, points)
     return ComputedColumns(compute, len(centres), len(points), points.device)
+
+
+def _evaluate(kernel: nn.Module, centres: Tensor, points: Tensor, index: Tensor) -> Tensor:
+    values = kernel(centres[index], points)
+    if values.shape != (len(index), len(points)):
+        raise InputError(
+            f"kernel returned shape {tuple(values.shape)} for {len(index)} and {len(points)} "
+            "points; it must map (m, d) and (n, d) to (m, n)"
+        )
+    return values.double()
 
 
 class _Function(nn.Module):

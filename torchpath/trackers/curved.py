@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
-from . import newton, ode
+from . import grid, newton, ode
 from .descent import minimise
 from .homotopy import Heading, Homotopy, Point
 from .subproblem import ROUNDING, Subproblem
@@ -38,6 +38,7 @@ class Curved(Homotopy):
     def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
         super().__init__(sub, end)
         self.jump, self.measured, self.hop = jump, math.inf, 1e-10
+        self.blur = 0.0
         self.obstacles: set[type[Exception]] = set()
         s = sub.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
@@ -45,7 +46,11 @@ class Curved(Homotopy):
     def calibrate(self) -> None:
         super().calibrate()
         weights = self.sub.rule.weights
-        self.resolution = float(torch.where(weights > 0, self.sub.pooled / weights, math.inf).min())
+        # Rounding blurs each coordinate's λ by this much per unit of size. The path goes on while
+        # the sharpest can be told apart, unless its curvature has all but faded away.
+        blurs = (self.sub.pooled / weights)[weights > 0].tolist() or [0.0]
+        self.blur = max(self.blur, ROUNDING * max(blurs))
+        self.resolution = max(ROUNDING * min(blurs), 1e-4 * self.blur)
 
     def advance(self, point: Point, heading: Heading) -> Point:
         self.obstacles.clear()
@@ -61,10 +66,12 @@ class Curved(Homotopy):
             reached.size = float(self.sub.size(reached.x))
         # Huge coefficients that cancel hide the optimality conditions well before λ nears 0.
         limit = 5e-9 if reached.size > 1e3 * self.sub.magnitude else 1e-6
-        if ROUNDING * reached.size * self.resolution > limit * reached.lam > 0 and not (
+        if reached.size * self.resolution > limit * reached.lam > 0 and not (
             self._still(point, heading)
         ):
-            raise Halt(Stop.PRECISION)
+            growing = point.lam * heading.tangent.dx.abs().max() > 1e-3 * point.x.abs().max()
+            fading = self.sub.objective.separable and growing and limit == 1e-6 and not self.end
+            raise Halt(Stop.SEPARATED if fading else Stop.PRECISION)
         return reached
 
     def _still(self, point: Point, heading: Heading) -> bool:
@@ -130,11 +137,16 @@ class Curved(Homotopy):
             if not max(0, step / 10 - blur) <= point.lam - lam + blur / 1e3 <= 3 * step + blur:
                 return None
         size = float(self.sub.size(expansion.x))
-        if lam == 0:
+        if lam < 0.1 * point.lam:
             # A gradient that only fades away at infinity also passes for zero.
             drift = float(self.sub.scale @ (expansion.x - x).abs())
             if drift > point.lam * heading.tangent.length + 1e-9 * size:
                 return None
+        if lam == 0 and self.sub.objective.separable and grid.runs_away(self.sub, expansion):
+            if heading.event is None:
+                raise Halt(Stop.SEPARATED)
+            system.refresh(point.expansion)
+            return None
         return Point(min(lam, point.lam), expansion.x, expansion, point.face, size, event)
 
     def _certify(self, left: Point, heading: Heading, right: Point | None) -> Point:
@@ -156,8 +168,11 @@ class Curved(Homotopy):
                 continue
             if crossing is None:
                 return right
+            if span > (_STRIDE + 0.1) * left.lam:  # No interpolant is to be trusted that far.
+                right, step = None, span
+                continue
             bend = right.x - left.x - span * dx
-            for share, event in (crossing, (0.7 * crossing.share, None)):
+            for share, event in (crossing, (max(0.1, 0.7 * crossing.share), None)):
                 step = share * span
                 right = self._land(left, heading, left.x + step * dx + share**2 * bend, step, event)
                 if right is not None and left.lam - right.lam < span * (1 - 1e-9):
@@ -199,7 +214,7 @@ class Curved(Homotopy):
             raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
         if Indefinite in self.obstacles:
             raise Halt(Stop.NOT_CONVEX)
-        if ROUNDING * point.size * self.resolution > 1e-9 * point.lam:
+        if point.size * self.blur > 1e-9 * point.lam:
             raise Halt(Stop.PRECISION)
         if sub.rule.minimises and sub.objective.has_value and self.hop < 1e-3:
             self.hop *= 10

@@ -91,8 +91,9 @@ class Homotopy(ABC):
             yield self.record(point, turned)._replace(restart=restart)
             restart = False
             previous, point = point, self.advance(point, heading)
-            creeping = creeping + 1 if point.lam > previous.lam * (1 - 1e-10) else 0
-            if creeping > 200 + 10 * len(heading.slack):
+            least = 1e-10 if point.event is not None else 1e-3
+            creeping = creeping + 1 if point.lam > previous.lam * (1 - least) else 0
+            if creeping > 1000 + 10 * len(heading.slack):
                 raise PathError(f"the path makes no progress at λ = {point.lam:.6g}")
         yield self.record(point, False)
 
