@@ -89,6 +89,7 @@ def large_sparse():
 
 def _growth(n, p):
     X, y = synthetic(n, p, "binomial")
+    Path("/proc/self/clear_refs").write_text("5")  # Forget the peak that making the data reached.
     print(f"{n}×{p} to 100 features, {X.nbytes / 2**20:.0f} MB, from {peak_megabytes():.0f} MB:")
     _large(lambda: tp.losses.Logistic(X, y), max_active=100)
 
@@ -148,7 +149,11 @@ def gradients():
 
 def cross_validation():
     loss = tp.losses.Logistic(*synthetic(2000, 200, "binomial"))
-    one, ten = seconds(lambda: trace(loss, lambdas=100)), seconds(lambda: tp.cross_validate(loss))
+    trace(loss, lambdas=100)
+    one = ten = 0.0
+    for _ in range(2):  # In turns, and ten at a time, so that both sides meet the same noise.
+        one += _once(lambda: [trace(loss, lambdas=100) for _ in range(10)]) / 20
+        ten += _once(lambda: tp.cross_validate(loss)) / 2
     print(f"2000×200: one grid {one:.2f} s, ten folds {ten:.2f} s, ratio {ten / one:.1f}")
 
 

@@ -8,7 +8,7 @@ from collections import Counter
 
 import oracle
 import torch
-from problems import POLYHEDRAL, hard_problem
+from problems import POLYHEDRAL, SPLINES, hard_problem
 
 import torchpath as tp
 
@@ -28,7 +28,19 @@ def error_of(case, path, penalty, arguments):
     if "lambdas" in arguments:
         lambdas = path.lambdas.tolist()
         return max(oracle.kkt(case, path.at(lam), penalty, unit) for lam in lambdas) / 1e-6
-    return oracle.worst_kkt(case, path, penalty, most=12, free_scale=unit) / 1e-8
+    solutions = [path.at(lam) for lam in oracle.probes(path, 12)]
+    errors = (oracle.kkt(case, s, penalty, unit) / max(1e-8, last_bit(case, s)) for s in solutions)
+    return max(errors, default=0.0)
+
+
+def last_bit(case, solution):
+    """What the last bit of the coefficients does to a piecewise quadratic's gradient, over λ."""
+    if case.name not in ("LeastSquares", *SPLINES):
+        return 0.0
+    X, mean, scale = case.design()
+    centred = (X - mean).abs()
+    worst = (centred / scale).T * case.weights @ centred @ solution.coef.abs().t()
+    return torch.finfo(torch.float64).eps * float(worst.max()) / solution.lam
 
 
 def judge(seed):

@@ -27,7 +27,7 @@ class Linear(Homotopy):
     """Each step is in closed form, and the factor is updated at each event."""
 
     accuracy, sharpness = 1e-11, 1e-12
-    taken, jumped = 0, False
+    taken = 0
     last: Tensor | None = None
     reach = 0.0
     """How far the knots of the loss lie from the start, in the units of a point's size."""
@@ -57,25 +57,12 @@ class Linear(Homotopy):
             return None
         return torch.addcmul(self.last, root.root[-1], root.root[-1] @ aim)
 
-    def settle(self, point: Point) -> tuple[Point, Heading, bool]:
-        point, heading, turned = super().settle(point)
-        if self.jumped and self.null_direction(point, heading.tangent) is None:
-            # A jump leaves the pivot floor's share of its length in the residual.
-            residual = point.face.equations(point.x, point.expansion.gradient, point.lam).residual
-            x = point.x - self.sub.system.solve(residual) * (point.x != 0)
-            self.last = None
-            point, heading, _ = super().settle(
-                Point(point.lam, x, self.expand(x), point.face, point.size)
-            )
-        return point, heading, turned
-
     def advance(self, point: Point, heading: Heading) -> Point:
         step, event, lam = heading.step, heading.event, point.lam - heading.step
         if lam <= self.end:
             step, event, lam = point.lam - self.end, None, self.end
         x = torch.add(point.x, heading.tangent.dx, alpha=step)
         self.taken += 1
-        self.jumped = heading.tangent.length * point.lam > 1e6 * point.size
         # A quadratic's gradient follows from the tangent, so only now and then is it audited.
         audit = (
             self.taken % _AUDIT == 0 or event is None or step * heading.tangent.length > point.size
