@@ -74,6 +74,7 @@ def table(everything):
 def plot(everything, file):
     figure, axes = pyplot.subplots(3, 4, figsize=(12, 8), layout="constrained", sharey=True)
     colours = {"knots": "C3", "grid": "C1", "adelie": "C0", "glmnet": "C2", "glasso": "C4"}
+    colours["lasso_path"], legend = "C5", {}
     for ax, (key, results) in zip(axes.flat, everything.items(), strict=False):
         for name in (name for name in results if "tight" not in name):
             runs = [results.get(label, {}) for label in (name, f"{name}, tight")]
@@ -88,7 +89,9 @@ def plot(everything, file):
             )
         ax.set_title(PROBLEMS[key].title, size=10)
         ax.set_xlim(ax.get_xlim()[0] / 3, ax.get_xlim()[1] * 3)
-        ax.legend(fontsize=7)
+        ax.tick_params(which="minor", labelbottom=False)
+        legend.update(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=7, frameon=False)
     figure.supxlabel("seconds")
     figure.supylabel("KKT error over λ")
     figure.savefig(file, dpi=90)
