@@ -197,7 +197,7 @@ class Polyhedral:
             self._arrange()
             direction = basis.inverse[:, slot] * release.sign
         gap = torch.addmv(self.target, self.fitted.T, self.x, alpha=-1).mul_(self.signs)
-        gap = torch.nn.functional.threshold_(gap, 0.01 * _ZERO * self.size, 0.0)
+        gap = torch.threshold_(gap, 0.01 * _ZERO * self.size, 0.0)
         rate, speed = (
             (direction @ self.fitted).mul_(self.signs),
             self.active_scale @ direction.abs(),
