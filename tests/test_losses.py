@@ -27,9 +27,23 @@ def built(name):
     return make_case(name, **options, **({} if "Graph" in name else {"ridge": 0.1})).loss()
 
 
-@pytest.mark.parametrize(
-    "name", [*SMOOTH, *SPLINES, "Spline", "Quasi-cloglog", "Quasi-own", "Quasi-cubic"]
-)
+EVERY_LOSS = [*SMOOTH, *SPLINES, "Spline", "Quasi-cloglog", "Quasi-own", "Quasi-cubic"]
+
+
+@pytest.mark.parametrize("name", EVERY_LOSS)
+def test_gradient_and_hessian_agree_with_autograd(name, device):
+    loss = built(name).to(device)
+    objective = loss._objective()
+    coef = objective.readout.decode(objective.origin())[0]
+    coef = coef + 0.01 * torch.randn(coef.shape, generator=torch.Generator().manual_seed(0)).to(
+        coef
+    )
+    close = {"rtol": 1e-9, "atol": 1e-11}
+    assert_close(loss.gradient(coef), torch.autograd.functional.jacobian(loss, coef), **close)
+    assert_close(loss.hessian(coef), torch.autograd.functional.hessian(loss, coef), **close)
+
+
+@pytest.mark.parametrize("name", EVERY_LOSS)
 def test_closed_forms_agree_with_autograd(name, device):
     loss = built(name).to(device)
     objective = loss._objective()

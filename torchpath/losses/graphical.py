@@ -94,6 +94,13 @@ class GaussianGraphical(Loss):
         """The loss at a positive definite (p, p) matrix."""
         return (self._moments()[1] * coef).sum() - torch.logdet(coef)
 
+    def gradient(self, coef: Tensor) -> Tensor:
+        return self._moments()[1] - torch.linalg.inv(coef).T
+
+    def hessian(self, coef: Tensor) -> Tensor:
+        inverse = torch.linalg.inv(coef)
+        return torch.einsum("jk,li->ijkl", inverse, inverse)
+
     def _objective(self) -> GraphObjective:
         mean, covariance, total = self._moments()
         factor = covariance.diagonal().rsqrt() if self.standardize else torch.ones_like(mean)

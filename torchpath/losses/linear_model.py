@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from ..objectives.linear import LinearObjective
 from ..readouts import LinearReadout
 from ..shards import Shards
 from .base import Loss
+from .unscaled import Unscaled
 
 Rows = Tensor | slice
 
@@ -200,20 +202,30 @@ class LinearModel(Loss):
 
     def forward(self, coef: Tensor, intercept: Tensor | float = 0.0) -> Tensor:
         """The loss at coefficients (p,) or (outputs, p) in the caller's units."""
-        return self._value(coef, intercept, self._fit)
+        return self._unscaled(self._fit).value(coef, intercept)
 
-    def _value(self, coef: Tensor, intercept: Tensor | float, fit: Any) -> Tensor:
+    def gradient(self, coef: Tensor) -> Tensor:
+        return self._unscaled(self._fit).gradient(coef)
+
+    def hessian(self, coef: Tensor) -> Tensor:
+        return self._unscaled(self._fit).hessian(coef)
+
+    def _unscaled(self, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> Unscaled:
         rows, weights, _ = self._kept()
         columns, coupling, readout = self._design(rows, weights)
         everything = torch.arange(columns.count, device=columns.device)
         origin = readout.center if self._centred else torch.zeros_like(readout.center)
-        block = columns.block(everything, origin, torch.ones_like(origin), False)
-        eta = block.combine(coef.double().t()) + intercept
-        eta = eta if self.offset is None else eta + self.offset[rows]
-        value = self._shards.sum(fit(self.y[rows], weights, rows).value(eta))
-        scaled = coef.double() / torch.where(readout.factor > 0, readout.factor, 1.0)
-        coupled = scaled if coupling is None else scaled @ coupling.take(everything)
-        return value + (1.0 if self.ridge.ndim else self.ridge) * (scaled * coupled).sum()
+        ridge = self.ridge.double()
+        if coupling is not None and (ridge.requires_grad or ridge.any()):
+            ridge = coupling.take(everything) * (1.0 if ridge.ndim else ridge)
+        return Unscaled(
+            columns.block(everything, origin, torch.ones_like(origin), False),
+            fit(self.y[rows], weights, rows),
+            0.0 if self.offset is None else self.offset[rows],
+            torch.where(readout.factor > 0, readout.factor, 1.0),
+            ridge,
+            self._shards.sum,
+        )
 
 
 class Classifier(LinearModel):

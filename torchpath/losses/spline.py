@@ -122,7 +122,13 @@ class Spline(Loss):
         )
 
     def forward(self, coef: Tensor, intercept: Tensor | float = 0.0) -> Tensor:
-        return self.loss._value(coef, intercept, self._fit)
+        return self.loss._unscaled(self._fit).value(coef, intercept)
+
+    def gradient(self, coef: Tensor) -> Tensor:
+        return self.loss._unscaled(self._fit).gradient(coef)
+
+    def hessian(self, coef: Tensor) -> Tensor:
+        return self.loss._unscaled(self._fit).hessian(coef)
 
     def _objective(self) -> LinearObjective:
         objective, rows = self.loss._objective(), self.loss._counted()

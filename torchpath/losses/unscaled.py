@@ -1,0 +1,55 @@
+"""A linear model's loss in the caller's units, as `forward` and its derivatives report it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ..linalg.blocks import Block
+from ..objectives.fits import Diagonal, Fit
+
+
+@dataclass
+class Unscaled:
+    """fit(Xβ + intercept + offset) + (β/factor)ᵀR(β/factor), for β of shape (p,) or (outputs, p).
+
+    R is `ridge`: a number or a matrix. `sum` adds a value over the ranks.
+    """
+
+    X: Block
+    fit: Fit
+    offset: Tensor | float
+    factor: Tensor
+    ridge: Tensor
+    sum: Callable[[Tensor], Tensor]
+
+    def _predictor(self, coef: Tensor, intercept: Tensor | float) -> Tensor:
+        return self.X.combine(coef.double().t()) + intercept + self.offset
+
+    def _ridge_gradient(self, coef: Tensor) -> Tensor:
+        scaled = coef.double() / self.factor
+        return 2 * (scaled @ self.ridge if self.ridge.ndim else scaled * self.ridge) / self.factor
+
+    def value(self, coef: Tensor, intercept: Tensor | float) -> Tensor:
+        fit = self.sum(self.fit.value(self._predictor(coef, intercept)))
+        return fit + (coef * self._ridge_gradient(coef)).sum() / 2
+
+    def gradient(self, coef: Tensor) -> Tensor:
+        residual = self.fit.gradient(self._predictor(coef, 0.0))
+        return self.sum(self.X.correlate(residual)).t() + self._ridge_gradient(coef)
+
+    def hessian(self, coef: Tensor) -> Tensor:
+        curvature = self.fit.curvature(self._predictor(coef, 0.0))
+        ridge = self._ridge_gradient(torch.ones_like(self.factor).diag())
+        if coef.ndim == 1:
+            return self.sum(self.X.gram(curvature.times, None)) + ridge
+        hessian = ridge.new_zeros(*coef.shape, *coef.shape)
+        for a, b in product(range(len(coef)), repeat=2):
+            if (weights := curvature.coupling(a, b)) is not None:
+                gram = self.sum(self.X.gram(Diagonal(weights).times, None))
+                hessian[a, :, b] = gram + ridge * (a == b)
+        return hessian
