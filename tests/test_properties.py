@@ -20,10 +20,12 @@ def test_a_degenerate_problem_is_exact_or_says_why_it_stops(seed):
     assert outcome in ("exact", "stopped early"), description
 
 
-@pytest.mark.parametrize(
-    "seed", [67, 169, 309, 454, 484, 631, 687, 970, 1620, 2193, 2893, 2895, 3010, 4667, 5165]
-)
-def test_nearly_dependent_columns_and_folds(seed):
+HARDEST = [67, 169, 309, 454, 484, 631, 687, 970, 1239, 1317, 1620, 2193, 2893, 2895, 3010, 4667]
+HARDEST += [5165]
+
+
+@pytest.mark.parametrize("seed", HARDEST)
+def test_the_hardest_problems_of_the_stress_run(seed):
     outcome, description = stress.judge(seed)
     assert outcome in ("exact", "stopped early"), description
 

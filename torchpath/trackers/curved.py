@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -129,6 +130,11 @@ class Curved(Homotopy):
             if system.anchor is not anchor:  # It now lies wherever Newton ran off to.
                 system.refresh(point.expansion)
             return None
+        if point.size * self.blur > 3e-9 * lam > 0:
+            # The allowance for rounding is a bound, and most problems can do far better.
+            with suppress(newton.Diverged, newton.Outside, Indefinite):
+                start = (self.sub, point.face, expansion.x, lam)
+                expansion, lam = newton.correct(*start, point.size / 30, event)
         if event is not None:
             if lam <= self.end:
                 return self._land(point, heading, expansion.x, math.inf, None)

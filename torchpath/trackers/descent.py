@@ -175,7 +175,7 @@ class _Step:
         tries = 0 if first >= 1 else min(8, math.ceil(-math.log2(max(first, 1e-9))) - 2)
         # Going a hair past the first zero makes sure that it is clipped.
         return self._search(step, 1.0, tries) or self._search(
-            step, min(1.0, first * (1 + 1e-12)), 60
+            step, min(1.0, first * (1 + 1e-12)), 100
         )
 
     def gradient(self) -> Expansion | None:
@@ -183,24 +183,32 @@ class _Step:
         return self._search(-self.equations.rhs * self.mask / h, 1.0, 60)
 
     def _search(self, step: Tensor, length: float, tries: int) -> Expansion | None:
-        """Halve the step until the objective falls by a share of what its slope promises."""
+        """Halve the step until the objective falls by a share of what its slope promises.
+
+        A piecewise quadratic could so creep up to a knot for ever, and never see the curvature
+        beyond. Its step is bisected on until the slope has flattened (Wolfe's condition).
+        """
         point, owner = self.point, self.owner
+        shape, found, short, long = owner.sub.objective.shape, None, 0.0, math.inf
         for _ in range(tries):
             x = torch.add(self.x, step, alpha=length)
             x.masked_fill_(self._crossed(x), 0)
             new, move = owner.sub.loss.at(x), x - self.x
             slopes = [point.gradient @ move, new.gradient @ move, self.rule.change(self.x, x)]
             before, after, penalty = torch.stack(slopes).tolist()
-            promised = before + owner.lam * penalty
+            promised, change = before + owner.lam * penalty, math.inf
             if not math.isfinite(after):
                 owner.outside = True
             elif promised < 0:
                 # The trapezoid rule is exact for a quadratic, and beats rounding for a small step.
                 change = (before + after) / 2
-                small = -promised < 1e-9 * owner.sub.magnitude**2
-                if not (small or owner.sub.objective.shape == "quadratic"):
+                if not (-promised < 1e-9 * owner.sub.magnitude**2 or shape == "quadratic"):
                     change = min(after, float(new.value() - point.value()))
-                if change + owner.lam * penalty <= 0.2 * promised:
-                    return new
-            length /= 2
-        return None
+            if not change + owner.lam * penalty <= 0.2 * promised:
+                long = length
+            elif shape == "spline" and long < math.inf and after - before < -promised / 2:
+                found, short = new, length
+            else:
+                return new
+            length = (short + long) / 2
+        return found
