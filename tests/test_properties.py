@@ -21,7 +21,7 @@ def test_a_degenerate_problem_is_exact_or_says_why_it_stops(seed):
 
 
 HARDEST = [67, 169, 309, 454, 484, 631, 687, 970, 1239, 1317, 1620, 2193, 2893, 2895, 3010, 4667]
-HARDEST += [5165]
+HARDEST += [5165, 8577, 9683]
 
 
 @pytest.mark.parametrize("seed", HARDEST)

@@ -214,13 +214,12 @@ class Curved(Homotopy):
     def _hop(self, point: Point) -> Point:
         """Where no step on this face works, say why, or minimise a hair further on."""
         sub, face = self.sub, point.face
-        if newton.Outside in self.obstacles:
-            if sub.objective.bounded_domain:
-                raise Halt(Stop.DOMAIN)
-            raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
-        if Indefinite in self.obstacles:
+        outside = newton.Outside in self.obstacles
+        if outside and sub.objective.bounded_domain:
+            raise Halt(Stop.DOMAIN)
+        if Indefinite in self.obstacles and not outside:
             raise Halt(Stop.NOT_CONVEX)
-        if point.size * self.blur > 1e-9 * point.lam:
+        if point.size * self.blur > 1e-9 * point.lam and not outside:
             raise Halt(Stop.PRECISION)
         if sub.rule.minimises and sub.objective.has_value and self.hop < 1e-3:
             self.hop *= 10
@@ -232,6 +231,8 @@ class Curved(Homotopy):
                 return self._hop(point)
             face = sub.rule.face(ActiveSet(sub.rule.support(found.x)), found.x, sub.system.h)
             return Point(lam, found.x, found, face, float(sub.size(found.x)))
+        if outside:
+            raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
         if newton.least_singular_value(sub, point.expansion, face, point.lam) < 1e-4:
             raise Halt(Stop.SINGULAR)
         raise PathError(
