@@ -82,7 +82,7 @@ class Probe:
         (X, y), columns = train, None
         if self.graphical:
             # A dead unit has no finite precision, so the graph is on the others.
-            varies = shards.max(DenseColumns(X.T.double()).extremes()).sum(0) != 0
+            varies = shards.max(DenseColumns(X.T.double()).witnesses()).sum(0) != 0
             columns = varies.nonzero()[:, 0]
             X = X[:, columns]
         loss = self._make(X, y, shards)

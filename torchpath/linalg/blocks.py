@@ -56,7 +56,7 @@ class DenseBlock:
 
     @cached_property
     def rough(self) -> Block:
-        return DenseBlock(self.features.float())
+        return _Single(self.features.float())
 
     def columns(self, index: Tensor) -> Tensor:
         return self.features.index_select(0, index)
@@ -80,6 +80,19 @@ class DenseBlock:
             gram[start : start + band, start:] = upper
             gram[start:, start : start + band] = upper.T
         return gram
+
+
+class _Single(DenseBlock):
+    """A float32 copy. Products with a few columns are fastest with a layout for each direction."""
+
+    @cached_property
+    def _by_row(self) -> Tensor:
+        return self.matrix.contiguous()
+
+    def correlate(self, residual: Tensor) -> Tensor:
+        if residual.ndim == 1:
+            return super().correlate(residual)
+        return (residual.T.contiguous() @ self._by_row).T
 
 
 class SparseBlock:

@@ -44,11 +44,11 @@ class Columns(ABC):
         parts = zip(self.pieces(), mean.split(self._piece()), strict=True)
         return torch.cat([(piece - m[:, None]).square() @ weights for piece, m in parts])
 
-    def extremes(self) -> Tensor:
-        """Each feature's largest value and the negative of its smallest: (2, features)."""
+    def witnesses(self) -> Tensor:
+        """(high, −low) for two values of each feature, which differ if any do: (2, features)."""
         if not self.rows:
             return torch.full((2, self.count), -torch.inf, dtype=torch.float64, device=self.device)
-        return torch.cat([torch.stack([p.amax(1), -p.amin(1)]) for p in self.pieces()], 1)
+        return torch.cat([_extremes(piece) for piece in self.pieces()], 1)
 
     def block(self, index: Tensor, center: Tensor, factor: Tensor, constant: bool) -> Block:
         """The features (X[:, index] − center)·factor, and then a column of ones if `constant`."""
@@ -57,6 +57,10 @@ class Columns(ABC):
         features[: len(index)].sub_(center[:, None]).mul_(factor[:, None])
         features[len(index) :] = 1.0
         return DenseBlock(features)
+
+
+def _extremes(features: Tensor) -> Tensor:
+    return torch.stack([features.amax(1), -features.amin(1)])
 
 
 class DenseColumns(Columns):
@@ -72,6 +76,12 @@ class DenseColumns(Columns):
 
     def correlate(self, residual: Tensor) -> Tensor:
         return correlations(self.features, residual)
+
+    def witnesses(self) -> Tensor:
+        # Most data vary within a few rows, which saves two passes over all of them.
+        if self.rows and ((few := _extremes(self.features[:, :32])).sum(0) > 0).all():
+            return few
+        return super().witnesses()
 
 
 class SparseColumns(Columns):
@@ -100,7 +110,7 @@ class SparseColumns(Columns):
     def _has_zeros(self) -> Tensor:
         return self.features.crow_indices().diff() < self.rows
 
-    def extremes(self) -> Tensor:
+    def witnesses(self) -> Tensor:
         start = self.values.new_zeros(self.count).masked_fill(~self._has_zeros(), -torch.inf)
         both = (self.values, -self.values)
         return torch.stack([start.scatter_reduce(0, self.feature, v, "amax") for v in both])

@@ -49,13 +49,13 @@ class InverseRoot:
         return cls(root, floor.index_copy(0, index, factor.diagonal().square()))
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return (self.root @ rhs) @ self.root
+        return self.root.t().mv(self.root.mv(rhs))
 
     def add_one(self, matrix: Tensor, j: int, floor: Tensor) -> None:
         column = matrix[j]
         overlap = self.root @ column
         pivot = (column[j] - overlap @ overlap).clamp_min_(0).add_(floor[j])
-        row = overlap @ self.root
+        row = self.root.t().mv(overlap)
         row[j] = -1.0
         self.pivots[j] = pivot
         self._append(row.mul_(pivot.rsqrt())[None])
@@ -82,7 +82,8 @@ class InverseRoot:
 
     def moved(self, source: Tensor, known: Tensor) -> InverseRoot:
         """The same factor in new coordinates: where `known`, coordinate i was `source[i]`."""
-        return InverseRoot(self.root.index_select(1, source).mul_(known), self.pivots[source])
+        root = self.root.gather(1, source.expand(len(self.root), -1))
+        return InverseRoot(root.mul_(known), self.pivots[source])
 
     def _append(self, rows: Tensor) -> None:
         used, needed = len(self.root), len(self.root) + len(rows)

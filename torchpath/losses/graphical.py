@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
+from ..linalg.design import DenseColumns
 from ..objectives.graphical import GraphObjective
 from ..readouts import GraphReadout
 from ..shards import Shards
@@ -64,10 +65,8 @@ class GaussianGraphical(Loss):
 
     def _constant(self) -> Tensor:
         assert self.data is not None and self.weights is not None
-        rows = self.data.detach()[self.weights > 0]
-        both = torch.cat([rows, -rows], 1)
-        extremes = torch.cat([both, both.new_full((1, 2 * self.size), -torch.inf)]).amax(0)
-        return self._shards.max(extremes).view(2, -1).sum(0) <= 0
+        columns = DenseColumns(self.data.detach()[self.weights > 0].T)
+        return self._shards.max(columns.witnesses()).sum(0) <= 0
 
     def _refuse_constants(self, name: str, constant: Tensor) -> None:
         if constant.any():

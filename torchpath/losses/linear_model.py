@@ -155,7 +155,7 @@ class LinearModel(Loss):
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._centred):
             mean = self._shards.sum(columns.correlate(weights))
         with torch.no_grad():
-            varies = self._shards.max(columns.extremes()).sum(0) > 0
+            varies = self._shards.max(columns.witnesses()).sum(0) > 0
         if not spread:
             return mean, varies.double()
         return mean, self._shards.sum(columns.spread(mean, weights)) * varies

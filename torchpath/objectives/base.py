@@ -41,8 +41,8 @@ class Expansion(ABC):
         """The product to single precision, which is enough inside an inexact Newton step."""
         return self.product(v)
 
-    def preconditioner(self) -> Operator | None:
-        """An approximate inverse of the Hessian, if there is a better one than its diagonal's."""
+    def preconditioner(self, mask: Tensor) -> Operator | None:
+        """An approximate inverse of the Hessian on `mask`, if one beats that of its diagonal."""
         return None
 
     def unpenalised(self) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.cg import Operator
+from ..linalg.deflation import sandwich_inverse
 from ..readouts import GraphReadout
 from .base import Expansion, Objective, Restriction, Sample
 
@@ -151,7 +152,13 @@ class _Expansion(Expansion):
         covariances, _, units = self._single
         return self.loss.sandwich(covariances, v * units) * (units * self.loss.count)
 
-    def preconditioner(self) -> Operator | None:
-        _, precisions, units = self._single
-        inward = 1 / (units * self.loss.count)
-        return lambda r: self.loss.sandwich(precisions, r * inward) / units
+    def preconditioner(self, mask: Tensor) -> Operator | None:
+        loss, (covariances, precisions, units) = self.loss, self._single
+        inverses = list(map(sandwich_inverse, covariances, precisions, loss.matrices(mask.float())))
+        inward = 1 / (units * loss.count)
+
+        def precondition(r: Tensor) -> Tensor:
+            blocks = zip(inverses, loss.matrices((r * inward).float()), strict=True)
+            return loss.entries([inverse(block) for inverse, block in blocks]) / units
+
+        return precondition

@@ -70,7 +70,8 @@ class _Descent:
             if iteration < 2 or contraction > 0.3:
                 self.factored = None
             # While the support is far from its own optimum, the violations outside it mean little.
-            if patience > 1 and inside > error / 2:
+            flood = iteration == 0 and candidates > 16 + kept / 4
+            if (patience > 1 or flood) and inside > error / 2:
                 candidates = 0
             limit = int(min(quota, max(16, 2 * kept)))
             if candidates > limit:

@@ -186,7 +186,7 @@ class Iterative(System):
     def follow(self, active: ActiveSet, stiffness: Stiffness | None) -> None:
         self.on, self.stiffness = active.mask.double(), stiffness
         jacobi = (lambda r: r / self.h) if stiffness is None else stiffness.jacobi(self.h)
-        self.precondition = self.anchor.preconditioner() or jacobi
+        self.precondition = self.anchor.preconditioner(active.mask) or jacobi
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor:
         def product(v: Tensor) -> Tensor:
