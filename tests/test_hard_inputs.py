@@ -360,3 +360,9 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises(tp.InputError, match=message):
         BAD[message]()
+
+
+def test_a_column_that_varies_in_its_last_row_alone_is_kept():
+    X = np.c_[np.arange(100.0) % 7, np.eye(100)[-1]]
+    coef = tp.trace(losses.LeastSquares(X, X @ [1.0, 5.0])).at(0).coef
+    np.testing.assert_allclose(coef, [1, 5])
