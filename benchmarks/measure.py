@@ -133,7 +133,7 @@ def criterion():
 
 
 def gradients():
-    for n, p, lam in ((2000, 200, 0.005), (500, 2000, 0.02)):
+    for n, p, lam in ((2000, 200, 0.005), (500, 2000, 0.02), (5000, 512, 0.002)):
         X, y = synthetic(n, p, "binomial")
         X = torch.tensor(X, requires_grad=True)
 

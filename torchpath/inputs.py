@@ -143,13 +143,9 @@ def features(name: str, X: Data, device: torch.device) -> Tensor:
 
 
 def _transposed(source: Tensor) -> Tensor:
-    result = source.new_empty(source.shape[::-1], dtype=torch.float64)
-    if source.requires_grad or source.device.type != "cpu":
-        return result.copy_(source.T)
-    # Bands that fit the cache transpose about twice as fast.
-    for band, room in zip(source.split(256), result.split(256, 1), strict=True):
-        room.copy_(band.T)
-    return result
+    # Bands that fit a CPU's cache transpose about twice as fast.
+    band = 256 if source.device.type == "cpu" else max(1, len(source))
+    return torch.cat(source.T.split(band, 1), 1).double()
 
 
 def number(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def distinct(name: str, values: Iterable[Any]) -> list[Any]:
 def encode(values: list[Any], levels: list[Any], device: torch.device) -> Tensor:
     """Each value's position in `levels`; 0 for a value that is not there."""
     code = {level: i for i, level in enumerate(levels)}
-    codes = np.array([code.get(v, 0) for v in values], dtype=np.int64)
+    codes = np.fromiter(map(code.get, values, repeat(0)), np.int64, len(values))
     return torch.from_numpy(codes).to(device)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import torch
@@ -244,7 +245,7 @@ class Classifier(LinearModel):
 
     def _response(self, y: Data) -> Tensor:
         values = labels.read("y", y, len(self.weights))
-        seen = {v for v, w in zip(values, self.weights.tolist(), strict=True) if w > 0}
+        seen = set(compress(values, self.weights.tolist()))
         self.classes = labels.distinct("y", set().union(*self._shards.gather(seen)))
         if len(self.classes) < 2:
             raise InputError(
