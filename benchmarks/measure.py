@@ -140,11 +140,18 @@ def gradients():
         def solve(X, start=None, y=y, lam=lam):
             return tp.solve(tp.losses.Logistic(X, y), lam=lam, start=start)
 
-        cold, solution = best_time(lambda X=X: solve(X))
-        back = seconds(lambda s=solution: s.coef.sum().backward(retain_graph=True))
-        moved = X + 1e-3 * torch.randn(n, p, generator=torch.Generator().manual_seed(0))
-        warm = seconds(lambda X=moved, s=solution: solve(X, s))
-        print(f"{n}×{p}: cold {cold:.4f} s, warm {warm:.4f} s, backward {back:.4f} s")
+        steps, noise, solution = [], torch.Generator().manual_seed(0), solve(X)
+        for _ in range(30):
+            X = (X + 1e-3 * torch.randn(n, p, generator=noise)).detach().requires_grad_()
+            cold, began = _once(lambda X=X: solve(X)), time.perf_counter()
+            solution = solve(X, solution)
+            warm = time.perf_counter() - began
+            steps.append([cold, warm, _once(solution.coef.sum().backward)])
+        cold, warm, back = 1e3 * torch.tensor(steps).mean(0)
+        print(
+            f"{n}×{p}: cold {cold:.0f} ms, warm {warm:.0f} ms (ratio {cold / warm:.1f}), "
+            f"backward {back:.0f} ms"
+        )
 
 
 def cross_validation():

@@ -1,15 +1,19 @@
 """Gradients through `solve`."""
 
+import pickle
+
 import learn_bandwidth
 import numpy as np
+import oracle
 import pytest
 import sparse_head
 import torch
-from problems import correlated, make_case
+from problems import correlated, make_case, make_penalty
 from torch.autograd import gradcheck
 
 import torchpath as tp
 from torchpath import losses
+from torchpath.objectives.linear import LinearExpansion
 
 
 def leaves(*values, device="cpu"):
@@ -137,6 +141,33 @@ def test_a_warm_start_pays_only_for_what_moved(monkeypatch):
     spent = len(calls)
     warm = tp.solve(case.loss(), lam=0.00301, start=cold)
     assert len(calls) - spent < spent / 2 and warm.kkt <= 1e-8
+
+
+def test_a_warm_start_lends_its_hessian(monkeypatch):
+    X = correlated(np.random.default_rng(0), 1500, 200)
+    case = make_case("Logistic", X)
+    cold = pickle.loads(pickle.dumps(tp.solve(case.loss(), lam=0.001)))
+    case.X += 1e-4 * np.random.default_rng(1).standard_normal(X.shape)
+    real = LinearExpansion.hessian
+
+    def small(self, rows=None):
+        assert len(self.x) == 1, "only the intercept's Hessian is formed"
+        return real(self, rows)
+
+    monkeypatch.setattr(LinearExpansion, "hessian", small)
+    assert oracle.kkt(case, tp.solve(case.loss(), lam=0.001, start=cold)) <= 1e-8
+
+
+@pytest.mark.parametrize("penalty", ["Lasso", "GroupLasso", "weighted", "positive"])
+@pytest.mark.parametrize("name", ["Logistic", "LeastSquares", "Poisson"])
+def test_a_start_from_another_problem_does_no_harm(name, penalty):
+    rng, solution = np.random.default_rng(0), None
+    for seed, (scale, lam) in enumerate([(1, 0.003), (1, 0.003), (1e6, 3e3), (1e-2, 1e-4), (1, 9)]):
+        case = make_case(name, correlated(rng, 1000, 160), seed)
+        case.X *= scale
+        rule = make_penalty(penalty if seed % 2 else "Lasso", case)
+        solution = tp.solve(case.loss(), rule, lam, start=solution)
+        assert oracle.kkt(case, solution, rule, min(1, scale)) <= 1e-8
 
 
 def test_the_examples_learn():

@@ -24,8 +24,10 @@ from .trackers.curved import Curved
 from .trackers.descent import minimise
 from .trackers.polyhedral import Polyhedral
 from .trackers.screening import Screen
-from .trackers.subproblem import Step, Subproblem
+from .trackers.subproblem import Memory, Step, Subproblem
 
+SHARP = 1e-10
+"""The violation, over λ, that is allowed in a solution at one λ."""
 _POLISH = 3e-9
 """Above what the trackers leave at a knot, and under the 1e-8 that is promised."""
 
@@ -53,8 +55,10 @@ class Problem:
         """`index`, or any one coordinate in place of none."""
         return index if len(index) else index.new_zeros(1)
 
-    def subproblem(self, index: Tensor, x: Tensor, factored: bool = True) -> Subproblem:
-        return Subproblem(self.objective, self.rule, index, x, self.magnitude, factored)
+    def subproblem(
+        self, index: Tensor, x: Tensor, factored: bool = True, memory: Memory | None = None
+    ) -> Subproblem:
+        return Subproblem(self.objective, self.rule, index, x, self.magnitude, factored, memory)
 
     def screen(self, knots: bool, curved: bool = False) -> Screen:
         return Screen(self.objective, self.rule, self.allowed, self.magnitude, knots, curved)
@@ -126,7 +130,12 @@ class Problem:
         return float((per_entry * counted).max()) / (node.lam or self.origin[0].lam or 1.0)
 
     def descend(
-        self, start: Node | None, lambdas: Sequence[float], accuracy: float, bridge: bool = True
+        self,
+        start: Node | None,
+        lambdas: Sequence[float],
+        accuracy: float,
+        bridge: bool = True,
+        screen: Screen | None = None,
     ) -> Iterator[Node]:
         """The minimum at each of the decreasing `lambdas`, from `start` or from the origin."""
         gradient = None if start is None else self.gradient(start)
@@ -140,20 +149,20 @@ class Problem:
             return grid.steps(sub, trail, points[len(trail) - 1 :], accuracy, failed)
 
         if points:
-            nodes = self.screen(knots=False).nodes(track, [start], gradient)
+            nodes = (screen or self.screen(knots=False)).nodes(track, [start], gradient)
             yield from (node for node in nodes if node.knot)
 
-    def minimum(self, lam: float, start: Node | None, accuracy: float = 1e-10) -> Node:
+    def minimum(self, lam: float, start: Node | None, screen: Screen | None = None) -> Node:
         """The minimum at one λ."""
         try:
             if start is not None:
-                start = self._admissible(replace(start, lam=lam))
-            nodes = self.descend(start, [lam], accuracy, bridge=start is None)
+                start = self.admissible(replace(start, lam=lam))
+            nodes = self.descend(start, [lam], SHARP, start is None, screen)
             return next(unrecorded(nodes, self.objective.closed_form))
         except Halt as halt:
             raise PathError(f"there is no solution at λ = {lam:g}: {halt}") from None
 
-    def _admissible(self, start: Node) -> Node:
+    def admissible(self, start: Node) -> Node:
         """A warm start without what this problem forbids."""
         keep = self.allowed[start.index]
         if isinstance(self.rule, L1) and self.rule.positive:

@@ -18,6 +18,7 @@ from .penalties.base import Units
 from .problem import Problem
 from .readouts import GraphReadout, Readout
 from .state import full_precision
+from .trackers.subproblem import Memory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +41,9 @@ class Solution:
     `coef` is in the caller's units: (features,), (outputs, features), or the precision matrix. Its
     inactive entries are exactly zero. For a graphical model, `intercept` is the mean.
     """
+
+    _memory: Memory | None = None
+    """What `solve` leaves for a warm start."""
 
     def __init__(
         self,

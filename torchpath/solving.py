@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from . import binding, inputs
+from . import binding, inputs, warm
 from .errors import InputError, PathError
 from .linalg.active import ActiveSet
 from .linalg.factors import Indefinite
@@ -57,20 +57,11 @@ def solve(
         if not descends:
             return trace(loss, penalty, lambda_min=level, progress=False).at(level)
         with torch.no_grad():
-            node = problem.minimum(level, None if start is None else _warm(problem, start))
+            node, memory = warm.minimum(problem, level, start)
         x = _implicit(problem, node, lam) if wanted else None
-        return Solution(node, problem.readout, problem.units, problem, x)
-
-
-def _warm(problem: Problem, start: Solution) -> Node:
-    if not isinstance(start, Solution):
-        raise InputError(f"start must be a Solution, not {type(start).__name__}")
-    readout, device = problem.readout, problem.objective.device
-    if type(start._readout) is not type(readout) or start._readout.size != readout.size:
-        raise InputError(
-            f"start has coefficients of shape {tuple(start.coef.shape)}, unlike this loss"
-        )
-    return Node.of(start.lam, readout.encode(start.coef.to(device), start.intercept.to(device)))
+        solution = Solution(node, problem.readout, problem.units, problem, x)
+        solution._memory = memory
+        return solution
 
 
 def _implicit(problem: Problem, node: Node, lam: Any) -> Tensor:

@@ -41,6 +41,7 @@ class Screen:
         self.magnitude, self.knots, self.curved = magnitude, knots, curved
         self.count = int(allowed.sum())
         self.spare, self.batch = 48, 8 if knots else 1
+        self.latest: Subproblem | None = None
 
     def nodes(self, track: Track, trail: list[Node], gradient: Tensor) -> Iterator[Node]:
         """The checked nodes after `trail`, which grows by each. `gradient` is that at its end."""
@@ -48,7 +49,7 @@ class Screen:
         missed = torch.zeros_like(self.allowed)
         sub = failed = None
         while True:
-            sub = self._focus(trail[-1], pressure, missed, sub)
+            sub = self.latest = self._focus(trail[-1], pressure, missed, sub)
             stream, failed = track(sub, trail, failed), None
             if len(sub.index) == self.count:
                 yield from map(sub.node, stream)
@@ -112,8 +113,9 @@ class Screen:
         if self.count <= small or not 0 < keep.sum() <= 0.8 * self.count:
             keep = self.allowed
         index = keep.nonzero()[:, 0]
+        memory = None if previous is None else previous.memory()
         return Subproblem(
-            self.objective, self.rule, index, node.on(index), self.magnitude, self.knots, previous
+            self.objective, self.rule, index, node.on(index), self.magnitude, self.knots, memory
         )
 
     def _check(

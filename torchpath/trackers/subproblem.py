@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -34,6 +35,18 @@ class Step(NamedTuple):
     restart: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What a working set leaves to the next: the Hessian at x and its factor, if it has them."""
+
+    index: Tensor
+    x: Tensor
+    hessian: Tensor | None = None
+    root: InverseRoot | None = None
+    active: ActiveSet | None = None
+    debt: float = 0.0
+
+
 class Subproblem:
     """The problem on the coordinates `index`, set up at x. `previous` lends what it has computed.
 
@@ -48,7 +61,7 @@ class Subproblem:
         x: Tensor,
         magnitude: float,
         factored: bool,
-        previous: Subproblem | None = None,
+        previous: Memory | None = None,
     ) -> None:
         self.objective, self.index, self.magnitude = objective, index, magnitude
         self.rule = rule.restrict(index)
@@ -67,36 +80,36 @@ class Subproblem:
         self._unit = torch.where(weights > 0, weights.clamp_max(1), 1 / objective.summands)
         self.rescale()
 
-    def _factored(self, x: Tensor, previous: Subproblem | None) -> Factored:
+    def _factored(self, x: Tensor, old: Memory | None) -> Factored:
         constant, cost = self.objective.shape == "quadratic", self.loss.cost
         definite = self.objective.has_value and self.rule.definite
-        old = previous.system if previous else None
         stale = self.objective.shape == "smooth" and definite and cost >= CHEAP
-        if (
-            previous is None
-            or not isinstance(old, Factored)
-            or old.known is not None
-            or not (constant or stale)
-        ):
+        if old is None or old.hessian is None or not (constant or stale):
             anchor = self.loss.at(torch.zeros_like(x) if constant else x)
             system = Factored(anchor, anchor.hessian(), cost, definite, constant)
         else:
-            source = torch.searchsorted(previous.index, self.index)
-            source.clamp_max_(len(previous.index) - 1)
-            known = previous.index[source] == self.index
-            anchor = self.loss.at(torch.zeros_like(x) if constant else old.anchor.x[source] * known)
+            source = torch.searchsorted(old.index, self.index).clamp_max_(len(old.index) - 1)
+            known = old.index[source] == self.index
+            anchor = self.loss.at(torch.zeros_like(x) if constant else old.x[source] * known)
             hessian = old.hessian.index_select(0, source).gather(1, source.expand(len(x), -1))
-            new = (~known).nonzero()[:, 0]
-            rows = anchor.hessian(new)
-            hessian.index_copy_(0, new, rows).index_copy_(1, new, rows.T)
+            if len(new := (~known).nonzero()[:, 0]):
+                rows = anchor.hessian(new)
+                hessian.index_copy_(0, new, rows).index_copy_(1, new, rows.T)
             system = Factored(anchor, hessian, cost, definite, constant)
             system.debt = old.debt
-            if isinstance(old.factor, InverseRoot) and old.active is not None:
-                system.factor = old.factor.moved(source, known)
+            if old.root is not None and old.active is not None:
+                system.factor = old.root.moved(source, known)
                 system.active = ActiveSet(old.active.mask[source] & known)
         if constant:
             self.loss = Quadratic(anchor, system.hessian)
         return system
+
+    def memory(self) -> Memory:
+        system = self.system
+        if not isinstance(system, Factored) or system.known is not None:
+            return Memory(self.index, system.anchor.x)
+        root = system.factor if isinstance(system.factor, InverseRoot) else None
+        return Memory(self.index, system.anchor.x, system.hessian, root, system.active, system.debt)
 
     def held(self) -> Tensor:
         """The coordinates that a successor must keep if it is to inherit the Hessian's factor."""
