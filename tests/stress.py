@@ -5,18 +5,21 @@ import multiprocessing
 import signal
 import sys
 from collections import Counter
+from types import SimpleNamespace
 
+import numpy as np
 import oracle
 import torch
-from problems import POLYHEDRAL, SPLINES, hard_problem
+from problems import POLYHEDRAL, hard_problem
 
 import torchpath as tp
 
-OUTCOMES = ["exact", "stopped early", "raised", "silently wrong", "hung"]
+SOUND = ["exact", "exact to the last bit", "stopped early"]
+FAULTS = ["raised", "silently wrong", "hung"]
 
 
-def error_of(case, path, penalty, arguments):
-    """The largest error along a path, as a share of what is promised."""
+def error_of(case, path, penalty, arguments, rounding=False):
+    """The largest error along a path, as a share of what is promised, or what `rounding` allows."""
     if case.name in POLYHEDRAL:
         return oracle.objective_gap(case, path, penalty, most=4) / 1e-9
     size = 1 if case.options.get("standardize") or "gamma" in case.options else abs(case.X).max()
@@ -28,19 +31,30 @@ def error_of(case, path, penalty, arguments):
     if "lambdas" in arguments:
         lambdas = path.lambdas.tolist()
         return max(oracle.kkt(case, path.at(lam), penalty, unit) for lam in lambdas) / 1e-6
-    solutions = [path.at(lam) for lam in oracle.probes(path, 12)]
-    errors = (oracle.kkt(case, s, penalty, unit) / max(1e-8, last_bit(case, s)) for s in solutions)
-    return max(errors, default=0.0)
+    errors = [0.0]
+    for solution in map(path.at, oracle.probes(path, 12)):
+        error = oracle.kkt(case, solution, penalty, unit)
+        floor = last_bit(case, solution, unit) if rounding and error > 1e-8 else 0.0
+        errors.append(error / max(1e-8, floor))
+    return float(np.max(errors))
 
 
-def last_bit(case, solution):
-    """What the last bit of the coefficients does to a piecewise quadratic's gradient, over λ."""
-    if case.name not in ("LeastSquares", *SPLINES):
-        return 0.0
-    X, mean, scale = case.design()
-    centred = (X - mean).abs()
-    worst = (centred / scale).T * case.weights @ centred @ solution.coef.abs().t()
-    return torch.finfo(torch.float64).eps * float(worst.max()) / solution.lam
+def last_bit(case, solution, unit):
+    """How far the last bit of the coefficients moves the gradient, over λ.
+
+    No solution in float64 can be held to less.
+    """
+    rng, eps = np.random.default_rng(0), np.finfo(float).eps
+    _, gradient, free = case.gradients(solution)
+    moves = []
+    for draw in range(32):
+        coef, intercept = (
+            v + eps * v.abs() * oracle.tensor(rng.choice([-1, 1], v.shape) if draw else 1)
+            for v in (solution.coef, solution.intercept)
+        )
+        _, moved, moved_free = case.gradients(SimpleNamespace(coef=coef, intercept=intercept))
+        moves += [(moved - gradient).abs().max(), unit * (moved_free - free).abs().max()]
+    return float(max(moves)) / solution.lam
 
 
 def judge(seed):
@@ -50,6 +64,8 @@ def judge(seed):
     try:
         path = tp.trace(case.loss(), penalty, **arguments)
         error = error_of(case, path, penalty, arguments)
+        if error > 1 and error_of(case, path, penalty, arguments, rounding=True) <= 1:
+            return "exact to the last bit", f"{label}: {error:.3g} times 1e-8, {path.stop.name}"
     except TimeoutError:
         return "hung", label
     except Exception as failure:
@@ -86,8 +102,8 @@ def main():
             counts[outcome] += 1
             if outcome != "exact":
                 print(f"{outcome}: {description}", flush=True)
-    print(", ".join(f"{counts[outcome]} {outcome}" for outcome in OUTCOMES))
-    sys.exit(any(counts[outcome] for outcome in OUTCOMES[2:]))
+    print(", ".join(f"{counts[outcome]} {outcome}" for outcome in SOUND + FAULTS))
+    sys.exit(any(counts[outcome] for outcome in FAULTS))
 
 
 if __name__ == "__main__":

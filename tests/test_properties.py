@@ -17,17 +17,17 @@ QUICK = {"derandomize": True, "deadline": None, "database": None}
 @given(st.integers(0, 10**6))
 def test_a_degenerate_problem_is_exact_or_says_why_it_stops(seed):
     outcome, description = stress.judge(seed)
-    assert outcome in ("exact", "stopped early"), description
+    assert outcome in stress.SOUND, description
 
 
 HARDEST = [67, 169, 309, 454, 484, 631, 687, 970, 1239, 1317, 1620, 2193, 2893, 2895, 3010, 4667]
-HARDEST += [5165, 8577, 9683]
+HARDEST += [261, 2741, 5165, 8577, 9683]
 
 
 @pytest.mark.parametrize("seed", HARDEST)
 def test_the_hardest_problems_of_the_stress_run(seed):
     outcome, description = stress.judge(seed)
-    assert outcome in ("exact", "stopped early"), description
+    assert outcome in stress.SOUND, description
 
 
 @settings(max_examples=40, **QUICK)
