@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath import recorder
-from torchpath.linalg import deflation, design
+from torchpath.linalg import deflation, design, products
 from torchpath.trackers import screening, subproblem, system
 
 
@@ -149,3 +149,16 @@ def test_too_many_knots_are_foreseen(monkeypatch):
     monkeypatch.setattr(recorder, "MANY_KNOTS", 10)
     with pytest.warns(UserWarning, match="heading for about 15 knots.*lambdas="):
         tp.trace(make_case("GaussianGraphical").loss())
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3, 64])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_product_in_bands(monkeypatch, threads, transposed):
+    monkeypatch.setattr(products, "_SERIAL", True)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((601, 500))
+    matrix = matrix.T if transposed else matrix
+    vector = rng.standard_normal(matrix.shape[1])
+    product = products.times(torch.from_numpy(matrix), torch.from_numpy(vector))
+    np.testing.assert_allclose(product, matrix @ vector, rtol=0, atol=1e-12)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import sparse
+from .products import correlations, times
 
 CHUNK = 2**22
 """Entries in a temporary dense piece of a matrix that is too large to hold."""
@@ -49,7 +50,7 @@ class DenseBlock:
         self.entries = features.numel()
 
     def combine(self, coef: Tensor) -> Tensor:
-        return self.matrix @ coef if coef.ndim == 1 else (coef.T @ self.features).T
+        return times(self.matrix, coef) if coef.ndim == 1 else (coef.T @ self.features).T
 
     def correlate(self, residual: Tensor) -> Tensor:
         return correlations(self.features, residual)
@@ -137,11 +138,6 @@ class SparseBlock:
             index = torch.arange(len(self.shift), device=self.shift.device)
         parts = index.split(max(1, CHUNK // max(1, self.rows)))
         return torch.cat([self.correlate(weigh(self.columns(part)).T).T for part in parts])
-
-
-def correlations(features: Tensor, residual: Tensor) -> Tensor:
-    """features @ residual. With few columns, the transposed product is twice as fast."""
-    return features @ residual if residual.ndim == 1 else (residual.T.contiguous() @ features.T).T
 
 
 def outer(left: Tensor, right: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from . import sparse
-from .blocks import CHUNK, Block, DenseBlock, SparseBlock, correlations, outer, scale_rows
+from .blocks import CHUNK, Block, DenseBlock, SparseBlock, outer, scale_rows
+from .products import correlations
 
 
 class Columns(ABC):

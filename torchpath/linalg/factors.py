@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .products import times
+
 PIVOT_FLOOR = 1e-14
 """No pivot is taken smaller than this share of its diagonal entry.
 
@@ -49,13 +51,13 @@ class InverseRoot:
         return cls(root, floor.index_copy(0, index, factor.diagonal().square()))
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return self.root.t().mv(self.root.mv(rhs))
+        return times(self.root.t(), times(self.root, rhs))
 
     def add_one(self, matrix: Tensor, j: int, floor: Tensor) -> None:
         column = matrix[j]
-        overlap = self.root @ column
+        overlap = times(self.root, column)
         pivot = (column[j] - overlap @ overlap).clamp_min_(0).add_(floor[j])
-        row = self.root.t().mv(overlap)
+        row = times(self.root.t(), overlap)
         row[j] = -1.0
         self.pivots[j] = pivot
         self._append(row.mul_(pivot.rsqrt())[None])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from ..linalg.products import times
 from .base import Expansion, Restriction
 
 
@@ -15,8 +16,9 @@ class Quadratic(Restriction):
 
     def at(self, x: Tensor, gradient: Tensor | None = None) -> Expansion:
         """The expansion at x, where the caller may know the gradient already."""
-        known = self.origin.gradient.addmv(self.matrix, x) if gradient is None else gradient
-        return _Expansion(self, x, known)
+        if gradient is None:
+            gradient = times(self.matrix, x).add_(self.origin.gradient)
+        return _Expansion(self, x, gradient)
 
 
 class _Expansion(Expansion):
@@ -31,4 +33,4 @@ class _Expansion(Expansion):
         return self.matrix if rows is None else self.matrix[rows]
 
     def product(self, v: Tensor) -> Tensor:
-        return self.matrix @ v
+        return times(self.matrix, v)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..linalg.active import ActiveSet
 from ..linalg.cg import conjugate_gradients
 from ..linalg.factors import PIVOT_FLOOR, Direct, Indefinite, InverseRoot
+from ..linalg.products import times
 from ..objectives.base import Expansion
 from ..penalties.base import Stiffness
 
@@ -155,7 +156,7 @@ class Factored(System):
         return self.factor.solve(rhs)
 
     def product(self, v: Tensor) -> Tensor:
-        return self.hessian @ v if self.known is None else v @ self.hessian
+        return times(self.hessian if self.known is None else self.hessian.t(), v)
 
     def dependent(self) -> Tensor:
         assert self.factor is not None and self.active is not None
