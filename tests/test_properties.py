@@ -1,12 +1,13 @@
 """Properties that hold for any problem."""
 
 import numpy as np
+import oracle
 import pytest
 import stress
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Case
-from problems import correlated, make_case
+from problems import correlated, hard_problem, make_case
 
 import torchpath as tp
 
@@ -28,6 +29,15 @@ HARDEST += [261, 2741, 5165, 8577, 9683]
 def test_the_hardest_problems_of_the_stress_run(seed):
     outcome, description = stress.judge(seed)
     assert outcome in stress.SOUND, description
+
+
+@pytest.mark.parametrize("seed", [47, 921, 1646])
+def test_a_near_twin_that_enters_at_rounding_level_leaves_the_segment_above_it_whole(seed):
+    case, penalty, _ = hard_problem(seed)
+    path = tp.trace(case.loss(), penalty)
+    first, last = path.lambdas[[0, -1]].tolist()
+    assert path.stop == tp.Stop.PRECISION and last < 1e-7 * first
+    assert oracle.kkt(case, path.at(1e-4 * first), penalty) <= 1e-8
 
 
 @settings(max_examples=40, **QUICK)

@@ -60,6 +60,18 @@ class Curved(Homotopy):
             reached = self._exchange(point, heading, null)
         else:
             reached = self._certify(point, heading, self._reach(point, heading))
+        if (stop := self._blurred(point, heading, reached)) and reached.lam < 0.1 * point.lam:
+            # Most of a long way to a blurred point is sharp, and belongs to the path.
+            self.sub.system.refresh(point.expansion)
+            self.measured = math.inf
+            reached = self._certify(point, heading, None)
+            stop = self._blurred(point, heading, reached)
+        if stop:
+            raise Halt(stop)
+        return reached
+
+    def _blurred(self, point: Point, heading: Heading, reached: Point) -> Stop | None:
+        """Why rounding hides the optimality conditions at `reached`, if it does."""
         if reached.lam < self.measured / 2:
             self.measured = reached.lam
             self.sub.rescale()
@@ -67,13 +79,13 @@ class Curved(Homotopy):
             reached.size = float(self.sub.size(reached.x))
         # Huge coefficients that cancel hide the optimality conditions well before λ nears 0.
         limit = 5e-9 if reached.size > 1e3 * self.sub.magnitude else 1e-6
-        if reached.size * self.resolution > limit * reached.lam > 0 and not (
-            self._still(point, heading)
-        ):
-            growing = point.lam * heading.tangent.dx.abs().max() > 1e-3 * point.x.abs().max()
-            fading = self.sub.objective.separable and growing and limit == 1e-6 and not self.end
-            raise Halt(Stop.SEPARATED if fading else Stop.PRECISION)
-        return reached
+        if not reached.size * self.resolution > limit * reached.lam > 0:
+            return None
+        if self._still(point, heading):
+            return None
+        growing = point.lam * heading.tangent.dx.abs().max() > 1e-3 * point.x.abs().max()
+        fading = self.sub.objective.separable and growing and limit == 1e-6 and not self.end
+        return Stop.SEPARATED if fading else Stop.PRECISION
 
     def _still(self, point: Point, heading: Heading) -> bool:
         """Whether nothing is left to happen, as when the first knot is mere rounding."""
