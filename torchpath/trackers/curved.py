@@ -39,7 +39,7 @@ class Curved(Homotopy):
     def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
         super().__init__(sub, end)
         self.jump, self.measured, self.hop = jump, math.inf, 1e-10
-        self.blur = 0.0
+        self.blur, self.stumbles = 0.0, 0
         self.obstacles: set[type[Exception]] = set()
         s = sub.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
@@ -66,9 +66,18 @@ class Curved(Homotopy):
             self.measured = math.inf
             reached = self._certify(point, heading, None)
             stop = self._blurred(point, heading, reached)
-        if stop:
-            raise Halt(stop)
+        if stop or self._mired(point, reached):
+            raise Halt(stop or Stop.PRECISION)
         return reached
+
+    def _mired(self, point: Point, reached: Point) -> bool:
+        """Whether rounding has cut several steps in a row short of any event."""
+        short = reached.event is None and reached.lam > max(self.end, 0.99 * point.lam)
+        # Descent can polish a minimum, but Newton alone sets the error on a LAR path.
+        limit = 1e-7 if self.sub.rule.minimises else 1e-9
+        noisy = point.size * self.blur > limit * point.lam and self.obstacles <= {newton.Diverged}
+        self.stumbles = self.stumbles + 1 if short and noisy else 0
+        return self.stumbles > 3
 
     def _blurred(self, point: Point, heading: Heading, reached: Point) -> Stop | None:
         """Why rounding hides the optimality conditions at `reached`, if it does."""
