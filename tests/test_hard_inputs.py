@@ -1,5 +1,7 @@
 """The kinds of input that break path software."""
 
+from itertools import pairwise
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -366,3 +368,27 @@ def test_a_column_that_varies_in_its_last_row_alone_is_kept():
     X = np.c_[np.arange(100.0) % 7, np.eye(100)[-1]]
     coef = tp.trace(losses.LeastSquares(X, X @ [1.0, 5.0])).at(0).coef
     np.testing.assert_allclose(coef, [1, 5])
+
+
+@pytest.mark.parametrize("name", [*TRACKERS, "Hinge", "Poisson"])
+def test_features_of_low_rank_but_for_float32_rounding(name):
+    """As a wide linear layer gives them. The rounding enters the path near λ = 1e-9."""
+    rng = RNG(0)
+    X = (rng.standard_normal((300, 8)) @ rng.standard_normal((8, 40))).astype(np.float32)
+    case = make_case(name, X.astype(float))
+    path = tp.trace(case.loss(), max_knots=5000)
+    assert path.stop != tp.Stop.MAX_KNOTS and path.lambdas[-1] < 1e-7 * path.lambdas[0]
+    assert_exact(case, path)
+    if name in ("Quantile", "Hinge"):
+        # A vertex gives its residual over the λ of the next knot.
+        residuals = (path.at(a).kkt * b for a, b in pairwise(path.lambdas.tolist()))
+        assert max(residuals) <= 1e-11 * X.std(0).max()
+
+
+def test_groups_of_low_rank_end_where_rounding_takes_over():
+    rng = RNG(13)
+    X = (rng.standard_normal((30, 3)) @ rng.standard_normal((3, 12))).astype(np.float32)
+    case, penalty = make_case("Poisson", X.astype(float)), tp.GroupLasso(np.arange(12) // 3)
+    path = tp.trace(case.loss(), penalty)
+    assert path.stop == tp.Stop.PRECISION and path.lambdas[-1] < 1e-6 * path.lambdas[0]
+    assert_exact(case, path, penalty)

@@ -65,7 +65,7 @@ class Basis:
         """Invert afresh, which sheds the rounding that updates build up."""
         scale = self.scale[self.column_index]
         matrix = self.observations[:, self.column_index] / scale
-        self.inverse = torch.linalg.inv(matrix) / scale[:, None]
+        self.inverse = torch.linalg.inv_ex(matrix).inverse / scale[:, None]
 
 
 def _without(tensor: Tensor, i: int) -> Tensor:

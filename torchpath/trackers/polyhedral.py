@@ -36,6 +36,8 @@ class _Release(NamedTuple):
     slot: int
     sign: float
     kkt: float
+    drift: float
+    """The residual of the multipliers' equations, for columns of unit scale."""
 
 
 class Polyhedral:
@@ -74,12 +76,15 @@ class Polyhedral:
         self.basis.replace(0, int(order[middle]))
 
     def _refactor(self) -> None:
-        self.basis.refactor()
+        basis = self.basis
+        basis.refactor()
         side = self.signs[self.count :]
         self.aims[0] = -self.block.correlate(
             self.fit.above * (side > 0) + self.fit.below * (side < 0)
         )
-        self.x = self.basis.inverse @ self.y.index_select(0, self.basis.row_index)
+        y, matrix = self.y[basis.row_index], basis.observations[:, basis.column_index]
+        self.x = basis.inverse @ y
+        self.x += basis.inverse @ (y - matrix @ self.x)
 
     def nodes(self, end: Callable[[float], float]) -> Iterator[Node]:
         """The path down to `end(first knot)`. Each jump gives a node before it and one after."""
@@ -96,33 +101,41 @@ class Polyhedral:
     ) -> Iterator[Node]:
         self.weights, self.eligible = weights, eligible
         self._arrange()
-        lam, stalled, pivots = math.inf, 0, 0
         vertex, error, end, started = self._vertex(), 0.0, 0.0, False
-        while True:
-            release = self._lower(lam, end)
-            error = max(error, release.kkt)
-            if release.lam <= end:
-                yield Node(end, *vertex, knot=False, kkt=error)
-                return
-            lam = release.lam
+        release, stalled, pivots = self._lower(math.inf, end), 0, 0
+        while release.lam > end:
+            lam, error, pivots = release.lam, max(error, release.kkt), pivots + 1
             try:
                 moved = self._move(release)
+                if moved and not started:
+                    end, started = ending(lam), True
+                if pivots % _REFACTOR == 0:
+                    self._refactor()
+                following = self._checked(lam, end)
             except Halt:
                 yield Node(lam, *vertex, kkt=error)
                 raise
-            pivots, stalled = pivots + 1, 0 if moved else stalled + 1
-            if pivots % _REFACTOR == 0:
-                self._refactor()
-            if stalled > 1000 + 100 * len(self.signs):
-                raise PathError(f"rounding has made the pivots cycle at λ = {lam:.6g}")
             if moved:
                 yield Node(lam, *vertex, knot=False, kkt=error)
-                if not started:
-                    end, started = ending(lam), True
-                    if end >= lam:
-                        return
+                if end >= lam:
+                    return
                 vertex, error = self._vertex(), release.kkt
                 yield Node(lam, *vertex, kkt=error)
+            release, stalled = following, stalled + 1 if following.lam == lam else 0
+            if stalled > 1000 + 100 * len(self.signs):
+                raise PathError(f"rounding has made the pivots cycle at λ = {lam:.6g}")
+        yield Node(end, *vertex, knot=False, kkt=max(error, release.kkt))
+
+    def _checked(self, lam: float, end: float) -> _Release:
+        """The λ phase, done again with care if a nearly singular basis has spoilt the inverse."""
+        release = self._lower(lam, end)
+        if release.drift <= 0.01 * self.noise:
+            return release
+        self._refactor()
+        release = self._lower(lam, end, refine=True)
+        if not release.drift <= self.noise:
+            raise Halt(Stop.PRECISION)
+        return release
 
     def _arrange(self) -> None:
         """Lay out what changes only with the active columns, which few pivots touch."""
@@ -140,6 +153,7 @@ class Polyhedral:
         self.limits[1, :, :count] = self.weights
         self.floor = self.noise * torch.cat([self.scale, self.scale.new_full((slots,), 0.01)])
         self.active_scale = self.scale[columns]
+        self.units = torch.stack([torch.ones_like(self.active_scale), 1 / self.active_scale])
         ordered, self.order = columns.sort()
         self.support = self.index[ordered]
         # The coefficients, in the units of a residual, and then the rows' fitted values.
@@ -158,21 +172,25 @@ class Polyhedral:
             index, x = index[keep], x[keep]
         return index, x, x.sign()
 
-    def _lower(self, lam: float, end: float) -> _Release:
+    def _lower(self, lam: float, end: float, refine: bool = False) -> _Release:
         """The λ phase: the largest λ at which a bound is reached."""
         basis, count = self.basis, self.count
         # Multipliers and correlations are lines in λ: row 0 holds their values at 0, row 1 slopes.
         aims = self.aims.index_select(1, basis.column_index)
         multiplier = aims @ basis.inverse
+        if refine:
+            matrix = basis.observations[:, basis.column_index]
+            multiplier += (aims - multiplier @ matrix) @ basis.inverse
         correlation = multiplier @ basis.observations
-        mismatch = torch.dist(correlation.index_select(1, basis.column_index)[0], aims[0])
+        mismatch = correlation.index_select(1, basis.column_index)[0].sub_(aims[0])
+        errors = torch.linalg.vector_norm(mismatch * self.units, dim=1)
         correlation[0].sub_(self.aims[0])
         lines = torch.cat([correlation, multiplier], 1)[:, None]
         room, closing = torch.addcmul(self.limits, lines, self.sides, value=-1)
         excess = -room
         at = (excess / closing.clamp_min_(1e-300)).masked_fill_(excess <= self.floor, 0.0).view(-1)
         values, places = at.topk(2)
-        new, second, place, _, error = torch.cat([values, places, mismatch[None]]).tolist()
+        new, second, place, _, error, drift = torch.cat([values, places, errors]).tolist()
         new, width = min(new, lam), count + len(basis.rows)
         if second >= new * (1 - _ZERO) > end:
             names = [*range(count), *(count + row for row in basis.rows)]
@@ -181,7 +199,7 @@ class Polyhedral:
         below, i = divmod(int(place), width)
         kkt = error / (max(new, end) or (lam if lam < math.inf else 1.0))
         column, slot = (i, len(basis.rows)) if i < count else (None, i - count)
-        return _Release(new, column, slot, 1.0 - 2 * below, kkt)
+        return _Release(new, column, slot, 1.0 - 2 * below, kkt, drift)
 
     def _move(self, release: _Release) -> bool:
         """The norm phase: go along the edge until a residual or a coefficient reaches zero."""
