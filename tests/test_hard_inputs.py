@@ -12,7 +12,7 @@ import torch
 from numpy.testing import assert_allclose
 from oracle import Case
 from problems import correlated, make_case
-from sklearn.datasets import load_iris
+from sklearn.datasets import load_breast_cancer, load_iris
 from torch.testing import assert_close
 
 import torchpath as tp
@@ -392,3 +392,12 @@ def test_groups_of_low_rank_end_where_rounding_takes_over():
     path = tp.trace(case.loss(), penalty)
     assert path.stop == tp.Stop.PRECISION and path.lambdas[-1] < 1e-6 * path.lambdas[0]
     assert_exact(case, path, penalty)
+
+
+def test_a_hinge_path_goes_on_through_nearly_singular_bases():
+    X, y = load_breast_cancer(return_X_y=True)
+    X = (X - X.mean(0)) / X.std(0)
+    case = Case("Hinge", X @ RNG(13).standard_normal((30, 10)), y)
+    path = tp.trace(case.loss(), lambda_min_ratio=0.01)
+    assert path.stop == tp.Stop.LAMBDA_MIN
+    assert_exact(case, path)

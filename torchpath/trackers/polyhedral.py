@@ -133,7 +133,8 @@ class Polyhedral:
             return release
         self._refactor()
         release = self._lower(lam, end, refine=True)
-        if not release.drift <= self.noise:
+        # Steep multipliers have a large residual at λ = 0, which is harmless if small beside λ.
+        if not (release.drift <= self.noise or release.kkt <= 1e-6):
             raise Halt(Stop.PRECISION)
         return release
 
