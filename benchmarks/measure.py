@@ -158,9 +158,9 @@ def cross_validation():
     loss = tp.losses.Logistic(*synthetic(2000, 200, "binomial"))
     trace(loss, lambdas=100)
     one = ten = 0.0
-    for _ in range(2):  # In turns, and ten at a time, so that both sides meet the same noise.
-        one += _once(lambda: [trace(loss, lambdas=100) for _ in range(10)]) / 20
-        ten += _once(lambda: tp.cross_validate(loss)) / 2
+    for _ in range(10):  # In turns, and ten at a time, so that both sides meet the same noise.
+        one += _once(lambda: [trace(loss, lambdas=100) for _ in range(10)]) / 100
+        ten += _once(lambda: tp.cross_validate(loss)) / 10
     print(f"2000×200: one grid {one:.2f} s, ten folds {ten:.2f} s, ratio {ten / one:.1f}")
 
 
