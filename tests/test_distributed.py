@@ -83,6 +83,8 @@ def callback_under_ddp():
             assert_close(callback.path.criterion(), expected.criterion(), rtol=1e-5, atol=0)
             assert callback.path.at(0.01).active == expected.at(0.01).active
             assert callback.solution.kkt <= 1e-8
+        kernel = tp.trace(tp.losses.KernelLogistic(network.body(X), y), max_active=3)
+        assert [e.name for e in callbacks[3].path.events] == [e.name for e in kernel.events]
 
 
 def test_two_ranks():

@@ -1,16 +1,19 @@
+import random
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from networks import Network, dataset, loader, trainer
 from torch import nn
 from torch.nn.utils import prune
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, WeightedRandomSampler
 
 import torchpath as tp
 from torchpath import losses
@@ -36,12 +39,30 @@ class Noisy(Dataset):
         return torch.randn(5) + i % 2, i % 2
 
 
+def wrapped_sampler():
+    """What Lightning makes of a user's sampler under DDP."""
+    sampler = WeightedRandomSampler(range(1, 67), 66, generator=torch.Generator().manual_seed(1))
+    return DistributedSamplerWrapper(sampler, num_replicas=1, rank=0)
+
+
+class OwnStreams(Noisy):
+    def __init__(self):
+        self.new, self.old = np.random.default_rng(1), np.random.RandomState(2)
+        self.python = random.Random(3)
+
+    def __getitem__(self, i):
+        x, y = super().__getitem__(i)
+        return x + self.new.random() + self.old.rand() + self.python.random(), y
+
+
 @pytest.mark.parametrize(
     "data",
     [
         lambda: loader(66),
         lambda: loader(66, generator=torch.Generator().manual_seed(1)),
         lambda: DataLoader(Noisy(), 16, shuffle=True, num_workers=1, persistent_workers=True),
+        lambda: DataLoader(OwnStreams(), 16),
+        lambda: loader(66, shuffle=False, sampler=wrapped_sampler()),
     ],
 )
 def test_training_is_bit_identical(data, device):
@@ -75,6 +96,40 @@ def test_the_path_is_that_of_the_final_weights_and_is_logged():
     assert logged["score"] == pytest.approx(float(expected.criterion().min()), rel=1e-4)
     units = {unit for edge in graph.path.at(graph.path.lambdas[-1]).edges for unit in edge}
     assert "3" not in units and "7" in units
+
+
+@pytest.mark.parametrize("drop_last", [False, True])
+def test_support_vectors_are_numbered_as_in_the_data_set(drop_last):
+    network, callback = Network(), PathCallback("head", "KernelLogistic", select=4)
+    trainer(callback).fit(network, loader(drop_last=drop_last))
+    expected = tp.trace(losses.KernelLogistic(*features(network)), max_active=4)
+    assert [e.name for e in callback.path.events] == [e.name for e in expected.events]
+    assert callback.history[-1]["active"] == expected.with_size(4).active_names
+
+
+@pytest.mark.parametrize(
+    ("data", "max_rows"),
+    [
+        (lambda: loader(), 30),
+        (lambda: loader(generator=torch.Generator().manual_seed(1)), 30),
+        (lambda: loader(shuffle=False, sampler=WeightedRandomSampler(range(1, 66), 50)), None),
+        (lambda: loader(66, shuffle=False, sampler=wrapped_sampler()), None),
+        (lambda: DataLoader(OwnStreams(), 16, shuffle=True), None),
+    ],
+)
+def test_every_trace_reads_the_same_rows(data, max_rows):
+    callback = PathCallback("body", "KernelLogistic", select=4, max_rows=max_rows)
+    trainer(callback, max_epochs=3).fit(Network(), data())
+    first, *later = callback.history
+    assert first["active"] and [e["entered"] + e["left"] for e in later] == [[], []]
+
+
+def test_a_cap_samples_all_of_a_shuffled_data_set():
+    X, y = dataset().tensors
+    by_class = [(X[i], y[i]) for i in y.argsort()]
+    callback = PathCallback("body", select=3, max_rows=20)
+    trainer(callback).fit(Network(), DataLoader(by_class, 16, shuffle=True))
+    assert callback.solution.predict(X).unique().tolist() == [0, 1]
 
 
 def test_validation_selects_and_is_monitored(tmp_path):

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import difflib
-import random
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from . import inputs
 from .errors import InputError
+from .streams import random_streams_kept
 
 Unpack = Callable[[Any], tuple[Any, Tensor | None]]
 _TARGET_KEYS = ("y", "target", "targets", "label", "labels")
@@ -138,30 +137,6 @@ def _as_rows(x: Tensor, y: Any, channels_first: bool, axes: str) -> tuple[Tensor
     if y is not None and y.ndim == 1 and y.dtype == torch.long:
         x, y = x[y != -100], y[y != -100]
     return x, y
-
-
-@contextmanager
-def random_streams_kept(*holders: Any) -> Iterator[None]:
-    """Restore the global random streams, and any that the holders or their samplers own."""
-    generators, queue = [], list(holders)
-    while queue:
-        holder = queue.pop()
-        generators += [
-            v for v in getattr(holder, "__dict__", {}).values() if isinstance(v, torch.Generator)
-        ]
-        parts = (getattr(holder, name, None) for name in ("sampler", "batch_sampler", "dataset"))
-        queue += [part for part in parts if part is not None and part is not holder]
-    states = [(generator, generator.get_state()) for generator in generators]
-    python, numpy = random.getstate(), np.random.get_state()
-    devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-    try:
-        with torch.random.fork_rng(devices):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
-        for generator, state in states:
-            generator.set_state(state)
 
 
 @contextmanager

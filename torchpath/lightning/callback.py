@@ -17,12 +17,13 @@ from torch import Tensor, nn
 
 from .. import inputs, plots
 from ..errors import InputError
-from ..features import find_layer, gather_features, random_streams_kept, unpack_batch
+from ..features import find_layer, gather_features, unpack_batch
 from ..losses import Logistic
 from ..path import Path
 from ..penalties.base import Penalty
 from ..shards import Shards
 from ..solution import Solution
+from ..streams import random_streams_kept
 from . import head, loaders
 from .probe import Probe, Rows, resolve
 
@@ -169,11 +170,13 @@ class PathCallback(Callback):
             raise InputError("there are no validation data; pass val_loader=")
         cap = self._max_rows and math.ceil(self._max_rows / trainer.world_size)
         batches = loaders.Batches(trainer, module, loader)
-        with random_streams_kept(loader), trainer.precision_plugin.forward_context():
+        # The history names support vectors by row, so every trace must read the same rows.
+        streams = random_streams_kept(batches.loader, replay=True)
+        with streams, trainer.precision_plugin.forward_context():
             rows = gather_features(
                 module, self.layer, batches, max_rows=cap, axes=self._axes, unpack=self._unpack
             )
-        return loaders.without_replicas(shards, *rows)
+        return loaders.without_replicas(shards, *batches.unshuffled(*rows))
 
     def _trace(self, trainer: Trainer, module: LightningModule, shards: Shards) -> dict[str, float]:
         loader = trainer.train_dataloader if self._loader is None else self._loader

@@ -1,0 +1,57 @@
+"""Borrow the random streams that a loader or a network draws from, and put them back."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+_KINDS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
+_PARTS = ("sampler", "batch_sampler", "dataset", "_sampler")
+"""Where a loader keeps its parts. The last is in Lightning's distributed wrapper of a sampler."""
+
+
+@contextmanager
+def random_streams_kept(*holders: Any, replay: bool = False) -> Iterator[None]:
+    """Restore the global streams, and any that the holders, their samplers or data sets own.
+
+    With `replay`, the streams give the same draws every time that the context is entered.
+    """
+    streams = [torch.default_generator, random, np.random, *_owned(holders)]
+    if torch.cuda.is_initialized():
+        streams.append(torch.cuda.default_generators[torch.cuda.current_device()])
+    with ExitStack() as stack:
+        for stream in streams:
+            stack.callback(_restorer(stream))
+        for seed, stream in enumerate(streams if replay else ()):
+            _seed(stream, seed)
+        yield
+
+
+def _owned(holders: tuple[Any, ...]) -> Iterator[Any]:
+    for holder in holders:
+        yield from (v for v in getattr(holder, "__dict__", {}).values() if type(v) in _KINDS)
+        parts = (getattr(holder, name, None) for name in _PARTS)
+        yield from _owned(tuple(p for p in parts if p is not None and p is not holder))
+
+
+def _restorer(stream: Any) -> Callable[[], Any]:
+    if isinstance(stream, np.random.Generator):
+        return partial(setattr, stream.bit_generator, "state", stream.bit_generator.state)
+    if hasattr(stream, "getstate"):
+        return partial(stream.setstate, stream.getstate())
+    return partial(stream.set_state, stream.get_state())
+
+
+def _seed(stream: Any, seed: int) -> None:
+    if isinstance(stream, np.random.Generator):
+        stream.bit_generator.state = type(stream.bit_generator)(seed).state
+    elif isinstance(stream, torch.Generator):
+        stream.manual_seed(seed)
+    else:
+        stream.seed(seed)
