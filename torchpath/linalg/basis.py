@@ -23,6 +23,10 @@ class Basis:
         self.inverse = scale.new_zeros(0, 0)
         self.features, self.observations = scale.new_zeros(0, rows), scale.new_zeros(0, len(scale))
 
+    @property
+    def matrix(self) -> Tensor:
+        return self.observations[:, self.column_index]
+
     def open(self, column: int) -> None:
         """Add a column, and a last slot whose equation holds its coefficient fixed."""
         border = -self.inverse @ self.observations[:, column]
@@ -64,8 +68,7 @@ class Basis:
     def refactor(self) -> None:
         """Invert afresh, which sheds the rounding that updates build up."""
         scale = self.scale[self.column_index]
-        matrix = self.observations[:, self.column_index] / scale
-        self.inverse = torch.linalg.inv_ex(matrix).inverse / scale[:, None]
+        self.inverse = torch.linalg.inv_ex(self.matrix / scale).inverse / scale[:, None]
 
 
 def _without(tensor: Tensor, i: int) -> Tensor:

@@ -82,9 +82,9 @@ class Polyhedral:
         self.aims[0] = -self.block.correlate(
             self.fit.above * (side > 0) + self.fit.below * (side < 0)
         )
-        y, matrix = self.y[basis.row_index], basis.observations[:, basis.column_index]
+        y = self.y[basis.row_index]
         self.x = basis.inverse @ y
-        self.x += basis.inverse @ (y - matrix @ self.x)
+        self.x += basis.inverse @ (y - basis.matrix @ self.x)
 
     def nodes(self, end: Callable[[float], float]) -> Iterator[Node]:
         """The path down to `end(first knot)`. Each jump gives a node before it and one after."""
@@ -180,8 +180,7 @@ class Polyhedral:
         aims = self.aims.index_select(1, basis.column_index)
         multiplier = aims @ basis.inverse
         if refine:
-            matrix = basis.observations[:, basis.column_index]
-            multiplier += (aims - multiplier @ matrix) @ basis.inverse
+            multiplier += (aims - multiplier @ basis.matrix) @ basis.inverse
         correlation = multiplier @ basis.observations
         mismatch = correlation.index_select(1, basis.column_index)[0].sub_(aims[0])
         errors = torch.linalg.vector_norm(mismatch * self.units, dim=1)
