@@ -45,10 +45,14 @@ def wrapped_sampler():
     return DistributedSamplerWrapper(sampler, num_replicas=1, rank=0)
 
 
+class OwnGenerator(torch.Generator):
+    pass
+
+
 class OwnStreams(Noisy):
     def __init__(self):
         self.new, self.old = np.random.default_rng(1), np.random.RandomState(2)
-        self.python = random.Random(3)
+        self.python, self.stateless = random.Random(3), random.SystemRandom()
 
     def __getitem__(self, i):
         x, y = super().__getitem__(i)
@@ -61,6 +65,7 @@ class OwnStreams(Noisy):
         lambda: loader(66),
         lambda: loader(66, generator=torch.Generator().manual_seed(1)),
         lambda: DataLoader(Noisy(), 16, shuffle=True, num_workers=1, persistent_workers=True),
+        lambda: loader(66, generator=OwnGenerator()),
         lambda: DataLoader(OwnStreams(), 16),
         lambda: loader(66, shuffle=False, sampler=wrapped_sampler()),
     ],

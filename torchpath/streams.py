@@ -35,7 +35,10 @@ def random_streams_kept(*holders: Any, replay: bool = False) -> Iterator[None]:
 
 def _owned(holders: tuple[Any, ...]) -> Iterator[Any]:
     for holder in holders:
-        yield from (v for v in getattr(holder, "__dict__", {}).values() if type(v) in _KINDS)
+        for value in getattr(holder, "__dict__", {}).values():
+            # The system's stream has no state to keep.
+            if isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom):
+                yield value
         parts = (getattr(holder, name, None) for name in _PARTS)
         yield from _owned(tuple(p for p in parts if p is not None and p is not holder))
 
