@@ -5,6 +5,8 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+import torchpath as tp
+
 
 def dataset(rows=65, seed=0):
     X = torch.randn(rows, 5, generator=(generator := torch.Generator().manual_seed(seed)))
@@ -42,3 +44,15 @@ def trainer(*callbacks, **options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     defaults = {"max_epochs": 2, "accelerator": "cpu", "enable_checkpointing": False, **quiet}
     return Trainer(callbacks=list(callbacks), **defaults | options)
+
+
+class LogCosh(tp.Loss):
+    """A user's own loss."""
+
+    def __init__(self, X, y):
+        super().__init__(X.shape[1], n_samples=len(X))
+        self.register_buffer("X", X)
+        self.register_buffer("y", y)
+
+    def forward(self, coef):
+        return (self.X @ coef - self.y).cosh().log().mean()
