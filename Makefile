@@ -22,6 +22,7 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 stress: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 10000

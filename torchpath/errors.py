@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from enum import Enum
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .path import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -16,7 +13,7 @@ class InputError(ValueError):
 class PathError(RuntimeError):
     """A numerical failure. `path` holds the valid part, or None if there is none."""
 
-    def __init__(self, message: str, path: Path | None = None) -> None:
+    def __init__(self, message: str, path: Any = None) -> None:
         super().__init__(message)
         self.path = path
 

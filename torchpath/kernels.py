@@ -1,4 +1,4 @@
-"""Kernels for support vector pursuit.
+"""Kernels, for the `kernel=` of any linear model.
 
 A kernel is an nn.Module that maps (m, d) and (n, d) points to an (m, n) matrix. A parameter may be
 a number, a tensor or an nn.Parameter; `torchpath.solve` is differentiable in the last two.
@@ -6,11 +6,17 @@ a number, a tensor or an nn.Parameter; `torchpath.solve` is differentiable in th
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from . import inputs
 from .errors import InputError
+from .inputs.state import snapshot
 
 __all__ = ["RBF", "Laplacian", "Linear", "Polynomial", "Sobolev"]
 
@@ -38,15 +44,9 @@ class _Scaled(nn.Module):
     def _spread(self, variance: Tensor) -> Tensor:
         return variance.sum()
 
-    def _calibrate(self, variance: Tensor) -> None:
-        """Choose gamma, if it is None, from the variance of each input."""
-        if self.gamma is None:
-            spread = self._spread(variance)
-            self.gamma = 1 / torch.where(spread > 0, spread, 1.0)
-
     def _gamma(self) -> Tensor:
         if self.gamma is None:
-            raise InputError("gamma is None: give one, or let KernelLogistic choose it from X")
+            raise InputError("gamma is None: give one, or let a loss choose it from X")
         return self.gamma
 
 
@@ -112,3 +112,38 @@ class Sobolev(nn.Module):
             square = ((left[:, None] - right).abs() - 0.5).square()
             gram = gram - (square.square() - square / 2 + 7 / 240) / 24
         return gram
+
+
+class _Function(nn.Module):
+    """A plain function as a kernel. It may compute in NumPy."""
+
+    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        values = self.function(a, b)
+        return values if isinstance(values, Tensor) else a.new_tensor(values)
+
+
+def as_module(kernel: Any) -> nn.Module:
+    if isinstance(kernel, nn.Module):
+        return kernel
+    if not callable(kernel) or isinstance(kernel, type):
+        raise InputError(f"kernel must be like tp.kernels.RBF(), not {kernel!r}")
+    return _Function(kernel)
+
+
+def frozen(kernel: nn.Module, device: torch.device, variance: Tensor | None = None) -> nn.Module:
+    """A float64 copy in evaluation mode. Any gamma of None is set from the inputs' `variance`."""
+    twin = snapshot(kernel, device)
+    kind = parametrize.type_before_parametrizations(twin)
+    if kind is not type(twin) and kind in (RBF, Laplacian, Polynomial):
+        # With its parametrization worked out, the kernel can be saved and pickled.
+        twin = kind(**{name: getattr(twin, name) for name in inspect.signature(kind).parameters})
+    for part in twin.modules():
+        part.training = False
+        if variance is not None and isinstance(part, _Scaled) and part.gamma is None:
+            spread = part._spread(variance)
+            part.gamma = 1 / torch.where(spread > 0, spread, 1.0)
+    return twin

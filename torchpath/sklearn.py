@@ -6,7 +6,6 @@ information `criterion`. `alpha_` is the λ used, and `solution_` holds no train
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +15,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import kernels, losses
 from .errors import InputError
+from .fitting.solving import solve
+from .fitting.tracing import trace
 from .losses.base import Loss
 from .penalties.base import Penalty
-from .solution import Solution
-from .solving import solve
-from .tracing import trace
+from .results.solution import Solution, detached
 
 __all__ = ["PathClassifier", "PathRegressor", "SparseKernelClassifier", "SparsePrecision"]
 
@@ -36,10 +35,7 @@ class _Estimator(BaseEstimator):
             solution = solve(loss, penalty, solution.lam, start=solution)
         else:
             solution = solve(loss, penalty, self.alpha)
-        node = replace(solution._node, kkt=solution.kkt)
-        self.solution_ = Solution(
-            node, solution._readout.reduced(node.index), solution._units, None
-        )
+        self.solution_ = detached(solution)
         self.alpha_ = solution.lam
         return self.solution_
 

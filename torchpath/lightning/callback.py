@@ -15,16 +15,18 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 
-from .. import inputs, plots
+from .. import inputs
 from ..errors import InputError
-from ..features import find_layer, gather_features, unpack_batch
+from ..linalg.shards import Shards
 from ..losses import Logistic
-from ..path import Path
+from ..networks import head
+from ..networks.features import find_layer, gather_features, unpack_batch
+from ..networks.streams import random_streams_kept
 from ..penalties.base import Penalty
-from ..shards import Shards
-from ..solution import Solution
-from ..streams import random_streams_kept
-from . import head, loaders
+from ..results import plots
+from ..results.path import Path
+from ..results.solution import Solution, state_of
+from . import loaders
 from .probe import Probe, Rows, resolve
 
 STATE_VERSION = 1
@@ -203,7 +205,8 @@ class PathCallback(Callback):
         if not self.history:
             raise InputError("there is no history yet: no path has been traced")
         clock = "step" if self._steps else "epoch"
-        noun = self.path._units.noun(self.path._readout) if self.path else "features"
+        state = self.solution and state_of(self.solution)
+        noun = state.terms.noun(state.parametrization) if state else "features"
         times, chosen = ([entry[key] for entry in self.history] for key in (clock, "active"))
         ax = plots.history(times, chosen, noun, ax)
         ax.set_xlabel(clock)

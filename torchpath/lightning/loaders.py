@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler
 
 from ..errors import InputError
-from ..shards import Shards
+from ..linalg.shards import Shards
 
 
 class Batches:

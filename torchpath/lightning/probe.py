@@ -5,23 +5,25 @@ from __future__ import annotations
 import inspect
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import losses, scores
+from .. import losses
 from ..errors import InputError
+from ..fitting import scores
+from ..fitting.tracing import trace
+from ..inputs.state import full_precision
 from ..linalg.design import DenseColumns
-from ..losses.base import Loss
-from ..path import Path
+from ..linalg.shards import Shards
+from ..losses.base import Loss, shards_of
+from ..losses.linear_model import sums_over_rows
 from ..penalties.base import Penalty
-from ..shards import Shards
-from ..solution import Solution
-from ..state import full_precision
-from ..tracing import trace
+from ..results.path import Path, curve_of
+from ..results.solution import Solution, detached
 
 Rows = tuple[Tensor, Tensor | None]
 _EXTENTS = {"lambda_min", "lambda_min_ratio", "lambdas"}
@@ -68,7 +70,7 @@ class Probe:
             raise InputError("the batches have no targets; pass unpack= to say where they are")
         data, arguments = [X] if self.graphical else [X, y], dict(self.loss_args)
         if isinstance(self.kind, type):
-            sums = getattr(self.kind, "_smooth", True)
+            sums = sums_over_rows(self.kind)
         else:
             sums = "process_group" in inspect.signature(self.loss).parameters
         if shards and sums:
@@ -82,7 +84,7 @@ class Probe:
         (X, y), columns = train, None
         if self.graphical:
             # A dead unit has no finite precision, so the graph is on the others.
-            varies = shards.max(DenseColumns(X.T.double()).witnesses()).sum(0) != 0
+            varies = shards.max(DenseColumns(X.T.double()).extremes()).sum(0) != 0
             columns = varies.nonzero()[:, 0]
             X = X[:, columns]
         loss = self._make(X, y, shards)
@@ -100,22 +102,22 @@ class Probe:
             best = int(values.argmin())
             extra = {} if accuracy is None else {"accuracy": float(accuracy[best])}
         elif isinstance(self.select, int):
-            values = path.lambdas.new_tensor(path._values)
+            values = path.lambdas.new_tensor(curve_of(path).values)
             best = int(values.masked_fill(path.sizes > self.select, torch.inf).argmin())
         else:
             values = path.criterion(self.select)
             best = int(values.argmin())
-        solution = path._solution(path._points[best])
+        solution = curve_of(path).solution(curve_of(path).points[best])
         metrics = {
             "size": len(solution.active),
             "lambda": solution.lam,
             "score": float(values[best]),
         }
         metrics |= {"kkt": solution.kkt, **extra}
-        if loss._shards:
+        if shards_of(loss):
             # Using the loss takes every rank, but users look at a path on one.
-            path = path._detached()
-            solution = path._solution(replace(solution._node, kkt=solution.kkt))
+            path = Path(curve_of(path).detached(), None)
+            solution = detached(solution)
         return Result(path, solution, metrics)
 
     def _validate(
@@ -129,16 +131,16 @@ class Probe:
         if not isinstance(both, scores.DataLoss):
             raise InputError("select='validation' needs a built-in loss; use a size or a criterion")
         classes = getattr(both, "classes", None)
-        if classes != getattr(path._readout, "classes", None):
+        if classes != getattr(curve_of(path).parametrization, "classes", None):
             raise InputError("the validation rows hold a class that the training rows lack")
         test = (torch.arange(len(X) + len(held), device=X.device) >= len(X)).double()
-        test = test if both._shards else shards.concatenate(test)
-        solutions = [path._solution(node) for node in path._points]
+        test = test if shards_of(both) else shards.concatenate(test)
+        solutions = [curve_of(path).solution(node) for node in curve_of(path).points]
 
         def mean(score: str) -> Tensor:
             local = test.new_zeros(len(solutions))
             if test.any():
                 local = scores.held_out(score, both, 1 - test, test, solutions) * test.sum()
-            return both._shards.sum(local) / both._shards.sum(test.sum())
+            return shards_of(both).sum(local) / shards_of(both).sum(test.sum())
 
         return mean("deviance"), None if classes is None else 1 - mean("error")

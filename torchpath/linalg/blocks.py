@@ -28,7 +28,7 @@ class Block(Protocol):
         """Xᵀ @ residual."""
 
     @property
-    def rough(self) -> Block | None:
+    def single(self) -> Block | None:
         """X in float32, if that makes its products faster."""
 
     def columns(self, index: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ class DenseBlock:
         return correlations(self.features, residual)
 
     @cached_property
-    def rough(self) -> Block:
+    def single(self) -> Block:
         return _Single(self.features.float())
 
     def columns(self, index: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ class _Single(DenseBlock):
 class SparseBlock:
     """X = S + 1·shiftᵀ for a sparse S, so that centring fills in nothing."""
 
-    rough = None
+    single = None
 
     def __init__(
         self, feature: Tensor, row: Tensor, values: Tensor, shift: Tensor, rows: int

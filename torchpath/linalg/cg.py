@@ -36,8 +36,8 @@ def conjugate_gradients(
         curvature = direction @ image
         step = alignment / curvature
         residual.addcmul_(image, step, value=-1)
-        size, bend = torch.stack([residual.norm(), curvature]).tolist()
-        if not bend > 0:
+        size, along = torch.stack([residual.norm(), curvature]).tolist()
+        if not along > 0:
             if iteration == 0 and start is None:
                 raise Indefinite
             break

@@ -45,7 +45,7 @@ class Columns(ABC):
         parts = zip(self.pieces(), mean.split(self._piece()), strict=True)
         return torch.cat([(piece - m[:, None]).square() @ weights for piece, m in parts])
 
-    def witnesses(self) -> Tensor:
+    def extremes(self) -> Tensor:
         """(high, −low) for two values of each feature, which differ if any do: (2, features)."""
         if not self.rows:
             return torch.full((2, self.count), -torch.inf, dtype=torch.float64, device=self.device)
@@ -78,11 +78,11 @@ class DenseColumns(Columns):
     def correlate(self, residual: Tensor) -> Tensor:
         return correlations(self.features, residual)
 
-    def witnesses(self) -> Tensor:
+    def extremes(self) -> Tensor:
         # Most data vary within a few rows, which saves two passes over all of them.
         if self.rows and ((few := _extremes(self.features[:, :32])).sum(0) > 0).all():
             return few
-        return super().witnesses()
+        return super().extremes()
 
 
 class SparseColumns(Columns):
@@ -111,7 +111,7 @@ class SparseColumns(Columns):
     def _has_zeros(self) -> Tensor:
         return self.features.crow_indices().diff() < self.rows
 
-    def witnesses(self) -> Tensor:
+    def extremes(self) -> Tensor:
         start = self.values.new_zeros(self.count).masked_fill(~self._has_zeros(), -torch.inf)
         both = (self.values, -self.values)
         return torch.stack([start.scatter_reduce(0, self.feature, v, "amax") for v in both])

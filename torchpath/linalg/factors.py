@@ -95,7 +95,7 @@ class InverseRoot:
         self.root = self._room[:needed]
 
 
-class Direct:
+class Factorization:
     """A factorization made afresh: Cholesky if the block is positive definite, else LU."""
 
     def __init__(self, block: Tensor, index: Tensor, floor: Tensor, definite: bool) -> None:

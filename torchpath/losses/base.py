@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from itertools import chain
 from typing import Any, TypeVar
@@ -12,10 +11,10 @@ from torch import Tensor, nn
 
 from .. import inputs
 from ..errors import InputError
+from ..inputs.state import shallow_copy, snapshot
+from ..linalg.shards import Shards
 from ..objectives.autograd import AutogradObjective
 from ..objectives.base import Objective
-from ..shards import Shards
-from ..state import snapshot
 
 Self = TypeVar("Self", bound="Loss")
 
@@ -48,28 +47,57 @@ class Loss(nn.Module):
         return torch.func.jacrev(self.gradient)(coef)
 
     def _objective(self) -> Objective:
-        """The working form, cut off from later changes. Built-in losses return closed forms."""
-        twin, device = self._frozen()
-        value = _try_at_zero(f"{type(self).__name__}.forward", twin.forward, self.size, device)
+        """The working form of a frozen copy. Built-in losses have closed forms."""
+        device = self._device()
+        value = _try_at_zero(f"{type(self).__name__}.forward", self.forward, self.size, device)
         if value.ndim:
             raise InputError(f"forward must return a scalar, but its shape is {tuple(value.shape)}")
-        hessian = None if type(self).hessian is Loss.hessian else twin.hessian
+        hessian = None if type(self).hessian is Loss.hessian else self.hessian
         return AutogradObjective(
-            self.size, device, twin.forward, twin.gradient, hessian, self.n_samples
+            self.size, device, self.forward, self.gradient, hessian, self.n_samples
         )
 
-    def _frozen(self: Self) -> tuple[Self, torch.device]:
+    def _device(self) -> torch.device:
         held = chain(self.named_parameters(), self.named_buffers(), vars(self).items())
-        device = inputs.common_device(**{k: v for k, v in held if isinstance(v, Tensor)})
-        return snapshot(self, device), device
+        return inputs.common_device(**{k: v for k, v in held if isinstance(v, Tensor)})
 
-    def _with(self: Self, **changes: Any) -> Self:
-        """A loss that shares this one's data, except for some attributes."""
-        twin = copy.copy(self)
-        twin._buffers, twin._modules = dict(self._buffers), dict(self._modules)
-        for name, value in changes.items():
-            setattr(twin, name, value)
-        return twin
+    def _frozen(self: Self) -> Self:
+        """A copy that later training cannot change."""
+        return snapshot(self, self._device())
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if not self._shards:
+            state.pop("_shards", None)
+        # A tensor inside a graph can be neither copied nor sent to another process.
+        buffers = self._buffers.items()
+        state["_buffers"] = {k: v if v is None or v.is_leaf else v.detach() for k, v in buffers}
+        return state
+
+
+def frozen(loss: Self) -> Self:
+    return loss._frozen()
+
+
+def objective_of(loss: Loss) -> Objective:
+    """The working form of a loss as it is now."""
+    recipe = frozen(loss)._objective
+    objective = recipe()
+    objective.recipe = recipe
+    return objective
+
+
+def shards_of(loss: Loss) -> Shards:
+    """The ranks over which a loss's rows are spread."""
+    return loss._shards
+
+
+def replaced(loss: Self, /, **changes: Any) -> Self:
+    """A loss that shares this one's data, except for some attributes."""
+    twin = shallow_copy(loss)
+    for name, value in changes.items():
+        setattr(twin, name, value)
+    return twin
 
 
 class EstimatingEquation(Loss):
@@ -101,11 +129,11 @@ class EstimatingEquation(Loss):
         return self.function(coef)
 
     def _objective(self) -> Objective:
-        twin, device = self._frozen()
-        shape = tuple(_try_at_zero("function", twin.gradient, self.size, device).shape)
+        device = self._device()
+        shape = tuple(_try_at_zero("function", self.gradient, self.size, device).shape)
         if shape != (self.size,):
             raise InputError(f"function must return shape ({self.size},), not {shape}")
-        return AutogradObjective(self.size, device, None, twin.gradient)
+        return AutogradObjective(self.size, device, None, self.gradient)
 
 
 def _try_at_zero(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 from torch.special import erfcx, log_ndtr
 
-from .linear_model import Classifier
+from .classifier import Classifier
 
 
 class Logistic(Classifier):
@@ -16,19 +16,16 @@ class Logistic(Classifier):
 
     _link = "logit"
 
-    @staticmethod
-    def _rows(eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         # Past 40 the linear branch is exact in float64; the default of 20 is not.
         return softplus(-y * eta, threshold=40)
 
-    @staticmethod
-    def _slope(eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         # Unlike sigmoid(η) − y, this keeps its relative accuracy when the classes separate.
         wrong = -y
         return (wrong * eta).sigmoid_() * wrong
 
-    @staticmethod
-    def _bend(eta: Tensor, y: Tensor) -> Tensor:
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return eta.sigmoid() * (-eta).sigmoid_()
 
 
@@ -37,14 +34,14 @@ class Exponential(Classifier):
 
     _link = "half-logit"
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         return (-y * eta).exp()
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
-        return -y * self._rows(eta, y)
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        return -y * self._value(eta, y)
 
-    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
-        return self._rows(eta, y)
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self._value(eta, y)
 
 
 class Probit(Classifier):
@@ -52,13 +49,13 @@ class Probit(Classifier):
 
     _link = "probit"
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         return -log_ndtr(y * eta)
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         # φ/Φ through the scaled error function, which does not underflow in the left tail.
         return -y * math.sqrt(2 / math.pi) / erfcx((-y * eta / math.sqrt(2)).clamp_min(-26))
 
-    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
-        slope = self._slope(eta, y)
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        slope = self._derivative(eta, y)
         return slope * (slope - eta)

@@ -25,13 +25,13 @@ class Poisson(LinearModel):
             raise InputError("y is zero in every row, so no finite intercept fits it")
         return counts
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         return eta.exp() - y + y * (torch.where(y > 0, y, 1.0).log() - eta)
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return eta.exp() - y
 
-    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return eta.exp()
 
 
@@ -58,11 +58,11 @@ class PanelCount(LinearModel):
             raise InputError("totals are all zero: there are no events to model")
         return totals
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         return y * (-eta).exp()
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
-        return -self._rows(eta, y)
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        return -self._value(eta, y)
 
-    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
-        return self._rows(eta, y)
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self._value(eta, y)

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import inputs, labels
+from .. import inputs
 from ..errors import InputError
-from ..inputs import Data
+from ..inputs import Data, labels
+from ..inputs.state import full_precision
+from ..linalg.shards import Shards
 from ..objectives.base import Sample
 from ..objectives.risk_sets import PartialLikelihood, RiskSets
-from ..shards import Shards
-from ..state import full_precision
+from ..results.solution import Solution
 from .linear_model import LinearModel, Rows
-
-if TYPE_CHECKING:
-    from ..solution import Solution
 
 
 class Cox(LinearModel):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
-from ..state import snapshot
+from ..inputs.state import snapshot
 from .linear_model import LinearModel
 
 
@@ -86,7 +86,7 @@ class Criterion(LinearModel):
     def _strata(self) -> Tensor | None:
         return None if self.y.is_floating_point() else self.y
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         if self._reduces:
             # On a batch of one row, a mean and a sum agree.
             return torch.func.vmap(self.criterion)(eta[:, None], y[:, None])

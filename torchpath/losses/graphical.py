@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,10 +11,10 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..linalg.design import DenseColumns
+from ..linalg.shards import Shards
 from ..objectives.graphical import GraphObjective
-from ..readouts import GraphReadout
-from ..shards import Shards
-from .base import Loss
+from ..objectives.parametrization import GraphParametrization
+from .base import Loss, replaced
 
 
 class GaussianGraphical(Loss):
@@ -66,7 +66,7 @@ class GaussianGraphical(Loss):
     def _constant(self) -> Tensor:
         assert self.data is not None and self.weights is not None
         columns = DenseColumns(self.data.detach()[self.weights > 0].T)
-        return self._shards.max(columns.witnesses()).sum(0) <= 0
+        return self._shards.max(columns.extremes()).sum(0) <= 0
 
     def _refuse_constants(self, name: str, constant: Tensor) -> None:
         if constant.any():
@@ -100,8 +100,16 @@ class GaussianGraphical(Loss):
         inverse = torch.linalg.inv(coef)
         return torch.einsum("jk,li->ijkl", inverse, inverse)
 
+    def _frozen(self) -> Self:
+        return replaced(self)
+
     def _objective(self) -> GraphObjective:
         mean, covariance, total = self._moments()
         factor = covariance.diagonal().rsqrt() if self.standardize else torch.ones_like(mean)
-        readout = GraphReadout(self.size, self.names, mean, factor)
-        return GraphObjective(readout, covariance * torch.outer(factor, factor), total)
+        parametrization = GraphParametrization(self.size, self.names, mean, factor)
+        return GraphObjective(parametrization, covariance * torch.outer(factor, factor), total)
+
+
+def require_variation(loss: GaussianGraphical, weights: Tensor, name: str) -> None:
+    """Refuse weights under which a column is constant."""
+    loss._refuse_constants(name, replaced(loss, weights=weights)._constant())

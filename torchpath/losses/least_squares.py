@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import inputs
+from ..objectives.base import Smoothness
 from ..objectives.linear import LinearObjective
 from .linear_model import LinearModel
 
@@ -21,16 +22,16 @@ class LeastSquares(LinearModel):
         self.outputs = 1 if values.ndim == 1 else values.shape[1]
         return values
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         return (eta - y).square() / 2
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return eta - y
 
-    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return torch.ones_like(eta)
 
     def _objective(self) -> LinearObjective:
         objective = super()._objective()
-        objective.shape = "quadratic"
+        objective.smoothness = Smoothness.QUADRATIC
         return objective

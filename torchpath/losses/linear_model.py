@@ -3,47 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import compress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .. import inputs, labels
+from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
 from ..linalg.design import Columns, stored
-from ..links import LINKS, Elementwise
+from ..linalg.shards import Shards
 from ..objectives.base import Sample
 from ..objectives.fits import Fit, RowFit
 from ..objectives.linear import LinearObjective
-from ..readouts import LinearReadout
-from ..shards import Shards
-from .base import Loss
+from ..objectives.parametrization import Elementwise, KernelParametrization, LinearParametrization
+from . import kernel_design
+from .base import Loss, replaced
+from .links import LINKS
 from .unscaled import Unscaled
 
 Rows = Tensor | slice
+Kernel = Callable[[Tensor, Tensor], Any] | str
 
 
 class LinearModel(Loss):
-    """Σᵢ wᵢ·rows(ηᵢ, yᵢ) / Σᵢ wᵢ + βᵀRβ, with η = Xβ + intercept + offset.
+    """Σᵢ wᵢ·loss(ηᵢ, yᵢ) / Σᵢ wᵢ + βᵀRβ, with η = Xβ + intercept + offset.
 
-    X is (n, p): dense, sparse or a data frame. `weights` (n,) count rows, so a weight of 2 equals
-    a repeated row. `offset` has the shape of η. `standardize` applies the penalty and the ridge to
-    columns of unit population variance. `ridge` is a number r, for R = rI, or a (p, p) matrix.
-    With a `process_group`, X and y are this rank's rows.
-
-    A subclass writes `_rows`, and `_slope` and `_bend` if it has them in closed form.
+    Args:
+        X: (n, p): a tensor, an array, a data frame or a sparse matrix.
+        y: one response for each row.
+        weights: (n,) counts of rows, so a weight of 2 equals a repeated row.
+        offset: added to η, and of its shape.
+        intercept: whether to fit an unpenalised intercept.
+        standardize: apply the penalty and the ridge to columns of unit population variance. With
+            a kernel, scale the kernel's inputs.
+        ridge: a number r, for R = rI, or a (p, p) matrix. With a kernel, R = rK.
+        kernel: a module or function from (m, d) and (n, d) points to (m, n). Its Gram matrix K
+            takes the place of X, so there is one coefficient for each training row. With
+            "precomputed", X is K, and new rows are their kernel values against the training rows.
+        centres: the rows that may be support vectors: their numbers, or a count to draw with a
+            fixed seed. By default all of them.
+        process_group: X and y are this rank's rows. A kernel gathers them.
     """
 
+    # A subclass writes `_value`, and `_derivative` and `_second_derivative` if it has closed forms.
     features: Tensor
     y: Tensor
     weights: Tensor
     offset: Tensor | None
     ridge: Tensor
+    kernel: nn.Module | None
+    centres: Tensor | None
 
     classes: list[Any] | None = None
     outputs = 1
+    precomputed = False
     _link: str | Elementwise | None = "identity"
     _dispersion = 0.0
     _residual = False
@@ -62,11 +77,17 @@ class LinearModel(Loss):
         intercept: bool = True,
         standardize: bool = False,
         ridge: Data = 0.0,
+        kernel: Kernel | None = None,
+        centres: Data = None,
         process_group: Any = None,
     ) -> None:
         super().__init__(1)
         self.intercept, self.standardize = bool(intercept), bool(standardize)
         self.names, self._shards = inputs.column_names(X), Shards(process_group)
+        if kernel is not None:
+            with self._shards.together():
+                X, y, weights, offset = map(self._shards.concatenate, (X, y, weights, offset))
+            self._shards = Shards()
         with self._shards.together():
             device = inputs.common_device(X=X, y=y, weights=weights, offset=offset)
             self.register_buffer("features", inputs.features("X", X, device))
@@ -78,26 +99,39 @@ class LinearModel(Loss):
                 raise InputError("X has no rows" if not rows else "weights are all zero")
             self.register_buffer("y", self._response(y))
             self.register_buffer("offset", self._offset(offset))
-            self.register_buffer("ridge", self._ridge(ridge))
+            self.register_buffer("ridge", self._ridge(ridge, kernel is not None))
+            self._hold_kernel(kernel, centres)
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _hold_kernel(self, kernel: Kernel | None, centres: Data) -> None:
+        self.precomputed = isinstance(kernel, str)
+        self.kernel = None if kernel is None or self.precomputed else kernels.as_module(kernel)
+        if kernel is None and centres is not None:
+            raise InputError("centres chooses among a kernel's columns; give kernel= too")
+        self.register_buffer("centres", kernel_design.centres(centres, self.weights))
+        if kernel is not None:
+            self.features, self.size = self.features.to_dense(), len(self.weights)
+        if isinstance(kernel, str):
+            checks = self.standardize, bool(self.ridge > 0)
+            self.features = kernel_design.precomputed(kernel, self.features, *checks)
+
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         """The loss of each row."""
         raise NotImplementedError
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         """The derivative of each row's loss in its η."""
-        return torch.func.grad(lambda eta: self._rows(eta, y).sum())(eta)
+        return torch.func.grad(lambda eta: self._value(eta, y).sum())(eta)
 
-    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         """The second derivative: in the shape of η, or (n, outputs, outputs)."""
         if eta.ndim == 1:
-            return torch.func.grad(lambda eta: self._slope(eta, y).sum())(eta)
-        return torch.func.jacrev(lambda eta: self._slope(eta, y).sum(0))(eta).movedim(0, 1)
+            return torch.func.grad(lambda eta: self._derivative(eta, y).sum())(eta)
+        return torch.func.jacrev(lambda eta: self._derivative(eta, y).sum(0))(eta).movedim(0, 1)
 
     def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
         """The mean loss of some rows, whose responses and normalised weights are given."""
-        fit = RowFit(self._rows, self._slope, self._bend, y, weights)
-        fit.closed_form = type(self)._bend is not LinearModel._bend
+        fit = RowFit(self._value, self._derivative, self._second_derivative, y, weights)
+        fit.closed_form = type(self)._second_derivative is not LinearModel._second_derivative
         return fit
 
     def _response(self, y: Data) -> Tensor:
@@ -127,7 +161,9 @@ class LinearModel(Loss):
             raise InputError(f"offset must have one column per output: ({rows}, {self.outputs})")
         return values
 
-    def _ridge(self, ridge: Data) -> Tensor:
+    def _ridge(self, ridge: Data, scalar: bool) -> Tensor:
+        if scalar:
+            inputs.number("ridge", ridge)
         values = inputs.dense("ridge", ridge, self.weights.device)
         if values.ndim == 0:
             inputs.require("ridge", values, values >= 0, "it cannot be negative")
@@ -156,13 +192,17 @@ class LinearModel(Loss):
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._centred):
             mean = self._shards.sum(columns.correlate(weights))
         with torch.no_grad():
-            varies = self._shards.max(columns.witnesses()).sum(0) > 0
+            varies = self._shards.max(columns.extremes()).sum(0) > 0
         if not spread:
             return mean, varies.double()
         return mean, self._shards.sum(columns.spread(mean, weights)) * varies
 
-    def _design(self, rows: Rows, weights: Tensor) -> tuple[Columns, Columns | None, LinearReadout]:
-        """The raw columns, the matrix in the ridge, and the readout."""
+    def _design(
+        self, rows: Rows, weights: Tensor
+    ) -> tuple[Columns, Columns | None, LinearParametrization]:
+        """The raw columns, the matrix in the ridge, and the parametrization."""
+        if self.kernel is not None or self.precomputed:
+            return self._kernel_design(rows, weights)
         columns = stored(self.features.double(), None if isinstance(rows, slice) else rows)
         mean, variance = self._moments(columns, weights, self.standardize)
         factor = torch.where(variance > 0, variance, 1.0).rsqrt()
@@ -171,11 +211,44 @@ class LinearModel(Loss):
         else:
             mean = torch.zeros_like(mean)
         coupling = stored(self.ridge.double()) if self.ridge.ndim else None
-        return columns, coupling, self._readout(mean, factor, rows, weights)
+        return columns, coupling, self._parametrization(mean, factor, rows, weights)
 
-    def _readout(
+    def _kernel_design(
+        self, rows: Rows, weights: Tensor
+    ) -> tuple[Columns, Columns | None, KernelParametrization]:
+        some, device = None if isinstance(rows, slice) else rows, weights.device
+        kernel, center, factor = None, weights.new_zeros(0), weights.new_zeros(0)
+        gram: Callable[[Tensor | None], Columns] = partial(stored, self.features.double())
+        if self.kernel is not None:
+            points = stored(self.features.double(), some)
+            variance = self._moments(points, weights, spread=True)[1]
+            factor = torch.where(self.standardize & (variance > 0), variance, 1.0).rsqrt()
+            center = points.correlate(weights) * self.standardize
+            kernel = kernels.frozen(self.kernel, device, variance * factor.square())
+            gram = kernel_design.Gram(kernel, self.features, center, factor, self.centres).columns
+        columns, coupling = gram(some), None
+        if self.ridge.requires_grad or self.ridge > 0:
+            coupling = columns if some is None else gram(None)
+        mean = kernel_design.means(columns, weights, exact=self._centred)
+        candidates = (self.weights > 0).double()
+        if self.centres is not None:
+            candidates *= torch.zeros_like(candidates).index_fill(0, self.centres, 1.0)
+        linear = self._parametrization(
+            mean * (self.intercept or self._centred), candidates, rows, weights
+        )
+        parametrization = KernelParametrization(
+            **vars(linear),
+            kernel=kernel,
+            rows=torch.arange(self.size, device=device),
+            points=None if kernel is None else self.features.T,
+            input_center=center,
+            input_factor=factor,
+        )
+        return columns, coupling, parametrization
+
+    def _parametrization(
         self, center: Tensor, factor: Tensor, rows: Rows, weights: Tensor
-    ) -> LinearReadout:
+    ) -> LinearParametrization:
         baseline = center.new_zeros(self.outputs)
         if self.intercept:
             with torch.no_grad():
@@ -183,89 +256,81 @@ class LinearModel(Loss):
                 if self.offset is not None:
                     baseline -= self._mean(self.offset[rows].double(), weights)
         shape = (len(center), self.names, self.outputs, self.intercept)
-        return LinearReadout(*shape, center, factor, baseline, self._link, self.classes)
+        return LinearParametrization(*shape, center, factor, baseline, self._link, self.classes)
 
     def _sample(self, total: float) -> Sample:
         return Sample(total, total, self._dispersion, self.outputs)
 
+    def _frozen(self) -> Self:
+        if self.kernel is None:
+            return replaced(self)
+        return replaced(self, kernel=kernels.frozen(self.kernel, self.weights.device))
+
     def _objective(self) -> LinearObjective:
         rows, weights, total = self._kept()
-        columns, coupling, readout = self._design(rows, weights)
+        columns, coupling, parametrization = self._design(rows, weights)
         y = (self.y.double() if self.y.is_floating_point() else self.y)[rows].clone()
-        shift = readout.baseline.squeeze(0) + (0 if self.offset is None else self.offset[rows])
+        shift = parametrization.baseline.squeeze(0) + (
+            0 if self.offset is None else self.offset[rows]
+        )
         # Shifting y once spares every later residual the rounding of a large mean.
         y, offset = (y - shift, None) if self._residual else (y, shift)
         ridge: Tensor | None = None
         if self.ridge.requires_grad or self.ridge.any():
             ridge = weights.new_ones(()) if self.ridge.ndim else self.ridge.double().clone()
         fit, sample = self._fit(y, weights, rows), self._sample(float(total.detach()))
-        return LinearObjective(readout, columns, fit, offset, ridge, coupling, sample, self._shards)
+        return LinearObjective(
+            parametrization, columns, fit, offset, ridge, coupling, sample, self._shards
+        )
 
     def forward(self, coef: Tensor, intercept: Tensor | float = 0.0) -> Tensor:
         """The loss at coefficients (p,) or (outputs, p) in the caller's units."""
-        return self._unscaled(self._fit).value(coef, intercept)
+        return unscaled(self, self._fit).value(coef, intercept)
 
     def gradient(self, coef: Tensor) -> Tensor:
-        return self._unscaled(self._fit).gradient(coef)
+        return unscaled(self, self._fit).gradient(coef)
 
     def hessian(self, coef: Tensor) -> Tensor:
-        return self._unscaled(self._fit).hessian(coef)
-
-    def _unscaled(self, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> Unscaled:
-        rows, weights, _ = self._kept()
-        columns, coupling, readout = self._design(rows, weights)
-        everything = torch.arange(columns.count, device=columns.device)
-        origin = readout.center if self._centred else torch.zeros_like(readout.center)
-        ridge = self.ridge.double()
-        if coupling is not None and (ridge.requires_grad or ridge.any()):
-            ridge = coupling.take(everything) * (1.0 if ridge.ndim else ridge)
-        return Unscaled(
-            columns.block(everything, origin, torch.ones_like(origin), False),
-            fit(self.y[rows], weights, rows),
-            0.0 if self.offset is None else self.offset[rows],
-            torch.where(readout.factor > 0, readout.factor, 1.0),
-            ridge,
-            self._shards.sum,
-        )
+        return unscaled(self, self._fit).hessian(coef)
 
 
-class Classifier(LinearModel):
-    """Labels of any kind. Two classes are held as ∓1 in sorted order, more as one-hot rows."""
+def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> Unscaled:
+    """The loss in the caller's units, with `fit` in the place of its own."""
+    rows, weights, _ = loss._kept()
+    columns, coupling, parametrization = loss._design(rows, weights)
+    everything = torch.arange(columns.count, device=columns.device)
+    origin = parametrization.center if loss._centred else torch.zeros_like(parametrization.center)
+    ridge = loss.ridge.double()
+    if coupling is not None and (ridge.requires_grad or ridge.any()):
+        ridge = coupling.take(everything) * (1.0 if ridge.ndim else ridge)
+    return Unscaled(
+        columns.block(everything, origin, torch.ones_like(origin), False),
+        fit(loss.y[rows], weights, rows),
+        0.0 if loss.offset is None else loss.offset[rows],
+        torch.where(parametrization.factor > 0, parametrization.factor, 1.0),
+        ridge,
+        loss._shards.sum,
+    )
 
-    classes: list[Any]
-    _link: str | None
 
-    def _outputs(self, classes: int) -> int:
-        if classes > 2:
-            raise InputError(
-                f"y has {classes} classes ({self.classes[:4]}…), but {type(self).__name__} "
-                "takes two; use Multinomial"
-            )
-        return 1
+class Traits(NamedTuple):
+    """What scores and splines need to know of a linear model, beyond its public attributes."""
 
-    def _response(self, y: Data) -> Tensor:
-        values = labels.read("y", y, len(self.weights))
-        seen = set(compress(values, self.weights.tolist()))
-        self.classes = labels.distinct("y", set().union(*self._shards.gather(seen)))
-        if len(self.classes) < 2:
-            raise InputError(
-                f"y has the single class {self.classes[0]!r}, so no finite fit exists; "
-                "give rows of at least two classes"
-            )
-        self.outputs = self._outputs(len(self.classes))
-        codes = labels.encode(values, self.classes, self.weights.device)
-        if self.outputs == 1:
-            return 2 * codes.double() - 1
-        return (codes[:, None] == torch.arange(self.outputs, device=codes.device)).double()
+    link: str | Elementwise | None
+    centred: bool
+    residual: bool
+    smooth: bool
+    counted: Rows
+    """The rows that have weight."""
+    strata: Tensor | None
+    fit: Callable[[Tensor, Tensor, Rows], Fit]
 
-    def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
-        if self._link is None:
-            return weights.new_zeros(())
-        return super()._baseline((y.double() + 1) / 2, weights)
 
-    def _strata(self) -> Tensor:
-        return (self.y > 0).long() if self.outputs == 1 else self.y.argmax(1)
+def traits_of(loss: LinearModel) -> Traits:
+    flags = loss._centred, loss._residual, loss._smooth
+    return Traits(loss._link, *flags, loss._counted(), loss._strata(), loss._fit)
 
-    def _sample(self, total: float) -> Sample:
-        separable = self._link is not None and not self.ridge.any()
-        return Sample(total, total, responses=max(1, self.outputs - 1), separable=separable)
+
+def sums_over_rows(kind: type) -> bool:
+    """Whether every knot of this class of loss can be traced with its rows on several ranks."""
+    return not issubclass(kind, LinearModel) or kind._smooth

@@ -9,24 +9,24 @@ from torch import Tensor
 
 
 class Splines(NamedTuple):
-    """A batch of level + slope·t + ½·bends₀·t² + Σₘ ½·(bendsₘ − bendsₘ₋₁)·(t − knotsₘ)₊²."""
+    """A batch of level + slope·t + ½·c₀·t² + Σₘ ½·(cₘ − cₘ₋₁)·(t − knotsₘ)₊², for curvatures c."""
 
     level: Tensor
     slope: Tensor
     knots: Tensor
-    bends: Tensor
+    curvatures: Tensor
 
     def values(self, t: Tensor) -> Tensor:
         """At points t of shape (..., points)."""
         past = (t[..., None] - self.knots[..., None, :]).clamp_min(0)
-        kinks = (past.square() @ self.bends.diff()[..., None])[..., 0]
+        kinks = (past.square() @ self.curvatures.diff()[..., None])[..., 0]
         smooth = self.level[..., None] + self.slope[..., None] * t
-        return smooth + (self.bends[..., :1] * t.square() + kinks) / 2
+        return smooth + (self.curvatures[..., :1] * t.square() + kinks) / 2
 
     def slopes(self, t: Tensor) -> Tensor:
         """At one point for each spline."""
         past = (t[:, None] - self.knots).clamp_min(0)
-        return self.slope + self.bends[:, 0] * t + (past * self.bends.diff()).sum(1)
+        return self.slope + self.curvatures[:, 0] * t + (past * self.curvatures.diff()).sum(1)
 
     def take(self, index: Tensor) -> Splines:
         return Splines(*(part[index] for part in self))
@@ -73,10 +73,12 @@ def _initial(t: Tensor, targets: Tensor, count: int) -> Tensor:
     levels = torch.arange(1, count + 1, dtype=t.dtype, device=t.device) / (count + 1)
     knots = t[2:][torch.searchsorted(share, levels * share[:, -1:])] + 1e-6 * levels
     piece = torch.searchsorted(knots, t[1:-1].repeat(len(targets), 1))
-    bends = targets.new_zeros(len(targets), count + 1).scatter_reduce(
+    curvatures = targets.new_zeros(len(targets), count + 1).scatter_reduce(
         1, piece, curvature, "mean", include_self=False
     )
-    return torch.cat([targets.new_zeros(len(targets), 2), knots, bends.clamp_min(1e-4).sqrt()], 1)
+    return torch.cat(
+        [targets.new_zeros(len(targets), 2), knots, curvatures.clamp_min(1e-4).sqrt()], 1
+    )
 
 
 def _jacobian(parameters: Tensor, t: Tensor) -> Tensor:
@@ -85,5 +87,5 @@ def _jacobian(parameters: Tensor, t: Tensor) -> Tensor:
     past = (grid - splines.knots[:, None]).clamp_min(0)
     pieces = -torch.cat([grid, past, torch.zeros_like(grid)], 2).square().diff()
     roots = parameters[:, None, -pieces.shape[2] :]
-    by_knot = -past * splines.bends.diff()[:, None]
+    by_knot = -past * splines.curvatures.diff()[:, None]
     return torch.cat([torch.ones_like(grid), grid, by_knot, pieces * roots], 2)

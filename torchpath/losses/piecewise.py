@@ -11,7 +11,8 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..objectives.fits import Fit, KinkFit, SplineFit
-from .linear_model import Classifier, LinearModel, Rows
+from .classifier import Classifier
+from .linear_model import LinearModel, Rows
 
 
 class _Robust(LinearModel):
@@ -41,17 +42,17 @@ class Huber(_Robust):
         self.delta = inputs.number("delta", delta, ends="()")
         super().__init__(X, y, **options)
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
-        slope = self._slope(eta, y)
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
+        slope = self._derivative(eta, y)
         return slope * (eta - y - slope / 2)
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return (eta - y).clamp(-self.delta, self.delta)
 
     def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
         knots = torch.stack([y - self.delta, y + self.delta], 1)
-        bends = y.new_tensor([0.0, 1.0, 0.0]).expand(len(y), -1)
-        return SplineFit(self._rows, self._slope, y, weights, knots, bends)
+        curvatures = y.new_tensor([0.0, 1.0, 0.0]).expand(len(y), -1)
+        return SplineFit(self._value, self._derivative, y, weights, knots, curvatures)
 
 
 class SquaredHinge(Classifier):
@@ -60,15 +61,15 @@ class SquaredHinge(Classifier):
     _link = None
     _smooth = False
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         return (1 - y * eta).clamp_min(0).square()
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return -2 * y * (1 - y * eta).clamp_min(0)
 
     def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
-        bends = torch.stack([1 + y, 1 - y], 1)
-        return SplineFit(self._rows, self._slope, y, weights, y[:, None], bends)
+        curvatures = torch.stack([1 + y, 1 - y], 1)
+        return SplineFit(self._value, self._derivative, y, weights, y[:, None], curvatures)
 
 
 class Quantile(_Robust):

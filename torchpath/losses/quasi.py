@@ -11,9 +11,10 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
-from ..links import LINKS, Elementwise, Link, derivative
 from ..objectives.linear import LinearObjective
+from ..objectives.parametrization import Elementwise
 from .linear_model import LinearModel
+from .links import LINKS, Link, derivative
 
 _POWERS = {"constant": 0.0, "mu": 1.0, "mu^2": 2.0, "mu^3": 3.0}
 _BINOMIAL = "mu(1-mu)"
@@ -39,12 +40,12 @@ class Quasi(LinearModel):
         **options: Any,
     ) -> None:
         if isinstance(link, tuple | list) and len(link) == 2 and all(map(callable, link)):
-            self._link, self._functions = link[1], Link(*link, derivative(link[1]))
+            self._forward_link, self._link = link
         elif callable(link):
             raise InputError("link is one function; give the pair (link, inverse) or a name")
         else:
             inputs.choice("link", link, LINKS)
-            self._link, self._functions = str(link), LINKS[str(link)]
+            self._link = str(link)
         if isinstance(variance, str):
             inputs.choice("variance", variance, [*_POWERS, _BINOMIAL])
             variance = _POWERS.get(variance, variance)
@@ -52,6 +53,12 @@ class Quasi(LinearModel):
             variance = inputs.number("variance", variance)
         self._law = variance
         super().__init__(X, y, **options)
+
+    @property
+    def _functions(self) -> Link:
+        if callable(self._link):
+            return Link(self._forward_link, self._link, derivative(self._link))
+        return LINKS[str(self._link)]
 
     def _variance(self, mu: Tensor) -> Tensor:
         """V(μ), and NaN outside the domain."""
@@ -79,7 +86,7 @@ class Quasi(LinearModel):
     def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
         return self._functions.link(self._mean(y.double(), weights))
 
-    def _slope(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         mu = self._functions.mean(eta)
         variance = self._variance(mu)
         if self._link == "sqrt":
@@ -98,7 +105,7 @@ class Quasi(LinearModel):
             return self._functions.mean(-eta)
         return (-eta.exp()).exp() if self._link == "cloglog" else 1 - self._functions.mean(eta)
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         mu, law = self._functions.mean(eta), self._law
         if law == _BINOMIAL:
             return _divergence(y, mu) + _divergence(1 - y, self._complement(eta))
@@ -165,6 +172,6 @@ class NegativeBinomial(Quasi):
     def _variance(self, mu: Tensor) -> Tensor:
         return super()._variance(mu) * (1 + mu / self.theta)
 
-    def _rows(self, eta: Tensor, y: Tensor) -> Tensor:
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         mu = self._functions.mean(eta)
         return _divergence(y, mu) - _divergence(y + self.theta, mu + self.theta)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError
+from ..inputs.state import full_precision
 from ..objectives.fits import RowFit, SplineFit
 from ..objectives.linear import LinearObjective
-from ..state import full_precision
-from .base import Loss
-from .linear_model import LinearModel, Rows
+from .base import Loss, frozen, objective_of, replaced, shards_of
+from .linear_model import LinearModel, Rows, traits_of, unscaled
 from .minimax import Splines, minimax
 
 
@@ -32,13 +33,13 @@ class Spline(Loss):
     def __init__(
         self, loss: Loss, knots: int = 2, *, interval: Sequence[float] | None = None
     ) -> None:
-        if not isinstance(loss, LinearModel) or not loss._smooth or loss.outputs > 1:
+        if not isinstance(loss, LinearModel) or not traits_of(loss).smooth or loss.outputs > 1:
             raise InputError(
                 f"loss must be smooth and row-wise with one output, which {type(loss).__name__} "
                 "is not; wrap a function of (prediction, target) in Criterion"
             )
         super().__init__(loss.size)
-        self.loss, self._shards = loss, loss._shards
+        self.loss, self._shards = loss, shards_of(loss)
         self.knots = inputs.count("knots", knots, 1)
         with self._shards.together():
             self.interval = self._interval(interval)
@@ -50,26 +51,27 @@ class Spline(Loss):
         self.table[counted] = table[among]
 
     def _interval(self, interval: Sequence[float] | None) -> tuple[float, float]:
-        loss = self.loss
+        loss, link = self.loss, traits_of(self.loss).link
         if interval is not None:
             if not isinstance(interval, Sequence) or len(interval) != 2:
                 raise InputError(f"interval must be a pair (low, high), not {interval!r}")
             low = inputs.number("interval[0]", interval[0], -torch.inf, ends="()")
             return low, inputs.number("interval[1]", interval[1], low, ends="()")
-        if loss._link == "log" and loss.intercept:
+        if link == "log" and loss.intercept:
             counts = loss.y[loss.weights > 0].double()
-            mean = loss._mean(loss.y.double(), loss.weights.double())
+            weights = loss.weights.double()
+            mean = self._shards.sum(weights @ loss.y.double()) / self._shards.sum(weights.sum())
             both = torch.cat([counts, mean[None]])
             high, negative = self._shards.max(torch.stack([both.max(), -both.min()]))
             ends = torch.stack([torch.maximum(-negative, mean / 50), high]).log()
             return float(ends[0]) - 0.1, float(ends[1]) + 0.1
-        return (-2.5, 2.5) if loss._link == "half-logit" else (-5.0, 5.0)
+        return (-2.5, 2.5) if link == "half-logit" else (-5.0, 5.0)
 
     def _curves(self, responses: Tensor, eta: Tensor) -> Tensor:
         """The loss of each response at each η."""
-        fit = self.loss._fit(responses, torch.ones_like(responses), slice(None))
+        fit = traits_of(self.loss).fit(responses, torch.ones_like(responses), slice(None))
         assert isinstance(fit, RowFit)
-        curves = fit.rows(eta.repeat(len(responses)), responses.repeat_interleave(len(eta)))
+        curves = fit.row_value(eta.repeat(len(responses)), responses.repeat_interleave(len(eta)))
         return curves.view(len(responses), len(eta))
 
     def _approximate(self, responses: Tensor) -> tuple[Splines, float]:
@@ -91,12 +93,12 @@ class Spline(Loss):
         fits = [minimax(t, part, self.knots) for part in distinct.split(256)]
         unit = Splines(*map(torch.cat, zip(*fits, strict=True))).take(which)
         level, slope = level + size * unit.level, (slope + size * unit.slope) / half
-        bends = size[:, None] * unit.bends / half**2
+        curvatures = size[:, None] * unit.curvatures / half**2
         splines = Splines(
-            level - slope * middle + bends[:, 0] * middle**2 / 2,
-            slope - bends[:, 0] * middle,
+            level - slope * middle + curvatures[:, 0] * middle**2 / 2,
+            slope - curvatures[:, 0] * middle,
             middle + half * unit.knots,
-            bends,
+            curvatures,
         )
         eta, error = middle + half * fine, t.new_zeros(())
         for part in torch.arange(len(responses), device=t.device).split(256):
@@ -108,31 +110,36 @@ class Spline(Loss):
         self, y: Tensor, weights: Tensor, rows: Rows, shift: Tensor | float = 0.0
     ) -> SplineFit:
         """The spline of each row, as a function of η − `shift`."""
-        level, slope, knots, bends = self.table.double()[rows].split(
+        level, slope, knots, curvatures = self.table.double()[rows].split(
             [1, 1, self.knots, self.knots + 1], 1
         )
-        splines = Splines(level[:, 0], slope[:, 0], knots, bends)
+        splines = Splines(level[:, 0], slope[:, 0], knots, curvatures)
         return SplineFit(
             lambda eta, y: splines.values((eta + shift)[:, None])[:, 0],
             lambda eta, y: splines.slopes(eta + shift),
             y,
             weights,
             (knots.T - shift).T,
-            bends,
+            curvatures,
         )
 
     def forward(self, coef: Tensor, intercept: Tensor | float = 0.0) -> Tensor:
-        return self.loss._unscaled(self._fit).value(coef, intercept)
+        return unscaled(self.loss, self._fit).value(coef, intercept)
 
     def gradient(self, coef: Tensor) -> Tensor:
-        return self.loss._unscaled(self._fit).gradient(coef)
+        return unscaled(self.loss, self._fit).gradient(coef)
 
     def hessian(self, coef: Tensor) -> Tensor:
-        return self.loss._unscaled(self._fit).hessian(coef)
+        return unscaled(self.loss, self._fit).hessian(coef)
+
+    def _frozen(self) -> Self:
+        return replaced(self, loss=frozen(self.loss))
 
     def _objective(self) -> LinearObjective:
-        objective, rows = self.loss._objective(), self.loss._counted()
+        objective, traits = objective_of(self.loss), traits_of(self.loss)
+        assert isinstance(objective, LinearObjective)
+        rows = traits.counted
         exact = objective.fit
         assert isinstance(exact, RowFit)
-        shift = self.loss.y[rows] - exact.y if self.loss._residual else 0.0
+        shift = self.loss.y[rows] - exact.y if traits.residual else 0.0
         return objective.approximated(self._fit(exact.y, exact.weights, rows, shift))

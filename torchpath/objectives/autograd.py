@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..readouts import Readout
 from .base import Expansion, Objective, Restriction, Sample
+from .parametrization import Parametrization
 
 Function = Callable[[Tensor], Tensor]
 
@@ -28,7 +28,7 @@ class AutogradObjective(Objective):
         hessian: Function | None = None,
         n_samples: float | None = None,
     ) -> None:
-        self.readout, self.device = Readout(size, None), device
+        self.parametrization, self.device = Parametrization(size, None), device
         self.value, self.gradient, self.hessian = value, gradient, hessian
         self.has_value = value is not None
         self.sample = None if n_samples is None else Sample(n_samples, n_samples)

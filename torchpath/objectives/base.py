@@ -7,14 +7,25 @@ coordinates at zero, and a `Restriction` is expanded to second order at a point.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
 from ..linalg.cg import Operator
-from ..readouts import Readout
-from ..shards import Shards
+from ..linalg.shards import Shards
+from .parametrization import Parametrization
+
+
+class Smoothness(Enum):
+    """The class of a loss, which decides the shape of its path."""
+
+    SMOOTH = auto()
+    QUADRATIC = auto()
+    PIECEWISE_QUADRATIC = auto()
+    PIECEWISE_LINEAR = auto()
 
 
 class Expansion(ABC):
@@ -37,7 +48,7 @@ class Expansion(ABC):
     def diagonal(self) -> Tensor:
         return self.hessian().diagonal()
 
-    def rough_product(self, v: Tensor) -> Tensor:
+    def single_product(self, v: Tensor) -> Tensor:
         """The product to single precision, which is enough inside an inexact Newton step."""
         return self.product(v)
 
@@ -86,17 +97,18 @@ class Sample:
 class Objective(ABC):
     """A loss over all its coordinates."""
 
-    readout: Readout
+    parametrization: Parametrization
     device: torch.device
     sample: Sample | None = None
     shards: Shards = Shards()
-    shape = "smooth"
-    """One of "smooth", "quadratic", "spline" (piecewise quadratic) and "polyhedral"."""
+    smoothness = Smoothness.SMOOTH
+    recipe: Callable[[], Objective] | None = None
+    """Builds this objective again from public objects. Pickles hold it in the objective's place."""
     closed_form = True
     """False if its derivatives come from autograd."""
     summands = 1
     """How many free coordinates' gradients add up to that of a pinned one."""
-    flat_cost = False
+    fixed_product_cost = False
     """Whether a Hessian product costs the same however large the working set is."""
     has_value = True
     """False for an estimating equation, whose Jacobian need not be symmetric."""
@@ -112,15 +124,19 @@ class Objective(ABC):
     @property
     def rank(self) -> int:
         """An upper bound on the rank of the Hessian."""
-        return self.readout.size
+        return self.parametrization.size
 
     def origin(self) -> Tensor:
         """A point of the domain at which every penalised coordinate is zero."""
-        return torch.zeros(self.readout.size, dtype=torch.float64, device=self.device)
+        return torch.zeros(self.parametrization.size, dtype=torch.float64, device=self.device)
 
     def excluded(self) -> Tensor:
         """A mask of the coordinates that stay at zero whatever the penalty."""
-        return torch.zeros(self.readout.size, dtype=torch.bool, device=self.device)
+        return torch.zeros(self.parametrization.size, dtype=torch.bool, device=self.device)
+
+    def adopt(self, stored: Parametrization) -> None:
+        """Make any arbitrary choice of coordinates as a stored path of the same loss made it."""
+        return
 
     @abstractmethod
     def restrict(self, index: Tensor) -> Restriction:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .base import Smoothness
+
 RowFunction = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -61,6 +63,7 @@ class Fit(ABC):
     """A mean loss in η, of shape (rows,) or (rows, outputs)."""
 
     closed_form = True
+    smoothness = Smoothness.SMOOTH
 
     @abstractmethod
     def value(self, eta: Tensor) -> Tensor: ...
@@ -77,12 +80,23 @@ class Fit(ABC):
 
 
 class RowFit(Fit):
-    """Σᵢ weightᵢ·rows(ηᵢ, yᵢ), given the first and second derivative of `rows` in η."""
+    """Σᵢ weightᵢ·row_value(ηᵢ, yᵢ), given its first and second derivative in η."""
 
     def __init__(
-        self, rows: RowFunction, slope: RowFunction, bend: RowFunction, y: Tensor, weights: Tensor
+        self,
+        row_value: RowFunction,
+        derivative: RowFunction,
+        second_derivative: RowFunction,
+        y: Tensor,
+        weights: Tensor,
     ) -> None:
-        self.rows, self.slope, self.bend, self.y, self.weights = rows, slope, bend, y, weights
+        self.row_value, self.derivative, self.second_derivative, self.y, self.weights = (
+            row_value,
+            derivative,
+            second_derivative,
+            y,
+            weights,
+        )
 
     def _weigh(self, values: Tensor) -> Tensor:
         if values.ndim == 1:
@@ -90,44 +104,48 @@ class RowFit(Fit):
         return values * self.weights.view(-1, *[1] * (values.ndim - 1))
 
     def value(self, eta: Tensor) -> Tensor:
-        return self._weigh(self.rows(eta, self.y)).sum()
+        return self._weigh(self.row_value(eta, self.y)).sum()
 
     def gradient(self, eta: Tensor) -> Tensor:
-        return self._weigh(self.slope(eta, self.y))
+        return self._weigh(self.derivative(eta, self.y))
 
     def curvature(self, eta: Tensor) -> Curvature:
-        entries = self._weigh(self.bend(eta, self.y))
+        entries = self._weigh(self.second_derivative(eta, self.y))
         return Diagonal(entries) if entries.ndim == eta.ndim else Coupled(entries)
 
 
 class SplineFit(RowFit):
-    """Rows that are quadratic between `knots` (rows, M), with curvatures `bends` (rows, M + 1)."""
+    """Rows that are quadratic between `knots` (rows, M), with `curvatures` (rows, M + 1)."""
+
+    smoothness = Smoothness.PIECEWISE_QUADRATIC
 
     def __init__(
         self,
-        rows: RowFunction,
-        slope: RowFunction,
+        row_value: RowFunction,
+        derivative: RowFunction,
         y: Tensor,
         weights: Tensor,
         knots: Tensor,
-        bends: Tensor,
+        curvatures: Tensor,
     ) -> None:
-        super().__init__(rows, slope, self._bend, y, weights)
-        self.knots, self.bends = knots, bends
+        super().__init__(row_value, derivative, self._second_derivative, y, weights)
+        self.knots, self.curvatures = knots, curvatures
 
     def pieces(self, eta: Tensor) -> Tensor:
         """The piece that each row is in: (rows, 1)."""
         return (eta[:, None] > self.knots).sum(1, keepdim=True)
 
-    def _bend(self, eta: Tensor, y: Tensor) -> Tensor:
-        return self.bends.gather(1, self.pieces(eta))[:, 0]
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self.curvatures.gather(1, self.pieces(eta))[:, 0]
 
     def metric(self, eta: Tensor) -> Curvature:
-        return Diagonal(self.weights * self.bends.amax(1))
+        return Diagonal(self.weights * self.curvatures.amax(1))
 
 
 class KinkFit(Fit):
     """Σᵢ max(aboveᵢ·r, belowᵢ·r) for the residuals r = y − η, with below ≤ 0 ≤ above."""
+
+    smoothness = Smoothness.PIECEWISE_LINEAR
 
     def __init__(self, y: Tensor, below: Tensor, above: Tensor) -> None:
         self.y, self.below, self.above = y, below, above

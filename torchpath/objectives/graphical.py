@@ -9,31 +9,37 @@ from torch import Tensor
 
 from ..linalg.cg import Operator
 from ..linalg.deflation import sandwich_inverse
-from ..readouts import GraphReadout
 from .base import Expansion, Objective, Restriction, Sample
+from .parametrization import GraphParametrization
 
 _BIN = 64
 """Components are packed into blocks of about this size, since tiny products cost only calls."""
 
 
 class GraphObjective(Objective):
-    readout: GraphReadout
-    flat_cost = True
+    parametrization: GraphParametrization
+    fixed_product_cost = True
 
-    def __init__(self, readout: GraphReadout, covariance: Tensor, total: float) -> None:
-        self.readout, self.covariance, self.device = readout, covariance, covariance.device
-        self.sample = Sample(total / 2, total, responses=readout.features)
+    def __init__(
+        self, parametrization: GraphParametrization, covariance: Tensor, total: float
+    ) -> None:
+        self.parametrization, self.covariance, self.device = (
+            parametrization,
+            covariance,
+            covariance.device,
+        )
+        self.sample = Sample(total / 2, total, responses=parametrization.features)
 
     def origin(self) -> Tensor:
-        row, column = self.readout.pairs
+        row, column = self.parametrization.pairs
         return (row == column) / self.covariance.detach().diagonal()[row]
 
     def restrict(self, index: Tensor) -> Restriction:
-        return _Graph(self.covariance, self.readout.pairs[:, index])
+        return _Graph(self.covariance, self.parametrization.pairs[:, index])
 
     def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
         assert isinstance(restriction, _Graph)
-        row, column = self.readout.pairs
+        row, column = self.parametrization.pairs
         gaps = [(self.covariance - _Expansion(restriction, x).inverse)[row, column] for x in points]
         return torch.stack(gaps) * (1 + (row != column))
 
@@ -148,7 +154,7 @@ class _Expansion(Expansion):
         covariances = [torch.nn.functional.hardshrink(c, 1e-9) for c in covariances]
         return covariances, precisions, self.loss.entries(scales)
 
-    def rough_product(self, v: Tensor) -> Tensor:
+    def single_product(self, v: Tensor) -> Tensor:
         covariances, _, units = self._single
         return self.loss.sandwich(covariances, v * units) * (units * self.loss.count)
 

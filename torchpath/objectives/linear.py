@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -10,20 +11,20 @@ from torch import Tensor
 
 from ..linalg.blocks import Block, scale_rows
 from ..linalg.design import Columns, Design
-from ..readouts import LinearReadout
-from ..shards import Shards
+from ..linalg.shards import Shards
 from .base import Expansion, Objective, Restriction, Sample
-from .fits import Curvature, Fit, KinkFit, SplineFit
+from .fits import Curvature, Fit, SplineFit
+from .parametrization import LinearParametrization, Parametrization
 
 
 class LinearObjective(Objective):
     """R is `ridge` times the matrix `coupling`, or times the identity if there is none."""
 
-    readout: LinearReadout
+    parametrization: LinearParametrization
 
     def __init__(
         self,
-        readout: LinearReadout,
+        parametrization: LinearParametrization,
         columns: Columns,
         fit: Fit,
         offset: Tensor | None,
@@ -32,40 +33,54 @@ class LinearObjective(Objective):
         sample: Sample,
         shards: Shards,
     ) -> None:
-        self.readout, self.fit, self.offset, self.sample = readout, fit, offset, sample
+        self.parametrization, self.fit, self.offset, self.sample = (
+            parametrization,
+            fit,
+            offset,
+            sample,
+        )
         self.ridge, self.coupling, self.shards = ridge, coupling, shards
-        self.design = Design(columns, readout.center, readout.factor, readout.intercept)
+        self.design = Design(
+            columns, parametrization.center, parametrization.factor, parametrization.intercept
+        )
         self.device = columns.device
         self.closed_form = fit.closed_form
-        self.summands = readout.outputs if readout.link == "softmax" else 1
+        self.summands = parametrization.outputs if parametrization.link == "softmax" else 1
         # Ranks must take the same decisions, so costs never depend on the local number of rows.
         self.rows = sum(shards.gather(columns.rows))
-        self.shape = {SplineFit: "spline", KinkFit: "polyhedral"}.get(type(fit), "smooth")
+        self.smoothness = fit.smoothness
 
     @property
     def rank(self) -> int:
-        return super().rank if self.ridge is not None else self.rows * self.readout.outputs
+        return super().rank if self.ridge is not None else self.rows * self.parametrization.outputs
 
     def excluded(self) -> Tensor:
-        readout = self.readout
-        excluded = readout.spread("factor", readout.factor == 0)
-        if readout.intercept and readout.link == "softmax":
+        parametrization = self.parametrization
+        excluded = parametrization.spread("factor", parametrization.factor == 0)
+        if parametrization.intercept and parametrization.link == "softmax":
             excluded[-1] = True  # A common shift changes nothing, so one intercept is pinned.
         return excluded
+
+    def adopt(self, stored: Parametrization) -> None:
+        if isinstance(stored, LinearParametrization) and self.parametrization.intercept:
+            self.parametrization = replace(self.parametrization, center=stored.center)
+            self.design = Design(self.design.columns, stored.center, self.design.factor, True)
+            if self.original is not None:
+                self.original.adopt(stored)
 
     def approximated(self, fit: SplineFit) -> LinearObjective:
         """This objective with a spline in place of its fit."""
         twin = copy.copy(self)
-        twin.fit, twin.shape, twin.original = fit, "spline", self
+        twin.fit, twin.smoothness, twin.original = fit, fit.smoothness, self
         twin.closed_form = True
         return twin
 
     def restrict(self, index: Tensor) -> LinearRestriction:
-        return (LinearRestriction if self.readout.outputs == 1 else _Table)(self, index)
+        return (LinearRestriction if self.parametrization.outputs == 1 else _Table)(self, index)
 
     def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
         assert isinstance(restriction, LinearRestriction)
-        count, outputs = len(points), self.readout.outputs
+        count, outputs = len(points), self.parametrization.outputs
         coef = torch.stack([restriction.table(x) for x in points], 1)
         etas = restriction.block.combine(coef.flatten(1)).T.unflatten(0, (count, outputs))
         etas = etas.mT.squeeze(2) if self.offset is None else etas.mT.squeeze(2) + self.offset
@@ -77,7 +92,7 @@ class LinearObjective(Objective):
             if self.coupling is None:
                 total.index_add_(0, restriction.penalised, slopes)
             else:
-                total[: self.readout.features] += restriction.coupled.T @ slopes
+                total[: self.parametrization.features] += restriction.coupled.T @ slopes
         return total.unflatten(1, (count, outputs)).transpose(0, 1).flatten(1)
 
 
@@ -90,7 +105,7 @@ class LinearRestriction(Restriction):
         self.count = len(features)
         self.ridge: Tensor | None = None
         if objective.ridge is not None:
-            self.penalised = features[features < objective.readout.features]
+            self.penalised = features[features < objective.parametrization.features]
             pad: tuple[int, ...] = (0, self.count - len(self.penalised))
             if objective.coupling is None:
                 unit = objective.ridge.new_ones(len(self.penalised))
@@ -127,12 +142,12 @@ class LinearRestriction(Restriction):
             scale_rows(table, self.ridge) if self.ridge.ndim == 1 else self.ridge @ table
         )
 
-    def pull_back(self, residual: Tensor, x: Tensor, rough: Block | None = None) -> Tensor:
+    def pull_back(self, residual: Tensor, x: Tensor, single: Block | None = None) -> Tensor:
         """Xᵀ·residual + 2Rx."""
-        if rough is None:
+        if single is None:
             total = self.sum(self.flat(self.block.correlate(residual)))
         else:
-            total = self.sum(self.flat(rough.correlate(residual.float())).double())
+            total = self.sum(self.flat(single.correlate(residual.float())).double())
         return total if self.ridge is None else total + self.ridge_gradient(x)
 
     def ridge_matrix(self) -> Tensor:
@@ -155,7 +170,7 @@ class _Table(LinearRestriction):
     """A restriction with several outputs: any entries of a (features, outputs) table."""
 
     def __init__(self, objective: LinearObjective, index: Tensor) -> None:
-        self.outputs = outputs = objective.readout.outputs
+        self.outputs = outputs = objective.parametrization.outputs
         features, self.feature = (index // outputs).unique_consecutive(return_inverse=True)
         self.output = index % outputs
         self.entry = self.feature * outputs + self.output
@@ -222,12 +237,12 @@ class LinearExpansion(Expansion):
         loss = self.loss
         return loss.pull_back(self.curvature.times(loss.block.combine(loss.table(v))), v)
 
-    def rough_product(self, v: Tensor) -> Tensor:
-        loss, rough = self.loss, self.loss.block.rough
-        if rough is None:
+    def single_product(self, v: Tensor) -> Tensor:
+        loss, single = self.loss, self.loss.block.single
+        if single is None:
             return self.product(v)
         return loss.pull_back(
-            self.curvature.times(rough.combine(loss.table(v).float()).double()), v, rough
+            self.curvature.times(single.combine(loss.table(v).float()).double()), v, single
         )
 
     def diagonal(self) -> Tensor:

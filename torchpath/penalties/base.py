@@ -1,153 +1,24 @@
-"""What a tracker may ask of a penalty.
-
-A `Penalty` is what users write. Bound to the coordinates of a loss it becomes a `Rule`, and a rule
-with an active set is a `Face`: smooth equations, and slacks that stay positive along a segment.
-Everywhere, x is the point, g the loss's gradient there, and h the diagonal of its Hessian.
-"""
+"""The base class of every penalty, and what a path keeps of one."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+import copy
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import inputs
-from ..linalg.active import ActiveSet
-from ..linalg.cg import Operator
-from ..readouts import Readout
-
-Lambda = Tensor | float
-Rows = Callable[[Iterable[int]], Tensor]
-"""Returns the Hessian with at least the given rows filled in."""
-
-
-class Stiffness(Protocol):
-    """The penalty's own Hessian K."""
-
-    def times(self, v: Tensor) -> Tensor: ...
-
-    def block(self, index: Tensor) -> Tensor: ...
-
-    def jacobi(self, h: Tensor) -> Operator:
-        """The inverse of diag(h) + K."""
-
-
-class Equations(NamedTuple):
-    """The conditions residual = 0, linearised as (H + K)·δx + slope·δλ = −rhs."""
-
-    residual: Tensor
-    rhs: Tensor
-    slope: Tensor
-    stiffness: Stiffness | None
-
-
-class Face(ABC):
-    """An active set. Slacks are in the gradient's units; one that is always 0 stands for none."""
-
-    active: ActiveSet
-    on: Tensor
-    """The active set as ones and zeros."""
-    direction: Tensor
-    """With `active`, all that is needed to rebuild the face."""
-
-    @abstractmethod
-    def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations: ...
-
-    @abstractmethod
-    def slacks(self, x: Tensor, g: Tensor, lam: Lambda) -> Tensor: ...
-
-    @abstractmethod
-    def rates(self, x: Tensor, g: Tensor, lam: float, dx: Tensor, dg: Tensor) -> Tensor:
-        """How the slacks change as λ falls by 1, x moves by dx and g by dg."""
-
-    @abstractmethod
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Rows) -> tuple[Tensor, Tensor]:
-        """The derivatives of slack i in x and in λ, for the Hessian H."""
-
-    @abstractmethod
-    def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[Face, Tensor]:
-        """The face across slack i, and x with whatever leaves set to zero."""
-
-    @abstractmethod
-    def exits(self) -> Tensor:
-        """A mask of the slacks that make something leave."""
-
-    def clean(self, x: Tensor) -> Tensor:
-        """x without the entries that rounding has left on the wrong side of zero."""
-        return x
-
-
-class Rule(ABC):
-    """A penalty on flat coordinates. A unit is what enters as one: a coordinate or a group."""
-
-    weights: Tensor
-    """The weight of each coordinate's unit."""
-    free: Tensor
-    """A mask of the coordinates that are always active."""
-    minimises = True
-    """False for least angle regression, which is a walk and not an optimisation problem."""
-    convex = True
-    straight = False
-    """Whether a quadratic loss has a piecewise linear path."""
-    definite = True
-    """Whether K is positive semidefinite."""
-
-    @abstractmethod
-    def restrict(self, index: Tensor) -> Rule: ...
-
-    @abstractmethod
-    def face(self, active: ActiveSet, direction: Tensor, h: Tensor) -> Face: ...
-
-    @abstractmethod
-    def pressure(self, g: Tensor) -> Tensor:
-        """The λ under which each coordinate's unit cannot stay at zero; 0 for a weight of 0."""
-
-    @abstractmethod
-    def violation(self, x: Tensor, g: Tensor, lam: float) -> Tensor:
-        """By how much each coordinate's unit breaks the optimality conditions."""
-
-    @abstractmethod
-    def per_slack(self, values: Tensor) -> Tensor:
-        """Values given per coordinate, as one per slack."""
-
-    def pool(self, values: Tensor) -> Tensor:
-        """For each coordinate, the length of `values` over its unit."""
-        return values.abs()
-
-    def support(self, x: Tensor) -> Tensor:
-        """A mask of the units that are nonzero or free."""
-        return (self.pool(x) > 0) | self.free
-
-    @abstractmethod
-    def model(self, x: Tensor, g: Tensor, lam: float, h: Tensor) -> tuple[Tensor, Equations]:
-        """A smooth model of the penalty: each unit's direction u, and the equations along it.
-
-        A unit at zero points against the gradient.
-        """
-
-    def slope(self, x: Tensor, u: Tensor) -> Tensor:
-        """The penalty's gradient at x, whose units point along u."""
-        return self.weights * u
-
-    @abstractmethod
-    def radial(self, v: Tensor, u: Tensor) -> Tensor:
-        """For each coordinate, the component of v along its unit's direction u."""
-
-    @abstractmethod
-    def change(self, x: Tensor, new: Tensor) -> Tensor:
-        """penalty(new) − penalty(x), without cancellation."""
-
-    def majorant(self, x: Tensor, lam: float) -> Rule:
-        """A convex rule that touches this one at x and lies above it."""
-        return self
+from ..errors import InputError
+from ..objectives.parametrization import Parametrization
+from .flat import FlatPenalty
+from .proximal import Proximal
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Terms:
     """What a path keeps of its penalty: the weights, and which coordinates enter together."""
 
     name: str
@@ -155,43 +26,66 @@ class Units:
     """The penalty's class, and what it was made with, as tensors and plain values."""
     weights: Tensor
     """Per coordinate: 0 if it is free, infinite if it is excluded."""
-    unit: Tensor
-    """Per coordinate: its unit, or −1 for an intercept or a diagonal entry."""
+    term: Tensor
+    """Per coordinate: its term, or −1 for an intercept or a diagonal entry."""
     labels: list[Any] | None
-    """The label of each group; None if the units are the coordinates."""
+    """The label of each group; None if the terms are the coordinates."""
+
+    @property
+    def by_user(self) -> bool:
+        """Whether the penalty is a user's own, which no file can hold."""
+        return "prox" in self.arguments
 
     def of(self, index: Tensor) -> frozenset[int]:
-        return frozenset(self.unit[index].tolist()) - {-1}
+        return frozenset(self.term[index].tolist()) - {-1}
 
-    def index(self, unit: int, readout: Readout) -> Any:
-        return readout.index(unit) if self.labels is None else self.labels[unit]
+    def index(self, term: int, parametrization: Parametrization) -> Any:
+        return parametrization.index(term) if self.labels is None else self.labels[term]
 
-    def describe(self, unit: int, readout: Readout) -> str:
+    def describe(self, term: int, parametrization: Parametrization) -> str:
         if self.labels is None:
-            return readout.name(unit)
+            return parametrization.name(term)
         by_feature = self.arguments["groups"] is None
-        return readout.feature_name(unit) if by_feature else str(self.labels[unit])
+        return parametrization.feature_name(term) if by_feature else str(self.labels[term])
 
-    def noun(self, readout: Readout) -> str:
-        return readout.noun if self.arguments.get("groups") is None else "groups"
+    def noun(self, parametrization: Parametrization) -> str:
+        return parametrization.noun if self.arguments.get("groups") is None else "groups"
 
     def norm(self, index: Tensor, values: Tensor) -> Tensor:
-        """Σ weight·‖unit‖, for values (..., len(index))."""
+        """Σ weight·‖term‖, for values (..., len(index))."""
         terms = values * self.weights[index]
         if self.labels is None:
             return terms.abs().sum(-1)
         squares = values.new_zeros(*values.shape[:-1], len(self.labels) + 1)
-        return squares.index_add(-1, self.unit[index] + 1, terms.square()).sqrt().sum(-1)
+        return squares.index_add(-1, self.term[index] + 1, terms.square()).sqrt().sum(-1)
 
 
-class Penalty(ABC):
-    """The base class of the penalties."""
+class Penalty:
+    """A convex function of the coefficients that is least at zero.
 
-    @abstractmethod
-    def _bind(self, readout: Readout, device: torch.device) -> tuple[Rule, Units]:
-        """The rule on a loss's coordinates. An excluded coordinate has weight 1 in it."""
+    Write `value` and `prox`, and the penalty works with `trace` on a grid, `solve`,
+    `cross_validate`, the callback and the estimators. Both take float64 coefficients in the shape
+    of `solution.coef`, on the standardized scale if the loss standardizes. They never see an
+    intercept, and a graph's diagonal reads as zero.
+    """
 
-    def _units(self, weights: Tensor, unit: Tensor, labels: list[Any] | None) -> Units:
+    def value(self, coef: Tensor) -> Tensor:
+        """The penalty at `coef`, a scalar."""
+        raise InputError(f"{type(self).__name__} does not define value(self, coef)")
+
+    def prox(self, coef: Tensor, step: float) -> Tensor:
+        """The proximal operator: the b that minimises ½‖b − coef‖² + step·value(b)."""
+        raise InputError(f"{type(self).__name__} does not define prox(self, coef, step)")
+
+    def _bind(
+        self, parametrization: Parametrization, device: torch.device
+    ) -> tuple[FlatPenalty, Terms]:
+        multiplicity = parametrization.multiplicity(device)
+        term = torch.where(multiplicity > 0, torch.arange(len(multiplicity), device=device), -1)
+        flat = Proximal.checked(copy.deepcopy(self), parametrization, multiplicity)
+        return flat, Terms(type(self).__name__, {"prox": True}, multiplicity, term, None)
+
+    def _terms(self, weights: Tensor, term: Tensor, labels: list[Any] | None) -> Terms:
         def plain(name: str, value: Any) -> Any:
             if isinstance(value, Mapping):
                 return {label: float(value[label]) for label in labels or () if label in value}
@@ -201,7 +95,7 @@ class Penalty(ABC):
             return tensor if tensor.ndim else float(tensor)
 
         arguments = {name: plain(name, value) for name, value in vars(self).items()}
-        return Units(type(self).__name__, arguments, weights.detach(), unit, labels)
+        return Terms(type(self).__name__, arguments, weights.detach(), term, labels)
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -220,3 +114,26 @@ def read_weights(values: inputs.Data, device: torch.device) -> Tensor:
 
 def finite(weights: Tensor) -> Tensor:
     return torch.where(weights.isinf(), 1.0, weights)
+
+
+def flattened(
+    penalty: Penalty, parametrization: Parametrization, device: torch.device
+) -> tuple[FlatPenalty, Terms]:
+    """The penalty on a loss's coordinates. An excluded coordinate has weight 1 in it."""
+    if type(penalty).prox is not Penalty.prox:
+        return Penalty._bind(penalty, parametrization, device)
+    return penalty._bind(parametrization, device)
+
+
+def rebuilt(terms: Terms) -> Penalty:
+    """The penalty that `terms` came from."""
+
+    def descendants(kind: type[Penalty]) -> Iterator[type[Penalty]]:
+        for child in kind.__subclasses__():
+            yield child
+            yield from descendants(child)
+
+    for kind in () if terms.by_user else descendants(Penalty):
+        if kind.__name__ == terms.name and kind.prox is Penalty.prox:
+            return kind(**terms.arguments)
+    raise InputError(f"a file cannot hold your own penalty {terms.name}: give it as penalty=")

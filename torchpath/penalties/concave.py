@@ -7,7 +7,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .. import inputs
-from .base import Rule
+from .flat import SeparablePenalty
 from .lasso import L1, Coordinatewise
 
 
@@ -16,7 +16,7 @@ class _Concave(Coordinatewise):
         """The penalty's slope over λ, at |β|/λ."""
         raise NotImplementedError
 
-    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+    def _flat(self, weights: Tensor, multiplicity: Tensor) -> SeparablePenalty:
         return _Folded(weights, self._derivative)
 
 
@@ -58,7 +58,7 @@ class _Folded(L1):
     def restrict(self, index: Tensor) -> _Folded:
         return _Folded(self.weights[index], self.derivative)
 
-    def majorant(self, x: Tensor, lam: float) -> Rule:
+    def majorant(self, x: Tensor, lam: float) -> SeparablePenalty:
         weights = self.weights * self.derivative(x.abs() / max(lam, 1e-300))
         return L1(weights, weights == 0)
 

@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import inputs, labels
+from .. import inputs
 from ..errors import InputError
-from ..readouts import GraphReadout, Readout
-from .base import Penalty, Rule, Units, finite, read_weights
-from .group_rule import Groups, Partition
+from ..inputs import labels
+from ..objectives.parametrization import GraphParametrization, Parametrization
+from .base import Penalty, Terms, finite, read_weights
+from .flat import SeparablePenalty
+from .group_norm import GroupNorm, Partition
 
 
 class _Grouped(Penalty):
@@ -22,27 +24,29 @@ class _Grouped(Penalty):
         self.groups = None if groups is None else labels.read("groups", groups)
         self.weights = weights
 
-    def _bind(self, readout: Readout, device: torch.device) -> tuple[Rule, Units]:
-        if isinstance(readout, GraphReadout):
+    def _bind(
+        self, parametrization: Parametrization, device: torch.device
+    ) -> tuple[SeparablePenalty, Terms]:
+        if isinstance(parametrization, GraphParametrization):
             raise InputError(
                 f"penalty {type(self).__name__} groups features, but a graphical model's "
                 "coefficients are edges; use Lasso with a matrix of weights"
             )
-        given = list(range(readout.features)) if self.groups is None else self.groups
-        if len(given) != readout.features:
+        given = list(range(parametrization.features)) if self.groups is None else self.groups
+        if len(given) != parametrization.features:
             raise InputError(
-                f"groups has {len(given)} labels, but the loss has {readout.features} "
-                f"{readout.noun}; give one label for each"
+                f"groups has {len(given)} labels, but the loss has {parametrization.features} "
+                f"{parametrization.noun}; give one label for each"
             )
         names = labels.distinct("groups", given)
-        unit = readout.spread("groups", labels.encode(given, names, device) + 1) - 1
-        sizes = torch.bincount(unit + 1)[1:].double()
+        term = parametrization.spread("groups", labels.encode(given, names, device) + 1) - 1
+        sizes = torch.bincount(term + 1)[1:].double()
         by_group = self._weights(names, sizes if self._variant == "l1" else sizes.sqrt())
-        weights = torch.cat([by_group.new_zeros(1), by_group])[unit + 1]
+        weights = torch.cat([by_group.new_zeros(1), by_group])[term + 1]
         # A free coordinate is a group of its own, so that it can be excluded alone.
-        alone = len(names) + torch.arange(len(unit), device=device)
-        rule = Groups(finite(weights), Partition(unit.where(weights > 0, alone)), self._variant)
-        return rule, self._units(weights, unit, names)
+        alone = len(names) + torch.arange(len(term), device=device)
+        rule = GroupNorm(finite(weights), Partition(term.where(weights > 0, alone)), self._variant)
+        return rule, self._terms(weights, term, names)
 
     def _weights(self, names: list[Any], default: Tensor) -> Tensor:
         given = self.weights

@@ -11,26 +11,29 @@ from torch import Tensor
 from .. import inputs
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
-from ..readouts import Readout
-from .base import Equations, Face, Lambda, Penalty, Rows, Rule, Units, finite, read_weights
+from ..objectives.parametrization import Parametrization
+from .base import Penalty, Terms, finite, read_weights
+from .flat import ActiveSystem, Equations, Lambda, Rows, SeparablePenalty
 
 
 class Coordinatewise(Penalty):
-    """A penalty whose units are the coefficients."""
+    """A penalty whose terms are the coefficients."""
 
     def __init__(self, weights: inputs.Data = None) -> None:
         self.weights = weights
 
-    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+    def _flat(self, weights: Tensor, multiplicity: Tensor) -> SeparablePenalty:
         raise NotImplementedError
 
-    def _bind(self, readout: Readout, device: torch.device) -> tuple[Rule, Units]:
-        weights = multiplicity = readout.multiplicity(device)
+    def _bind(
+        self, parametrization: Parametrization, device: torch.device
+    ) -> tuple[SeparablePenalty, Terms]:
+        weights = multiplicity = parametrization.multiplicity(device)
         if self.weights is not None:
-            given = readout.spread("weights", read_weights(self.weights, device))
+            given = parametrization.spread("weights", read_weights(self.weights, device))
             weights = torch.where(multiplicity > 0, given, 0.0) * multiplicity
-        unit = torch.where(multiplicity > 0, torch.arange(len(weights), device=device), -1)
-        return self._rule(finite(weights), multiplicity), self._units(weights, unit, None)
+        term = torch.where(multiplicity > 0, torch.arange(len(weights), device=device), -1)
+        return self._flat(finite(weights), multiplicity), self._terms(weights, term, None)
 
 
 class Lasso(Coordinatewise):
@@ -44,7 +47,7 @@ class Lasso(Coordinatewise):
         super().__init__(weights)
         self.positive = bool(positive)
 
-    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+    def _flat(self, weights: Tensor, multiplicity: Tensor) -> SeparablePenalty:
         return L1(weights, multiplicity == 0 if self.positive else weights == 0, self.positive)
 
 
@@ -54,7 +57,7 @@ class LAR(Coordinatewise):
     Every active feature keeps |gradientⱼ| = λ·weightⱼ, whatever the sign of its coefficient.
     """
 
-    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+    def _flat(self, weights: Tensor, multiplicity: Tensor) -> SeparablePenalty:
         return L1(weights, weights == 0, minimises=False)
 
 
@@ -66,7 +69,7 @@ class ElasticNet(Coordinatewise):
         inputs.number("l1_ratio", l1_ratio, 0, 1, "(]")
         self.l1_ratio = l1_ratio
 
-    def _rule(self, weights: Tensor, multiplicity: Tensor) -> Rule:
+    def _flat(self, weights: Tensor, multiplicity: Tensor) -> SeparablePenalty:
         plain = not isinstance(self.l1_ratio, Tensor) and self.l1_ratio == 1
         ridge = None if plain else weights * (1 - self.l1_ratio)
         return L1(weights * self.l1_ratio, weights == 0, ridge=ridge)
@@ -88,7 +91,7 @@ class _Ridge:
 
 
 @dataclass(eq=False)
-class L1(Rule):
+class L1(SeparablePenalty):
     """Σ weights·|x| + ½·Σ ridge·x²."""
 
     weights: Tensor
@@ -98,13 +101,13 @@ class L1(Rule):
     ridge: Tensor | None = None
 
     def __post_init__(self) -> None:
-        self.straight = self.ridge is None
+        self.piecewise_linear = self.ridge is None
 
     def restrict(self, index: Tensor) -> L1:
         ridge = None if self.ridge is None else self.ridge[index]
         return replace(self, weights=self.weights[index], free=self.free[index], ridge=ridge)
 
-    def face(self, active: ActiveSet, direction: Tensor, h: Tensor) -> Face:
+    def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem:
         sides = h.new_tensor([[1.0], [-1.0]])
         bound = ~self.free * h.new_tensor([[1.0], [float(not self.positive)]])
         signs = torch.where(self.free, 1.0, direction.sign()) * active.mask
@@ -120,18 +123,18 @@ class L1(Rule):
         table = states.gather(0, (signs.long() % 3).expand(1, 9, -1))[0]
         return _Orthant(self, states, table, active)
 
-    def _pull(self, g: Tensor) -> Tensor:
+    def _correlation(self, g: Tensor) -> Tensor:
         return torch.where(self.free, g.abs(), -g) if self.positive else g.abs()
 
     @cached_property
     def _reciprocal(self) -> Tensor:
         return torch.where(self.weights > 0, 1 / self.weights, 0.0)
 
-    def pressure(self, g: Tensor) -> Tensor:
-        return self._pull(g) * self._reciprocal
+    def entry_lambda(self, g: Tensor) -> Tensor:
+        return self._correlation(g) * self._reciprocal
 
     def violation(self, x: Tensor, g: Tensor, lam: float) -> Tensor:
-        excess = self._pull(g).sub(self.weights, alpha=lam)
+        excess = self._correlation(g).sub(self.weights, alpha=lam)
         if self.minimises:
             moving = torch.add(g, self.slope(x, x.sign()), alpha=lam).abs_()
         else:
@@ -145,14 +148,14 @@ class L1(Rule):
         slope = self.weights * u
         return slope if self.ridge is None else slope + self.ridge * x
 
-    def stiffness(self, lam: Lambda) -> _Ridge | None:
+    def penalty_hessian(self, lam: Lambda) -> _Ridge | None:
         return None if self.ridge is None else _Ridge(lam * self.ridge)
 
     def model(self, x: Tensor, g: Tensor, lam: float, h: Tensor) -> tuple[Tensor, Equations]:
         signs = torch.where(x == 0, -g, x).sign()
         slope = self.slope(x, signs)
         residual = g + lam * slope
-        return signs, Equations(residual, residual, slope, self.stiffness(lam))
+        return signs, Equations(residual, residual, slope, self.penalty_hessian(lam))
 
     def radial(self, v: Tensor, u: Tensor) -> Tensor:
         return v * u
@@ -162,19 +165,21 @@ class L1(Rule):
         return change if self.ridge is None else change + self.ridge @ ((new - x) * (new + x)) / 2
 
 
-class _Orthant(Face):
+class _Orthant(ActiveSystem):
     """A slack per coordinate and sign σ: λw + σg at zero, and σ·h·x while x has that sign."""
 
-    def __init__(self, rule: L1, states: Tensor, table: Tensor, active: ActiveSet) -> None:
+    def __init__(self, penalty: L1, states: Tensor, table: Tensor, active: ActiveSet) -> None:
         """Each column of `table` is copied from `states[sign]`, so that a toggle is cheap."""
-        self.rule, self.states, self.table, self.active = rule, states, table, active
+        self.penalty, self.states, self.table, self.active = penalty, states, table, active
         self.by_x, self.by_g, self.by_lam = table[0:2], table[2:4], table[4:6]
         self.on, self.direction, self.constant = table[6], table[7], table[8]
 
     def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations:
-        slope = self.constant if self.rule.ridge is None else self.rule.slope(x, self.direction)
+        slope = (
+            self.constant if self.penalty.ridge is None else self.penalty.slope(x, self.direction)
+        )
         residual = (slope * lam).addcmul_(g, self.on)
-        return Equations(residual, residual, slope, self.rule.stiffness(lam))
+        return Equations(residual, residual, slope, self.penalty.penalty_hessian(lam))
 
     def slacks(self, x: Tensor, g: Tensor, lam: Lambda) -> Tensor:
         return (self.by_lam * lam).addcmul_(self.by_x, x).addcmul_(self.by_g, g).view(-1)
@@ -191,15 +196,15 @@ class _Orthant(Face):
         normal[j] = self.by_x[side, j]
         return normal, self.by_lam[side, j]
 
-    def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[Face, Tensor]:
+    def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[ActiveSystem, Tensor]:
         side, j = divmod(i, len(x))
         table, leaves = self.table.clone(), j in self.active.members
         table[:, j] = self.states[0 if leaves else 1 + side, :, j]
-        face = _Orthant(self.rule, self.states, table, self.active.toggled(j))
-        return face, x * face.on if leaves else x
+        system = _Orthant(self.penalty, self.states, table, self.active.toggled(j))
+        return system, x * system.on if leaves else x
 
     def exits(self) -> Tensor:
         return self.by_x.view(-1) != 0
 
     def clean(self, x: Tensor) -> Tensor:
-        return x.masked_fill((self.by_x * x).amin(0) < 0, 0.0) if self.rule.minimises else x
+        return x.masked_fill((self.by_x * x).amin(0) < 0, 0.0) if self.penalty.minimises else x

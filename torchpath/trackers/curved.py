@@ -12,10 +12,11 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
-from . import grid, newton, ode
-from .descent import minimise
-from .homotopy import Heading, Homotopy, Point
-from .subproblem import ROUNDING, Subproblem
+from ..solvers import grid
+from ..solvers.descent import minimise
+from ..solvers.subproblem import ROUNDING, Subproblem
+from . import newton, ode
+from .homotopy import Homotopy, Point, Prediction
 
 _STRIDE = 0.6
 """The most by which λ falls in one go, as a share of λ. An event within it is near."""
@@ -34,52 +35,58 @@ class _Crossing(NamedTuple):
 class Curved(Homotopy):
     """With `jump`, Newton goes straight to a near event; otherwise torchdiffeq leads it there."""
 
-    accuracy, sharpness = newton.ACCURACY, _ROUGH
+    accuracy, tangent_accuracy = newton.ACCURACY, _ROUGH
 
     def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
         super().__init__(sub, end)
-        self.jump, self.measured, self.hop = jump, math.inf, 1e-10
-        self.blur, self.stumbles = 0.0, 0
+        self.jump, self.measured, self.restart_gap = jump, math.inf, 1e-10
+        self.rounding, self.short_steps = 0.0, 0
         self.obstacles: set[type[Exception]] = set()
         s = sub.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
 
     def calibrate(self) -> None:
         super().calibrate()
-        weights = self.sub.rule.weights
+        weights = self.sub.penalty.weights
         # Rounding blurs each coordinate's λ by this much per unit of size. The path goes on while
         # the sharpest can be told apart, unless its curvature has all but faded away.
-        blurs = (self.sub.pooled / weights)[weights > 0].tolist() or [0.0]
-        self.blur = max(self.blur, ROUNDING * max(blurs))
-        self.resolution = max(ROUNDING * min(blurs), 1e-4 * self.blur)
+        roundings = (self.sub.group_scale / weights)[weights > 0].tolist() or [0.0]
+        self.rounding = max(self.rounding, ROUNDING * max(roundings))
+        self.resolution = max(ROUNDING * min(roundings), 1e-4 * self.rounding)
 
-    def advance(self, point: Point, heading: Heading) -> Point:
+    def advance(self, point: Point, prediction: Prediction) -> Point:
         self.obstacles.clear()
-        self.sharpness = _ROUGH
-        if (null := self.null_direction(point, heading.tangent)) is not None:
-            reached = self._exchange(point, heading, null)
+        self.tangent_accuracy = _ROUGH
+        if (null := self.null_direction(point, prediction.tangent)) is not None:
+            reached = self._exchange(point, prediction, null)
         else:
-            reached = self._certify(point, heading, self._reach(point, heading))
-        if (stop := self._blurred(point, heading, reached)) and reached.lam < 0.1 * point.lam:
+            reached = self._certify(point, prediction, self._reach(point, prediction))
+        if (
+            stop := self._lost_in_rounding(point, prediction, reached)
+        ) and reached.lam < 0.1 * point.lam:
             # Most of a long way to a blurred point is sharp, and belongs to the path.
-            self.sub.system.refresh(point.expansion)
+            self.sub.solver.refresh(point.expansion)
             self.measured = math.inf
-            reached = self._certify(point, heading, None)
-            stop = self._blurred(point, heading, reached)
-        if stop or self._mired(point, reached):
+            reached = self._certify(point, prediction, None)
+            stop = self._lost_in_rounding(point, prediction, reached)
+        if stop or self._stalled(point, reached):
             raise Halt(stop or Stop.PRECISION)
         return reached
 
-    def _mired(self, point: Point, reached: Point) -> bool:
+    def _stalled(self, point: Point, reached: Point) -> bool:
         """Whether rounding has cut several steps in a row short of any event."""
         short = reached.event is None and reached.lam > max(self.end, 0.99 * point.lam)
         # Descent can polish a minimum, but Newton alone sets the error on a LAR path.
-        limit = 1e-7 if self.sub.rule.minimises else 1e-9
-        noisy = point.size * self.blur > limit * point.lam and self.obstacles <= {newton.Diverged}
-        self.stumbles = self.stumbles + 1 if short and noisy else 0
-        return self.stumbles > 3
+        limit = 1e-7 if self.sub.penalty.minimises else 1e-9
+        noisy = point.size * self.rounding > limit * point.lam and self.obstacles <= {
+            newton.Diverged
+        }
+        self.short_steps = self.short_steps + 1 if short and noisy else 0
+        return self.short_steps > 3
 
-    def _blurred(self, point: Point, heading: Heading, reached: Point) -> Stop | None:
+    def _lost_in_rounding(
+        self, point: Point, prediction: Prediction, reached: Point
+    ) -> Stop | None:
         """Why rounding hides the optimality conditions at `reached`, if it does."""
         if reached.lam < self.measured / 2:
             self.measured = reached.lam
@@ -90,105 +97,116 @@ class Curved(Homotopy):
         limit = 5e-9 if reached.size > 1e3 * self.sub.magnitude else 1e-6
         if not reached.size * self.resolution > limit * reached.lam > 0:
             return None
-        if self._still(point, heading):
+        if self._at_rest(point, prediction):
             return None
-        growing = point.lam * heading.tangent.dx.abs().max() > 1e-3 * point.x.abs().max()
+        growing = point.lam * prediction.tangent.dx.abs().max() > 1e-3 * point.x.abs().max()
         fading = self.sub.objective.separable and growing and limit == 1e-6 and not self.end
         return Stop.SEPARATED if fading else Stop.PRECISION
 
-    def _still(self, point: Point, heading: Heading) -> bool:
+    def _at_rest(self, point: Point, prediction: Prediction) -> bool:
         """Whether nothing is left to happen, as when the first knot is mere rounding."""
-        return heading.event is None and point.lam * heading.tangent.length <= 1e-12 * point.size
+        return (
+            prediction.event is None and point.lam * prediction.tangent.length <= 1e-12 * point.size
+        )
 
-    def _reach(self, point: Point, heading: Heading) -> Point | None:
-        """A later point on this face: at the next event, or a stride on. It is not yet checked."""
-        step, event = heading.step, heading.event
+    def _reach(self, point: Point, prediction: Prediction) -> Point | None:
+        """A later point on this segment: at the next event, or a stride on. Not yet checked."""
+        step, event = prediction.step, prediction.event
         if step >= point.lam - self.end:
             step, event = point.lam - self.end, None
-        straight = step * heading.tangent.length <= 0.03 * point.size
+        nearly_linear = step * prediction.tangent.length <= 0.03 * point.size
         if self.jump:
-            near = straight or step <= _STRIDE * point.lam
+            near = nearly_linear or step <= _STRIDE * point.lam
         else:  # No integration in log λ reaches 0.
-            near = (straight and step == point.lam) or self._still(point, heading)
+            near = (nearly_linear and step == point.lam) or self._at_rest(point, prediction)
         if near:
-            reached = self._land(point, heading, point.x + step * heading.tangent.dx, step, event)
+            reached = self._land(
+                point, prediction, point.x + step * prediction.tangent.dx, step, event
+            )
             if reached is not None:
                 return reached
         floor = max(self.end, (1 - _STRIDE) * point.lam)
-        if (arrival := ode.integrate(self.sub, point, heading, floor)) is None:
-            self.sub.system.refresh(point.expansion)
+        if (arrival := ode.integrate(self.sub, point, prediction, floor)) is None:
+            self.sub.solver.refresh(point.expansion)
             return None
         x, lam, event = arrival
-        return self._land(point, heading, x, point.lam - lam, event)
+        return self._land(point, prediction, x, point.lam - lam, event)
 
-    def _exchange(self, point: Point, heading: Heading, null: Tensor) -> Point:
+    def _exchange(self, point: Point, prediction: Prediction, null: Tensor) -> Point:
         """At this λ, slide along a null direction until something gives way to the newcomer."""
-        face, at = point.face, (point.x, point.expansion.gradient, point.lam)
+        system, at = point.system, (point.x, point.expansion.gradient, point.lam)
         zero = torch.zeros_like(null)
-        rate = face.rates(*at, null, zero) - face.rates(*at, zero, zero)
-        blocking = face.exits() & (rate < -1e-6 * rate.abs().max())
-        length, event = torch.where(blocking, heading.slack / -rate, math.inf).min(0)
+        rate = system.rates(*at, null, zero) - system.rates(*at, zero, zero)
+        blocking = system.exits() & (rate < -1e-6 * rate.abs().max())
+        length, event = torch.where(blocking, prediction.slack / -rate, math.inf).min(0)
         if length == math.inf:
             # The curvature may vanish at this one point only, as that of x⁴ does at 0.
-            return self._hop(point)
-        face, x = face.toggled(int(event), point.x + length * null, *at[1:])
+            return self._restart(point)
+        system, x = system.toggled(int(event), point.x + length * null, *at[1:])
         try:
-            expansion, _ = newton.correct(self.sub, face, x, point.lam, point.size)
+            expansion, _ = newton.correct(self.sub, system, x, point.lam, point.size)
         except (newton.Diverged, newton.Outside, Indefinite):
             raise Halt(Stop.SINGULAR) from None
-        return Point(point.lam, expansion.x, expansion, face, float(self.sub.size(expansion.x)))
+        return Point(point.lam, expansion.x, expansion, system, float(self.sub.size(expansion.x)))
 
     def _land(
-        self, point: Point, heading: Heading, x: Tensor, step: float, event: int | None
+        self, point: Point, prediction: Prediction, x: Tensor, step: float, event: int | None
     ) -> Point | None:
         """Correct x, which lies about `step` below the point, onto the path. None if that fails."""
         lam = self.end if step >= point.lam - self.end else point.lam - step
-        system, anchor = self.sub.system, self.sub.system.anchor
+        solver, anchor = self.sub.solver, self.sub.solver.anchor
         try:
-            expansion, lam = newton.correct(self.sub, point.face, x, lam, point.size, event)
+            expansion, lam = newton.correct(self.sub, point.system, x, lam, point.size, event)
         except (newton.Diverged, newton.Outside, Indefinite) as obstacle:
             self.obstacles.add(type(obstacle))
-            if system.anchor is not anchor:  # It now lies wherever Newton ran off to.
-                system.refresh(point.expansion)
+            if solver.anchor is not anchor:  # It now lies wherever Newton ran off to.
+                solver.refresh(point.expansion)
             return None
-        if point.size * self.blur > 3e-9 * lam > 0:
+        if point.size * self.rounding > 3e-9 * lam > 0:
             # The allowance for rounding is a bound, and most problems can do far better.
             with suppress(newton.Diverged, newton.Outside, Indefinite):
-                start = (self.sub, point.face, expansion.x, lam)
+                start = (self.sub, point.system, expansion.x, lam)
                 expansion, lam = newton.correct(*start, point.size / 30, event)
         if event is not None:
             if lam <= self.end:
-                return self._land(point, heading, expansion.x, math.inf, None)
+                return self._land(point, prediction, expansion.x, math.inf, None)
             # Far from where it was expected, this is another root of the same slack.
-            blur = 1e-9 * point.lam
-            if not max(0, step / 10 - blur) <= point.lam - lam + blur / 1e3 <= 3 * step + blur:
+            rounding = 1e-9 * point.lam
+            if (
+                not max(0, step / 10 - rounding)
+                <= point.lam - lam + rounding / 1e3
+                <= 3 * step + rounding
+            ):
                 return None
         size = float(self.sub.size(expansion.x))
         if lam < 0.1 * point.lam:
             # A gradient that only fades away at infinity also passes for zero.
             drift = float(self.sub.scale @ (expansion.x - x).abs())
-            if drift > point.lam * heading.tangent.length + 1e-9 * size:
+            if drift > point.lam * prediction.tangent.length + 1e-9 * size:
                 return None
         if lam == 0 and self.sub.objective.separable and grid.runs_away(self.sub, expansion):
-            if heading.event is None:
+            if prediction.event is None:
                 raise Halt(Stop.SEPARATED)
-            system.refresh(point.expansion)
+            solver.refresh(point.expansion)
             return None
-        return Point(min(lam, point.lam), expansion.x, expansion, point.face, size, event)
+        return Point(min(lam, point.lam), expansion.x, expansion, point.system, size, event)
 
-    def _certify(self, left: Point, heading: Heading, right: Point | None) -> Point:
+    def _certify(self, left: Point, prediction: Prediction, right: Point | None) -> Point:
         """Pull `right` back until no slack turns negative between the two points."""
-        dx, step = heading.tangent.dx, min(heading.step, _STRIDE * left.lam, left.lam - self.end)
+        dx, step = (
+            prediction.tangent.dx,
+            min(prediction.step, _STRIDE * left.lam, left.lam - self.end),
+        )
         for _ in range(100):
             if right is None:
                 step /= 2
-                if step < 1e-10 * min(left.lam, 1e3 * heading.step):
+                if step < 1e-10 * min(left.lam, 1e3 * prediction.step):
                     break
-                right = self._land(left, heading, left.x + step * dx, step, None)
+                right = self._land(left, prediction, left.x + step * dx, step, None)
                 continue
             span = left.lam - right.lam
             try:
-                crossing = self._crossing(left, heading, right)
+                crossing = self._crossing(left, prediction, right)
             except (newton.Outside, Indefinite) as obstacle:
                 self.obstacles.add(type(obstacle))
                 right, step = None, span
@@ -198,23 +216,32 @@ class Curved(Homotopy):
             if span > (_STRIDE + 0.1) * left.lam:  # No interpolant is to be trusted that far.
                 right, step = None, span
                 continue
-            bend = right.x - left.x - span * dx
+            departure = right.x - left.x - span * dx
             for share, event in (crossing, (max(0.1, 0.7 * crossing.share), None)):
                 step = share * span
-                right = self._land(left, heading, left.x + step * dx + share**2 * bend, step, event)
+                right = self._land(
+                    left, prediction, left.x + step * dx + share**2 * departure, step, event
+                )
                 if right is not None and left.lam - right.lam < span * (1 - 1e-9):
                     break
                 # Ties that the stale factor blurs need an exact one.
-                right, self.sharpness = None, 1e-12
-        return self._hop(left)
+                right, self.tangent_accuracy = None, 1e-12
+        return self._restart(left)
 
-    def _crossing(self, left: Point, heading: Heading, right: Point) -> _Crossing | None:
+    def _crossing(self, left: Point, prediction: Prediction, right: Point) -> _Crossing | None:
         """The first place between two points where an interpolated slack is negative.
 
         This catches a slack that dips and recovers, and a landing on the second root of an event.
         """
-        span, slack, noise = left.lam - right.lam, self.slacks(right), heading.tangent.noise
-        rows = [heading.slack, slack, heading.margin, self.margin(right), self.scale, heading.rate]
+        span, slack, noise = left.lam - right.lam, self.slacks(right), prediction.tangent.noise
+        rows = [
+            prediction.slack,
+            slack,
+            prediction.margin,
+            self.margin(right),
+            self.scale,
+            prediction.rate,
+        ]
         basis = self.parabola
         if span > _SHORT * left.lam and right.lam > 0:
             tangent = self.tangent(right)
@@ -227,34 +254,36 @@ class Curved(Homotopy):
             return None
         probe = negative.index(True) + 1
         before, after = values[probe - 1].clamp_min(0), values[probe]
-        shares = (before + heading.margin * self.priority / 4).clamp_min(0) / (before - after)
+        shares = (before + prediction.margin * self.priority / 4).clamp_min(0) / (before - after)
         share, event = shares.masked_fill(after >= 0, math.inf).min(0)
         place = _PROBES[probe - 1] + float(share) * (_PROBES[probe] - _PROBES[probe - 1])
         return _Crossing(max(place, 1e-5), int(event))
 
-    def _hop(self, point: Point) -> Point:
-        """Where no step on this face works, say why, or minimise a hair further on."""
-        sub, face = self.sub, point.face
+    def _restart(self, point: Point) -> Point:
+        """Where no step on this active set works, say why, or minimise a hair further on."""
+        sub, system = self.sub, point.system
         outside = newton.Outside in self.obstacles
         if outside and sub.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
         if Indefinite in self.obstacles and not outside:
             raise Halt(Stop.NOT_CONVEX)
-        if point.size * self.blur > 1e-9 * point.lam and not outside:
+        if point.size * self.rounding > 1e-9 * point.lam and not outside:
             raise Halt(Stop.PRECISION)
-        if sub.rule.minimises and sub.objective.has_value and self.hop < 1e-3:
-            self.hop *= 10
-            lam = max(self.end, point.lam * (1 - self.hop))
+        if sub.penalty.minimises and sub.objective.has_value and self.restart_gap < 1e-3:
+            self.restart_gap *= 10
+            lam = max(self.end, point.lam * (1 - self.restart_gap))
             try:
-                found = minimise(sub, sub.loss.at(face.clean(point.x)), lam, self.accuracy)
+                found = minimise(sub, sub.loss.at(system.clean(point.x)), lam, self.accuracy)
             except PathError:
-                self.hop = math.inf
-                return self._hop(point)
-            face = sub.rule.face(ActiveSet(sub.rule.support(found.x)), found.x, sub.system.h)
-            return Point(lam, found.x, found, face, float(sub.size(found.x)))
+                self.restart_gap = math.inf
+                return self._restart(point)
+            system = sub.penalty.system(
+                ActiveSet(sub.penalty.support(found.x)), found.x, sub.solver.h
+            )
+            return Point(lam, found.x, found, system, float(sub.size(found.x)))
         if outside:
             raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
-        if newton.least_singular_value(sub, point.expansion, face, point.lam) < 1e-4:
+        if newton.least_singular_value(sub, point.expansion, system, point.lam) < 1e-4:
             raise Halt(Stop.SINGULAR)
         raise PathError(
             f"Newton's method cannot go below λ = {point.lam:.6g}; "

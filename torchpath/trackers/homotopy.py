@@ -11,28 +11,28 @@ import torch
 from torch import Tensor
 
 from ..errors import PathError
-from ..nodes import Node
 from ..objectives.base import Expansion
-from ..penalties.base import Face
+from ..penalties.flat import ActiveSystem
+from ..solvers.nodes import Node
+from ..solvers.subproblem import ROUNDING, Step, Subproblem
 from . import newton
 from .newton import Tangent
-from .subproblem import ROUNDING, Step, Subproblem
 
 
 @dataclass
 class Point:
-    """A solution on a face. `event` is the slack that has just reached zero, if one has."""
+    """A solution on an active set. `event` is the slack that has just reached zero, if one has."""
 
     lam: float
     x: Tensor
     expansion: Expansion
-    face: Face
+    system: ActiveSystem
     size: float
     event: int | None = None
 
 
 @dataclass
-class Heading:
+class Prediction:
     """The path to first order at a point. A slack within `margin` of zero counts as zero."""
 
     tangent: Tangent
@@ -49,7 +49,7 @@ class Homotopy(ABC):
 
     accuracy: float
     """The error allowed in the optimality conditions, over λ."""
-    sharpness: float
+    tangent_accuracy: float
     """The relative error allowed in the tangent."""
 
     def __init__(self, sub: Subproblem, end: float) -> None:
@@ -57,71 +57,75 @@ class Homotopy(ABC):
 
     def tangent(self, point: Point) -> Tangent:
         # Aiming the residual at zero along with λ makes what rounding has left shrink with λ.
-        residual, _, slope, stiffness = point.face.equations(
+        residual, _, slope, penalty_hessian = point.system.equations(
             point.x, point.expansion.gradient, point.lam
         )
         aim = torch.add(slope, residual, alpha=-1 / point.lam)
-        return newton.tangent(self.sub, point.expansion, point.face, aim, stiffness, self.sharpness)
+        return newton.tangent(
+            self.sub, point.expansion, point.system, aim, penalty_hessian, self.tangent_accuracy
+        )
 
     def null_direction(self, point: Point, tangent: Tangent) -> Tensor | None:
         """The null vector of a singular active Hessian, if the tangent is mostly along one."""
         if tangent.length * point.lam < 3 * point.size:
             return None
         # Inverse iteration leaves what the pivot floor holds up, and damps all the rest.
-        system = self.sub.system
-        null = system.solve(system.floor * tangent.dx)
+        solver = self.sub.solver
+        null = solver.solve(solver.floor * tangent.dx)
         if not self.sub.scale @ null.abs() > 0.01 * tangent.length:
             return None
-        return system.solve(system.floor * null)
+        return solver.solve(solver.floor * null)
 
     @abstractmethod
-    def advance(self, point: Point, heading: Heading) -> Point:
+    def advance(self, point: Point, prediction: Prediction) -> Point:
         """The next knot, a waypoint before it, or the end."""
 
     def steps(self, node: Node) -> Iterator[Step]:
         """The start, and then every point that `advance` reaches."""
         point = self.start(node)
         self.calibrate()
-        creeping, restart, before = 0, True, None
+        short_steps, restart, before = 0, True, None
         while point.lam > self.end:
-            arrived = point.face
-            point, heading, turned = self.settle(point)
+            arrived = point.system
+            point, prediction, turned = self.resolve_ties(point)
             turned |= before is not None and before is not arrived
-            before = point.face
+            before = point.system
             yield self.record(point, turned)._replace(restart=restart)
             restart = False
-            previous, point = point, self.advance(point, heading)
+            previous, point = point, self.advance(point, prediction)
             least = 1e-10 if point.event is not None else 1e-3
-            creeping = creeping + 1 if point.lam > previous.lam * (1 - least) else 0
-            if creeping > 1000 + 10 * len(heading.slack):
+            short_steps = short_steps + 1 if point.lam > previous.lam * (1 - least) else 0
+            if short_steps > 1000 + 10 * len(prediction.slack):
                 raise PathError(f"the path makes no progress at λ = {point.lam:.6g}")
         yield self.record(point, False)
 
     def record(self, point: Point, knot: bool) -> Step:
-        face = point.face
-        return Step(point.lam, face.clean(point.x), face.active, face.direction, knot)
+        system = point.system
+        return Step(point.lam, system.clean(point.x), system.active, system.direction, knot)
 
     def start(self, node: Node) -> Point:
         expansion = self.sub.at(node)
         size = float(self.sub.size(expansion.x))
-        return Point(node.lam, expansion.x, expansion, self.sub.face(node), size)
+        return Point(node.lam, expansion.x, expansion, self.sub.system(node), size)
 
-    def rulers(self) -> tuple[Tensor, Tensor, Tensor]:
+    def slack_scales(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each slack: its tolerance per unit of λ, its scale, and its place in the queue."""
         sub = self.sub
         place = torch.arange(len(sub.index), dtype=sub.scale.dtype, device=sub.scale.device)
-        unit, scale, place = map(sub.rule.per_slack, (sub.tolerance(1, 0), sub.pooled, place))
+        unit, scale, place = map(
+            sub.penalty.per_slack, (sub.tolerance(1, 0), sub.group_scale, place)
+        )
         return unit, scale, place / len(sub.index)
 
     def calibrate(self) -> None:
-        self.unit, self.scale, place = self.rulers()
+        self.unit, self.scale, place = self.slack_scales()
         self.priority = place - 4
 
     def slacks(self, point: Point) -> Tensor:
-        return point.face.slacks(point.x, point.expansion.gradient, point.lam)
+        return point.system.slacks(point.x, point.expansion.gradient, point.lam)
 
     def rates(self, point: Point, tangent: Tangent) -> Tensor:
-        return point.face.rates(
+        return point.system.rates(
             point.x, point.expansion.gradient, point.lam, tangent.dx, tangent.dg
         )
 
@@ -134,34 +138,34 @@ class Homotopy(ABC):
         return i
 
     def toggle(self, point: Point, i: int) -> Point:
-        face, x = point.face.toggled(i, point.x, point.expansion.gradient, point.lam)
-        return Point(point.lam, x, point.expansion, face, point.size)
+        system, x = point.system.toggled(i, point.x, point.expansion.gradient, point.lam)
+        return Point(point.lam, x, point.expansion, system, point.size)
 
-    def predict(self, point: Point, barred: set[int]) -> Heading:
-        """The heading, with the first slack that would turn negative before λ = 0."""
+    def predict(self, point: Point, excluded: set[int]) -> Prediction:
+        """The prediction, with the first slack that would turn negative before λ = 0."""
         tangent = self.tangent(point)
         slack, rate, margin = self.slacks(point), self.rates(point, tangent), self.margin(point)
         at_zero = torch.add(slack, rate, alpha=point.lam).add_(margin, alpha=2)
         steady = at_zero.add_(self.scale, alpha=tangent.noise * point.lam) >= 0
-        for i in barred:
+        for i in excluded:
             steady[i] = True
         # Among slacks that reach zero together, and among those already there, the first wins.
         room, fall = torch.addcmul(slack, margin, self.priority), -rate
         times = torch.stack([torch.where(room > 0, room / fall, self.priority), slack / fall])
         first, step, event, _ = torch.cat(times.masked_fill_(steady, math.inf).min(1)).tolist()
         if first == math.inf:
-            return Heading(tangent, slack, rate, margin)
-        return Heading(tangent, slack, rate, margin, step if first > 0 else 0.0, int(event))
+            return Prediction(tangent, slack, rate, margin)
+        return Prediction(tangent, slack, rate, margin, step if first > 0 else 0.0, int(event))
 
-    def settle(self, point: Point) -> tuple[Point, Heading, bool]:
-        """Find the face on which the path goes on, and say whether it is another one.
+    def resolve_ties(self, point: Point) -> tuple[Point, Prediction, bool]:
+        """Find the active set on which the path goes on, and say whether it is another one.
 
         Among the slacks that are zero together, the direction solves a linear complementarity
         problem. Toggling the first slack that falls is Murty's rule for it, which cannot cycle. A
         column that depends on the active ones has a slack that does not fall, so it stays out.
         """
         toggled: frozenset[int] = frozenset()
-        barred: set[int] = set()
+        excluded: set[int] = set()
         seen, swept = set(), False
         events = [] if point.event is None else [point.event]
         while True:
@@ -169,19 +173,21 @@ class Homotopy(ABC):
                 toggled ^= {self.identity(i)}
                 point = self.toggle(point, i)
             if toggled in seen:
-                barred.update(events)  # Only rounding repeats a face. The next step is checked.
+                excluded.update(
+                    events
+                )  # Only rounding repeats an active set. The next step is checked.
             seen.add(toggled)
-            heading = self.predict(point, barred)
-            if heading.event is not None and heading.step == 0:
-                events = [heading.event]
-            elif len(seen) > 1 and not swept and (events := self.idle(point, heading)):
+            prediction = self.predict(point, excluded)
+            if prediction.event is not None and prediction.step == 0:
+                events = [prediction.event]
+            elif len(seen) > 1 and not swept and (events := self.idle(point, prediction)):
                 seen, swept = set(), True
             else:
-                return point, heading, bool(toggled)
+                return point, prediction, bool(toggled)
 
-    def idle(self, point: Point, heading: Heading) -> list[int]:
+    def idle(self, point: Point, prediction: Prediction) -> list[int]:
         """The exits of whatever a tie has left active, but at zero and not moving."""
-        exits = point.face.exits()
-        drift = heading.rate.abs() - heading.tangent.noise * self.scale
-        still = torch.maximum(heading.slack / 4, drift * point.lam) <= heading.margin
+        exits = point.system.exits()
+        drift = prediction.rate.abs() - prediction.tangent.noise * self.scale
+        still = torch.maximum(prediction.slack / 4, drift * point.lam) <= prediction.margin
         return (still[: len(exits)] & exits).nonzero()[:, 0].tolist()

@@ -10,15 +10,15 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import InverseRoot
-from ..nodes import Node
 from ..objectives.base import Expansion
 from ..objectives.fits import Diagonal, SplineFit
 from ..objectives.linear import LinearRestriction
 from ..objectives.quadratic import Quadratic
+from ..solvers.linear_solvers import Direct
+from ..solvers.nodes import Node
+from ..solvers.subproblem import Subproblem
 from . import newton
-from .homotopy import Heading, Homotopy, Point
-from .subproblem import Subproblem
-from .system import Factored
+from .homotopy import Homotopy, Point, Prediction
 
 _AUDIT = 16
 
@@ -26,7 +26,7 @@ _AUDIT = 16
 class Linear(Homotopy):
     """Each step is in closed form, and the factor is updated at each event."""
 
-    accuracy, sharpness = 1e-11, 1e-12
+    accuracy, tangent_accuracy = 1e-11, 1e-12
     taken = 0
     last: Tensor | None = None
     reach = 0.0
@@ -36,49 +36,51 @@ class Linear(Homotopy):
         return self.sub.loss.at(x)
 
     def tangent(self, point: Point) -> newton.Tangent:
-        aim = (point.expansion.gradient * point.face.on).div_(-point.lam)
-        guess = self._bordered(point.face.active, aim)
+        aim = (point.expansion.gradient * point.system.on).div_(-point.lam)
+        guess = self._bordered(point.system.active, aim)
         tangent = newton.tangent(
-            self.sub, point.expansion, point.face, aim, None, self.sharpness, guess
+            self.sub, point.expansion, point.system, aim, None, self.tangent_accuracy, guess
         )
         self.last = tangent.dx
         return tangent
 
     def _bordered(self, active: ActiveSet, aim: Tensor) -> Tensor | None:
         """After a single entry, the last tangent plus the factor's new row: no solve is needed."""
-        system = self.sub.system
-        assert isinstance(system, Factored)
-        root, before = system.factor, system.active
+        solver = self.sub.solver
+        assert isinstance(solver, Direct)
+        root, before = solver.factor, solver.active
         if self.last is None or before is None or not isinstance(root, InverseRoot):
             return None
         left, entered = active.since(before)
-        system.follow(active, None)
-        if left or len(entered) != 1 or system.factor is not root:
+        solver.follow(active, None)
+        if left or len(entered) != 1 or solver.factor is not root:
             return None
         return torch.addcmul(self.last, root.root[-1], root.root[-1] @ aim)
 
-    def advance(self, point: Point, heading: Heading) -> Point:
-        step, event, lam = heading.step, heading.event, point.lam - heading.step
+    def advance(self, point: Point, prediction: Prediction) -> Point:
+        step, event, lam = prediction.step, prediction.event, point.lam - prediction.step
         if lam <= self.end:
             step, event, lam = point.lam - self.end, None, self.end
-        x = torch.add(point.x, heading.tangent.dx, alpha=step)
+        x = torch.add(point.x, prediction.tangent.dx, alpha=step)
         self.taken += 1
         # A quadratic's gradient follows from the tangent, so only now and then is it audited.
         audit = (
-            self.taken % _AUDIT == 0 or event is None or step * heading.tangent.length > point.size
+            self.taken % _AUDIT == 0
+            or event is None
+            or step * prediction.tangent.length > point.size
         )
         if isinstance(self.sub.loss, Quadratic) and not audit:
-            gradient = torch.add(point.expansion.gradient, heading.tangent.dg, alpha=step)
-            size = point.size + step * heading.tangent.length
-            return Point(lam, x, self.sub.loss.at(x, gradient), point.face, size, event)
-        new = Point(lam, x, self.expand(x), point.face, point.size, event)
-        residual = point.face.equations(x, new.expansion.gradient, lam).residual
+            gradient = torch.add(point.expansion.gradient, prediction.tangent.dg, alpha=step)
+            size = point.size + step * prediction.tangent.length
+            return Point(lam, x, self.sub.loss.at(x, gradient), point.system, size, event)
+        new = Point(lam, x, self.expand(x), point.system, point.size, event)
+        residual = point.system.equations(x, new.expansion.gradient, lam).residual
         tolerance = self.sub.tolerance(self.accuracy * point.lam, point.size)
-        errors = torch.cat([residual.abs_().div_(tolerance), self.slacks(new) / -heading.margin])
+        errors = torch.cat([residual.abs_().div_(tolerance), self.slacks(new) / -prediction.margin])
         new.size, error = torch.stack([self.sub.size(x), errors.max()]).tolist()
         # A jump along a null direction is part of the path only if something soon blocks it.
         far = new.size > (point.size + self.reach) * (3 if event is None else 100)
-        if far and self.null_direction(point, heading.tangent) is not None:
+        if far and self.null_direction(point, prediction.tangent) is not None:
             raise Halt(Stop.SINGULAR)
         if not error * point.size <= 1e3 * max(new.size, point.size):
             raise PathError(f"rounding has broken the optimality conditions at λ = {lam:.6g}")
@@ -93,17 +95,17 @@ class PiecewiseQuadratic(Linear):
 
     def __init__(self, sub: Subproblem, end: float) -> None:
         super().__init__(sub, end)
-        loss, system = sub.loss, sub.system
+        loss, solver = sub.loss, sub.solver
         assert isinstance(loss, LinearRestriction) and isinstance(loss.fit, SplineFit)
-        assert isinstance(system, Factored)
-        self.loss, self.fit, self.system = loss, loss.fit, system
-        system.constant = True
-        self.bends = self.fit.bends * self.fit.weights[:, None]
-        self.reach = float((self.bends.amax(1) @ self.fit.knots.square().amax(1)).sqrt())
+        assert isinstance(solver, Direct)
+        self.loss, self.fit, self.solver = loss, loss.fit, solver
+        solver.constant = True
+        self.curvatures = self.fit.curvatures * self.fit.weights[:, None]
+        self.reach = float((self.curvatures.amax(1) @ self.fit.knots.square().amax(1)).sqrt())
 
     def start(self, node: Node) -> Point:
         self.piece = self.fit.pieces(self.loss.predictor(node.on(self.sub.index)))[:, 0]
-        self.curvature = self.bends.gather(1, self.piece[:, None])[:, 0]
+        self.curvature = self.curvatures.gather(1, self.piece[:, None])[:, 0]
         self.knots = torch.nn.functional.pad(self.fit.knots, (1, 1))
         sides = torch.stack([self.piece, self.piece + 1])
         self.edges = self.knots.T.gather(0, sides)
@@ -111,7 +113,7 @@ class PiecewiseQuadratic(Linear):
         self.signs[1] *= -1
         point = super().start(node)
         point.expansion = self.expand(point.x)
-        self.system.refresh(point.expansion)
+        self.solver.refresh(point.expansion)
         return point
 
     def expand(self, x: Tensor) -> Expansion:
@@ -120,11 +122,11 @@ class PiecewiseQuadratic(Linear):
         expansion.curvature = Diagonal(self.curvature)
         return expansion
 
-    def rulers(self) -> tuple[Tensor, Tensor, Tensor]:
-        unit, scale, place = super().rulers()
+    def slack_scales(self) -> tuple[Tensor, Tensor, Tensor]:
+        unit, scale, place = super().slack_scales()
         self.first_row, rows = len(unit), len(self.piece)
         row_place = torch.arange(rows, dtype=unit.dtype, device=unit.device).repeat(2) / rows
-        row_scale = 30 * self.bends.amax(1).sum().rsqrt()
+        row_scale = 30 * self.curvatures.amax(1).sum().rsqrt()
         return (
             torch.cat([unit, unit.new_zeros(2 * rows)]),
             torch.cat([scale, row_scale.expand(2 * rows)]),
@@ -150,13 +152,13 @@ class PiecewiseQuadratic(Linear):
             return super().toggle(point, i)
         upward, row = divmod(i - self.first_row, len(self.piece))
         piece = int(self.piece[row]) + (1 if upward else -1)
-        change = float(self.bends[row, piece] - self.curvature[row])
-        self.piece[row], self.curvature[row] = piece, self.bends[row, piece]
+        change = float(self.curvatures[row, piece] - self.curvature[row])
+        self.piece[row], self.curvature[row] = piece, self.curvatures[row, piece]
         self.edges[:, row] = self.knots[row, piece : piece + 2]
         self.signs[0, row], self.signs[1, row] = piece > 0, -(piece < self.fit.knots.shape[1])
         vector, self.last = self.loss.block.row(row), None
-        self.system.hessian.addr_(vector, vector, alpha=change)
-        if isinstance(self.system.factor, InverseRoot):
-            self.system.factor.update(vector, change)
+        self.solver.hessian.addr_(vector, vector, alpha=change)
+        if isinstance(self.solver.factor, InverseRoot):
+            self.solver.factor.update(vector, change)
         # The tangent is refined against the rows themselves, so no rounding builds up unseen.
         return replace(point, expansion=self.expand(point.x), event=None)

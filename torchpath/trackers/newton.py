@@ -1,4 +1,4 @@
-"""Newton's method on the equations of one face: the corrector, and the tangent of the path."""
+"""Newton's method on the equations of one active set: the corrector, and the path's tangent."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..objectives.base import Expansion
-from ..penalties.base import Face, Lambda, Stiffness
-from .subproblem import ROUNDING, Subproblem
-from .system import Factored
+from ..penalties.flat import ActiveSystem, Lambda, PenaltyHessian
+from ..solvers.linear_solvers import Direct
+from ..solvers.subproblem import ROUNDING, Subproblem
 
 ACCURACY = 2e-10
 """The violation, over λ, at which the corrector stops."""
@@ -37,16 +37,16 @@ class Tangent(NamedTuple):
 
 def correct(
     sub: Subproblem,
-    face: Face,
+    system: ActiveSystem,
     x: Tensor,
     lam: float,
     size: float,
     event: int | None = None,
     accuracy: float = ACCURACY,
 ) -> tuple[Expansion, float]:
-    """Solve the face's equations at `lam`, or with λ unknown and slack `event` equal to zero."""
-    system = sub.system
-    assert isinstance(system, Factored)
+    """Solve the system at `lam`, or with λ unknown and the slack `event` equal to zero."""
+    solver = sub.solver
+    assert isinstance(solver, Direct)
     level: Lambda = lam if event is None else x.new_tensor(lam)
     previous, strikes, refreshed = math.inf, 0, False
     measured, bordered = -1.0, None
@@ -54,14 +54,14 @@ def correct(
         if not 0.7 * measured <= lam <= 1.5 * measured:
             tolerance, measured = sub.tolerance(accuracy * lam, size), lam
             if event is not None:
-                margin = sub.rule.per_slack(tolerance)[event]
+                margin = sub.penalty.per_slack(tolerance)[event]
         expansion = sub.loss.at(x)
-        equations = face.equations(x, expansion.gradient, level)
+        equations = system.equations(x, expansion.gradient, level)
         worst = torch.linalg.vector_norm(equations.residual / tolerance, math.inf)
         if event is None:
             error = float(worst)
         else:
-            slack = face.slacks(x, expansion.gradient, level)[event]
+            slack = system.slacks(x, expansion.gradient, level)[event]
             error, gap, lam = torch.stack([worst, slack / margin, cast(Tensor, level)]).tolist()
             error = max(error, abs(gap))
         if not math.isfinite(error):
@@ -75,17 +75,17 @@ def correct(
         strikes += stalled
         if strikes > 2 or (stalled and contraction > 10):
             break
-        previous, refreshed = error, system.due(iteration, error, contraction)
+        previous, refreshed = error, solver.due(iteration, error, contraction)
         if refreshed:
-            system.refresh(expansion)
-        system.follow(face.active, equations.stiffness)
-        step = system.solve(equations.rhs)
+            solver.refresh(expansion)
+        solver.follow(system.active, equations.penalty_hessian)
+        step = solver.solve(equations.rhs)
         x = x - step
         if event is not None:
-            if bordered is None or refreshed or equations.stiffness is not None:
+            if bordered is None or refreshed or equations.penalty_hessian is not None:
                 at = (expansion.x, expansion.gradient, level)
-                normal, by_lam = face.normal(event, *at, system.rows)
-                tangent = system.solve(equations.slope)
+                normal, by_lam = system.normal(event, *at, solver.rows)
+                tangent = solver.solve(equations.slope)
                 bordered = by_lam - normal @ tangent
             fall = (slack - normal @ step) / bordered
             x, level = x.addcmul_(tangent, fall), level - fall
@@ -95,24 +95,24 @@ def correct(
 def tangent(
     sub: Subproblem,
     expansion: Expansion,
-    face: Face,
+    system: ActiveSystem,
     slope: Tensor,
-    stiffness: Stiffness | None,
+    penalty_hessian: PenaltyHessian | None,
     accuracy: float,
     guess: Tensor | None = None,
 ) -> Tangent:
     """Solve (H + K)·dx = slope, refining until the residual is `accuracy` of the slope."""
-    system = sub.system
-    assert isinstance(system, Factored)
-    if system.cheap and system.anchor is not expansion:
-        system.refresh(expansion)
-    system.follow(face.active, stiffness)
-    dx = system.solve(slope) if guess is None else guess
+    solver = sub.solver
+    assert isinstance(solver, Direct)
+    if solver.cheap and solver.anchor is not expansion:
+        solver.refresh(expansion)
+    solver.follow(system.active, penalty_hessian)
+    dx = solver.solve(slope) if guess is None else guess
     previous, refreshed = math.inf, False
     while True:
-        dg = system.product(dx) if system.anchor is expansion else expansion.product(dx)
-        residual = slope - (dg if stiffness is None else dg + stiffness.times(dx))
-        scaled = torch.stack([residual * face.on, slope]).div_(sub.pooled).abs_().amax(1)
+        dg = solver.product(dx) if solver.anchor is expansion else expansion.product(dx)
+        residual = slope - (dg if penalty_hessian is None else dg + penalty_hessian.times(dx))
+        scaled = torch.stack([residual * system.on, slope]).div_(sub.group_scale).abs_().amax(1)
         error, target, length = torch.cat([scaled, (sub.scale @ dx.abs())[None]]).tolist()
         if not math.isfinite(error + length):
             raise Outside
@@ -121,17 +121,19 @@ def tangent(
         if error <= accuracy * target + ROUNDING * length or (slow and refreshed):
             return Tangent(dx, dg, rounding + 4 * error, length)
         if slow:
-            system.refresh(expansion)
-            system.follow(face.active, stiffness)
-            dx, previous, refreshed = system.solve(slope), math.inf, True
+            solver.refresh(expansion)
+            solver.follow(system.active, penalty_hessian)
+            dx, previous, refreshed = solver.solve(slope), math.inf, True
         else:
-            dx, previous = dx + system.solve(residual), error
+            dx, previous = dx + solver.solve(residual), error
 
 
-def least_singular_value(sub: Subproblem, expansion: Expansion, face: Face, lam: float) -> float:
+def least_singular_value(
+    sub: Subproblem, expansion: Expansion, system: ActiveSystem, lam: float
+) -> float:
     """That of H + K on the active set, in units where the diagonal of H is 1."""
-    index = face.active.index
+    index = system.active.index
     block = expansion.hessian(index)[:, index]
-    stiffness = face.equations(expansion.x, expansion.gradient, lam).stiffness
-    block = block if stiffness is None else block + stiffness.block(index)
+    penalty_hessian = system.equations(expansion.x, expansion.gradient, lam).penalty_hessian
+    block = block if penalty_hessian is None else block + penalty_hessian.block(index)
     return float(torch.linalg.svdvals(block / torch.outer(sub.scale[index], sub.scale[index]))[-1])

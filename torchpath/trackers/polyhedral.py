@@ -18,10 +18,10 @@ from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
 from ..linalg.basis import Basis
-from ..nodes import Node
 from ..objectives.fits import KinkFit
 from ..objectives.linear import LinearObjective
 from ..penalties.lasso import L1
+from ..solvers.nodes import Node
 
 _ZERO = 1e-11
 """A residual, rate or multiplier under this share of its scale counts as zero."""
@@ -43,11 +43,11 @@ class _Release(NamedTuple):
 class Polyhedral:
     """Columns come before rows in every vector that covers both, which is Bland's order."""
 
-    def __init__(self, objective: LinearObjective, rule: L1, allowed: Tensor) -> None:
+    def __init__(self, objective: LinearObjective, penalty: L1, allowed: Tensor) -> None:
         fit = objective.fit
         assert isinstance(fit, KinkFit)
         self.index = allowed.nonzero()[:, 0]
-        self.rule, self.block = rule.restrict(self.index), objective.design.block(self.index)
+        self.penalty, self.block = penalty.restrict(self.index), objective.design.block(self.index)
         self.count, self.fit = len(self.index), fit
         self.y = y = fit.y if objective.offset is None else fit.y - objective.offset
         self.scale = self.block.squares(torch.ones_like(y) / len(y)).sqrt()
@@ -62,7 +62,7 @@ class Polyhedral:
         self.noise = _ZERO * float(self.row_limits.sum())
         self.sides = y.new_tensor([[1.0], [-1.0]])
         self.basis = Basis(self.block, len(y), self.scale)
-        if objective.readout.intercept:
+        if objective.parametrization.intercept:
             self._fit_intercept()
         self._refactor()
 
@@ -88,12 +88,12 @@ class Polyhedral:
 
     def nodes(self, end: Callable[[float], float]) -> Iterator[Node]:
         """The path down to `end(first knot)`. Each jump gives a node before it and one after."""
-        weights, unpenalised = self.rule.weights, self.rule.weights == 0
+        weights, unpenalised = self.penalty.weights, self.penalty.weights == 0
         if int(unpenalised.sum()) > len(self.basis.columns):
             # The fit on the unpenalised columns is the end of a path on those columns alone.
             for _ in self._pivots(unpenalised * self.scale, unpenalised, lambda first: 0.0):
                 pass
-            self.signs[: self.count] *= ~self.rule.free
+            self.signs[: self.count] *= ~self.penalty.free
         yield from self._pivots(weights, torch.ones_like(unpenalised), end)
 
     def _pivots(
@@ -148,8 +148,8 @@ class Polyhedral:
         self.limits[0, :, :count].masked_fill_(
             ~self.eligible.index_fill(0, columns, False), math.inf
         )
-        if self.rule.positive:
-            self.limits[0, 1, :count].masked_fill_(~self.rule.free, math.inf)
+        if self.penalty.positive:
+            self.limits[0, 1, :count].masked_fill_(~self.penalty.free, math.inf)
         self.limits[0, :, count:] = self.row_limits[:, basis.row_index]
         self.limits[1, :, :count] = self.weights
         self.floor = self.noise * torch.cat([self.scale, self.scale.new_full((slots,), 0.01)])
@@ -209,7 +209,7 @@ class Polyhedral:
             direction = basis.inverse[:, slot] * -release.sign
         else:
             basis.open(release.column)
-            bound = self.weights[release.column] > 0 or not self.rule.free[release.column]
+            bound = self.weights[release.column] > 0 or not self.penalty.free[release.column]
             self.signs[release.column] = release.sign * bool(bound)
             self.x = torch.cat([self.x, self.x.new_zeros(1)])
             self._arrange()

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError
-from ..nodes import Node
-from ..objectives.base import Objective
-from ..penalties.base import Rule
-from .subproblem import Step, Subproblem
-from .system import Factored
+from ..objectives.base import Objective, Smoothness
+from ..penalties.flat import SeparablePenalty
+from ..solvers.linear_solvers import Direct
+from ..solvers.nodes import Node
+from ..solvers.subproblem import Step, Subproblem
 
 Track = Callable[[Subproblem, list[Node], Node | None], Iterator[Step]]
 """Starts a tracker on a working set, from the nodes so far and the one that has just failed."""
@@ -31,13 +31,13 @@ class Screen:
     def __init__(
         self,
         objective: Objective,
-        rule: Rule,
+        penalty: SeparablePenalty,
         allowed: Tensor,
         magnitude: float,
         knots: bool,
         curved: bool = False,
     ) -> None:
-        self.objective, self.rule, self.allowed = objective, rule, allowed
+        self.objective, self.penalty, self.allowed = objective, penalty, allowed
         self.magnitude, self.knots, self.curved = magnitude, knots, curved
         self.count = int(allowed.sum())
         self.spare, self.batch = 48, 8 if knots else 1
@@ -45,11 +45,11 @@ class Screen:
 
     def nodes(self, track: Track, trail: list[Node], gradient: Tensor) -> Iterator[Node]:
         """The checked nodes after `trail`, which grows by each. `gradient` is that at its end."""
-        pressure = self.rule.pressure(gradient) * self.allowed
+        entry_lambda = self.penalty.entry_lambda(gradient) * self.allowed
         missed = torch.zeros_like(self.allowed)
         sub = failed = None
         while True:
-            sub = self.latest = self._focus(trail[-1], pressure, missed, sub)
+            sub = self.latest = self._focus(trail[-1], entry_lambda, missed, sub)
             stream, failed = track(sub, trail, failed), None
             if len(sub.index) == self.count:
                 yield from map(sub.node, stream)
@@ -57,18 +57,20 @@ class Screen:
             outside = self.allowed.index_fill(0, sub.index, False)
             while True:
                 steps, ending = _take(stream, self.batch)
-                pressures, valid = self._check(sub, trail[-1], steps, outside)
+                entry_lambdas, valid = self._check(sub, trail[-1], steps, outside)
                 before = trail[-1]
                 for step in steps[:valid]:
                     trail.append(sub.node(step))
                     yield trail[-1]
                 if valid:
-                    pressure = pressures[valid - 1]
+                    entry_lambda = entry_lambdas[valid - 1]
                 if trail[-1].lam < before.lam:
                     missed = torch.zeros_like(missed)
                 if valid < len(steps):
-                    missed |= self._strongest(pressures[valid:].amax(0) * outside, self.spare // 2)
-                    missed |= self._strongest(pressures[valid] * outside, self.spare)
+                    missed |= self._strongest(
+                        entry_lambdas[valid:].amax(0) * outside, self.spare // 2
+                    )
+                    missed |= self._strongest(entry_lambdas[valid] * outside, self.spare)
                     missed[sub.index] |= trail[-1].lam == before.lam
                     failed = sub.node(steps[valid])
                     missed[failed.index] = True
@@ -80,7 +82,7 @@ class Screen:
                     return
                 active = len(trail[-1].index)
                 self._adapt(sub, active, active - len(before.index))
-                waiting = pressure.index_fill(0, trail[-1].index, 0)
+                waiting = entry_lambda.index_fill(0, trail[-1].index, 0)
                 if (self._strongest(waiting, self.spare // 2) & outside).any():
                     break
 
@@ -92,30 +94,36 @@ class Screen:
             batch = max(1, min(4, self.count // (2 * len(sub.index)), 2**15 // self.count))
             self.spare = max(self.spare * 3 // 4, 48 + 5 * growth * batch // self.batch)
             self.batch = batch
-            if not isinstance(sub.system, Factored) and sub.objective.flat_cost:
+            if not isinstance(sub.solver, Direct) and sub.objective.fixed_product_cost:
                 self.spare = max(self.spare, 3 * active)
 
-    def _strongest(self, pressure: Tensor, count: int) -> Tensor:
+    def _strongest(self, entry_lambda: Tensor, count: int) -> Tensor:
         """A mask of about `count` coordinates under the most pressure, with any that tie."""
-        least = pressure.topk(min(count, len(pressure)), sorted=False).values.min()
-        return (pressure >= least * (1 - 1e-9)) & (pressure > 0)
+        least = entry_lambda.topk(min(count, len(entry_lambda)), sorted=False).values.min()
+        return (entry_lambda >= least * (1 - 1e-9)) & (entry_lambda > 0)
 
     def _focus(
-        self, node: Node, pressure: Tensor, missed: Tensor, previous: Subproblem | None
+        self, node: Node, entry_lambda: Tensor, missed: Tensor, previous: Subproblem | None
     ) -> Subproblem:
-        keep = missed | (self.rule.weights == 0)
-        keep |= self._strongest(pressure.index_fill(0, node.index, 0), self.spare)
+        keep = missed | (self.penalty.weights == 0)
+        keep |= self._strongest(entry_lambda.index_fill(0, node.index, 0), self.spare)
         keep[node.index] = True
         if previous is not None:
             keep[previous.held()] = True
-        keep = (self.rule.pool(keep.double()) > 0) & self.allowed
-        small = _SMALL_QUADRATIC if self.objective.shape == "quadratic" else _SMALL
+        keep = (self.penalty.group_norm(keep.double()) > 0) & self.allowed
+        small = _SMALL_QUADRATIC if self.objective.smoothness is Smoothness.QUADRATIC else _SMALL
         if self.count <= small or not 0 < keep.sum() <= 0.8 * self.count:
             keep = self.allowed
         index = keep.nonzero()[:, 0]
-        memory = None if previous is None else previous.memory()
+        warm_start = None if previous is None else previous.warm_start()
         return Subproblem(
-            self.objective, self.rule, index, node.on(index), self.magnitude, self.knots, memory
+            self.objective,
+            self.penalty,
+            index,
+            node.on(index),
+            self.magnitude,
+            self.knots,
+            warm_start,
         )
 
     def _check(
@@ -129,15 +137,15 @@ class Screen:
         if steps[-1].lam == 0:
             noise = 1e-13 * sub.size(points[-1]) * sub.scale.max()
             gradients[-1] *= gradients[-1].abs() > noise
-        pressures = self.rule.pressure(gradients) * self.allowed
-        highest = [0.0, *(pressures * outside).amax(1).tolist()]
+        entry_lambdas = self.penalty.entry_lambda(gradients) * self.allowed
+        highest = [0.0, *(entry_lambdas * outside).amax(1).tolist()]
         lambdas = [last.lam, *(step.lam for step in steps)]
         for i in range(1, len(lambdas)):
             # A curve may pass its bound between two nodes that are both a little inside it.
             margin = min(0.25, (1 - lambdas[i] / lambdas[i - 1]) ** 2) if self.curved else 0.0
             if not highest[i] <= lambdas[i] * (1 - margin):
-                return pressures, i - 1
-        return pressures, len(steps)
+                return entry_lambdas, i - 1
+        return entry_lambdas, len(steps)
 
 
 def _take(stream: Iterator[Step], count: int) -> tuple[list[Step], Exception | None]:

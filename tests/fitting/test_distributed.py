@@ -1,0 +1,119 @@
+"""Two real gloo processes on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+from datetime import timedelta
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from oracle import Case
+from problems import correlated, make_case
+from torch.testing import assert_close
+
+import torchpath as tp
+
+
+def sharded_losses(rank):
+    group, X = dist.group.WORLD, correlated(np.random.default_rng(0), 60, 6)
+    wide = correlated(np.random.default_rng(0), 60, 150)
+    names = ["LeastSquares", "Logistic", "Poisson", "Multinomial", "Criterion", "Cox"]
+    runs = [(name, X, None, {}) for name in [*names, "KernelLogistic", "GaussianGraphical"]]
+    runs += [("Logistic", wide, None, {}), ("Huber", X, None, {"lambdas": 5})]
+    runs += [("Logistic", X, tp.GroupLasso([0, 0, 1, 1, 2, 2]), {"lambdas": 5})]
+    for name, X, penalty, arguments in runs:
+        case = make_case(name, X, standardize=True, weights=np.arange(60) % 3 + 1)
+        # Sorted by response, the short shard holds a single class.
+        order = np.arange(60) if case.y is None or "Kernel" in name else case.y.argsort()
+        rows = order[:11] if rank == 0 else order[11:]
+        options = {k: v[rows] if np.ndim(v) else v for k, v in case.options.items()}
+        shard = Case(
+            name,
+            X[rows],
+            None if case.y is None else case.y[rows],
+            options | {"process_group": group},
+        )
+        whole, path = (
+            tp.trace(c.loss(), penalty, lambda_min_ratio=0.1, **arguments) for c in (case, shard)
+        )
+        assert_close(path.lambdas, whole.lambdas, rtol=1e-8, atol=0)
+        assert_close(path.criterion(), whole.criterion(), rtol=1e-6 if arguments else 1e-8, atol=0)
+        coef = path.at(whole.lambdas[-1] * 1.1).coef
+        assert_close(coef, whole.at(whole.lambdas[-1] * 1.1).coef, rtol=1e-8, atol=1e-8)
+        both = [torch.empty_like(coef), torch.empty_like(coef)]
+        dist.all_gather(both, coef)
+        assert torch.equal(*both)
+
+
+def errors_reach_every_rank(rank):
+    case, group = make_case("Logistic"), dist.group.WORLD
+    X = case.X.copy()
+    X[2, 1] = np.nan if rank else 0
+    with pytest.raises(tp.InputError, match="row 2, column 1"):
+        tp.losses.Logistic(X, case.y, process_group=group)
+    loss = tp.losses.Logistic(case.X, case.y, process_group=group)
+    with pytest.raises(ZeroDivisionError if rank else tp.PathError) as caught:
+        tp.trace(loss, stop=lambda s: len(s.active) == 2 and 0 / (1 - rank))
+    assert len(caught.value.path.events) == 3
+    assert tp.trace(loss).stop is tp.Stop.COMPLETE
+
+
+def callback_under_ddp():
+    from networks import Network, dataset, loader, trainer
+
+    from torchpath.lightning import PathCallback
+
+    callbacks = [
+        PathCallback("head"),
+        PathCallback("head", loader=loader(), name="replicated"),
+        PathCallback("head", select="validation", name="validated"),
+        PathCallback("head", "KernelLogistic", select=3),
+        PathCallback("head", "GaussianGraphical"),
+    ]
+    network, (X, y) = Network(), dataset().tensors
+    run = trainer(*callbacks, strategy="ddp", devices=2, max_epochs=1)
+    run.fit(network, loader(), loader(shuffle=False))
+    assert all(len(callback.history) == 1 for callback in callbacks)
+    expected = tp.trace(tp.losses.Logistic(network.eval().body(X), y), lambda_min_ratio=0.01)
+    if run.global_rank == 0:  # One rank alone can use the path.
+        for callback in callbacks[:3]:
+            assert_close(callback.path.criterion(), expected.criterion(), rtol=1e-5, atol=0)
+            assert callback.path.at(0.01).active == expected.at(0.01).active
+            assert callback.solution.kkt <= 1e-8
+        kernel = tp.trace(tp.losses.KernelLogistic(network.body(X), y), max_active=3)
+        assert [e.name for e in callbacks[3].path.events] == [e.name for e in kernel.events]
+
+
+def test_two_ranks():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    shared |= {
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, __file__], env=os.environ | shared | {"RANK": r, "LOCAL_RANK": r}
+        )
+        for r in "01"
+    ]
+    try:
+        assert [process.wait(300) for process in ranks] == [0, 0]
+    finally:
+        for process in ranks:
+            process.kill()
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=timedelta(seconds=100))
+    sharded_losses(dist.get_rank())
+    errors_reach_every_rank(dist.get_rank())
+    callback_under_ddp()
+    dist.barrier()
+    dist.destroy_process_group()

@@ -1,0 +1,101 @@
+"""A penalty that is written outside the package."""
+
+import pickle
+
+import cvxpy
+import numpy as np
+import pytest
+import torch
+from problems import make_case
+from torch.nn.functional import softshrink
+from torch.testing import assert_close
+
+import torchpath as tp
+
+
+class SparseGroupLasso(tp.Penalty):
+    """½‖β‖₁ + ½·Σ ‖β_g‖, over consecutive pairs."""
+
+    def value(self, coef):
+        return (coef.abs().sum() + coef.reshape(-1, 2).norm(dim=1).sum()) / 2
+
+    def prox(self, coef, step):
+        pairs = softshrink(coef, step / 2).reshape(-1, 2)
+        scale = 1 - step / 2 / pairs.norm(dim=1, keepdim=True).clamp_min(1e-300)
+        return (pairs * scale.clamp_min(0)).view(coef.shape)
+
+
+class Absolute(tp.Penalty):
+    def value(self, coef):
+        return coef.abs().sum()
+
+    def prox(self, coef, step):
+        return softshrink(coef, step)
+
+
+class Ridge(tp.Penalty):
+    def value(self, coef):
+        return coef.square().sum() / 2
+
+    def prox(self, coef, step):
+        return coef / (1 + step)
+
+
+def test_against_a_conic_solver():
+    case = make_case("Logistic")
+    path = tp.trace(case.loss(), SparseGroupLasso(), lambdas=6, lambda_min_ratio=0.02)
+    assert path.sizes[0] == 0 < len(path.at(0.999 * path.lambdas[0]).active)
+    b, b0 = cvxpy.Variable(6), cvxpy.Variable()
+    fit = cvxpy.sum(cvxpy.logistic(cvxpy.multiply(1 - 2 * case.y, case.X @ b + b0))) / len(case.y)
+    penalty = (cvxpy.norm1(b) + sum(cvxpy.norm(b[j : j + 2]) for j in (0, 2, 4))) / 2
+    for lam in path.lambdas.tolist()[1:]:
+        problem = cvxpy.Problem(cvxpy.Minimize(fit + lam * penalty))
+        problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        for solution in (path.at(lam), tp.solve(case.loss(), SparseGroupLasso(), lam)):
+            np.testing.assert_allclose(solution.coef, b.value, atol=1e-5)
+            assert solution.kkt <= 1e-6
+
+
+@pytest.mark.parametrize(
+    "name", ["LeastSquares", "Multinomial", "Cox", "Huber", "GaussianGraphical"]
+)
+def test_it_equals_the_built_in_lasso(name):
+    loss = make_case(name, standardize=True).loss()
+    own, built_in = (
+        tp.trace(loss, p, lambdas=5, lambda_min_ratio=0.05) for p in (Absolute(), None)
+    )
+    assert_close(own.lambdas, built_in.lambdas)
+    for lam in built_in.lambdas[1:]:
+        assert_close(own.at(lam).coef, built_in.at(lam).coef, rtol=0, atol=1e-6)
+
+
+def test_folds_files_and_pickles(tmp_path):
+    loss, file = make_case("Logistic").loss(), tmp_path / "path"
+    own, built_in = (tp.cross_validate(loss, p, 3, lambdas=5) for p in (Absolute(), None))
+    assert_close(own.scores, built_in.scores, rtol=1e-5, atol=0)
+    own.path.save(file)
+    between = own.lambdas[1:3].mean()
+    assert torch.equal(tp.load(file).at(own.lambdas[2]).coef, own.path.at(own.lambdas[2]).coef)
+    for twin in (tp.load(file, loss, penalty=Absolute()), pickle.loads(pickle.dumps(own.path))):
+        assert_close(twin.at(between).coef, built_in.path.at(between).coef)
+    with pytest.raises(tp.InputError, match="penalty="):
+        tp.load(file, loss)
+
+
+def test_a_penalty_with_no_first_knot():
+    case = make_case("LeastSquares")
+    with pytest.raises(tp.InputError, match="lambdas="):
+        tp.trace(case.loss(), Ridge())
+    path, Z = tp.trace(case.loss(), Ridge(), lambdas=[1.0, 0.1]), case.X - case.X.mean(0)
+    for lam in (5.0, 1.0, 0.3):
+        expected = np.linalg.solve(Z.T @ Z / 60 + lam * np.eye(6), Z.T @ case.y / 60)
+        np.testing.assert_allclose(path.at(lam).coef, expected, atol=1e-6)
+
+
+def test_a_prox_that_does_not_match_its_value_is_refused():
+    class Careless(Absolute):
+        def prox(self, coef, step):
+            return softshrink(coef, 2 * step)
+
+    with pytest.raises(tp.InputError, match="check prox against value"):
+        tp.trace(make_case("Logistic").loss(), Careless())

@@ -1,0 +1,113 @@
+"""Saved paths."""
+
+from pathlib import Path
+
+import oracle
+import pytest
+import torch
+from problems import make_case, make_penalty
+from torch.testing import assert_close
+
+import torchpath as tp
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+CASES = [
+    ("Logistic", "weighted"),
+    ("LeastSquares", "LAR"),
+    ("Quantile", "Lasso"),
+    ("Multinomial", "GroupLasso"),
+    ("Poisson", "GroupLAR-l1"),
+    ("KernelLogistic", "Lasso"),
+    ("GaussianGraphical", "ElasticNet"),
+]
+
+
+@pytest.mark.parametrize(("name", "penalty"), CASES)
+def test_round_trip(name, penalty, tmp_path, device):
+    case, file = make_case(name), tmp_path / "path.pt"
+    ratio = 0.05 if "Kernel" in name else 0
+    path = tp.trace(case.loss(device), make_penalty(penalty, case), lambda_min_ratio=ratio)
+    path.save(file)
+    alone, attached = tp.load(file, device=device), tp.load(file, case.loss(device))
+    assert alone.events == path.events and alone.stop is path.stop and str(alone) == str(path)
+    assert alone.select().lam == path.select().lam and alone.select().kkt <= 1e-8
+    for lam in oracle.probes(path, 25):
+        exact = path.at(lam)
+        assert (alone.at(lam).coef - exact.coef).abs().max() <= 1e-6 * exact.coef.abs().max()
+        assert_close(attached.at(lam).coef, exact.coef, rtol=1e-7, atol=1e-8)
+        assert attached.at(lam).kkt <= 1e-8
+    assert_close(alone.at(lam).decision_function(case.X), exact.decision_function(case.X))
+
+
+@pytest.mark.parametrize("name", ["Logistic", "KernelLogistic", "GaussianGraphical"])
+def test_version_1_files_open(name):
+    case, file = make_case(name), FIXTURES / f"v1-{name}.pt"
+    loaded, fresh = tp.load(file), tp.trace(case.loss(), max_knots=6)
+    lam = float(fresh.lambdas[-2:].mean())
+    assert [e.index for e in loaded.events] == [e.index for e in fresh.events]
+    assert_close(
+        loaded.at(lam).decision_function(case.X),
+        fresh.at(lam).decision_function(case.X),
+        rtol=1e-6,
+        atol=1e-6,
+    )
+    assert tp.trace(case.loss(), start=loaded, max_knots=8).stop in (
+        tp.Stop.MAX_KNOTS,
+        tp.Stop.COMPLETE,
+    )
+
+
+def test_a_file_holds_no_rows_but_support_vectors(tmp_path):
+    case = make_case("KernelLogistic")
+    path = tp.trace(case.loss(), max_knots=5)
+    path.save(tmp_path / "p")
+    raw, entered = (tmp_path / "p").read_bytes(), {event.index for event in path.events}
+    assert {i for i, row in enumerate(case.X) if row.tobytes() in raw} == entered
+
+
+def test_what_needs_the_loss_says_so(tmp_path):
+    case, file, kernel = make_case("KernelLogistic"), tmp_path / "p", torch.nn.Module()
+    kernel.forward = lambda a, b: (-torch.cdist(a, b)).exp()
+    loss = tp.losses.KernelLogistic(case.X, case.y, kernel=kernel)
+    path = tp.trace(loss, lambdas=4, lambda_min_ratio=0.2)
+    path.save(file)
+    lam, between = path.lambdas[2], path.lambdas[1:3].mean()
+    with pytest.raises(tp.InputError, match="between the points"):
+        tp.load(file).at(between)
+    with pytest.raises(tp.InputError, match="kernel="):
+        tp.load(file).at(lam).predict(case.X)
+    with pytest.raises(tp.InputError, match="not the one"):
+        tp.load(file, case.loss())
+    assert_close(
+        tp.load(file, kernel=kernel).at(lam).predict_proba(case.X),
+        path.at(lam).predict_proba(case.X),
+    )
+    assert tp.load(file, loss).at(between).kkt <= 1e-8
+
+
+def test_bad_files(tmp_path):
+    good, file = (FIXTURES / "v1-Logistic.pt").read_bytes(), tmp_path / "p"
+    document = torch.load(FIXTURES / "v1-Logistic.pt", weights_only=True)
+    where = good.index(document["path"]["coordinates"].numpy().tobytes()) + 40
+    flipped = good[:where] + bytes([good[where] ^ 1]) + good[where + 1 :]
+    for content in (b"", b"a,b\n1,2\n", good[: len(good) // 2], flipped):
+        file.write_bytes(content)
+        with pytest.raises(tp.InputError, match="damaged"):
+            tp.load(file)
+    for content, message in (({"a": 1}, "not one written"), (document | {"version": 2}, "upgrade")):
+        torch.save(content, file)
+        with pytest.raises(tp.InputError, match=message):
+            tp.load(file)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(document, stream):
+        stream.write(b"half")
+        raise OSError("disk full")
+
+    file = tmp_path / "p"
+    file.write_text("old")
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        tp.trace(make_case("Logistic").loss()).save(file)
+    assert file.read_text() == "old" and list(tmp_path.iterdir()) == [file]

@@ -1,0 +1,73 @@
+"""What earlier releases stored still opens, and what this one stores names no internal module."""
+
+import copy
+import gzip
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from fixtures.make_pickles import examples, observe
+from networks import Network, loader, trainer
+from torch.testing import assert_close
+
+import torchpath as tp
+from torchpath.lightning import PathCallback
+
+FIXTURES = Path(__file__).parent / "fixtures"
+OLD = pickle.loads(gzip.decompress((FIXTURES / "b0e9a79-pickles.gz").read_bytes()))
+PUBLIC = {f"torchpath{part}" for part in ("", ".losses", ".kernels", ".modules", ".sklearn")}
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:Sparse")
+
+
+@pytest.mark.parametrize("name", OLD)
+def test_an_old_pickle_opens_whole(name):
+    kind, stored, X, expected = OLD[name]
+    held = pickle.loads(stored)
+    for twin in (held, pickle.loads(pickle.dumps(held))):
+        assert_close(observe(kind, twin, X), expected, rtol=1e-7, atol=1e-8)
+        if kind == "path":
+            assert twin.at(twin.lambdas[-1]).kkt <= 1e-6
+        if kind == "solution":
+            assert twin.kkt <= 1e-8
+
+
+def test_an_old_checkpoint_resumes():
+    callback = PathCallback("head", select=2, write=True)
+    trainer(callback, max_epochs=3).fit(Network(), loader(), ckpt_path=FIXTURES / "b0e9a79.ckpt")
+    assert [entry["epoch"] for entry in callback.history] == [0, 1, 2]
+
+
+def test_old_modules_keep_their_public_names():
+    from torchpath.cross_validation import cross_validate
+    from torchpath.features import gather_features
+    from torchpath.tracing import trace
+
+    assert (cross_validate, gather_features, trace) == (
+        tp.cross_validate,
+        tp.gather_features,
+        tp.trace,
+    )
+
+
+def test_new_pickles_name_public_modules_alone(tmp_path):
+    modules = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    for _, kind, held, X in examples(tmp_path):
+        expected = observe(kind, held, X)
+        for twin in (Reader(io.BytesIO(pickle.dumps(held))).load(), copy.deepcopy(held)):
+            assert_close(observe(kind, twin, X), expected, rtol=1e-9, atol=1e-10)
+    assert {module for module in modules if module.startswith("torchpath")} == PUBLIC
+
+
+def test_a_solution_inside_a_graph_can_be_copied():
+    X = torch.randn(30, 3, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    solution = tp.solve(tp.losses.LeastSquares(2 * X, X[:, 0]), lam=0.1)
+    twin = copy.deepcopy(solution)
+    assert torch.equal(twin.coef, solution.coef) and twin.kkt <= 1e-8

@@ -1,0 +1,1 @@
+"""The verbs: trace, solve, cross_validate and load."""

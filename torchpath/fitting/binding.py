@@ -1,0 +1,138 @@
+"""Join a loss to a penalty, or to a path that was traced from it."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .. import kernels
+from ..errors import InputError
+from ..inputs.state import full_precision
+from ..losses.base import Loss, objective_of, shards_of
+from ..objectives.base import Objective, Smoothness
+from ..objectives.parametrization import KernelParametrization
+from ..penalties.base import Penalty, Terms, flattened, rebuilt
+from ..penalties.lasso import Lasso
+from ..penalties.proximal import Proximal
+from ..results import storage
+from ..results.curve import Curve
+from ..results.path import Path
+from ..trackers.problem import Problem
+
+
+def checked(loss: Loss, penalty: Penalty | None) -> Penalty:
+    """The penalty, by default the lasso, once both arguments are known to be what they should."""
+    if not isinstance(loss, Loss):
+        raise InputError(f"loss must be a tp.Loss, such as tp.losses.Logistic(X, y), not {loss!r}")
+    if not isinstance(penalty, Penalty | None):
+        raise InputError(f"penalty must be an instance, such as tp.Lasso(), not {penalty!r}")
+    return Lasso() if penalty is None else penalty
+
+
+def bind(objective: Objective, penalty: Penalty) -> Problem:
+    flat, terms = flattened(penalty, objective.parametrization, objective.device)
+    name = type(penalty).__name__
+    if objective.smoothness is Smoothness.PIECEWISE_LINEAR:
+        if not (flat.piecewise_linear and flat.minimises and flat.convex):
+            raise InputError(
+                f"penalty {name} cannot be followed under a piecewise linear loss, whose path is "
+                "that of a linear program; use Lasso, or the loss Huber or SquaredHinge"
+            )
+        if objective.shards:
+            raise InputError(
+                "process_group: a piecewise linear loss pivots on single rows; gather them"
+            )
+    if not flat.convex and not objective.has_value:
+        raise InputError(f"penalty {name} needs a loss to descend, which an equation does not have")
+    with torch.no_grad():
+        return Problem(objective, flat, terms)
+
+
+def attach(curve: Curve, loss: Loss, penalty: Penalty | None) -> Problem:
+    """The problem of a path, rebuilt on the loss and the penalty that it was traced from."""
+    terms, last, stored = curve.terms, curve.points[-1], curve.parametrization
+    objective = objective_of(loss)
+    if penalty is None and curve.problem and isinstance(curve.problem.penalty, Proximal):
+        penalty = curve.problem.penalty.source
+    if (
+        type(objective.parametrization) is type(stored)
+        and objective.parametrization.size == stored.size
+    ):
+        if objective.device != last.values.device:
+            raise InputError(
+                f"loss is on {objective.device}, but the path is on {last.values.device}"
+            )
+        objective.adopt(stored)
+        problem = bind(objective, penalty or rebuilt(terms))
+        if penalty is not None and not _same(problem.terms, terms):
+            raise InputError("penalty differs from that of the path; leave it out")
+        same_fit = math.isclose(
+            problem.value(last),
+            curve.values[-1],
+            rel_tol=1e-7,
+            abs_tol=1e-12 * problem.magnitude**2,
+        )
+        known = curve.solution(last).kkt
+        fresh = (
+            last if objective.smoothness is Smoothness.PIECEWISE_LINEAR else replace(last, kkt=None)
+        )
+        if same_fit and not problem.kkt(fresh) > 10 * known + 1e-6:
+            return problem
+    culprit = "loss or penalty" if terms.by_user else "loss"
+    raise InputError(
+        f"{culprit} is not the one that this path was traced from: its data or options differ"
+    )
+
+
+def _same(new: Terms, old: Terms) -> bool:
+    def equal(a: Any, b: Any) -> bool:
+        both = isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor)
+        return torch.equal(a.cpu(), b.cpu()) if both else type(a) is type(b) and a == b
+
+    pairs = ((value, old.arguments.get(name)) for name, value in new.arguments.items())
+    return new.name == old.name and all(equal(a, b) or (a is False and b is None) for a, b in pairs)
+
+
+@full_precision()
+def load(
+    file: str | os.PathLike[str],
+    loss: Loss | None = None,
+    *,
+    penalty: Penalty | None = None,
+    kernel: Callable[[Any, Any], Any] | None = None,
+    device: torch.device | str | None = None,
+) -> Path:
+    """Read a path that `Path.save` wrote, onto `device` (by default the loss's, or the CPU).
+
+    Args:
+        file: where the path was saved.
+        loss: the loss that it was traced from, which makes it exact at every λ. Without one, a
+            curved path is interpolated to about 1e-6 of its largest coefficient.
+        penalty: a penalty of your own, which is not in the file. It is needed with `loss`.
+        kernel: a kernel of your own, which is not in the file. It is needed to predict without
+            `loss`.
+        device: where the path is to live.
+    """
+    if loss is not None:
+        checked(loss, penalty)
+        device = device or next((buffer.device for buffer in loss.buffers()), None)
+    device = device or "cpu"
+    record = storage.read(file, torch.device(device))
+    if loss is not None:
+        with shards_of(loss).together():
+            problem = attach(Curve(record, None), loss, penalty)
+        return Path(replace(record, parametrization=problem.parametrization), problem)
+    if kernel is not None:
+        if not isinstance(record.parametrization, KernelParametrization) or not callable(kernel):
+            raise InputError("kernel must be callable, and the file must hold a kernel model")
+        parametrization = replace(
+            record.parametrization,
+            kernel=kernels.frozen(kernels.as_module(kernel), torch.device(device)),
+        )
+        record = replace(record, parametrization=parametrization)
+    return Path(record, None)

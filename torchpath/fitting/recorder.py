@@ -1,0 +1,138 @@
+"""Collect a tracker's nodes into a path, and end it where the caller asked."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from ..errors import Halt, Stop
+from ..results.path import Path
+from ..results.record import Interpolation, Record
+from ..results.solution import Solution, State
+from ..solvers.nodes import Node
+from ..trackers.problem import Problem
+
+MANY_KNOTS = 10_000
+_PATIENCE = 2.0
+"""Seconds before the progress bar shows."""
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # No helper thread outlives the trace.
+
+
+@dataclass
+class Recorder:
+    problem: Problem
+    interpolation: Interpolation
+    max_active: int | None
+    max_knots: int | None
+    stop: Callable[[Solution], Any] | None
+    progress: bool
+    nodes: list[Node] = field(default_factory=list)
+    grid: list[float] | None = None
+    end: float = 0.0
+    """The λ at which the path is to end. If it is 0, separated classes end it sooner."""
+
+    def __post_init__(self) -> None:
+        self.knots = len({node.lam for node in self.nodes if node.knot})
+        self.began, self.warned = time.monotonic(), False
+        self.bar: _Bar | None = None
+        self.checked = math.inf
+
+    def path(self, stop: Stop) -> Path | None:
+        """The path so far."""
+        problem, last = self.problem, self.nodes[-1].lam if self.nodes else math.inf
+        grid = None if self.grid is None else tuple(lam for lam in self.grid if lam >= last)
+        if not self.nodes:
+            return None
+        parts = problem.parametrization, problem.terms, problem.objective.sample
+        return Path(
+            Record(tuple(self.nodes), self.interpolation, stop, *parts, grid or None), problem
+        )
+
+    def run(self, nodes: Iterable[Node]) -> Stop:
+        try:
+            for node in nodes:
+                self._add(node)
+        except Halt as halt:
+            return halt.stop
+        finally:
+            if self.bar is not None:
+                self.bar.close()
+        return Stop.LAMBDA_MIN if self.nodes[-1].lam else Stop.COMPLETE
+
+    def _add(self, node: Node) -> None:
+        nodes, terms = self.nodes, self.problem.terms
+        counted = False
+        if nodes and node.lam == nodes[-1].lam:
+            counted = any(other.knot and other.lam == node.lam for other in nodes[-2:])
+            if node.restart:
+                node = replace(node, knot=nodes.pop().knot or node.knot)
+        if self.max_active is not None and len(terms.of(node.index)) > self.max_active:
+            if self.interpolation.continuous or not nodes:
+                before = nodes[-1] if nodes else Node.of(node.lam, node.dense(len(terms.term)))
+                nodes.append(
+                    Node(node.lam, before.index, node.on(before.index), before.direction, False)
+                )
+            raise Halt(Stop.MAX_ACTIVE)
+        nodes.append(node)
+        if node.knot and not counted:
+            self.knots += 1
+            self._report(node)
+            if self.stop and self.stop(
+                Solution(State(node, self.problem.parametrization, terms, self.problem))
+            ):
+                raise Halt(Stop.REQUESTED)
+            if self.max_knots is not None and self.knots >= self.max_knots and node.lam > self.end:
+                raise Halt(Stop.MAX_KNOTS)
+        self._check_separation(node)
+
+    def _check_separation(self, node: Node) -> None:
+        """On the way to λ = 0, stop once 99.9% of the deviance is gone, as glmnet does."""
+        problem = self.problem
+        if (
+            self.end
+            or self.interpolation is not Interpolation.CURVED
+            or not problem.objective.separable
+        ):
+            return
+        if 0 < node.lam < self.checked / 2:
+            self.checked = node.lam
+            if problem.value(node) < 1e-3 * problem.value(self.nodes[0]):
+                raise Halt(Stop.SEPARATED)
+
+    def _report(self, node: Node) -> None:
+        if self.bar is None and self.progress and time.monotonic() - self.began > _PATIENCE:
+            total = (
+                len(self.grid)
+                if self.grid and self.interpolation is Interpolation.UNKNOWN
+                else self.max_knots
+            )
+            term = " points" if self.interpolation is Interpolation.UNKNOWN else " knots"
+            self.bar = _Bar(
+                desc="tracing", initial=self.knots - 1, total=total, term=term, leave=False
+            )
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"λ = {node.lam:.4g}, {len(node.index)} active", refresh=False)
+            self.bar.update()
+        if self.knots % 1000 == 0:
+            first = self.nodes[0].lam
+            done = math.log(first / node.lam) / math.log(first / (self.end or node.lam / 2))
+            self.warn_if_long(self.knots / max(done, 1e-3))
+
+    def warn_if_long(self, knots: float) -> None:
+        bounded = self.max_knots is not None or self.max_active is not None
+        if knots >= MANY_KNOTS and self.interpolation.continuous and not (self.warned or bounded):
+            self.warned = True
+            warnings.warn(
+                f"this path is heading for about {knots:,.0f} knots or more; "
+                "tp.trace(..., lambdas=100) is exact on a grid and skips the knots between",
+                stacklevel=2,
+            )

@@ -1,0 +1,267 @@
+"""`trace`: choose a tracker for a loss and a penalty, and run it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from .. import inputs
+from ..errors import InputError, PathError, Stop
+from ..inputs.state import full_precision, unrecorded
+from ..linalg.factors import Indefinite
+from ..losses.base import Loss, objective_of, shards_of
+from ..objectives.base import Smoothness
+from ..objectives.parametrization import KernelParametrization
+from ..penalties.base import Penalty
+from ..results.curve import Curve
+from ..results.path import Path, curve_of
+from ..results.record import Interpolation
+from ..results.solution import Solution
+from ..solvers import grid
+from ..solvers.nodes import Node
+from ..solvers.subproblem import GRID_ADVICE, Step, Subproblem
+from ..trackers import newton
+from ..trackers.curved import Curved
+from ..trackers.linear import Linear, PiecewiseQuadratic
+from ..trackers.problem import Problem
+from . import binding
+from .recorder import Recorder
+
+
+def trace(
+    loss: Loss,
+    penalty: Penalty | None = None,
+    *,
+    lambda_min: float | None = None,
+    lambda_min_ratio: float | None = None,
+    lambdas: inputs.Data = None,
+    max_active: int | None = None,
+    max_knots: int | None = None,
+    stop: Callable[[Solution], Any] | None = None,
+    integrator: str = "auto",
+    start: Path | None = None,
+    progress: bool = True,
+) -> Path:
+    """The solutions of min loss(β) + λ·penalty(β) for every λ, from the first knot down.
+
+    Args:
+        penalty: by default `Lasso()`.
+        lambda_min, lambda_min_ratio: where to end, outright or as a share of the first knot. By
+            default the path goes on to 0, or as far as the mathematics allows.
+        lambdas: a count or a sequence. Solve at these λ only, and skip the knots between them. A
+            count is log-spaced, by default down to 1e-3 of the first knot (1e-2 for wide data).
+        max_active: end before more features, groups or edges than this are active.
+        max_knots: end at this many knots or grid points.
+        stop: sees the solution at each knot as it is found, and ends the path by returning true.
+        integrator: "ode" integrates every segment with torchdiffeq; "auto" jumps to near events.
+        start: a path of the same loss, to be continued from its end with its own penalty.
+        progress: whether a run of over two seconds shows a bar.
+
+    Raises:
+        InputError: for an argument that cannot be used.
+        PathError: on a numerical failure or a lack of memory. Its `.path` is the valid part, and so
+            is that of any other exception that ends a trace, KeyboardInterrupt included.
+    """
+    penalty, given = binding.checked(loss, penalty), penalty
+    inputs.choice("integrator", integrator, ("auto", "ode"))
+    if stop is not None and not callable(stop):
+        raise InputError(f"stop must be a function of a Solution, not {stop!r}")
+    max_active = None if max_active is None else inputs.count("max_active", max_active, 0)
+    max_knots = None if max_knots is None else inputs.count("max_knots", max_knots, 1)
+    extent = _Extent.of(lambda_min, lambda_min_ratio, lambdas)
+    if not isinstance(start, Path | None):
+        raise InputError(f"start must be a Path, not {type(start).__name__}")
+    before = None if start is None else curve_of(start)
+    with full_precision(), shards_of(loss).together():
+        if before is None:
+            problem = binding.bind(objective_of(loss), penalty)
+        else:
+            problem = binding.attach(before, loss, given)
+        if lambdas is None and (problem.terms.by_user or not problem.penalty.convex):
+            extent = replace(extent, count=100)
+        interpolation = _interpolation(problem, extent, integrator)
+        nodes = (
+            [] if before is None or interpolation is Interpolation.CONSTANT else list(before.nodes)
+        )
+        if before is not None and (before.record.interpolation is Interpolation.UNKNOWN) != (
+            interpolation is Interpolation.UNKNOWN
+        ):
+            raise InputError("start: continue a grid with lambdas=, and a path of knots without")
+        if before is not None and before.record.interpolation is Interpolation.CURVED:
+            interpolation = Interpolation.CURVED
+        recorder = Recorder(problem, interpolation, max_active, max_knots, stop, progress, nodes)
+        found = _nodes(recorder, extent, integrator, before)
+        return _run(recorder, unrecorded(found, problem.closed_form))
+
+
+@dataclass(frozen=True)
+class _Extent:
+    """How far to go, and at which λ to solve."""
+
+    lambda_min: float | None
+    ratio: float | None
+    count: int | None = None
+    values: list[float] | None = None
+
+    @classmethod
+    def of(cls, lambda_min: Any, ratio: Any, lambdas: Any) -> _Extent:
+        if lambda_min is not None and ratio is not None:
+            raise InputError("give lambda_min or lambda_min_ratio, not both")
+        lambda_min = None if lambda_min is None else inputs.number("lambda_min", lambda_min)
+        ratio = None if ratio is None else inputs.number("lambda_min_ratio", ratio, 0, 1, "[]")
+        if lambdas is None:
+            return cls(lambda_min, ratio)
+        if isinstance(lambdas, numbers.Integral):
+            if 0 in (lambda_min, ratio):
+                raise InputError("a log-spaced grid cannot reach 0; list the lambdas instead")
+            return cls(lambda_min, ratio, inputs.count("lambdas", lambdas, 1))
+        values = inputs.dense("lambdas", lambdas, torch.device("cpu")).detach()
+        if values.ndim != 1 or not len(values):
+            raise InputError(f"lambdas must be a count or a sequence of values, not {lambdas!r}")
+        inputs.require("lambdas", values, values >= 0, "λ cannot be negative")
+        if lambda_min is not None or ratio is not None:
+            raise InputError("lambdas lists its own end, so drop lambda_min and lambda_min_ratio")
+        return cls(None, None, None, sorted(set(values.tolist()), reverse=True))
+
+    @property
+    def gridded(self) -> bool:
+        return self.count is not None or self.values is not None
+
+    def resolve(self, first: float, top: float, wide: bool) -> tuple[float, list[float] | None]:
+        """The last λ and the grid, given the first knot and where this trace starts."""
+        if self.values is not None:
+            return self.values[-1], self.values
+        if top == math.inf:
+            raise InputError(
+                "no λ makes every coefficient zero under this penalty, so a grid has nowhere to "
+                "start; list the values in lambdas="
+            )
+        default = 0.0 if self.count is None else 1e-2 if wide else 1e-3
+        ratio = default if self.ratio is None else self.ratio
+        end = first * ratio if self.lambda_min is None else self.lambda_min
+        if self.count is None:
+            return end, None
+        if end >= top or self.count == 1:
+            return max(end, top), [max(end, top)]
+        inner = (top * (end / top) ** (i / (self.count - 1)) for i in range(self.count - 1))
+        return end, [*inner, end]
+
+
+def _interpolation(problem: Problem, extent: _Extent, integrator: str) -> Interpolation:
+    objective, flat = problem.objective, problem.penalty
+    if integrator == "ode" and objective.smoothness in (
+        Smoothness.PIECEWISE_QUADRATIC,
+        Smoothness.PIECEWISE_LINEAR,
+    ):
+        raise InputError("integrator='ode' needs a loss with continuous curvature; use 'auto'")
+    if objective.smoothness is Smoothness.PIECEWISE_LINEAR:
+        return Interpolation.CONSTANT
+    if extent.gridded and flat.minimises and objective.has_value:
+        return Interpolation.UNKNOWN
+    if objective.smoothness is Smoothness.PIECEWISE_QUADRATIC and (
+        not flat.piecewise_linear or objective.shards
+    ):
+        cause = (
+            "rows spread over ranks" if flat.piecewise_linear else f"penalty {problem.terms.name}"
+        )
+        advice = "pass lambdas=100 for a grid" if flat.minimises else "use a smooth loss"
+        raise InputError(
+            f"the knots of a piecewise quadratic loss cannot be followed with {cause}; {advice}"
+        )
+    piecewise_linear = flat.piecewise_linear and objective.smoothness is not Smoothness.SMOOTH
+    return (
+        Interpolation.LINEAR if piecewise_linear and integrator == "auto" else Interpolation.CURVED
+    )
+
+
+def _nodes(
+    recorder: Recorder, extent: _Extent, integrator: str, before: Curve | None
+) -> Iterator[Node]:
+    problem, interpolation = recorder.problem, recorder.interpolation
+    wide = problem.objective.rank < problem.parametrization.size
+
+    def ending(first: float, top: float | None = None) -> float:
+        recorder.end, recorder.grid = extent.resolve(first, first if top is None else top, wide)
+        return recorder.end
+
+    if interpolation is Interpolation.CONSTANT:
+        ending(0.0)  # In case there is no first knot.
+        yield from problem.polyhedral().nodes(ending)
+        return
+    origin, gradient = problem.origin
+    last = origin if before is None else before.nodes[-1]
+    end = ending(origin.lam, last.lam)
+    if interpolation is Interpolation.UNKNOWN:
+        assert recorder.grid is not None
+        if before is None:
+            recorder.nodes += [origin] * (math.inf > origin.lam > recorder.grid[0])
+            yield from problem.descend(None, recorder.grid, grid.ACCURACY)
+        else:
+            below = [lam for lam in recorder.grid if lam < last.lam]
+            recorder.grid = [*before.lambdas, *below]
+            yield from problem.descend(last, below, grid.ACCURACY)
+        return
+    if before is None:
+        recorder.nodes.append(origin)
+    if end >= last.lam or not problem.allowed.any():
+        return
+    _check_size(recorder, gradient)
+
+    def track(sub: Subproblem, trail: list[Node], _: Node | None) -> Iterator[Step]:
+        if interpolation is Interpolation.CURVED:
+            return Curved(sub, end, jump=integrator == "auto").steps(trail[-1])
+        kind = (
+            PiecewiseQuadratic
+            if problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
+            else Linear
+        )
+        return kind(sub, end).steps(trail[-1])
+
+    gradient = gradient if before is None else problem.gradient(last)
+    yield from problem.screen(True, interpolation is Interpolation.CURVED).nodes(
+        track, [last], gradient
+    )
+
+
+def _check_size(recorder: Recorder, gradient: torch.Tensor) -> None:
+    """Refuse or warn of a path whose active set is set to grow very large."""
+    problem = recorder.problem
+    # A kernel's columns are so alike that nearly all are near their bound and few ever enter.
+    if isinstance(problem.parametrization, KernelParametrization):
+        return
+    if recorder.max_active is None and recorder.max_knots is None and recorder.stop is None:
+        candidates = int(
+            (problem.separable.entry_lambda(gradient) * problem.allowed > recorder.end).sum()
+        )
+        size = min(candidates, problem.objective.rank)
+        inputs.require_memory("the active Hessian", size, 4, gradient.device, GRID_ADVICE)
+        recorder.warn_if_long(size)
+
+
+def _run(recorder: Recorder, nodes: Iterator[Node]) -> Path:
+    try:
+        try:
+            stop = recorder.run(nodes)
+        except Indefinite:
+            stop = Stop.NOT_CONVEX
+        except newton.Outside:
+            raise PathError("the loss's derivatives are not finite at the next point") from None
+        except (MemoryError, torch.OutOfMemoryError) as error:
+            raise PathError(f"the trace ran out of memory; {GRID_ADVICE}") from error
+        except RuntimeError as error:
+            if isinstance(error, torch.linalg.LinAlgError) or "allocate memory" in str(error):
+                raise PathError(f"the trace failed: {error}") from error
+            raise
+    except BaseException as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        vars(error)["path"] = recorder.path(Stop.INTERRUPTED if interrupted else Stop.FAILED)
+        raise
+    path = recorder.path(stop)
+    if path is None:
+        raise PathError(f"the path has no point: {stop.value}")
+    return path

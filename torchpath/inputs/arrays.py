@@ -1,0 +1,162 @@
+"""Turn what users pass into checked float64 tensors that the library owns."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..linalg import sparse
+
+Data = Any
+"""A tensor, array, data frame or nested sequence."""
+
+
+def common_device(**arguments: Data) -> torch.device:
+    """The device of the tensors among the arguments, or the CPU if it has no float64."""
+    devices = {name: v.device for name, v in arguments.items() if isinstance(v, Tensor)}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise InputError(f"the tensors must share one device, but {places}; move them with .to()")
+    device = next(iter(devices.values()), torch.device("cpu"))
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+def column_names(X: Data) -> list[str] | None:
+    """The column names of a data frame."""
+    return [str(name) for name in X.columns] if hasattr(X, "columns") else None
+
+
+def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
+    """`value` as a dense real tensor of any dtype. It may share the caller's memory."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise InputError(f"{name} is complex; pass real numbers")
+        return (value if value.layout == torch.strided else value.to_dense()).to(device)
+    try:
+        array = np.asarray(value.toarray() if sparse.is_sparse(value) else value)
+    except ValueError as error:
+        raise InputError(f"{name} is not rectangular: its rows differ in length") from error
+    if array.dtype.kind in "cmM":
+        raise InputError(f"{name} has dtype {array.dtype}; pass real numbers")
+    if array.dtype.kind not in "biuf":
+        array = _parse_objects(name, array, column_names(value))
+    shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+    if not shareable or array.dtype not in (np.float32, np.float64):
+        array = np.array(array, dtype=np.float64)
+    return torch.from_numpy(array).to(device)
+
+
+def _parse_objects(name: str, array: np.ndarray, names: list[str] | None) -> np.ndarray:
+    for place, entry in np.ndenumerate(array):
+        if not isinstance(entry, numbers.Real | np.bool_):
+            shown = entry.item() if isinstance(entry, np.generic) else entry
+            raise InputError(
+                f"{name} holds {shown!r}{_place(place, names)}, which is not a number; "
+                "encode text and fill in missing values first"
+            )
+    return array.astype(np.float64)
+
+
+def _place(index: tuple[int, ...] | list[int], names: list[str] | None = None) -> str:
+    if not index:
+        return ""
+    if len(index) == 1:
+        return f" at row {index[0]}"
+    return f" at row {index[0]}, column {index[1]}" + (f" ({names[index[1]]!r})" if names else "")
+
+
+def require(
+    name: str, values: Tensor, valid: Tensor, rule: str, names: list[str] | None = None
+) -> None:
+    """Raise, naming the first entry of `values` at which `valid` is false."""
+    if not valid.all():
+        index = (~valid).nonzero()[0].tolist()
+        raise InputError(f"{name} is {values[tuple(index)].item():g}{_place(index, names)}: {rule}")
+
+
+def require_finite(name: str, values: Tensor, names: list[str] | None = None) -> None:
+    # A sum is finite only if every term is, and it needs no mask the size of the data.
+    if not values.detach().sum().isfinite():
+        rule = "values must be finite; fill them in or drop the row"
+        require(name, values, values.isfinite(), rule, names)
+
+
+def dense(name: str, value: Data, device: torch.device, finite: bool = True) -> Tensor:
+    """A float64 copy of `value`."""
+    tensor = to_tensor(name, value, device).to(torch.float64, copy=True)
+    if finite:
+        require_finite(name, tensor, column_names(value))
+    return tensor
+
+
+def per_row(name: str, value: Data, rows: int, device: torch.device, wide: bool = False) -> Tensor:
+    """A finite float64 copy of shape (rows,), or (rows, outputs) if `wide` allows it."""
+    tensor = dense(name, value, device)
+    if tensor.ndim == 2 and tensor.shape[1] == 1:
+        tensor = tensor[:, 0]
+    require_rows(name, tuple(tensor.shape), rows, wide)
+    return tensor
+
+
+def require_rows(name: str, shape: tuple[int, ...], rows: int, wide: bool = False) -> None:
+    if len(shape) not in ((1, 2) if wide else (1,)):
+        raise InputError(f"{name} has shape {shape}, but needs one value per row: ({rows},)")
+    if shape[0] != rows:
+        raise InputError(f"{name} has {shape[0]} rows, but X has {rows}; they must match")
+
+
+def sample_weights(value: Data, rows: int, device: torch.device) -> Tensor:
+    if value is None:
+        return torch.ones(rows, dtype=torch.float64, device=device)
+    weights = per_row("weights", value, rows, device)
+    require("weights", weights, weights >= 0, "sample weights cannot be negative")
+    return weights
+
+
+def features(name: str, X: Data, device: torch.device) -> Tensor:
+    """A finite float64 copy of X, transposed to (features, rows). Sparse input stays sparse."""
+    source = X if sparse.is_sparse(X) else to_tensor(name, X, device)
+    if source.ndim != 2:
+        raise InputError(
+            f"{name} has shape {tuple(source.shape)}, but must be (rows, features); "
+            "reshape a single feature to (-1, 1)"
+        )
+    if source.shape[1] == 0:
+        raise InputError(f"{name} has no columns")
+    if not sparse.is_sparse(X):
+        columns = _transposed(source)
+        require_finite(name, columns.T, column_names(X))
+        return columns
+    columns = sparse.transposed_copy(X, device)
+    bad = ~columns.values().isfinite()
+    if bad.any():
+        column, row = columns.indices()[:, bad][:, 0].tolist()
+        raise InputError(f"{name} is not finite{_place((row, column))}; fill it in or drop the row")
+    return columns
+
+
+def _transposed(source: Tensor) -> Tensor:
+    # Bands that fit a CPU's cache transpose about twice as fast.
+    band = 256 if source.device.type == "cpu" else max(1, len(source))
+    return torch.cat(source.T.split(band, 1), 1).double()
+
+
+def semidefinite(name: str, matrix: Tensor) -> Tensor:
+    """The symmetric part of a square matrix that is symmetric and semidefinite up to rounding."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not len(matrix):
+        raise InputError(f"{name} has shape {tuple(matrix.shape)}, but must be a square matrix")
+    # The margins admit a matrix that was computed in float32.
+    root = matrix.detach().diagonal().abs().sqrt()
+    size = torch.outer(root, root)
+    rule = "the entry across the diagonal differs, but the matrix must be symmetric"
+    require(name, matrix, (matrix - matrix.T).abs() <= 1e-5 * size, rule)
+    margin = torch.diag(1e-6 * math.sqrt(len(matrix)) * size.diagonal() + 1e-300)
+    if torch.linalg.cholesky_ex(matrix.detach() + margin).info:
+        raise InputError(f"{name} has a negative eigenvalue, but must be positive semidefinite")
+    return (matrix + matrix.T) / 2

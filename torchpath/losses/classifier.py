@@ -1,0 +1,58 @@
+"""What the losses of class labels share."""
+
+from __future__ import annotations
+
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..inputs import Data, labels
+from ..objectives.base import Sample
+from .linear_model import LinearModel
+
+
+class Classifier(LinearModel):
+    """Labels of any kind. Two classes are held as ∓1 in sorted order, more as one-hot rows."""
+
+    classes: list[Any]
+    _link: str | None
+
+    def _outputs(self, classes: int) -> int:
+        if classes > 2:
+            raise InputError(
+                f"y has {classes} classes ({self.classes[:4]}…), but {type(self).__name__} "
+                "takes two; use Multinomial"
+            )
+        return 1
+
+    def _response(self, y: Data) -> Tensor:
+        values = labels.read("y", y, len(self.weights))
+        seen = set(compress(values, self.weights.tolist()))
+        self.classes = labels.distinct("y", set().union(*self._shards.gather(seen)))
+        if len(self.classes) < 2:
+            raise InputError(
+                f"y has the single class {self.classes[0]!r}, so no finite fit exists; "
+                "give rows of at least two classes"
+            )
+        self.outputs = self._outputs(len(self.classes))
+        codes = labels.encode(values, self.classes, self.weights.device)
+        if self.outputs == 1:
+            return 2 * codes.double() - 1
+        return (codes[:, None] == torch.arange(self.outputs, device=codes.device)).double()
+
+    def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
+        if self.outputs > 1:
+            return self._mean(y.double(), weights).log()
+        if self._link is None:
+            return weights.new_zeros(())
+        return super()._baseline((y.double() + 1) / 2, weights)
+
+    def _strata(self) -> Tensor:
+        return (self.y > 0).long() if self.outputs == 1 else self.y.argmax(1)
+
+    def _sample(self, total: float) -> Sample:
+        separable = self._link is not None and not self.ridge.any()
+        return Sample(total, total, responses=max(1, self.outputs - 1), separable=separable)

@@ -1,0 +1,75 @@
+"""Write a solution into an nn.Linear, and keep its zeros through further training."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import prune
+
+from ..errors import InputError
+from ..objectives.parametrization import LinearParametrization
+from ..results.solution import Solution, state_of
+
+
+@torch.no_grad()
+def write(layer: nn.Linear, solution: Solution) -> Tensor:
+    """Make `layer` compute the solution's linear predictor, and return its mask."""
+    parametrization = state_of(solution).parametrization
+    if type(parametrization) is not LinearParametrization:
+        raise InputError("write=True needs a linear model, not a kernel or graphical one")
+    coef, bias = solution.coef.view(parametrization.outputs, -1), solution.intercept.view(-1)
+    if (
+        parametrization.classes is not None
+        and parametrization.outputs == 1
+        and layer.out_features == 2
+    ):
+        coef, bias = torch.cat([-coef, coef]) / 2, torch.cat([-bias, bias]) / 2
+    if coef.shape != layer.weight.shape:
+        raise InputError(
+            f"the solution has shape {tuple(coef.shape)}, but the layer's weight has "
+            f"{tuple(layer.weight.shape)}; is a class missing from the rows gathered?"
+        )
+    if layer.bias is None and parametrization.intercept:
+        raise InputError("the layer has no bias; pass loss_args={'intercept': False}")
+    getattr(layer, "weight_orig", layer.weight).copy_(coef)
+    if layer.bias is not None:
+        layer.bias.copy_(bias)
+    mask(layer, coef != 0)
+    return (coef != 0).cpu()
+
+
+@torch.no_grad()
+def mask(layer: nn.Linear, kept: Tensor) -> None:
+    """Prune `layer` to the entries `kept`. Its state dict stays that of a plain nn.Linear."""
+    if not hasattr(layer, "weight_mask"):
+        prune.identity(layer, "weight")
+        # An optimizer's saved state goes by the order of the parameters, which pruning changes.
+        bias = layer.bias
+        del layer.bias
+        layer.register_parameter("bias", bias)
+        layer.register_state_dict_post_hook(_to_plain)
+        layer.register_load_state_dict_pre_hook(_from_plain)
+        layer.register_load_state_dict_post_hook(_recompute)
+    layer.get_buffer("weight_mask").copy_(kept)
+    _recompute(layer)
+
+
+def _recompute(layer: nn.Module, *_: Any) -> None:
+    if not hasattr(layer, "weight_mask"):
+        return
+    weight = layer.get_parameter("weight_orig").detach() * layer.get_buffer("weight_mask")
+    vars(layer)["weight"] = weight
+
+
+def _to_plain(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if prefix + "weight_orig" in state:
+        weight = state.pop(prefix + "weight_orig") * state.pop(prefix + "weight_mask")
+        state[prefix + "weight"] = weight
+
+
+def _from_plain(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if hasattr(layer, "weight_mask") and prefix + "weight" in state:
+        weight = state.pop(prefix + "weight")
+        state[prefix + "weight_orig"], state[prefix + "weight_mask"] = weight, weight != 0

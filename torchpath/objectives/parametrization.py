@@ -1,0 +1,324 @@
+"""From the flat coordinates that trackers use to coefficients, names and predictions.
+
+A parametrization holds no training data (a kernel's holds the candidate support vectors), so it is
+what a saved path keeps of its loss.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs import labels
+from ..inputs.state import snapshot
+from ..modules import Affine, GaussianDensity, KernelExpansion, kernel_basis, log_density
+
+Elementwise = Callable[[Tensor], Tensor]
+MEANS: dict[str, Elementwise] = {
+    "identity": lambda eta: eta,
+    "log": torch.exp,
+    "logit": torch.sigmoid,
+    "half-logit": lambda eta: (2 * eta).sigmoid(),
+    "probit": torch.special.ndtr,
+    "cloglog": lambda eta: -(-eta.exp()).expm1(),
+    "inverse": torch.reciprocal,
+    "sqrt": torch.square,
+}
+"""The inverse of each link function, by the name that a saved path holds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Parametrization:
+    """Coordinates that are the coefficients themselves, as in a user's own loss."""
+
+    features: int
+    names: list[str] | None
+
+    noun = "features"
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.features
+
+    def multiplicity(self, device: torch.device) -> Tensor:
+        """How many penalised coefficients each coordinate stands for; 0 for an intercept."""
+        return torch.ones(self.size, dtype=torch.float64, device=device)
+
+    def candidates(self, device: torch.device) -> Tensor:
+        """A mask of the coordinates among which the penalty chooses."""
+        return self.multiplicity(device) > 0
+
+    def spread(self, name: str, values: Tensor) -> Tensor:
+        """Values given per coefficient, as one per coordinate."""
+        if values.shape != (self.features,):
+            raise InputError(
+                f"{name} has shape {tuple(values.shape)}, but the loss has {self.features} "
+                f"{self.noun}; give one for each"
+            )
+        return values
+
+    def penalised(self, x: Tensor) -> Tensor:
+        """The coordinates that a penalty sees, in the shape of `coef`: the inverse of `spread`."""
+        return x
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients in the caller's units, and the intercept."""
+        return x, x.new_zeros(())
+
+    def encode(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """The inverse of `decode`."""
+        return coef
+
+    def coefficients(self, index: Tensor, values: Tensor) -> Tensor:
+        """The values (..., len(index)) of some penalised coordinates, in the caller's units."""
+        return values
+
+    def index(self, coordinate: int) -> Any:
+        """What an event calls this coordinate."""
+        return coordinate
+
+    def feature_name(self, feature: int) -> str:
+        return self.names[feature] if self.names else str(feature)
+
+    def name(self, coordinate: int) -> str:
+        return self.feature_name(coordinate)
+
+    def reduced(self, used: Tensor) -> Parametrization:
+        """This parametrization without what only the coordinates outside `used` need."""
+        return self
+
+    def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
+        """The linear predictor of each row of X."""
+        raise InputError("this loss has no rows to predict; use solution.coef")
+
+    def predict(self, score: Tensor) -> Any:
+        return score
+
+    def probabilities(self, score: Tensor) -> Tensor:
+        raise InputError("predict_proba needs a classification loss that models probabilities")
+
+    def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
+        raise InputError("this loss defines no model of new rows; use solution.coef")
+
+    def _new_columns(self, X: inputs.Data, count: int, device: torch.device) -> Tensor:
+        """New rows, checked against the training columns and transposed."""
+        columns = inputs.features("X", X, device)
+        if len(columns) != count:
+            raise InputError(f"X has {len(columns)} columns, but the model was fitted on {count}")
+        given = inputs.column_names(X)
+        if given and self.names and given != self.names:
+            j = next(j for j in range(count) if given[j] != self.names[j])
+            raise InputError(
+                f"column {j} of X is {given[j]!r}, but it was {self.names[j]!r} in training; "
+                "put the columns in the same order"
+            )
+        return columns
+
+
+@dataclass(frozen=True, eq=False)
+class LinearParametrization(Parametrization):
+    """Coordinates are standardized coefficients, feature by feature, with the intercepts last."""
+
+    outputs: int
+    intercept: bool
+    center: Tensor
+    factor: Tensor
+    baseline: Tensor
+    """The intercept at which the coordinates are zero."""
+    link: str | Elementwise | None
+    """A name in MEANS, "softmax" or the inverse link; None if the model has no mean."""
+    classes: list[Any] | None
+
+    @property
+    def size(self) -> int:
+        return (self.features + self.intercept) * self.outputs
+
+    def multiplicity(self, device: torch.device) -> Tensor:
+        multiplicity = super().multiplicity(device)
+        multiplicity[self.features * self.outputs :] = 0.0
+        return multiplicity
+
+    def spread(self, name: str, values: Tensor) -> Tensor:
+        if values.shape != (self.outputs, self.features):
+            values = super().spread(name, values).expand(self.outputs, -1)
+        return torch.cat([values.T.flatten(), values.new_zeros(self.outputs * self.intercept)])
+
+    def penalised(self, x: Tensor) -> Tensor:
+        return x.view(-1, self.outputs)[: self.features].T.squeeze(0)
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        table = x.view(-1, self.outputs).T
+        coef = table[:, : self.features] * self.factor
+        intercept = coef.new_zeros(self.outputs)
+        if self.intercept:
+            intercept = table[:, -1] + self.baseline - coef @ self.center
+        if self.link == "softmax":
+            intercept = intercept - intercept.mean()
+        return (coef.contiguous(), intercept) if self.outputs > 1 else (coef[0], intercept[0])
+
+    def encode(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        coef = coef.reshape(self.outputs, -1)
+        x = torch.where(self.factor > 0, coef / self.factor, 0.0).T.flatten()
+        if not self.intercept:
+            return x
+        constant = intercept + coef @ self.center - self.baseline
+        return torch.cat([x, constant - constant[-1] if self.link == "softmax" else constant])
+
+    def coefficients(self, index: Tensor, values: Tensor) -> Tensor:
+        return values * self.factor[index // self.outputs]
+
+    def index(self, coordinate: int) -> Any:
+        return coordinate if self.outputs == 1 else divmod(coordinate, self.outputs)[::-1]
+
+    def name(self, coordinate: int) -> str:
+        feature, output = divmod(coordinate, self.outputs)
+        suffix = f" → {self.classes[output] if self.classes else output}"
+        return self.feature_name(feature) + (suffix if self.outputs > 1 else "")
+
+    def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
+        return self._new_columns(X, self.features, coef.device).t() @ coef.t() + intercept
+
+    def predict(self, score: Tensor) -> Any:
+        if self.classes is None:
+            return self._mean(score)
+        return labels.decode(
+            score.argmax(1) if score.ndim > 1 else (score > 0).long(), self.classes
+        )
+
+    def probabilities(self, score: Tensor) -> Tensor:
+        if self.classes is None or self.link is None:
+            return super().probabilities(score)
+        if self.link == "softmax":
+            return score.softmax(1)
+        return self._mean(torch.stack([-score, score], 1))
+
+    def _mean(self, score: Tensor) -> Tensor:
+        if self.link is None:
+            raise InputError(
+                "the file cannot hold your own link function: load it with loss=, "
+                "or use decision_function"
+            )
+        return MEANS[self.link](score) if isinstance(self.link, str) else self.link(score)
+
+    def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
+        return Affine(coef, intercept)
+
+
+@dataclass(frozen=True, eq=False)
+class KernelParametrization(LinearParametrization):
+    """Feature j is the kernel centred on training row j."""
+
+    kernel: nn.Module | None
+    """None for a precomputed Gram matrix."""
+    rows: Tensor
+    points: Tensor | None
+    """The training rows numbered in `rows`; None for a precomputed Gram matrix."""
+    input_center: Tensor
+    input_factor: Tensor
+
+    noun = "support vectors"
+
+    def candidates(self, device: torch.device) -> Tensor:
+        return self.spread("factor", self.factor > 0)
+
+    def feature_name(self, feature: int) -> str:
+        return f"row {feature}"
+
+    def reduced(self, used: Tensor) -> Parametrization:
+        keep = torch.isin(self.rows, used // self.outputs)
+        points = None if self.points is None else self.points[keep].double()
+        return replace(self, rows=self.rows[keep], points=points)
+
+    def support(self, coef: Tensor) -> tuple[Tensor, Tensor]:
+        """The nonzero weights, and the support vectors (their numbers, if precomputed)."""
+        index = coef.reshape(-1, self.features).any(0).nonzero()[:, 0]
+        if self.points is None:
+            return coef[..., index], index
+        if self.kernel is None:
+            raise InputError("the file cannot hold your own kernel: load it with kernel= or loss=")
+        return coef[..., index], self.points[torch.searchsorted(self.rows, index)].double()
+
+    def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
+        count = self.features if self.points is None else self.points.shape[1]
+        new = self._new_columns(X, count, coef.device).to_dense().T
+        weight, support = self.support(coef)
+        basis = kernel_basis(new, self.kernel, support, self.input_center, self.input_factor)
+        return basis @ weight.t() + intercept
+
+    def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
+        weight, support = self.support(coef)
+        kernel = None if self.kernel is None else snapshot(self.kernel)
+        return KernelExpansion(
+            weight, intercept, kernel, support, self.input_center, self.input_factor
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GraphParametrization(Parametrization):
+    """Coordinates are the upper triangle of the standardized precision matrix, row by row."""
+
+    mean: Tensor
+    factor: Tensor
+
+    noun = "edges"
+
+    @property
+    def size(self) -> int:
+        return self.features * (self.features + 1) // 2
+
+    @cached_property
+    def pairs(self) -> Tensor:
+        """The row and column of each coordinate: (2, size)."""
+        return torch.triu_indices(self.features, self.features, device=self.mean.device)
+
+    def multiplicity(self, device: torch.device) -> Tensor:
+        return 2 * (self.pairs[0] != self.pairs[1]).double()
+
+    def spread(self, name: str, values: Tensor) -> Tensor:
+        if values.shape != (self.features, self.features):
+            raise InputError(
+                f"{name} has shape {tuple(values.shape)}, but a graph on {self.features} variables "
+                f"needs a {self.features}×{self.features} matrix, with one entry per edge"
+            )
+        rule = "the entry across the diagonal differs, but an edge has one weight"
+        inputs.require(name, values, torch.isclose(values, values.T, 1e-6, 0.0), rule)
+        return ((values + values.T) / 2)[self.pairs[0], self.pairs[1]]
+
+    def penalised(self, x: Tensor) -> Tensor:
+        upper = x.new_zeros(self.features, self.features).index_put(tuple(self.pairs), x).triu(1)
+        return upper + upper.T
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        upper = x.new_zeros(self.features, self.features).index_put(tuple(self.pairs), x)
+        return (upper + upper.triu(1).T) * torch.outer(self.factor, self.factor), self.mean
+
+    def encode(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        return (coef / torch.outer(self.factor, self.factor))[self.pairs[0], self.pairs[1]]
+
+    def coefficients(self, index: Tensor, values: Tensor) -> Tensor:
+        return values * self.factor[self.pairs[:, index]].prod(0)
+
+    @cached_property
+    def _host_pairs(self) -> Any:
+        return self.pairs.T.cpu().numpy()
+
+    def index(self, coordinate: int) -> Any:
+        return tuple(self._host_pairs[coordinate].tolist())
+
+    def name(self, coordinate: int) -> str:
+        return "–".join(self.feature_name(i) for i in self.index(coordinate))
+
+    def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
+        new = self._new_columns(X, self.features, coef.device).to_dense().T
+        return log_density(new, intercept, coef)
+
+    def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
+        return GaussianDensity(intercept, coef)

@@ -1,0 +1,158 @@
+"""What a solver or a tracker may ask of a penalty.
+
+Bound to the coordinates of a loss, a `Penalty` becomes a `FlatPenalty`. If that is a sum of terms,
+an active set of them has an `ActiveSystem`: smooth equations, and slacks that stay positive along a
+segment. Everywhere, x is the point, g the loss's gradient there, and h the diagonal of its Hessian.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..linalg.active import ActiveSet
+from ..linalg.cg import Operator
+
+Lambda = Tensor | float
+Rows = Callable[[Iterable[int]], Tensor]
+"""Returns the Hessian with at least the given rows filled in."""
+
+
+class PenaltyHessian(Protocol):
+    """The penalty's own Hessian K."""
+
+    def times(self, v: Tensor) -> Tensor: ...
+
+    def block(self, index: Tensor) -> Tensor: ...
+
+    def jacobi(self, h: Tensor) -> Operator:
+        """The inverse of diag(h) + K."""
+
+
+class Equations(NamedTuple):
+    """The conditions residual = 0, linearised as (H + K)·δx + slope·δλ = −rhs."""
+
+    residual: Tensor
+    rhs: Tensor
+    slope: Tensor
+    penalty_hessian: PenaltyHessian | None
+
+
+class ActiveSystem(ABC):
+    """An active set. Slacks are in the gradient's units; one that is always 0 stands for none."""
+
+    active: ActiveSet
+    on: Tensor
+    """The active set as ones and zeros."""
+    direction: Tensor
+    """With `active`, all that is needed to rebuild the system."""
+
+    @abstractmethod
+    def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations: ...
+
+    @abstractmethod
+    def slacks(self, x: Tensor, g: Tensor, lam: Lambda) -> Tensor: ...
+
+    @abstractmethod
+    def rates(self, x: Tensor, g: Tensor, lam: float, dx: Tensor, dg: Tensor) -> Tensor:
+        """How the slacks change as λ falls by 1, x moves by dx and g by dg."""
+
+    @abstractmethod
+    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Rows) -> tuple[Tensor, Tensor]:
+        """The derivatives of slack i in x and in λ, for the Hessian H."""
+
+    @abstractmethod
+    def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[ActiveSystem, Tensor]:
+        """The system across slack i, and x with whatever leaves set to zero."""
+
+    @abstractmethod
+    def exits(self) -> Tensor:
+        """A mask of the slacks that make something leave."""
+
+    def clean(self, x: Tensor) -> Tensor:
+        """x without the entries that rounding has left on the wrong side of zero."""
+        return x
+
+
+class FlatPenalty(ABC):
+    """A penalty on flat coordinates."""
+
+    weights: Tensor
+    """The weight of each coordinate's term."""
+    free: Tensor
+    """A mask of the coordinates that are always active."""
+    minimises = True
+    """False for least angle regression, which is a walk and not an optimisation problem."""
+    convex = True
+    piecewise_linear = False
+    """Whether a quadratic loss has a piecewise linear path."""
+
+    @abstractmethod
+    def restrict(self, index: Tensor) -> FlatPenalty:
+        """The penalty on some coordinates, with the others at zero."""
+
+    @abstractmethod
+    def first_knot(self, g: Tensor) -> float:
+        """The least λ at which every penalised coordinate can stay at zero."""
+
+    @abstractmethod
+    def violation(self, x: Tensor, g: Tensor, lam: float) -> Tensor:
+        """By how much each coordinate's term breaks the optimality conditions."""
+
+    @abstractmethod
+    def change(self, x: Tensor, new: Tensor) -> Tensor:
+        """penalty(new) − penalty(x), without cancellation."""
+
+
+class SeparablePenalty(FlatPenalty):
+    """A sum of terms, each of which enters as one: a coordinate or a group."""
+
+    definite = True
+    """Whether K is positive semidefinite."""
+
+    @abstractmethod
+    def restrict(self, index: Tensor) -> SeparablePenalty: ...
+
+    @abstractmethod
+    def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem: ...
+
+    @abstractmethod
+    def entry_lambda(self, g: Tensor) -> Tensor:
+        """The λ under which each coordinate's term cannot stay at zero; 0 for a weight of 0."""
+
+    def first_knot(self, g: Tensor) -> float:
+        return float(self.entry_lambda(g).max())
+
+    @abstractmethod
+    def per_slack(self, values: Tensor) -> Tensor:
+        """Values given per coordinate, as one per slack."""
+
+    def group_norm(self, values: Tensor) -> Tensor:
+        """For each coordinate, the length of `values` over its term."""
+        return values.abs()
+
+    def support(self, x: Tensor) -> Tensor:
+        """A mask of the terms that are nonzero or free."""
+        return (self.group_norm(x) > 0) | self.free
+
+    @abstractmethod
+    def model(self, x: Tensor, g: Tensor, lam: float, h: Tensor) -> tuple[Tensor, Equations]:
+        """A smooth model of the penalty: each term's direction u, and the equations along it.
+
+        A term at zero points against the gradient.
+        """
+
+    def slope(self, x: Tensor, u: Tensor) -> Tensor:
+        """The penalty's gradient at x, whose terms point along u."""
+        return self.weights * u
+
+    @abstractmethod
+    def radial(self, v: Tensor, u: Tensor) -> Tensor:
+        """For each coordinate, the component of v along its term's direction u."""
+
+    def majorant(self, x: Tensor, lam: float) -> SeparablePenalty:
+        """A convex penalty that touches this one at x and lies above it."""
+        return self

@@ -1,0 +1,1 @@
+"""Paths and solutions, which do not know how they were found."""

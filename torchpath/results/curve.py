@@ -1,0 +1,101 @@
+"""The solution of a recorded path at any λ, in flat coordinates."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+
+from ..errors import InputError
+from ..solvers.nodes import Node
+from ..trackers.problem import Problem
+from .interpolation import cubics, interpolate
+from .record import Interpolation, Record
+from .solution import Solution, State, working
+
+SAVED_ACCURACY = 1e-7
+"""The error of a saved path's cubics at their midpoints: a tenth of what is promised anywhere."""
+
+
+class Curve:
+    """Exact if it has its `problem`, and otherwise as good as the record's interpolation."""
+
+    def __init__(self, record: Record, problem: Problem | None) -> None:
+        self.record, self.problem, self.nodes = record, problem, record.nodes
+        self.parametrization, self.terms = record.parametrization, record.terms
+
+    @cached_property
+    def lambdas(self) -> tuple[float, ...]:
+        if self.record.grid is not None:
+            return self.record.grid
+        knots = [node.lam for node in self.nodes if node.knot]
+        return tuple(dict.fromkeys([*knots, self.nodes[-1].lam]))
+
+    @cached_property
+    def points(self) -> list[Node]:
+        """The solution at each of `lambdas`."""
+        with working(self.problem):
+            return [self.at(lam) for lam in self.lambdas]
+
+    @cached_property
+    def values(self) -> tuple[float, ...]:
+        """The mean loss at each of `lambdas`."""
+        if self.problem is None:
+            return self.record.values
+        points = self.points
+        with working(self.problem):
+            return tuple(self.problem.value(node) for node in points)
+
+    def solution(self, node: Node) -> Solution:
+        return Solution(State(node, self.parametrization, self.terms, self.problem))
+
+    def size(self, node: Node) -> int:
+        return len(self.terms.of(node.support()))
+
+    def norm(self, node: Node) -> float:
+        return float(self.terms.norm(node.index, node.values))
+
+    def at(self, lam: float) -> Node:
+        i = bisect_left(self.nodes, -lam, key=lambda node: -node.lam)
+        lower, problem, between = self.nodes[i], self.problem, self.record.interpolation
+        curved = between is Interpolation.CURVED
+        if lam == lower.lam:
+            return problem.polished(lower) if problem and curved else lower
+        # A user's penalty may have no first knot, and then the path goes on changing above.
+        settled = i == 0 and not (self.terms.by_user and self.size(lower))
+        if settled or between is Interpolation.CONSTANT:
+            return replace(lower, lam=lam)
+        upper = self.nodes[max(0, i - 1)]
+        if between is Interpolation.UNKNOWN:
+            if problem is None:
+                raise InputError(
+                    f"lam = {lam:g} is between the points of a saved grid, where unrecorded knots "
+                    "lie; use a value in path.lambdas, or load the path with loss="
+                )
+            return problem.minimum(lam, upper)
+        values = interpolate(upper, lower, lam)
+        if curved and problem is not None and len(upper.index):
+            return problem.between(upper, lam, values)
+        return Node(lam, upper.index, values, upper.direction)
+
+    def with_slopes(self, accuracy: float) -> tuple[Node, ...]:
+        """The nodes, with enough more for cubics to follow a curved path to `accuracy`."""
+        if self.record.interpolation is not Interpolation.CURVED or self.problem is None:
+            return self.nodes
+        with working(self.problem):
+            return tuple(cubics(self.problem, self.nodes, accuracy))
+
+    def detached(self) -> Record:
+        """A record that needs no loss."""
+        if self.problem is None:
+            return self.record
+        listed = {node.lam for node in self.points}
+        nodes = list(self.with_slopes(SAVED_ACCURACY))
+        with working(self.problem):
+            for i, node in enumerate(nodes):
+                if node.lam in listed and node.kkt is None:
+                    nodes[i] = replace(node, kkt=self.problem.kkt(node))
+        reduced = self.parametrization.reduced(torch.cat([node.index for node in nodes]).unique())
+        return replace(self.record, nodes=tuple(nodes), parametrization=reduced, values=self.values)

@@ -1,0 +1,214 @@
+"""A regularization path: an immutable result that knows nothing of how it was traced."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError, Stop
+from ..solvers.nodes import Node
+from ..trackers.problem import Problem
+from . import criteria, pickling, plots, storage
+from .curve import Curve
+from .interpolation import root
+from .record import Interpolation, Record
+from .solution import Solution, working
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Event:
+    """A feature, group or edge enters or leaves just below `lam`; on a grid, by `lam`.
+
+    `index` is a feature's number, (output, feature), a group's label or an edge (i, j).
+    """
+
+    lam: float
+    kind: Literal["enter", "leave"]
+    index: Any
+    name: str
+
+
+class Path:
+    """The solution at every λ from the first knot down to the end. `torchpath.trace` makes one."""
+
+    def __init__(self, record: Record, problem: Problem | None) -> None:
+        self._record, self._problem, self._curve = record, problem, Curve(record, problem)
+        self._nodes, self._parametrization, self._terms = (
+            record.nodes,
+            record.parametrization,
+            record.terms,
+        )
+
+    @property
+    def stop(self) -> Stop:
+        """Why the path ends where it does."""
+        return self._record.stop
+
+    @property
+    def lambdas(self) -> Tensor:
+        """The knots and the end, or the grid, in decreasing order."""
+        return self._nodes[0].values.new_tensor(self._curve.lambdas)
+
+    @cached_property
+    def events(self) -> tuple[Event, ...]:
+        """Every entry and exit, in order."""
+        events, before = [], self._terms.of(self._nodes[0].support())
+        for node in self._nodes:
+            after = self._terms.of(node.index)
+            for term in [*sorted(before - after), *sorted(after - before)]:
+                index = self._terms.index(term, self._parametrization)
+                name = self._terms.describe(term, self._parametrization)
+                events.append(Event(node.lam, "enter" if term in after else "leave", index, name))
+            before = after
+        return tuple(events)
+
+    def at(self, lam: float | Tensor) -> Solution:
+        """The solution at any λ down to the end. Where it jumps, the one just above the jump."""
+        lam, end = inputs.number("lam", lam), self._nodes[-1].lam
+        if lam < end * (1 - 1e-14):
+            further = "continue it with tp.trace(loss, start=path, lambda_min=…)"
+            raise InputError(
+                f"lam = {lam:g} is below the end of the path at {end:g} ({self.stop.value})"
+                + (f"; {further}" if self.stop.resumable else "")
+            )
+        with working(self._problem):
+            return self._curve.solution(self._curve.at(max(lam, end)))
+
+    def at_norm(self, norm: float | Tensor) -> Solution:
+        """The first solution whose Σ weight·|β| (or Σ weight·‖β_g‖) is `norm`.
+
+        Like the penalty, this measures standardized coefficients if the loss standardizes.
+        """
+        norm = inputs.number("norm", norm)
+        norms = [self._curve.norm(node) for node in self._nodes]
+        i = next((i for i, value in enumerate(norms) if value >= norm * (1 - 1e-14)), None)
+        if i is None and self.stop is not Stop.COMPLETE:
+            raise InputError(
+                f"norm = {norm:g} is beyond the {norms[-1]:g} at the end of the path "
+                f"({self.stop.value}); trace it further, if that reason allows"
+            )
+        if not i:  # A bound that does not bind leaves the unpenalised fit.
+            return self._curve.solution(self._nodes[-1 if i is None else 0])
+        upper, lower = self._nodes[i - 1], self._nodes[i]
+        ends = torch.stack([node.dense(self._parametrization.size) for node in (upper, lower)])
+
+        def between(share: float) -> Node:
+            lam = max(lower.lam, upper.lam + share * (lower.lam - upper.lam))
+            if (
+                self._record.interpolation in (Interpolation.LINEAR, Interpolation.CONSTANT)
+                or upper.lam == lower.lam
+            ):
+                return Node.of(
+                    lam,
+                    torch.lerp(ends[0], ends[1], share),
+                    lower.kkt if upper.lam == lam else None,
+                )
+            return self._curve.at(lam)
+
+        with working(self._problem):
+            gaps = norms[i - 1] - norm, norms[i] - norm
+            share = root(lambda s: self._curve.norm(between(s)) - norm, *gaps, 1e-12 * norm)
+            return self._curve.solution(between(share))
+
+    @property
+    def sizes(self) -> Tensor:
+        """The number of nonzero features, groups or edges at each of `lambdas`."""
+        return self._nodes[0].index.new_tensor(
+            [self._curve.size(node) for node in self._curve.points]
+        )
+
+    def with_size(self, size: int) -> Solution:
+        """The best-fitting model on the path with `size` nonzero features, groups or edges.
+
+        The fit improves as λ falls, so that is the last such model. If a feature leaves at its end,
+        it is the model a thousandth of the segment before.
+        """
+        size, interpolation = inputs.count("size", size, 0), self._record.interpolation
+        for upper, lower in reversed(list(pairwise([self._nodes[0], *self._nodes]))):
+            if self._curve.size(lower) == size:
+                return (
+                    self.at(lower.lam)
+                    if interpolation is Interpolation.CURVED
+                    else self._curve.solution(lower)
+                )
+            if interpolation.continuous and len(self._terms.of(upper.index)) == size:
+                solution = self.at(lower.lam + 1e-3 * (upper.lam - lower.lam))
+                if len(solution.active) == size:
+                    return solution
+        sizes = sorted({self._curve.size(node) for node in self._nodes})
+        near = sorted(sorted(sizes, key=lambda other: abs(other - size))[:2])
+        raise InputError(f"no model on this path has size {size}; the nearest sizes are {near}")
+
+    def criterion(self, name: str = "bic", gamma: float = 0.5) -> Tensor:
+        """ "aic", "bic" or "ebic" (with weight `gamma`) at each of `lambdas`. Lower is better."""
+        sample, term = self._record.sample, self._terms.term
+        if sample is None:
+            raise InputError(
+                "an information criterion needs a likelihood: pass n_samples= to tp.Loss.__init__"
+            )
+        df = torch.stack(
+            [(term[node.support()] >= 0).sum() for node in self._curve.points]
+        ).double()
+        chosen_among = self._parametrization.candidates(term.device)
+        candidates = int((chosen_among & self._terms.weights.isfinite()).sum())
+        return criteria.scores(
+            name, df.new_tensor(self._curve.values), df, candidates, sample, gamma
+        )
+
+    def select(self, criterion: str = "bic", gamma: float = 0.5) -> Solution:
+        """The solution, among those at `lambdas`, with the lowest `criterion`."""
+        return self._curve.solution(
+            self._curve.points[int(self.criterion(criterion, gamma).argmin())]
+        )
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the path, without its training data, for `torchpath.load`."""
+        storage.write(self._curve.detached(), file)
+
+    def plot(self, x: str = "lambda", *, labels: int = 8, ax: Axes | None = None) -> Axes:
+        """Draw the coefficients against "lambda" or "norm", and name the leading `labels`."""
+        inputs.choice("x", x, ("lambda", "norm"))
+        record = replace(self._record, nodes=self._curve.with_slopes(1e-3))  # Under a pixel.
+        return plots.coefficients(record, [event.lam for event in self.events], x, labels, ax)
+
+    def plot_criterion(self, name: str = "bic", *, ax: Axes | None = None) -> Axes:
+        """Draw an information criterion against λ, with its minimum marked."""
+        scores = self.criterion(name)
+        best = {"minimum": self._curve.lambdas[int(scores.argmin())]}
+        return plots.scores(self.lambdas, scores, None, name.upper(), best, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._problem is not None and self._problem.objective.shards:
+            return pickling.state(self._curve.detached(), None)
+        return pickling.state(self._record, self._problem)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Path.__init__(self, *pickling.restored(state))
+
+    def __repr__(self) -> str:
+        kind = "points" if self._record.grid is not None else "knots and end"
+        curve, noun = self._curve, self._terms.noun(self._parametrization)
+        lines = [
+            f"{self._terms.name} path: λ from {curve.lambdas[0]:.6g} to {curve.lambdas[-1]:.6g} "
+            f"({len(curve.lambdas)} {kind}), {len(self.events)} events",
+            f"ends with {curve.size(self._nodes[-1])} {noun}: {self.stop.value}",
+        ]
+        rows = [f"  {event.lam:<12.6g} {event.kind:<6} {event.name}" for event in self.events]
+        if len(rows) > 16:
+            rows[10:-5] = [f"  … {len(rows) - 15} more"]
+        return "\n".join(lines + rows)
+
+
+def curve_of(path: Path) -> Curve:
+    """What is behind a path, for the rest of the library."""
+    return path._curve

@@ -1,0 +1,57 @@
+"""What a pickle of a path or a solution holds: plain values and public objects, and no others.
+
+The working forms of the loss and the penalty are built again on loading, so they can change.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import InputError
+from ..inputs.state import full_precision, snapshot
+from ..objectives.parametrization import KernelParametrization
+from ..penalties.base import flattened, rebuilt
+from ..penalties.proximal import Proximal
+from ..trackers.problem import Problem
+from . import storage
+from .record import Record
+
+VERSION = 1
+
+
+@full_precision()
+def state(record: Record, problem: Problem | None) -> dict[str, Any]:
+    parametrization = record.parametrization
+    own: dict[str, Any] = {}
+    if callable(link := getattr(parametrization, "link", None)):
+        own["link"] = link
+    if isinstance(parametrization, KernelParametrization) and parametrization.kernel is not None:
+        own["kernel"] = snapshot(parametrization.kernel)
+    content = storage.mapped(storage.encode(record), Tensor.detach)
+    result = {"version": VERSION, "record": content, "own": own}
+    if problem is not None:
+        penalty = problem.penalty.source if isinstance(problem.penalty, Proximal) else None
+        result |= {"loss": problem.objective.recipe, "penalty": penalty, "refit": problem.refit_on}
+    return result
+
+
+@full_precision()
+def restored(state: dict[str, Any]) -> tuple[Record, Problem | None]:
+    if state["version"] > VERSION:
+        raise InputError("this pickle is from a newer torchpath; upgrade torchpath")
+    record = storage.decode(state["record"])
+    record = replace(record, parametrization=replace(record.parametrization, **state["own"]))
+    if state.get("loss") is None:
+        return record, None
+    objective = state["loss"]()
+    objective.recipe = state["loss"]
+    objective.adopt(record.parametrization)
+    terms = record.terms
+    if state["refit"] is not None:  # A refit has no penalty, so any will do to start from.
+        terms = replace(terms, name="Lasso", arguments={})
+    penalty = state["penalty"] or rebuilt(terms)
+    problem = Problem(objective, *flattened(penalty, objective.parametrization, objective.device))
+    return record, problem if state["refit"] is None else problem.unpenalised(state["refit"])

@@ -1,0 +1,262 @@
+"""Figures. Each function draws on the axes that it is given, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs import labels
+from ..objectives.parametrization import (
+    KernelParametrization,
+    LinearParametrization,
+    Parametrization,
+)
+from . import interpolation
+from .record import Interpolation, Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#333333"]
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Names are data: a $ or _ in one must not be typeset."""
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("plots need matplotlib: install torchpath's 'plot' extra") from error
+        ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
+    """λ falling to the right, on a log scale that turns linear near 0 if the path gets there."""
+    positive = lambdas[lambdas > 0]
+    if lambdas.min() == lambdas.max():
+        ax.set_xticks(lambdas[:1])
+    elif len(positive) == len(lambdas):
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale(
+            "symlog", linthresh=10 ** math.floor(math.log10(positive.min())), linscale=0.4
+        )
+    if lambdas.max() > lambdas.min():
+        ax.set_xlim(lambdas.max() * 1.1, lambdas.min())
+    ax.set_xlabel("λ")
+
+
+def _samples(record: Record) -> tuple[np.ndarray, Tensor, Tensor]:
+    """Values of λ, the coordinates that are ever active, and their values (λ, coordinates)."""
+    nodes = record.nodes
+    index = torch.cat([node.index for node in nodes]).unique()
+    index = index[record.terms.term[index] >= 0]
+    lambdas, rows = [nodes[0].lam], [nodes[0].on(index)]
+    for upper, lower in pairwise(nodes):
+        if record.interpolation.continuous and upper.lam > lower.lam:
+            # Even a straight segment bends on a log axis.
+            floor = lower.lam or upper.lam / 100
+            count = math.ceil(math.log(upper.lam / floor) / 0.05) + (
+                record.interpolation is Interpolation.CURVED
+            )
+            for lam in np.geomspace(upper.lam, floor, count + 1)[1:-1].tolist():
+                lambdas.append(lam)
+                rows.append(upper.on(index, interpolation.interpolate(upper, lower, lam)))
+        lambdas.append(lower.lam)
+        rows.append(lower.on(index))
+    return np.array(lambdas), index, torch.stack(rows)
+
+
+def coefficients(
+    record: Record, knots: Sequence[float], x: str, named: int, ax: Axes | None
+) -> Axes:
+    ax, parametrization, terms = _axes(ax), record.parametrization, record.terms
+    from matplotlib.collections import LineCollection
+
+    lambdas, index, values = _samples(record)
+    across = lambdas if x == "lambda" else _array(terms.norm(index, values))
+    curves, term = _array(parametrization.coefficients(index, values)), _array(terms.term[index])
+    by_size = np.argsort(-np.abs(_array(values[-1])), kind="stable")
+    leading = list(dict.fromkeys(term[by_size].tolist()))[: inputs.count("labels", named, 0)]
+    rest = [np.column_stack([across, c]) for c in curves.T[~np.isin(term, leading)]]
+    ax.add_collection(
+        LineCollection(rest, colors="0.72", linewidths=0.6, rasterized=len(rest) > 500)
+    )
+    tips = []
+    for rank, one in enumerate(leading):
+        colour, own = _COLOURS[rank % len(_COLOURS)], curves[:, term == one]
+        ax.plot(across, own, color=colour, linewidth=1.5)
+        tips.append(
+            (own[-1, np.abs(own[-1]).argmax()], terms.describe(one, parametrization), colour)
+        )
+    ax.axhline(0, color="0.3", linewidth=0.6)
+    marks = across[np.isin(lambdas, knots)]
+    ax.vlines(marks, 0, 0.025, "0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
+    ax.autoscale_view()
+    if x == "lambda":
+        _lambda_axis(ax, np.array([lambdas[0], *knots, lambdas[-1]]))
+    else:
+        ax.set(xlabel="norm of the coefficients", xlim=(0, across.max() or 1))
+    ax.set_ylabel("coefficient")
+    _name_tips(ax, sorted(tips))
+    return ax
+
+
+def _name_tips(ax: Axes, tips: list[tuple[float, str, str]]) -> None:
+    """Write names beside the right edge, pushed apart where they would overlap."""
+    low, high = ax.get_ylim()
+    gap = min(0.05, 1 / max(1, len(tips)))
+    heights = np.array([(value - low) / (high - low) for value, _, _ in tips])
+    steps = gap * np.arange(len(tips))
+    heights = np.minimum(np.maximum.accumulate(heights - steps) + steps, 1 - steps[::-1])
+    for height, (_, name, colour) in zip(heights, tips, strict=True):
+        ax.text(1.01, height, name, c=colour, size=8, va="center", transform=ax.transAxes, **_PLAIN)
+
+
+def scores(
+    lambdas: Tensor,
+    values: Tensor,
+    errors: Tensor | None,
+    name: str,
+    marks: Mapping[str, float],
+    ax: Axes | None,
+) -> Axes:
+    ax, across, middle = _axes(ax), _array(lambdas), _array(values)
+    ax.plot(across, middle, ".-", color=_COLOURS[0], markersize=4, linewidth=1)
+    if errors is not None:
+        band = middle - _array(errors), middle + _array(errors)
+        ax.fill_between(across, *band, color=_COLOURS[0], alpha=0.2, linewidth=0)
+    for (label, lam), style in zip(marks.items(), ("--", ":"), strict=False):
+        ax.axvline(lam, color="0.3", linestyle=style, linewidth=1, label=f"{label}: λ = {lam:.3g}")
+    _lambda_axis(ax, across)
+    ax.set_ylabel(name, **_PLAIN)
+    ax.legend(framealpha=0.95, edgecolor="none")
+    return ax
+
+
+def graph(
+    correlations: Tensor, pairs: list[Any], lam: float, names: list[str] | None, ax: Axes | None
+) -> Axes:
+    ax, strength = _axes(ax), _array(correlations)
+    from matplotlib.collections import LineCollection
+
+    count, edges = len(strength), np.array(pairs, dtype=int).reshape(-1, 2)
+    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count
+    places = np.column_stack([np.cos(angles), np.sin(angles)])
+    weights = strength[edges[:, 0], edges[:, 1]]
+    widths = 0.3 + 3 * np.abs(weights) / np.abs(weights).max(initial=1e-12)
+    colours = [_COLOURS[int(weight < 0)] for weight in weights]
+    ax.add_collection(
+        LineCollection(list(places[edges]), colors=colours, linewidths=widths, alpha=0.75)
+    )
+    ax.scatter(places[:, 0], places[:, 1], s=min(60, 1500 / count), color="0.2", zorder=3)
+    texts, few = names or [str(i) for i in range(count)], count <= 16
+    for (x, y), angle, text in zip(1.08 * places, np.degrees(angles), texts, strict=True):
+        side = "center" if few and abs(x) < 0.1 else "left" if x >= 0 else "right"
+        turn = 0 if few else angle + 180 * (x < 0)
+        style = {"size": min(9, 400 / count), "rotation": turn, "rotation_mode": "anchor", **_PLAIN}
+        if count <= 100:
+            ax.text(x, y * (1 + 0.04 * few), text, ha=side, va="center", **style)
+    for colour, label in zip(_COLOURS, ("positive", "negative"), strict=False):
+        ax.plot([], [], color=colour, label=label)
+    title = f"{len(edges)} edges at λ = {lam:.3g}, by partial correlation"
+    ax.legend(title=title, frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, 0))
+    reach = 1.2 + min(0.6, 0.04 * max(map(len, texts)))
+    ax.set(xlim=(-reach, reach), ylim=(-1.25, 1.25) if few else (-reach, reach), aspect="equal")
+    ax.set_axis_off()
+    return ax
+
+
+def boundary(
+    parametrization: Parametrization,
+    coef: Tensor,
+    intercept: Tensor,
+    X: inputs.Data,
+    y: inputs.Data,
+    ax: Axes | None,
+) -> Axes:
+    if (
+        not isinstance(parametrization, LinearParametrization)
+        or parametrization.classes is None
+        or X is None
+    ):
+        raise InputError("plot draws a graphical model, or a classifier over given rows X (n, 2)")
+    rows = _array(inputs.features("X", X, coef.device).to_dense().T)
+    if rows.shape[1] != 2:
+        raise InputError(f"X has {rows.shape[1]} columns, but a boundary is drawn over two")
+    ax, pad, classes = _axes(ax), 0.05 * np.ptp(rows, axis=0), parametrization.classes
+    mesh = np.meshgrid(*np.linspace(rows.min(0) - pad, rows.max(0) + pad, 200).T)
+    score = _array(
+        parametrization.score(coef, intercept, np.stack(mesh, 2).reshape(-1, 2))
+    ).reshape(200, 200, -1)
+    score = np.concatenate([-score, score], 2) if score.shape[2] == 1 else score
+    given = np.array(
+        [None] * len(rows) if y is None else labels.read("y", y, len(rows)), dtype=object
+    )
+    for k, label in enumerate(classes):
+        colour, lead = _COLOURS[k % len(_COLOURS)], score[..., k] - np.delete(score, k, 2).max(2)
+        if lead.min() < 0 < lead.max():
+            ax.contourf(*mesh, lead, [0, lead.max()], colors=[colour], alpha=0.12)
+            ax.contour(*mesh, lead, [0], colors="0.2", linewidths=1)
+        if y is not None:
+            ax.scatter(
+                rows[given == label, 0],
+                rows[given == label, 1],
+                s=12,
+                color=colour,
+                label=f" {label}",
+            )
+    if y is None:
+        ax.scatter(rows[:, 0], rows[:, 1], s=12, color="0.5", label="rows")
+    if isinstance(parametrization, KernelParametrization):
+        support = _array(parametrization.support(coef)[1])
+        label = f"{len(support)} support vectors"
+        ax.scatter(
+            support[:, 0],
+            support[:, 1],
+            s=70,
+            facecolors="none",
+            edgecolors="black",
+            linewidths=1,
+            label=label,
+        )
+    for text in ax.legend(frameon=True, framealpha=0.85, fontsize=8).get_texts():
+        text.set(**_PLAIN)
+    across, up = parametrization.names or ("x₀", "x₁")
+    ax.set_xlabel(across, **_PLAIN)
+    ax.set_ylabel(up, **_PLAIN)
+    return ax
+
+
+def history(
+    epochs: Sequence[int], chosen: Sequence[Sequence[str]], noun: str, ax: Axes | None
+) -> Axes:
+    """Which terms were in the selected model at each epoch, the longest-lived on top."""
+    ax, sets = _axes(ax), [set(names) for names in chosen]
+    names = list(dict.fromkeys(name for names in chosen for name in names))
+    names.sort(key=lambda name: -sum(name in kept for kept in sets))
+    table = np.array(
+        [[name in kept for kept in sets] for name in names] or [[False] * len(sets)], float
+    )
+    ax.imshow(table, aspect="auto", cmap="Blues", vmin=0, vmax=1.3, interpolation="nearest")
+    stride = math.ceil(len(epochs) / 12)
+    ax.set_xticks(range(0, len(epochs), stride), [str(epoch) for epoch in epochs[::stride]])
+    if len(names) <= 60:
+        ax.set_yticks(range(len(names)), names, size=min(7, 250 / (len(names) + 1)), **_PLAIN)
+    ax.set(xlabel="epoch", ylabel=f"{noun} selected")
+    return ax

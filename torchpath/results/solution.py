@@ -1,0 +1,202 @@
+"""The model at one λ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .. import inputs
+from ..errors import InputError, Stop
+from ..inputs.state import full_precision
+from ..objectives.parametrization import GraphParametrization, Parametrization
+from ..penalties.base import Terms
+from ..solvers.nodes import Node
+from ..solvers.subproblem import WarmStart
+from ..trackers.problem import Problem
+from . import pickling, plots
+from .record import Interpolation, Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@contextmanager
+def working(problem: Problem | None) -> Iterator[None]:
+    """The setting for any work with a problem's loss."""
+    with full_precision():
+        if problem is None:
+            yield
+        else:
+            with problem.objective.shards.together():
+                yield
+
+
+class State(NamedTuple):
+    """What a solution is made from."""
+
+    node: Node
+    parametrization: Parametrization
+    terms: Terms
+    problem: Problem | None
+    warm_start: WarmStart | None = None
+
+    def record(self) -> Record:
+        """A path of this one point, which is how a solution is stored."""
+        parts = self.parametrization, self.terms, None
+        return Record((self.node,), Interpolation.UNKNOWN, Stop.LAMBDA_MIN, *parts)
+
+    @classmethod
+    def of(cls, record: Record, problem: Problem | None = None) -> State:
+        return cls(record.nodes[0], record.parametrization, record.terms, problem)
+
+
+class Solution:
+    """The solution at `lam`.
+
+    `coef` is in the caller's units: (features,), (outputs, features), or the precision matrix. Its
+    inactive entries are exactly zero. For a graphical model, `intercept` is the mean.
+    """
+
+    def __init__(self, state: State, x: Tensor | None = None) -> None:
+        self._state = state
+        self._node, self._parametrization, self._terms, self._problem = state[:4]
+        self.lam = state.node.lam
+        with full_precision(grad=x is not None):
+            x = state.node.dense(state.parametrization.size) if x is None else x
+            self.coef, self.intercept = state.parametrization.decode(x)
+
+    @cached_property
+    def active(self) -> list[Any]:
+        """The nonzero features, groups or edges, named as in `Event.index`."""
+        terms = sorted(self._terms.of(self._node.support()))
+        return [self._terms.index(term, self._parametrization) for term in terms]
+
+    @property
+    def active_names(self) -> list[str]:
+        """`active` in words, by column name where there are any."""
+        terms = sorted(self._terms.of(self._node.support()))
+        return [self._terms.describe(term, self._parametrization) for term in terms]
+
+    @cached_property
+    def kkt(self) -> float:
+        """The largest violation of the optimality conditions over λ (at 0, over the first knot).
+
+        It is NaN between the knots of a path that was loaded without its loss.
+        """
+        if self._problem is None:
+            return math.nan if self._node.kkt is None else self._node.kkt
+        with working(self._problem):
+            return self._problem.kkt(self._node)
+
+    def decision_function(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
+        """The linear predictor of new rows; for a graphical model, their log density."""
+        with full_precision(grad=torch.is_grad_enabled()):
+            score = self._parametrization.score(self.coef, self.intercept, X)
+            if offset is None:
+                return score
+            return score + inputs.per_row(
+                "offset", offset, len(score), score.device, score.ndim > 1
+            )
+
+    def predict(self, X: inputs.Data, offset: inputs.Data = None) -> Any:
+        """The mean response of new rows, or their classes in the caller's labels."""
+        return self._parametrization.predict(self.decision_function(X, offset))
+
+    def predict_proba(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
+        """The probability of each class, in sorted order: (rows, classes)."""
+        return self._parametrization.probabilities(self.decision_function(X, offset))
+
+    @full_precision()
+    def module(self) -> nn.Module:
+        """`decision_function` as a plain module. A kernel model holds its support vectors alone."""
+        return self._parametrization.module(self.coef, self.intercept)
+
+    @property
+    def edges(self) -> list[tuple[Any, Any]]:
+        """A graphical model's edges, as pairs of column names if there are any."""
+        names = self._graph().names
+        return [(names[i], names[j]) for i, j in self.active] if names else self.active
+
+    @property
+    def partial_correlations(self) -> Tensor:
+        """A graphical model's −Ω_ij/√(Ω_ii·Ω_jj), with ones on the diagonal."""
+        self._graph()
+        scale = self.coef.diagonal().rsqrt()
+        correlations = self.coef * torch.outer(scale, scale)
+        return 2 * correlations.diagonal().diag() - correlations
+
+    def _graph(self) -> GraphParametrization:
+        if not isinstance(self._parametrization, GraphParametrization):
+            raise InputError("only a GaussianGraphical solution has edges and partial correlations")
+        return self._parametrization
+
+    def _attached(self, method: str) -> Problem:
+        if self._problem is None:
+            raise InputError(f"{method} needs the training data: load the path with loss=")
+        return self._problem
+
+    def refit(self) -> Solution:
+        """The fit on the active set with no penalty. A ridge is part of the loss, and stays."""
+        with working(self._problem):
+            problem, node = self._attached("refit").refit(self._node)
+        return Solution(State(node, self._parametrization, self._terms, problem))
+
+    def polish(self) -> Solution:
+        """The solution at this λ for the loss that a `Spline` approximates."""
+        spline = self._attached("polish")
+        if spline.objective.original is None:
+            return self
+        if not spline.penalty.minimises:
+            raise InputError("polish minimises, which LAR does not; trace the exact loss instead")
+        with working(spline):
+            problem = Problem(spline.objective.original, spline.penalty, spline.terms)
+            node = problem.minimum(self.lam, self._node)
+        return Solution(State(node, self._parametrization, self._terms, problem))
+
+    def plot(self, X: inputs.Data = None, y: inputs.Data = None, ax: Axes | None = None) -> Axes:
+        """Draw the graph, or the decision boundary over the rows X (n, 2) with labels y."""
+        if isinstance(self._parametrization, GraphParametrization):
+            return plots.graph(
+                self.partial_correlations, self.active, self.lam, self._parametrization.names, ax
+            )
+        return plots.boundary(self._parametrization, self.coef, self.intercept, X, y, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        sharded = self._problem is not None and bool(self._problem.objective.shards)
+        state = state_of(detached(self) if sharded else self)
+        warm = state.warm_start and (
+            state.warm_start.index,
+            state.warm_start.x,
+            state.warm_start.hessian,
+        )
+        return pickling.state(state.record(), state.problem) | {"warm_start": warm}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        warm = state.get("warm_start")
+        restored = State.of(*pickling.restored(state))
+        Solution.__init__(self, restored._replace(warm_start=warm and WarmStart(*warm)))
+
+    def __repr__(self) -> str:
+        names = self.active_names
+        shown = ", ".join(names[:8] + ["…"] * (len(names) > 8))
+        noun = self._terms.noun(self._parametrization)
+        return f"Solution(λ = {self.lam:.6g}, {len(names)} {noun}{': ' * bool(names)}{shown})"
+
+
+def state_of(solution: Solution) -> State:
+    """What is behind a solution, for the rest of the library."""
+    return solution._state
+
+
+def detached(solution: Solution) -> Solution:
+    """The same solution, without its training data."""
+    node, parametrization, terms, *_ = state_of(solution)
+    node = replace(node, kkt=solution.kkt)
+    return Solution(State(node, parametrization.reduced(node.index), terms, None))

@@ -1,0 +1,158 @@
+"""The file format of a path: one dictionary of tensors and plain values. See docs/choosing.md."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import uuid
+from dataclasses import asdict, fields
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import kernels
+from ..errors import InputError, Stop
+from ..objectives.base import Sample
+from ..objectives.parametrization import (
+    GraphParametrization,
+    KernelParametrization,
+    LinearParametrization,
+    Parametrization,
+)
+from ..penalties.base import Terms
+from ..solvers.nodes import Node
+from .record import Interpolation, Record
+
+FORMAT, VERSION = "torchpath.path", 1
+PARAMETRIZATIONS = {
+    "plain": Parametrization,
+    "linear": LinearParametrization,
+    "kernel": KernelParametrization,
+    "graph": GraphParametrization,
+}
+_KEYS = {"term": "unit"}
+"""The keys in a file that differ from the names of their fields."""
+
+
+def write(record: Record, file: str | os.PathLike[str]) -> None:
+    """Replace `file` in one step, so that a crash leaves the old one whole."""
+    content = mapped(encode(record), lambda tensor: tensor.detach().to("cpu", copy=True))
+    document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), "path": content}
+    target = os.path.realpath(os.path.expanduser(file))
+    if not os.path.isdir(os.path.dirname(target)):
+        raise FileNotFoundError(f"cannot save to {file}: its folder does not exist")
+    draft = f"{target}.{uuid.uuid4().hex}.tmp"
+    try:
+        with open(draft, "wb") as stream:
+            torch.save(document, stream)
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    finally:
+        if os.path.exists(draft):
+            os.remove(draft)
+
+
+def read(file: str | os.PathLike[str], device: torch.device) -> Record:
+    with open(os.path.expanduser(file), "rb") as stream:
+        try:
+            document = torch.load(stream, map_location="cpu", weights_only=True, mmap=False)
+        except Exception as error:  # Damage surfaces as almost any error of zipfile or pickle.
+            raise InputError(f"{file} is damaged, or was not written by Path.save") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{file} is a torch file, but not one written by Path.save")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{file} has format version {version}, but this torchpath reads up to {VERSION}; "
+            "upgrade torchpath"
+        )
+    if version != VERSION or document.get("sha256") != _digest(document.get("path")):
+        raise InputError(f"{file} is damaged: its contents do not match their checksum")
+    return decode(mapped(document["path"], lambda tensor: tensor.to(device)))
+
+
+def mapped(value: Any, convert: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: mapped(item, convert) for key, item in value.items()}
+    return convert(value) if isinstance(value, Tensor) else value
+
+
+def _digest(value: Any) -> str:
+    # torch.load does not check the archive's own checksums, so a flipped bit would pass unseen.
+    if isinstance(value, dict):
+        data = repr([(key, _digest(item)) for key, item in value.items()]).encode()
+    elif isinstance(value, Tensor):
+        data = repr(tuple(value.shape)).encode() + value.detach().numpy().tobytes()
+    else:
+        data = ascii(value).encode()
+    return hashlib.sha256(data).hexdigest()
+
+
+def _shallow(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+
+
+def encode(record: Record) -> dict[str, Any]:
+    """Tensors and plain values, without any function or kernel of a user's own."""
+    parametrization, nodes = _shallow(record.parametrization), record.nodes
+    if callable(parametrization.get("link")):
+        parametrization["link"] = None
+    if parametrization.get("kernel") is not None:
+        parametrization["kernel"] = _describe(parametrization["kernel"])
+    empty = nodes[0].values.new_zeros(2, 0)
+    return {
+        "shape": record.interpolation.value,
+        "stop": record.stop.name,
+        "grid": record.grid,
+        "values": record.values,
+        "sample": record.sample and asdict(record.sample),
+        "units": {_KEYS.get(k, k): v for k, v in _shallow(record.terms).items()},
+        "model": next(
+            name for name, kind in PARAMETRIZATIONS.items() if kind is type(record.parametrization)
+        ),
+        "readout": parametrization,
+        "nodes": [(n.lam, len(n.index), n.knot, n.kkt, n.slopes is not None) for n in nodes],
+        "index": torch.cat([node.index for node in nodes]),
+        "coordinates": torch.cat([node.values for node in nodes]),
+        "direction": torch.cat([node.direction for node in nodes]),
+        "slopes": torch.cat([empty, *(n.slopes for n in nodes if n.slopes is not None)], 1),
+    }
+
+
+def _describe(kernel: nn.Module) -> dict[str, Any] | None:
+    """A built-in kernel's name and arguments. A user's own cannot be stored without its code."""
+    name = type(kernel).__name__
+    if type(kernel) is not getattr(kernels, name, None):
+        return None
+    arguments: dict[str, Any] = {key: float(value) for key, value in kernel.state_dict().items()}
+    if isinstance(kernel, kernels.Polynomial):
+        arguments["degree"] = kernel.degree
+    return {"name": name, "arguments": arguments}
+
+
+def decode(content: dict[str, Any]) -> Record:
+    parametrization, rows = dict(content["readout"]), content["nodes"]
+    if (kernel := parametrization.get("kernel")) is not None:
+        built = getattr(kernels, kernel["name"])(**kernel["arguments"])
+        parametrization["kernel"] = built.to(content["index"].device)
+    lengths = [length for _, length, *_ in rows]
+    parts = zip(
+        *(content[k].split(lengths) for k in ("index", "coordinates", "direction")), strict=True
+    )
+    slopes = iter(content["slopes"].split([row[1] for row in rows if row[4]] or [0], 1))
+    nodes = tuple(
+        Node(lam, index, values, direction, knot, kkt, next(slopes) if sloped else None)
+        for (lam, _, knot, kkt, sloped), (index, values, direction) in zip(rows, parts, strict=True)
+    )
+    return Record(
+        nodes,
+        Interpolation(content["shape"]),
+        Stop[content["stop"]],
+        PARAMETRIZATIONS[content["model"]](**parametrization),
+        Terms(*(content["units"][_KEYS.get(f.name, f.name)] for f in fields(Terms))),
+        content["sample"] and Sample(**content["sample"]),
+        content["grid"],
+        content["values"],
+    )

@@ -1,0 +1,117 @@
+"""The minimum at one λ under a penalty that has only a proximal operator.
+
+Each Newton step minimises the loss's quadratic model plus the penalty, by accelerated proximal
+gradient steps with restarts (Lee, Sun and Saunders 2014; O'Donoghue and Candès 2015).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..errors import PathError
+from ..linalg.cg import Operator
+from ..objectives.base import Expansion, Objective, Restriction
+from ..penalties.proximal import Proximal
+from .nodes import Node
+
+_NEWTON_STEPS, _GRADIENT_STEPS = 100, 5000
+"""Together, enough for a Hessian whose condition number is about 1e7."""
+_DENSE = 2000
+"""Up to this many coordinates, forming the Hessian is cheaper than hundreds of products."""
+_CHECK_EVERY = 10
+"""A check of the model's optimality costs a step and a wait for the device."""
+
+
+def solutions(
+    objective: Objective,
+    penalty: Proximal,
+    allowed: Tensor,
+    start: Node,
+    lambdas: Iterable[float],
+    accuracy: float,
+) -> Iterator[Node]:
+    """The minimum at each λ, each from the one before."""
+    index = allowed.nonzero()[:, 0]
+    loss, penalty = objective.restrict(index), penalty.restrict(index)
+    point = loss.at(start.on(index))
+    for lam in lambdas:
+        point = _minimise(loss, penalty, point, lam, accuracy)
+        kept = (point.x != 0) | penalty.free
+        yield Node(lam, index[kept], point.x[kept], point.x[kept].sign())
+
+
+def _minimise(
+    loss: Restriction, penalty: Proximal, point: Expansion, lam: float, accuracy: float
+) -> Expansion:
+    for _ in range(_NEWTON_STEPS):
+        h = loss.metric(point.x).diagonal()
+        rounding = 1e-14 * float(h.max().sqrt() * (h.sqrt() @ point.x.abs() + point.magnitude()))
+        tolerance = accuracy * lam + rounding
+        error = float(penalty.violation(point.x, point.gradient, lam).max())
+        if error <= tolerance:
+            return point
+        target = _model_minimum(penalty, point, h, lam, max(tolerance / 2, error / 30))
+        if (lower := _line_search(loss, penalty, point, target, lam)) is None:
+            break
+        point = lower
+    raise PathError(
+        f"no minimum was found at λ = {lam:.6g}; is {type(penalty.source).__name__} convex, and "
+        "its prox exact? Columns of very different sizes need standardize=True"
+    )
+
+
+def _model_minimum(
+    penalty: Proximal, point: Expansion, h: Tensor, lam: float, tolerance: float
+) -> Tensor:
+    product = point.hessian().mv if len(h) <= _DENSE else point.product
+    # prox takes one step length for all that it penalises. The free coordinates have their own.
+    common = float((h * ~penalty.free).max()) or 1.0
+    metric = torch.where(penalty.free & (h > 0), h, common)
+    # A loss with flat pieces may have no curvature here, and then this bounds the step.
+    damping = metric * (1e-2 if not product(h).any() else 1e-10)
+    bound = _largest_eigenvalue(product, metric) + float((damping / metric).max())
+
+    def gradient(x: Tensor) -> Tensor:
+        return point.gradient + product(x - point.x) + damping * (x - point.x)
+
+    x = ahead = point.x
+    momentum = x.new_zeros(())
+    for iteration in range(1, _GRADIENT_STEPS):
+        new = penalty.prox(ahead - gradient(ahead) / (bound * metric), lam / (bound * common))
+        momentum = (momentum + 1) * (((ahead - new) * metric) @ (new - x) <= 0)
+        x, ahead = new, new + (new - x) * (momentum / (momentum + 3))
+        if (
+            iteration % _CHECK_EVERY == 0
+            and penalty.violation(x, gradient(x), lam).max() <= tolerance
+        ):
+            break
+    return x
+
+
+def _largest_eigenvalue(product: Operator, metric: Tensor) -> float:
+    """A little over that of the Hessian in this metric, by power iteration."""
+    root = metric.sqrt()
+    v = torch.arange(1, len(root) + 1, dtype=root.dtype, device=root.device).sin() + 0.5
+    for _ in range(30):
+        v = product(v / v.norm().clamp_min(1e-300) / root) / root
+    return 1.15 * float(v.norm())
+
+
+def _line_search(
+    loss: Restriction, penalty: Proximal, point: Expansion, target: Tensor, lam: float
+) -> Expansion | None:
+    """Armijo's rule. A decrease that rounding hides is taken on trust."""
+    value = float(point.value())
+    noise = 1e-13 * (float(point.magnitude()) ** 2 + lam * abs(float(penalty.value(point.x))))
+    promised = float(point.gradient @ (target - point.x) + lam * penalty.change(point.x, target))
+    for halvings in range(50):
+        length = 0.5**halvings
+        new = loss.at(torch.lerp(point.x, target, length))
+        change = float(new.value() + lam * penalty.change(point.x, new.x)) - value
+        if change <= 0.1 * length * promised + noise and math.isfinite(float(new.gradient.sum())):
+            return new
+    return None
