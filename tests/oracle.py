@@ -18,6 +18,10 @@ def tensor(value):
     return torch.tensor(np.asarray(value, dtype=float), device="cpu")
 
 
+def squared_distances(X):
+    return torch.cat([(rows[:, None] - X).square().sum(2) for rows in X.split(64)])
+
+
 def huber(r, delta):
     return torch.where(r.abs() <= delta, r**2 / 2, delta * (r.abs() - delta / 2))
 
@@ -95,7 +99,7 @@ class Case:
         """The columns, their means, and the scale on which they are penalised."""
         X, w = tensor(self.X), self.weights
         if self.name == "KernelLogistic":
-            X = (-self.options["gamma"] * (X[:, None] - X).square().sum(2)).exp()
+            X = (-self.options["gamma"] * squared_distances(X)).exp()
         mean = w @ X
         scale = (w @ (X - mean) ** 2).sqrt()
         constant = X[w > 0].amax(0) == X[w > 0].amin(0)

@@ -173,3 +173,52 @@ def hard_problem(seed):
     elif rng.random() < (0.5 if loss in ["LeastSquares", *SPLINES, *POLYHEDRAL] else 0.15):
         del arguments["lambda_min_ratio"]
     return case, penalty, arguments
+
+
+def single_problem(seed):
+    """A hard problem on data that are rounded to float32."""
+    case, penalty, arguments = hard_problem(10**6 + seed)
+    case.X = case.X.astype(np.float32)
+    return case, penalty, arguments
+
+
+LARGE_LOSSES = ["Logistic", "Multinomial", "Poisson", "Responses", "Huber", "Probit", "Gamma"]
+LARGE_DESIGNS = ["plain", "scaled", "separable", "dependent", "shifted", "rare", "sorted"]
+
+
+def large_problem(seed):
+    """One with enough rows for float32 steps, sampled Hessians and shortlists of kernel columns."""
+    rng = np.random.default_rng(seed)
+    loss = rng.choice([*LARGE_LOSSES, "Logistic", "Multinomial", "KernelLogistic"])
+    kind, kernel = LARGE_DESIGNS[seed % len(LARGE_DESIGNS)], loss == "KernelLogistic"
+    n, p = (3000, 12) if kernel else (int(rng.integers(7000, 12000)), int(rng.integers(50, 140)))
+    X = correlated(rng, n, p, rng.choice([0.5, 0.95]))
+    signal = X[:, : p // 2] @ rng.standard_normal(p // 2)
+    signal = signal / signal.std() + (1e-3 if kind == "separable" else 1) * rng.standard_normal(n)
+    if kind == "scaled":
+        X *= 10.0 ** rng.uniform(-2, 2, p) * 10.0 ** rng.choice([-12, 0, 12])
+    elif kind == "dependent":
+        X = np.c_[X[:, : p // 3] @ rng.standard_normal((p // 3, p - 2)), X[:, :1], X[:, :1]]
+    elif kind == "shifted":
+        X += 10.0 ** rng.uniform(0, rng.choice([2, 5]), p)
+    elif kind == "rare":
+        X *= rng.random((n, p)) < 10.0 ** rng.uniform(-3.5, 0, p)
+    elif kind == "sorted":
+        X, signal = X[signal.argsort()], np.sort(signal)
+    half = kind in ("plain", "rare") and rng.random() < 0.5
+    X = X.astype(np.float16 if half else rng.choice([np.float32, np.float32, np.float64]))
+    options = {"standardize": bool(rng.random() < 0.5)}
+    if kernel:
+        gamma = rng.choice([0.3, 3]) / X.astype(float).var(0).sum()
+        options = {"gamma": gamma, "ridge": rng.choice([0, 1e-4])}
+    if rng.random() < 0.2:
+        options["weights"] = rng.integers(0, 3, n)
+    case = make_case(loss, X.astype(float), seed, signal=signal, **options)
+    case.X = X
+    name = rng.choice(["Lasso", "Lasso", "positive", "ElasticNet", "GroupLasso"])
+    ratio = rng.choice([1e-1, 1e-2] if kernel else [1e-2, 1e-3, 1e-4])
+    arguments = {"lambdas": int(rng.choice([3, 10])), "lambda_min_ratio": ratio, "progress": False}
+    return case, make_penalty(name, case, 1), arguments
+
+
+FAMILIES = {"small": hard_problem, "single": single_problem, "large": large_problem}

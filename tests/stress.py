@@ -5,12 +5,13 @@ import multiprocessing
 import signal
 import sys
 from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import oracle
 import torch
-from problems import POLYHEDRAL, hard_problem
+from problems import FAMILIES, POLYHEDRAL
 
 import torchpath as tp
 
@@ -22,12 +23,20 @@ def error_of(case, path, penalty, arguments, rounding=False):
     """The largest error along a path, as a share of what is promised, or what `rounding` allows."""
     if case.name in POLYHEDRAL:
         return oracle.objective_gap(case, path, penalty, most=4) / 1e-9
-    size = 1 if case.options.get("standardize") or "gamma" in case.options else abs(case.X).max()
+    size = (
+        1
+        if case.options.get("standardize") or "gamma" in case.options
+        else float(abs(case.X).max())
+    )
     if not path.lambdas[0] > 1e-13 * size ** (2 if case.y is None else 1):
         return (
             0.0 if not path.events or "lambdas" in arguments else torch.inf
         )  # Nothing to explain.
-    unit = 1.0 if case.y is None or case.options.get("standardize") else min(1, case.X.std())
+    unit = (
+        1.0
+        if case.y is None or case.options.get("standardize")
+        else min(1, case.X.std(dtype=float))
+    )
     if "lambdas" in arguments:
         lambdas = path.lambdas.tolist()
         return max(oracle.kkt(case, path.at(lam), penalty, unit) for lam in lambdas) / 1e-6
@@ -57,10 +66,10 @@ def last_bit(case, solution, unit):
     return float(max(moves)) / solution.lam
 
 
-def judge(seed):
+def judge(seed, family="small"):
     """The outcome of one problem, and a description of it."""
-    case, penalty, arguments = hard_problem(seed)
-    label = f"seed {seed}: {case.name} {case.X.shape} {penalty} {arguments}"
+    case, penalty, arguments = FAMILIES[family](seed)
+    label = f"{family} seed {seed}: {case.name} {case.X.shape} {penalty} {arguments}"
     try:
         path = tp.trace(case.loss(), penalty, **arguments)
         error = error_of(case, path, penalty, arguments)
@@ -80,12 +89,12 @@ def _time_out(*_):
     raise TimeoutError
 
 
-def _guarded(seed):
+def _guarded(family, seed):
     torch.set_num_threads(1)
     signal.signal(signal.SIGALRM, _time_out)
     signal.alarm(60)
     try:
-        return judge(seed)
+        return judge(seed, family)
     finally:
         signal.alarm(0)
 
@@ -93,12 +102,15 @@ def _guarded(seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=10_000)
+    parser.add_argument("--family", choices=FAMILIES, default="small")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     counts, seeds = Counter(), range(options.first, options.first + options.count)
     with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
-        for outcome, description in pool.imap_unordered(_guarded, seeds, chunksize=5):
+        for outcome, description in pool.imap_unordered(
+            partial(_guarded, options.family), seeds, chunksize=5
+        ):
             counts[outcome] += 1
             if outcome != "exact":
                 print(f"{outcome}: {description}", flush=True)

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from . import kernels
-from .linalg.design import Columns, stored
+from .linalg.columns import Columns, stored
 from .linalg.shards import Shards
 from .losses import Logistic
 from .losses.kernel_design import Gram
@@ -49,7 +49,7 @@ _MOVED = {
 }
 """The old modules that held public names, or a class that is still the same."""
 _STAND_INS = {
-    "linalg.design": "ComputedColumns",
+    "linalg.design": "ComputedColumns SparseColumns",
     "losses.multinomial": "_CrossEntropy",
     "nodes": "Node Record",
     "penalties.base": "Units",

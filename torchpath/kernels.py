@@ -20,6 +20,11 @@ from .inputs.state import snapshot
 
 __all__ = ["RBF", "Laplacian", "Linear", "Polynomial", "Sobolev"]
 
+EXPANDABLE = 1e4
+"""Up to this gamma·‖a‖², expanding ‖a − b‖² into products costs an RBF under 1e-11 of its value."""
+_DIRECT = 2**16
+"""Up to this many differences, forming them is as fast as the expansion, and more accurate."""
+
 
 def _hold(module: nn.Module, name: str, value: float | Tensor | None, ends: str = "()") -> None:
     if value is not None:
@@ -54,11 +59,19 @@ class RBF(_Scaled):
     """exp(−gamma·‖a − b‖²). By default 1/gamma is the total variance of the inputs."""
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling() and a.numel() * len(b) <= _DIRECT:
+            return ((a[:, None] - b).square().sum(2) * -self._gamma()).exp_()
         # Centring first keeps the expanded square accurate far from the origin.
-        origin = b.detach().mean(0)
-        a, b = a - origin, b - origin
-        squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2).add_(a.square().sum(1, True))
-        return (squares.clamp_min_(0) * -self._gamma()).exp_()
+        origin = b.detach()[:: 1 + len(b) // 16].median(0).values
+        gamma, near, others = self._gamma(), a - origin, b - origin
+        lengths = near.square().sum(1)
+        squares = torch.addmm(others.square().sum(1), near, others.T, alpha=-2).add_(
+            lengths[:, None]
+        )
+        if not torch.compiler.is_compiling() and (far := gamma * lengths > EXPANDABLE).any():
+            direct = torch.cdist(a[far], b, compute_mode="donot_use_mm_for_euclid_dist")
+            squares = squares.index_put((far,), direct.square())
+        return (squares.clamp_min_(0) * -gamma).exp_()
 
 
 class Laplacian(_Scaled):
@@ -124,6 +137,10 @@ class _Function(nn.Module):
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         values = self.function(a, b)
         return values if isinstance(values, Tensor) else a.new_tensor(values)
+
+
+def is_built_in(kernel: nn.Module) -> bool:
+    return type(kernel) in (RBF, Laplacian, Polynomial, Linear, Sobolev)
 
 
 def as_module(kernel: Any) -> nn.Module:

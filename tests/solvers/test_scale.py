@@ -11,8 +11,8 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath.fitting import recorder
-from torchpath.linalg import deflation, design, products
-from torchpath.solvers import linear_solvers, subproblem
+from torchpath.linalg import computed, deflation, products
+from torchpath.solvers import grid, linear_solvers, subproblem
 from torchpath.trackers import screening
 
 
@@ -32,16 +32,12 @@ from torchpath.trackers import screening
 def test_screening_never_changes_an_answer(name, penalty, lambdas, monkeypatch):
     shape = {"KernelLogistic": (120, 2), "GaussianGraphical": (60, 14)}.get(name, (40, 120))
     case = make_case(name, correlated(np.random.default_rng(0), *shape, 0.8))
-    penalty, paths, real = make_penalty(penalty, case), [], screening.Screen.__init__
-
-    def stingy(self, *arguments):
-        real(self, *arguments)
-        self.spare = 2
-
-    monkeypatch.setattr(screening.Screen, "__init__", stingy)
+    penalty, paths = make_penalty(penalty, case), []
+    monkeypatch.setattr(screening, "SPARE", 2)
+    monkeypatch.setattr(grid, "_GROWTH", 1)
     for small in (10**6, 0):
-        monkeypatch.setattr(screening, "_SMALL", small)
-        monkeypatch.setattr(screening, "_SMALL_QUADRATIC", small)
+        monkeypatch.setattr(grid, "SMALL", small)
+        monkeypatch.setattr(grid, "SMALL_QUADRATIC", small)
         paths.append(tp.trace(case.loss(), penalty, lambda_min_ratio=0.1, lambdas=lambdas))
     assert [e.index for e in paths[0].events] == [e.index for e in paths[1].events]
     assert_close(paths[0].lambdas, paths[1].lambdas, rtol=1e-6, atol=0)
@@ -68,7 +64,7 @@ def test_a_stale_factor_on_a_larger_problem(name):
 def test_conjugate_gradients_form_no_hessian(name, penalty, monkeypatch):
     monkeypatch.setattr(subproblem, "_FACTOR_SIZE", 0)
     monkeypatch.delattr(subproblem, "Quadratic")
-    monkeypatch.delattr(subproblem.Subproblem, "_factored")
+    monkeypatch.delattr(subproblem.Subproblem, "_direct")
     case = make_case(name)
     penalty = make_penalty(penalty, case)
     path = tp.trace(case.loss(), penalty, lambdas=8)
@@ -138,8 +134,8 @@ def test_a_sparse_matrix_too_large_to_be_dense():
 def test_kernel_columns_on_demand(monkeypatch):
     case = make_case("KernelLogistic", correlated(np.random.default_rng(0), 150, 2), ridge=1e-3)
     cached = tp.trace(case.loss(), max_active=8)
-    monkeypatch.setattr(design.ComputedColumns, "CACHE", 0)
-    monkeypatch.setattr(design, "CHUNK", 2**16)
+    monkeypatch.setattr(computed.ComputedColumns, "keep", lambda *_: None)
+    monkeypatch.setattr(computed, "_BLOCK", 64)
     assert_close(tp.trace(case.loss(), max_active=8).lambdas, cached.lambdas)
 
 

@@ -24,7 +24,8 @@ from ..results.path import Path, curve_of
 from ..results.solution import Solution
 from . import binding, scores
 from .folds import split
-from .tracing import trace
+from .guide import Guide
+from .tracing import guided_trace, trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -147,7 +148,7 @@ def cross_validate(
         )
         table = weights.new_full((len(parts), len(path.lambdas)), math.nan)
         for k, (train, test) in enumerate(parts):
-            solutions = _fit(variant(weights=train, **changes), penalty, curve_of(path).lambdas, k)
+            solutions = _fit(variant(weights=train, **changes), penalty, path, k)
             if solutions:
                 table[k, : len(solutions)] = scores.held_out(score, data, train, test, solutions)
         if not table.mean(0).isfinite().any():
@@ -174,11 +175,11 @@ def _ridges(ridges: Sequence[float], loss: scores.DataLoss) -> list[float]:
     return values.tolist()
 
 
-def _fit(loss: Loss, penalty: Penalty, lambdas: Sequence[float], fold: int) -> list[Solution]:
-    """The solutions at as many of `lambdas` as the fold's path reaches."""
+def _fit(loss: Loss, penalty: Penalty, whole: Path, fold: int) -> list[Solution]:
+    """The solutions at as many λ of the `whole` data's path as the fold's path reaches."""
     path: Path | None
     try:
-        path = trace(loss, penalty, lambdas=lambdas)
+        path = guided_trace(Guide(whole), loss, penalty, lambdas=curve_of(whole).lambdas)
     except PathError as error:
         warnings.warn(f"fold {fold} ends early: {error}", stacklevel=2)
         path = error.path

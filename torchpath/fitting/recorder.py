@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from ..errors import Halt, Stop
 from ..results.path import Path
-from ..results.record import Interpolation, Record
+from ..results.record import Interpolation, Record, Statistics
 from ..results.solution import Solution, State
 from ..solvers.nodes import Node
 from ..trackers.problem import Problem
@@ -36,6 +36,8 @@ class Recorder:
     stop: Callable[[Solution], Any] | None
     progress: bool
     nodes: list[Node] = field(default_factory=list)
+    earlier: Statistics = field(default_factory=Statistics)
+    """The work on the path that this trace continues."""
     grid: list[float] | None = None
     end: float = 0.0
     """The λ at which the path is to end. If it is 0, separated classes end it sooner."""
@@ -52,10 +54,14 @@ class Recorder:
         grid = None if self.grid is None else tuple(lam for lam in self.grid if lam >= last)
         if not self.nodes:
             return None
+        if grid is not None and stop is Stop.MAX_ACTIVE and last not in grid:
+            grid = (*grid, last)
         parts = problem.parametrization, problem.terms, problem.objective.sample
-        return Path(
-            Record(tuple(self.nodes), self.interpolation, stop, *parts, grid or None), problem
+        spent = self.earlier + Statistics(
+            **vars(problem.counts), seconds=time.monotonic() - self.began
         )
+        record = Record(tuple(self.nodes), self.interpolation, stop, *parts, grid or None)
+        return Path(replace(record, budget=self.max_active or 0, statistics=spent), problem)
 
     def run(self, nodes: Iterable[Node]) -> Stop:
         try:
@@ -75,6 +81,8 @@ class Recorder:
             counted = any(other.knot and other.lam == node.lam for other in nodes[-2:])
             if node.restart:
                 node = replace(node, knot=nodes.pop().knot or node.knot)
+        if nodes and self.interpolation is Interpolation.UNKNOWN and node.lam == nodes[-1].lam:
+            return  # The search for a budget has come back to the last point.
         if self.max_active is not None and len(terms.of(node.index)) > self.max_active:
             if self.interpolation.continuous or not nodes:
                 before = nodes[-1] if nodes else Node.of(node.lam, node.dense(len(terms.term)))
@@ -115,9 +123,9 @@ class Recorder:
                 if self.grid and self.interpolation is Interpolation.UNKNOWN
                 else self.max_knots
             )
-            term = " points" if self.interpolation is Interpolation.UNKNOWN else " knots"
+            unit = " points" if self.interpolation is Interpolation.UNKNOWN else " knots"
             self.bar = _Bar(
-                desc="tracing", initial=self.knots - 1, total=total, term=term, leave=False
+                desc="tracing", initial=self.knots - 1, total=total, unit=unit, leave=False
             )
         if self.bar is not None:
             self.bar.set_postfix_str(f"λ = {node.lam:.4g}, {len(node.index)} active", refresh=False)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Callable
 from itertools import chain
 from typing import Any
@@ -16,15 +18,18 @@ from ..inputs.state import full_precision
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
 from ..losses.base import Loss, objective_of, shards_of
-from ..objectives.base import Smoothness
 from ..penalties.base import Penalty
 from ..results.solution import Solution, State, state_of
 from ..solvers.nodes import Node
-from ..solvers.subproblem import WarmStart
+from ..solvers.subproblem import Mode, Subproblem, WarmStart
 from ..trackers import warm
-from ..trackers.problem import Problem
+from ..trackers.problem import SOLVE_ACCURACY, Problem
 from . import binding
 from .tracing import trace
+
+_STEP, _DEPTH = 0.7, 1e-6
+"""The search for a size lowers λ by this factor, down to this share of the first knot. Further
+down, rounding would hide the optimality conditions."""
 
 
 def solve(
@@ -32,6 +37,7 @@ def solve(
     penalty: Penalty | None = None,
     lam: float | Tensor | None = None,
     *,
+    size: int | None = None,
     start: Solution | None = None,
 ) -> Solution:
     """The minimum of loss(β) + lam·penalty(β), from the warm `start` if one is given.
@@ -40,21 +46,28 @@ def solve(
     the penalty holds, and in `lam`. At a knot the solution has a kink, and the gradient is that of
     the side on which `solution.active` stays as it is. If the active Hessian is singular there is
     no gradient, and the backward pass raises PathError.
+
+    Args:
+        loss: what to fit.
+        penalty: by default `Lasso()`.
+        lam: the strength of the penalty.
+        size: in place of `lam`, the number of nonzero features, groups or edges. A λ with that
+            many is searched for, or with the most under it where a tie skips that size.
+        start: the solution of a like problem, such as that of the last training step.
     """
     penalty = binding.checked(loss, penalty)
-    level = inputs.number("lam", lam)
-    parts = chain(*(vars(module).values() for module in loss.modules()), vars(penalty).values())
-    tensors = chain(loss.parameters(), loss.buffers(), parts, [lam])
-    recording = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-    wanted = recording and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
+    if size is not None:
+        if lam is not None:
+            raise InputError("give lam or size, not both")
+        found = _with_size(loss, penalty, inputs.count("size", size, 0))
+        if not _differentiable(loss, penalty, None):
+            return found
+        lam, start = found.lam, found
+    level, wanted = inputs.number("lam", lam), _differentiable(loss, penalty, lam)
     with full_precision(grad=wanted), shards_of(loss).together():
         problem = binding.bind(objective_of(loss), penalty)
         objective, flat = problem.objective, problem.penalty
-        descends = (
-            flat.minimises
-            and objective.has_value
-            and objective.smoothness is not Smoothness.PIECEWISE_LINEAR
-        )
+        descends = problem.descends
         if wanted and not (
             descends
             and flat.convex
@@ -71,6 +84,37 @@ def solve(
             node, warm_start = warm.minimum(problem, level, *_translated(problem, start))
         x = _implicit(problem, node, lam) if wanted else None
         return Solution(State(node, problem.parametrization, problem.terms, problem, warm_start), x)
+
+
+def _differentiable(loss: Loss, penalty: Penalty, lam: Any) -> bool:
+    parts = chain(*(vars(module).values() for module in loss.modules()), vars(penalty).values())
+    tensors = chain(loss.parameters(), loss.buffers(), parts, [lam])
+    recording = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    return recording and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
+
+
+@full_precision()
+def _with_size(loss: Loss, penalty: Penalty, size: int) -> Solution:
+    with shards_of(loss).together():
+        problem = binding.bind(objective_of(loss), penalty)
+        if (most := len(problem.terms.of(problem.allowed.nonzero()[:, 0]))) < size:
+            noun = problem.terms.noun(problem.parametrization)
+            raise InputError(f"size is {size}, but this problem has only {most} {noun}")
+        if not problem.descends:
+            return trace(loss, penalty, max_active=size, progress=False).with_size(size)
+        first = problem.origin(lambda first: _DEPTH * first, problem.budget(size))[0].lam
+        if first == math.inf:
+            raise InputError("no λ makes every coefficient zero under this penalty; give lam")
+        steps = math.ceil(math.log(_DEPTH, _STEP))
+        node = problem.within(
+            size, None, [first * _STEP**i for i in range(steps + 1)], SOLVE_ACCURACY
+        )
+        found = problem.size(node)
+        if found > size:
+            raise InputError(f"size is {size}, but {found} terms are unpenalised and always active")
+        if found < size and node.lam <= _DEPTH * first:
+            warnings.warn(f"only {found} terms are active even at λ = {node.lam:.3g}", stacklevel=4)
+        return Solution(State(node, problem.parametrization, problem.terms, problem))
 
 
 def _translated(problem: Problem, start: Solution | None) -> tuple[Node | None, WarmStart | None]:
@@ -96,12 +140,12 @@ def _implicit(problem: Problem, node: Node, lam: Any) -> Tensor:
     gradient = problem.objective.restrict(index).at(x).gradient
     with torch.no_grad():
         direction, _ = flat.model(x, gradient, node.lam, torch.ones_like(x))
-    level = lam.to(x).reshape(()) if isinstance(lam, Tensor) else lam
+    level = lam.to(x.device).to(x.dtype).reshape(()) if isinstance(lam, Tensor) else lam
     residual = (gradient + level * flat.slope(x, direction)) * active
 
     @full_precision()
     def inverse(cotangent: Tensor) -> Tensor:
-        sub = problem.subproblem(index, x, factored=False)
+        sub = Subproblem(problem.program, index, x, Mode.EXACT)
         penalty_hessian = sub.penalty.model(x, gradient, node.lam, sub.solver.h)[1].penalty_hessian
         try:
             sub.solver.follow(ActiveSet(active), penalty_hessian)

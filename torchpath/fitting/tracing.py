@@ -29,7 +29,9 @@ from ..trackers import newton
 from ..trackers.curved import Curved
 from ..trackers.linear import Linear, PiecewiseQuadratic
 from ..trackers.problem import Problem
+from ..trackers.screening import Screen
 from . import binding
+from .guide import Guide
 from .recorder import Recorder
 
 
@@ -55,7 +57,8 @@ def trace(
             default the path goes on to 0, or as far as the mathematics allows.
         lambdas: a count or a sequence. Solve at these λ only, and skip the knots between them. A
             count is log-spaced, by default down to 1e-3 of the first knot (1e-2 for wide data).
-        max_active: end before more features, groups or edges than this are active.
+        max_active: end before more features, groups or edges than this are active. A grid ends on
+            a λ that has exactly that many, or the most under it where a tie skips that size.
         max_knots: end at this many knots or grid points.
         stop: sees the solution at each knot as it is found, and ends the path by returning true.
         integrator: "ode" integrates every segment with torchdiffeq; "auto" jumps to near events.
@@ -67,6 +70,25 @@ def trace(
         PathError: on a numerical failure or a lack of memory. Its `.path` is the valid part, and so
             is that of any other exception that ends a trace, KeyboardInterrupt included.
     """
+    limits = lambda_min, lambda_min_ratio, lambdas, max_active, max_knots
+    return guided_trace(None, loss, penalty, *limits, stop, integrator, start, progress)
+
+
+def guided_trace(
+    guide: Guide | None,
+    loss: Loss,
+    penalty: Penalty | None = None,
+    lambda_min: float | None = None,
+    lambda_min_ratio: float | None = None,
+    lambdas: inputs.Data = None,
+    max_active: int | None = None,
+    max_knots: int | None = None,
+    stop: Callable[[Solution], Any] | None = None,
+    integrator: str = "auto",
+    start: Path | None = None,
+    progress: bool = True,
+) -> Path:
+    """`trace`, with a grid's solves started from the path of a like problem."""
     penalty, given = binding.checked(loss, penalty), penalty
     inputs.choice("integrator", integrator, ("auto", "ode"))
     if stop is not None and not callable(stop):
@@ -84,6 +106,8 @@ def trace(
             problem = binding.attach(before, loss, given)
         if lambdas is None and (problem.terms.by_user or not problem.penalty.convex):
             extent = replace(extent, count=100)
+        if guide is not None and guide.size != problem.parametrization.size:
+            guide = None
         interpolation = _interpolation(problem, extent, integrator)
         nodes = (
             [] if before is None or interpolation is Interpolation.CONSTANT else list(before.nodes)
@@ -95,7 +119,9 @@ def trace(
         if before is not None and before.record.interpolation is Interpolation.CURVED:
             interpolation = Interpolation.CURVED
         recorder = Recorder(problem, interpolation, max_active, max_knots, stop, progress, nodes)
-        found = _nodes(recorder, extent, integrator, before)
+        if before is not None:
+            recorder.earlier = before.record.statistics
+        found = _nodes(recorder, extent, integrator, before, guide)
         return _run(recorder, unrecorded(found, problem.closed_form))
 
 
@@ -180,7 +206,7 @@ def _interpolation(problem: Problem, extent: _Extent, integrator: str) -> Interp
 
 
 def _nodes(
-    recorder: Recorder, extent: _Extent, integrator: str, before: Curve | None
+    recorder: Recorder, extent: _Extent, integrator: str, before: Curve | None, guide: Guide | None
 ) -> Iterator[Node]:
     problem, interpolation = recorder.problem, recorder.interpolation
     wide = problem.objective.rank < problem.parametrization.size
@@ -193,39 +219,40 @@ def _nodes(
         ending(0.0)  # In case there is no first knot.
         yield from problem.polyhedral().nodes(ending)
         return
-    origin, gradient = problem.origin
-    last = origin if before is None else before.nodes[-1]
-    end = ending(origin.lam, last.lam)
     if interpolation is Interpolation.UNKNOWN:
+        budget = problem.budget(recorder.max_active)
+        origin = problem.origin(lambda first: extent.resolve(first, first, wide)[0], budget)[0]
+        ending(origin.lam, origin.lam if before is None else before.nodes[-1].lam)
         assert recorder.grid is not None
         if before is None:
             recorder.nodes += [origin] * (math.inf > origin.lam > recorder.grid[0])
-            yield from problem.descend(None, recorder.grid, grid.ACCURACY)
+            steps = None if guide is None else guide.scaled(origin.lam if extent.count else None)
+            yield from problem.descend(None, recorder.grid, grid.ACCURACY, budget, steps)
         else:
-            below = [lam for lam in recorder.grid if lam < last.lam]
+            below = [lam for lam in recorder.grid if lam < before.nodes[-1].lam]
             recorder.grid = [*before.lambdas, *below]
-            yield from problem.descend(last, below, grid.ACCURACY)
+            yield from problem.descend(before.nodes[-1], below, grid.ACCURACY, budget)
         return
+    problem.objective.expect_many_passes()
+    origin, gradient = problem.origin()
+    last = origin if before is None else before.nodes[-1]
+    end = ending(origin.lam, last.lam)
     if before is None:
         recorder.nodes.append(origin)
     if end >= last.lam or not problem.allowed.any():
         return
     _check_size(recorder, gradient)
 
-    def track(sub: Subproblem, trail: list[Node], _: Node | None) -> Iterator[Step]:
-        if interpolation is Interpolation.CURVED:
-            return Curved(sub, end, jump=integrator == "auto").steps(trail[-1])
-        kind = (
-            PiecewiseQuadratic
-            if problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
-            else Linear
-        )
-        return kind(sub, end).steps(trail[-1])
+    curved = interpolation is Interpolation.CURVED
+
+    def track(sub: Subproblem, node: Node) -> Iterator[Step]:
+        if curved:
+            return Curved(sub, end, jump=integrator == "auto").steps(node)
+        pieces = problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
+        return (PiecewiseQuadratic if pieces else Linear)(sub, end).steps(node)
 
     gradient = gradient if before is None else problem.gradient(last)
-    yield from problem.screen(True, interpolation is Interpolation.CURVED).nodes(
-        track, [last], gradient
-    )
+    yield from Screen(problem.program, curved).nodes(track, last, gradient)
 
 
 def _check_size(recorder: Recorder, gradient: torch.Tensor) -> None:
@@ -239,7 +266,7 @@ def _check_size(recorder: Recorder, gradient: torch.Tensor) -> None:
             (problem.separable.entry_lambda(gradient) * problem.allowed > recorder.end).sum()
         )
         size = min(candidates, problem.objective.rank)
-        inputs.require_memory("the active Hessian", size, 4, gradient.device, GRID_ADVICE)
+        inputs.require_memory("the active Hessian", (size, size), 32, gradient.device, GRID_ADVICE)
         recorder.warn_if_long(size)
 
 

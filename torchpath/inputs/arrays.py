@@ -1,4 +1,4 @@
-"""Turn what users pass into checked float64 tensors that the library owns."""
+"""Turn what users pass into checked tensors that the library owns."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..linalg import sparse
+from .memory import require_memory
 
 Data = Any
 """A tensor, array, data frame or nested sequence."""
+_FLOATS = (np.float16, np.float32, np.float64)
 
 
 def common_device(**arguments: Data) -> torch.device:
@@ -47,8 +49,8 @@ def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
     if array.dtype.kind not in "biuf":
         array = _parse_objects(name, array, column_names(value))
     shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
-    if not shareable or array.dtype not in (np.float32, np.float64):
-        array = np.array(array, dtype=np.float64)
+    if not shareable or array.dtype not in _FLOATS:
+        array = np.array(array, dtype=array.dtype if array.dtype in _FLOATS else np.float64)
     return torch.from_numpy(array).to(device)
 
 
@@ -120,7 +122,7 @@ def sample_weights(value: Data, rows: int, device: torch.device) -> Tensor:
 
 
 def features(name: str, X: Data, device: torch.device) -> Tensor:
-    """A finite float64 copy of X, transposed to (features, rows). Sparse input stays sparse."""
+    """A finite copy of X in its own floating type, as (features, rows). Sparse stays sparse."""
     source = X if sparse.is_sparse(X) else to_tensor(name, X, device)
     if source.ndim != 2:
         raise InputError(
@@ -130,6 +132,8 @@ def features(name: str, X: Data, device: torch.device) -> Tensor:
     if source.shape[1] == 0:
         raise InputError(f"{name} has no columns")
     if not sparse.is_sparse(X):
+        size = source.element_size() if source.is_floating_point() else 8
+        require_memory(f"a copy of {name}", tuple(source.shape), 2 * size, device, "use fewer rows")
         columns = _transposed(source)
         require_finite(name, columns.T, column_names(X))
         return columns
@@ -144,7 +148,8 @@ def features(name: str, X: Data, device: torch.device) -> Tensor:
 def _transposed(source: Tensor) -> Tensor:
     # Bands that fit a CPU's cache transpose about twice as fast.
     band = 256 if source.device.type == "cpu" else max(1, len(source))
-    return torch.cat(source.T.split(band, 1), 1).double()
+    copy = torch.cat(source.T.split(band, 1), 1)
+    return copy if copy.is_floating_point() else copy.double()
 
 
 def semidefinite(name: str, matrix: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..fitting import scores
 from ..fitting.tracing import trace
 from ..inputs.state import full_precision
-from ..linalg.design import DenseColumns
+from ..linalg.columns import DenseColumns
 from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of
 from ..losses.linear_model import sums_over_rows
@@ -84,7 +84,7 @@ class Probe:
         (X, y), columns = train, None
         if self.graphical:
             # A dead unit has no finite precision, so the graph is on the others.
-            varies = shards.max(DenseColumns(X.T.double()).extremes()).sum(0) != 0
+            varies = shards.max(DenseColumns(X.T.double()).extremes).sum(0) != 0
             columns = varies.nonzero()[:, 0]
             X = X[:, columns]
         loss = self._make(X, y, shards)

@@ -4,37 +4,50 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
 class ActiveSet:
-    """An immutable set of coordinates: a mask, an index on the device and a list on the host."""
+    """An immutable set of coordinates: a mask and an index on the device, and a mask on the host.
 
-    def __init__(self, mask: Tensor) -> None:
+    A caller that knows the `host` mask already spares a wait for the device.
+    """
+
+    def __init__(self, mask: Tensor, host: np.ndarray | None = None) -> None:
         self.mask = mask
-        self.change: tuple[frozenset[int], int] | None = None
+        if host is not None:
+            self.host = host
 
-    def since(self, other: ActiveSet) -> tuple[list[int], list[int]]:
-        """The coordinates that have left `other`, and those that have entered."""
-        if self.change is not None and self.change[0] is other.members:
-            j = self.change[1]
-            return ([j], []) if j in other.members else ([], [j])
-        return sorted(other.members - self.members), sorted(self.members - other.members)
+    @cached_property
+    def host(self) -> np.ndarray:
+        return self.mask.cpu().numpy()
+
+    @cached_property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.host))
 
     @cached_property
     def index(self) -> Tensor:
-        return self.mask.nonzero()[:, 0]
+        return torch.nonzero_static(self.mask, size=self.count).view(-1)
 
-    @cached_property
-    def members(self) -> frozenset[int]:
-        return frozenset(self.index.tolist())
+    def members(self) -> list[int]:
+        return self.host.nonzero()[0].tolist()
+
+    def since(self, other: ActiveSet) -> tuple[list[int], list[int]]:
+        """The coordinates that have left `other`, and those that have entered."""
+        changed = (self.host != other.host).nonzero()[0]
+        entered = self.host[changed]
+        return changed[~entered].tolist(), changed[entered].tolist()
 
     def toggled(self, j: int) -> ActiveSet:
-        """This set with coordinate `j` added or removed, found without a read from the device."""
-        result = ActiveSet(self.mask.clone())
-        result.mask[j] = j not in self.members
-        result.members = self.members ^ {j}
-        result.change = (self.members, j)
-        result.index = torch.nonzero_static(result.mask, size=len(result.members))[:, 0]
-        return result
+        """This set with coordinate `j` added or removed."""
+        mask, host = self.mask.clone(), self.host.copy()
+        mask[j] = host[j] = not host[j]
+        return ActiveSet(mask, host)
+
+
+def upload(index: list[int], like: Tensor) -> Tensor:
+    """An index on the device of `like`, sent without waiting for the work that is queued there."""
+    return torch.from_numpy(np.array(index, dtype=np.int64)).to(like.device, non_blocking=True)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from . import sparse
-from .products import correlations, times
+from .products import combinations, correlations, symmetric_product
 
 CHUNK = 2**22
 """Entries in a temporary dense piece of a matrix that is too large to hold."""
@@ -27,15 +26,14 @@ class Block(Protocol):
     def correlate(self, residual: Tensor) -> Tensor:
         """Xᵀ @ residual."""
 
-    @property
-    def single(self) -> Block | None:
-        """X in float32, if that makes its products faster."""
-
     def columns(self, index: Tensor) -> Tensor:
         """X[:, index]ᵀ, dense."""
 
     def row(self, i: int) -> Tensor:
         """X[i]."""
+
+    def rows(self, part: Tensor | slice) -> Tensor:
+        """X[part]ᵀ, dense."""
 
     def squares(self, weights: Tensor) -> Tensor:
         """(X∘X)ᵀ @ weights."""
@@ -50,14 +48,10 @@ class DenseBlock:
         self.entries = features.numel()
 
     def combine(self, coef: Tensor) -> Tensor:
-        return times(self.matrix, coef) if coef.ndim == 1 else (coef.T @ self.features).T
+        return combinations(self.features, coef)
 
     def correlate(self, residual: Tensor) -> Tensor:
         return correlations(self.features, residual)
-
-    @cached_property
-    def single(self) -> Block:
-        return _Single(self.features.float())
 
     def columns(self, index: Tensor) -> Tensor:
         return self.features.index_select(0, index)
@@ -65,46 +59,25 @@ class DenseBlock:
     def row(self, i: int) -> Tensor:
         return self.matrix[i]
 
+    def rows(self, part: Tensor | slice) -> Tensor:
+        return take_columns(self.features, part)
+
     def squares(self, weights: Tensor) -> Tensor:
         return torch.cat([correlations(part.square(), weights) for part in self.features.split(64)])
 
     def gram(self, weigh: Callable[[Tensor], Tensor], index: Tensor | None) -> Tensor:
         if index is not None:
             return weigh(self.columns(index)) @ self.matrix
-        size, band = len(self.features), 96
-        if size <= band:
-            return weigh(self.features) @ self.matrix
-        # Torch has no symmetric product; bands of the upper triangle save nearly half the work.
-        gram = self.features.new_empty(size, size)
-        for start in range(0, size, band):
-            upper = weigh(self.features[start : start + band]) @ self.matrix[:, start:]
-            gram[start : start + band, start:] = upper
-            gram[start:, start : start + band] = upper.T
-        return gram
-
-
-class _Single(DenseBlock):
-    """A float32 copy. Products with a few columns are fastest with a layout for each direction."""
-
-    @cached_property
-    def _by_row(self) -> Tensor:
-        return self.matrix.contiguous()
-
-    def correlate(self, residual: Tensor) -> Tensor:
-        if residual.ndim == 1:
-            return super().correlate(residual)
-        return (residual.T.contiguous() @ self._by_row).T
+        return symmetric_product(weigh, self.features)
 
 
 class SparseBlock:
     """X = S + 1·shiftᵀ for a sparse S, so that centring fills in nothing."""
 
-    single = None
-
     def __init__(
         self, feature: Tensor, row: Tensor, values: Tensor, shift: Tensor, rows: int
     ) -> None:
-        self.shift, self.rows = shift, rows
+        self.shift, self.length = shift, rows
         self.entries = 4 * len(values) + 4 * rows
         self._entries = feature, row, values
         order = row.argsort(stable=True)
@@ -119,13 +92,19 @@ class SparseBlock:
 
     def columns(self, index: Tensor) -> Tensor:
         position, row, values = sparse.take_rows(self.features, index)
-        shifted = self.shift[index, None].repeat(1, self.rows)
+        shifted = self.shift[index, None].repeat(1, self.length)
         return shifted.index_put_((position, row), values, accumulate=True)
 
     def row(self, i: int) -> Tensor:
         index = torch.tensor([i], device=self.shift.device)
         _, feature, values = sparse.take_rows(self.matrix, index)
         return self.shift.index_add(0, feature, values)
+
+    def rows(self, part: Tensor | slice) -> Tensor:
+        index = torch.arange(self.length, device=self.shift.device)[part]
+        position, feature, values = sparse.take_rows(self.matrix, index)
+        shifted = self.shift[:, None].repeat(1, len(index))
+        return shifted.index_put_((feature, position), values, accumulate=True)
 
     def squares(self, weights: Tensor) -> Tensor:
         feature, row, values = self._entries
@@ -136,8 +115,14 @@ class SparseBlock:
     def gram(self, weigh: Callable[[Tensor], Tensor], index: Tensor | None) -> Tensor:
         if index is None:
             index = torch.arange(len(self.shift), device=self.shift.device)
-        parts = index.split(max(1, CHUNK // max(1, self.rows)))
+        parts = index.split(max(1, CHUNK // max(1, self.length)))
         return torch.cat([self.correlate(weigh(self.columns(part)).T).T for part in parts])
+
+
+def take_columns(matrix: Tensor, part: Tensor | slice) -> Tensor:
+    if isinstance(part, slice):
+        return matrix[:, part]
+    return matrix.gather(1, part.expand(len(matrix), -1))  # Unlike index_select, on every thread.
 
 
 def outer(left: Tensor, right: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import inputs
 from ..errors import InputError
 from ..inputs import Data, labels
 from ..objectives.base import Sample
@@ -38,6 +39,10 @@ class Classifier(LinearModel):
                 "give rows of at least two classes"
             )
         self.outputs = self._outputs(len(self.classes))
+        advice = "use fewer rows or classes"
+        inputs.require_memory(
+            "the linear predictor", (len(values), self.outputs), 80, self.weights.device, advice
+        )
         codes = labels.encode(values, self.classes, self.weights.device)
         if self.outputs == 1:
             return 2 * codes.double() - 1

@@ -10,7 +10,9 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
-from ..linalg.design import DenseColumns
+from ..linalg.blocks import CHUNK
+from ..linalg.columns import DenseColumns
+from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
 from ..objectives.graphical import GraphObjective
 from ..objectives.parametrization import GraphParametrization
@@ -36,7 +38,9 @@ class GaussianGraphical(Loss):
         with self._shards.together():
             device = inputs.common_device(X=X, weights=weights)
             columns = inputs.features("X", X, device)
-            inputs.require_memory("the covariance", len(columns), 12, device, "use fewer variables")
+            inputs.require_memory(
+                "the covariance", (len(columns),) * 2, 96, device, "use fewer variables"
+            )
             data = columns.to_dense().T
             weights = inputs.sample_weights(weights, len(data), device)
             self._hold(X, data.shape[1], standardize, data, weights, None)
@@ -66,7 +70,7 @@ class GaussianGraphical(Loss):
     def _constant(self) -> Tensor:
         assert self.data is not None and self.weights is not None
         columns = DenseColumns(self.data.detach()[self.weights > 0].T)
-        return self._shards.max(columns.extremes()).sum(0) <= 0
+        return self._shards.max(columns.extremes).sum(0) <= 0
 
     def _refuse_constants(self, name: str, constant: Tensor) -> None:
         if constant.any():
@@ -82,11 +86,15 @@ class GaussianGraphical(Loss):
             assert self.covariance is not None and self.n_samples is not None
             covariance = self.covariance.double()
             return covariance.new_zeros(self.size), covariance, self.n_samples
-        data, weights, add = self.data.double(), self.weights.double(), self._shards.sum
+        weights, add = self.weights.double(), self._shards.sum
         total = add(weights.sum())
-        mean = add(weights @ data) / total
-        centred = data - mean
-        covariance = add((centred.T * weights) @ centred) / total
+        mean = add(DenseColumns(self.data.T).correlate(weights)) / total
+        covariance = mean.new_zeros(self.size, self.size)
+        band = max(256, CHUNK // self.size)
+        for rows, counts in zip(self.data.split(band), weights.split(band), strict=True):
+            centred = rows.T.double() - mean[:, None]
+            covariance = covariance + symmetric_product(counts.mul, centred)
+        covariance = add(covariance) / total
         return mean, (covariance + covariance.T) / 2, float(total.detach())
 
     def forward(self, coef: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
-from ..linalg.design import Columns, stored
+from ..linalg.columns import Columns, DenseColumns, SparseColumns, stored
 from ..linalg.shards import Shards
 from ..objectives.base import Sample
 from ..objectives.fits import Fit, RowFit
@@ -109,6 +109,13 @@ class LinearModel(Loss):
             raise InputError("centres chooses among a kernel's columns; give kernel= too")
         self.register_buffer("centres", kernel_design.centres(centres, self.weights))
         if kernel is not None:
+            inputs.require_memory(
+                "a kernel's inputs",
+                self.features.shape,
+                24,
+                self.weights.device,
+                "use fewer rows or columns",
+            )
             self.features, self.size = self.features.to_dense(), len(self.weights)
         if isinstance(kernel, str):
             checks = self.standardize, bool(self.ridge > 0)
@@ -186,13 +193,15 @@ class LinearModel(Loss):
         differentiable = self.weights.requires_grad and torch.is_grad_enabled()
         return slice(None) if differentiable or positive.all() else positive.nonzero()[:, 0]
 
-    def _moments(self, columns: Columns, weights: Tensor, spread: bool) -> tuple[Tensor, Tensor]:
+    def _moments(
+        self, columns: DenseColumns | SparseColumns, weights: Tensor, spread: bool
+    ) -> tuple[Tensor, Tensor]:
         """Each column's mean, and its variance if `spread` (else 1), or 0 if it is constant."""
         # Where an intercept makes up for it, the centre is a mere change of coordinates.
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._centred):
             mean = self._shards.sum(columns.correlate(weights))
         with torch.no_grad():
-            varies = self._shards.max(columns.extremes()).sum(0) > 0
+            varies = self._shards.max(columns.extremes).sum(0) > 0
         if not spread:
             return mean, varies.double()
         return mean, self._shards.sum(columns.spread(mean, weights)) * varies
@@ -203,7 +212,7 @@ class LinearModel(Loss):
         """The raw columns, the matrix in the ridge, and the parametrization."""
         if self.kernel is not None or self.precomputed:
             return self._kernel_design(rows, weights)
-        columns = stored(self.features.double(), None if isinstance(rows, slice) else rows)
+        columns = stored(self.features, None if isinstance(rows, slice) else rows)
         mean, variance = self._moments(columns, weights, self.standardize)
         factor = torch.where(variance > 0, variance, 1.0).rsqrt()
         if self.intercept or self._centred:
@@ -218,12 +227,12 @@ class LinearModel(Loss):
     ) -> tuple[Columns, Columns | None, KernelParametrization]:
         some, device = None if isinstance(rows, slice) else rows, weights.device
         kernel, center, factor = None, weights.new_zeros(0), weights.new_zeros(0)
-        gram: Callable[[Tensor | None], Columns] = partial(stored, self.features.double())
+        gram: Callable[[Tensor | None], Columns] = partial(stored, self.features)
         if self.kernel is not None:
-            points = stored(self.features.double(), some)
+            points = stored(self.features, some)
             variance = self._moments(points, weights, spread=True)[1]
             factor = torch.where(self.standardize & (variance > 0), variance, 1.0).rsqrt()
-            center = points.correlate(weights) * self.standardize
+            center = points.correlate(weights) if self.standardize else torch.zeros_like(factor)
             kernel = kernels.frozen(self.kernel, device, variance * factor.square())
             gram = kernel_design.Gram(kernel, self.features, center, factor, self.centres).columns
         columns, coupling = gram(some), None

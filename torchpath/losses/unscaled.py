@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 
 import torch
 from torch import Tensor
 
 from ..linalg.blocks import Block
-from ..objectives.fits import Diagonal, Fit
+from ..objectives.curvatures import Diagonal, RowCurvature
+from ..objectives.fits import Fit
 
 
 @dataclass
@@ -48,8 +48,9 @@ class Unscaled:
         if coef.ndim == 1:
             return self.sum(self.X.gram(curvature.times, None)) + ridge
         hessian = ridge.new_zeros(*coef.shape, *coef.shape)
-        for a, b in product(range(len(coef)), repeat=2):
-            if (weights := curvature.coupling(a, b)) is not None:
+        assert isinstance(curvature, RowCurvature)
+        for a in range(len(coef)):
+            for b, weights in enumerate(curvature.coupling(a).T):
                 gram = self.sum(self.X.gram(Diagonal(weights).times, None))
                 hessian[a, :, b] = gram + ridge * (a == b)
         return hessian

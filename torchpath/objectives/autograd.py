@@ -33,7 +33,9 @@ class AutogradObjective(Objective):
         self.has_value = value is not None
         self.sample = None if n_samples is None else Sample(n_samples, n_samples)
 
-    def restrict(self, index: Tensor) -> Restriction:
+    def restrict(
+        self, index: Tensor, exact: bool = False, previous: Restriction | None = None
+    ) -> Restriction:
         return _Restriction(self, index)
 
     def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
@@ -57,6 +59,8 @@ class _Restriction(Restriction):
 
 
 class _Expansion(Expansion):
+    loss: _Restriction
+
     def __init__(self, loss: _Restriction, x: Tensor) -> None:
         self.loss, self.x, self.gradient = loss, x, loss.gradient(x)
 

@@ -31,6 +31,7 @@ class Smoothness(Enum):
 class Expansion(ABC):
     """A loss near the point `x`. Outside the loss's domain the gradient is not finite."""
 
+    loss: Restriction
     x: Tensor
     gradient: Tensor
 
@@ -44,6 +45,14 @@ class Expansion(ABC):
     @abstractmethod
     def product(self, v: Tensor) -> Tensor:
         """Hessian @ v."""
+
+    def moved(self, x: Tensor) -> Expansion:
+        """The expansion at x. An inexact restriction adds a single-precision change to this one."""
+        return self.loss.at(x)
+
+    def approximate_hessian(self, rows: Tensor | None = None) -> Tensor:
+        """Some rows of the Hessian or all, in an inexact restriction from a sample of the data."""
+        return self.hessian(rows)
 
     def diagonal(self) -> Tensor:
         return self.hessian().diagonal()
@@ -71,8 +80,21 @@ class Restriction(ABC):
     cost: float = 1.0
     """The time to form and factor the Hessian, in evaluations of the gradient."""
 
+    inexact = False
+    """Whether a `moved` expansion is only as good as single precision."""
+    hessian_floor: float | None = None
+    """If the approximate Hessian is one, the share of its diagonal that its rounding can reach."""
+
     @abstractmethod
     def at(self, x: Tensor) -> Expansion: ...
+
+    def embedded(self, point: Expansion, x: Tensor, gradient: Tensor | None = None) -> Expansion:
+        """The expansion at x, which is `point` of another restriction of the same objective."""
+        return self.at(x)
+
+    def enlarge_sample(self) -> None:
+        """Make later approximate Hessians better, and dearer."""
+        return
 
     def metric(self, x: Tensor) -> Expansion:
         """An expansion whose Hessian shows the units of the coordinates, even where it is flat."""
@@ -108,8 +130,8 @@ class Objective(ABC):
     """False if its derivatives come from autograd."""
     summands = 1
     """How many free coordinates' gradients add up to that of a pinned one."""
-    fixed_product_cost = False
-    """Whether a Hessian product costs the same however large the working set is."""
+    shared_outputs = 1
+    """How many outputs have one and the same Hessian, with none between them."""
     has_value = True
     """False for an estimating equation, whose Jacobian need not be symmetric."""
     bounded_domain = False
@@ -138,10 +160,44 @@ class Objective(ABC):
         """Make any arbitrary choice of coordinates as a stored path of the same loss made it."""
         return
 
+    @property
+    def free_tolerance(self) -> float:
+        """The error allowed in a free coordinate's gradient, as a share of a penalised one's."""
+        return 1.0
+
+    def spare(self, active: int) -> int:
+        """How many coordinates a working set can carry beyond those it needs, at little cost."""
+        return 48
+
     @abstractmethod
-    def restrict(self, index: Tensor) -> Restriction:
-        """The loss on the coordinates at `index`, which is increasing."""
+    def restrict(
+        self, index: Tensor, exact: bool = False, previous: Restriction | None = None
+    ) -> Restriction:
+        """The loss on the coordinates at `index`, which is increasing.
+
+        Unless `exact`, a large one may be inexact. It may take over the memory of `previous`.
+        """
 
     @abstractmethod
     def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
-        """The gradient in every coordinate (m, size), at m points of a restriction."""
+        """The gradient in every coordinate (m, size), at m points of a restriction.
+
+        If a pass is `costly`, each entry may be a little too large, but is never too small.
+        """
+
+    def certified(self, point: Expansion) -> tuple[Expansion, Tensor]:
+        """An expansion made exact, and the gradient there in every coordinate."""
+        return point, self.gradients(point.loss, point.x[None])[0]
+
+    @property
+    def costly(self) -> bool:
+        """Whether a pass over every coordinate costs as much as a whole path on a few."""
+        return False
+
+    def expect_many_passes(self) -> None:
+        """Spend memory to make passes cheap, if that is possible."""
+        return
+
+    def shortlisted(self, scores: Tensor) -> tuple[Objective, Tensor]:
+        """This objective with cheap passes over the coordinates that score best, and their mask."""
+        raise NotImplementedError

@@ -4,59 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .base import Smoothness
+from .curvatures import Coupled, Curvature, Diagonal
 
 RowFunction = Callable[[Tensor, Tensor], Tensor]
-
-
-class Curvature(ABC):
-    """The Hessian D in η. With one output it acts on (..., rows), else on (rows, outputs)."""
-
-    @abstractmethod
-    def times(self, v: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def diagonal(self) -> Tensor:
-        """The diagonal of D, or a bound on it, in the shape of η."""
-
-    def coupling(self, a: int, b: int) -> Tensor | None:
-        """The entry of D between outputs a and b in each row; None if it is zero."""
-        raise NotImplementedError
-
-
-@dataclass
-class Diagonal(Curvature):
-    entries: Tensor
-
-    def times(self, v: Tensor) -> Tensor:
-        return v * self.entries
-
-    def diagonal(self) -> Tensor:
-        return self.entries
-
-    def coupling(self, a: int, b: int) -> Tensor | None:
-        return self.entries[:, a] if a == b else None
-
-
-@dataclass
-class Coupled(Curvature):
-    """One (outputs, outputs) matrix per row."""
-
-    entries: Tensor
-
-    def times(self, v: Tensor) -> Tensor:
-        return (self.entries * v[:, None]).sum(2)
-
-    def diagonal(self) -> Tensor:
-        return self.entries.diagonal(dim1=1, dim2=2)
-
-    def coupling(self, a: int, b: int) -> Tensor | None:
-        return self.entries[:, a, b]
 
 
 class Fit(ABC):

@@ -18,7 +18,6 @@ _BIN = 64
 
 class GraphObjective(Objective):
     parametrization: GraphParametrization
-    fixed_product_cost = True
 
     def __init__(
         self, parametrization: GraphParametrization, covariance: Tensor, total: float
@@ -34,14 +33,22 @@ class GraphObjective(Objective):
         row, column = self.parametrization.pairs
         return (row == column) / self.covariance.detach().diagonal()[row]
 
-    def restrict(self, index: Tensor) -> Restriction:
+    def spare(self, active: int) -> int:
+        # A Hessian product costs the same however many entries it serves.
+        return 48 if active <= 200 else 2 * active
+
+    def restrict(
+        self, index: Tensor, exact: bool = False, previous: Restriction | None = None
+    ) -> Restriction:
         return _Graph(self.covariance, self.parametrization.pairs[:, index])
 
-    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
-        assert isinstance(restriction, _Graph)
+    def certified(self, point: Expansion) -> tuple[Expansion, Tensor]:
+        assert isinstance(point, _Expansion)
         row, column = self.parametrization.pairs
-        gaps = [(self.covariance - _Expansion(restriction, x).inverse)[row, column] for x in points]
-        return torch.stack(gaps) * (1 + (row != column))
+        return point, (self.covariance - point.inverse)[row, column] * (1 + (row != column))
+
+    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
+        return torch.stack([self.certified(restriction.at(x))[1] for x in points])
 
 
 def _blocks(pairs: Tensor, size: int) -> list[Tensor]:
@@ -105,6 +112,8 @@ class _Graph(Restriction):
 
 
 class _Expansion(Expansion):
+    loss: _Graph
+
     def __init__(self, loss: _Graph, x: Tensor) -> None:
         self.loss, self.x, self.precision = loss, x, loss.matrices(x)
         self.factors, self.covariances = [], []

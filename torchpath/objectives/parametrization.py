@@ -18,6 +18,8 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
 from ..inputs.state import snapshot
+from ..linalg.blocks import CHUNK
+from ..linalg.columns import DenseColumns
 from ..modules import Affine, GaussianDensity, KernelExpansion, kernel_basis, log_density
 
 Elementwise = Callable[[Tensor], Tensor]
@@ -184,7 +186,11 @@ class LinearParametrization(Parametrization):
         return self.feature_name(feature) + (suffix if self.outputs > 1 else "")
 
     def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
-        return self._new_columns(X, self.features, coef.device).t() @ coef.t() + intercept
+        columns = self._new_columns(X, self.features, coef.device)
+        if columns.is_sparse or columns.requires_grad or coef.requires_grad:
+            return columns.double().t() @ coef.t() + intercept
+        used = coef.reshape(-1, self.features).any(0).nonzero()[:, 0]
+        return (DenseColumns(columns).combine(used, coef.t()[used]) + intercept).contiguous()
 
     def predict(self, score: Tensor) -> Any:
         if self.classes is None:
@@ -250,8 +256,9 @@ class KernelParametrization(LinearParametrization):
         count = self.features if self.points is None else self.points.shape[1]
         new = self._new_columns(X, count, coef.device).to_dense().T
         weight, support = self.support(coef)
-        basis = kernel_basis(new, self.kernel, support, self.input_center, self.input_factor)
-        return basis @ weight.t() + intercept
+        parts = self.kernel, support, self.input_center, self.input_factor
+        bands = new.split(max(1, CHUNK // max(count, len(support))))
+        return torch.cat([kernel_basis(b.double(), *parts) @ weight.t() for b in bands]) + intercept
 
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
         weight, support = self.support(coef)
@@ -318,7 +325,7 @@ class GraphParametrization(Parametrization):
 
     def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
         new = self._new_columns(X, self.features, coef.device).to_dense().T
-        return log_density(new, intercept, coef)
+        return log_density(new.double(), intercept, coef)
 
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
         return GaussianDensity(intercept, coef)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .fits import Curvature, Fit
+from .curvatures import Curvature
+from .fits import Fit
 
 
 class RiskSets:

@@ -1,50 +1,93 @@
-"""The cross-entropy of a softmax, as a function of the linear predictor."""
+"""The cross-entropy of a softmax, as a function of the linear predictor.
+
+Arrays of shape (rows, classes) lie class by class in memory: along a short last axis, torch's
+softmax does not vectorize.
+"""
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+
+import torch
 from torch import Tensor
 
-from .fits import Curvature, Fit
+from ..linalg.blocks import take_columns
+from ..linalg.products import symmetric_product
+from .curvatures import ByOutput, RowCurvature, cast
+from .fits import Fit
+
+_LOG2_E = math.log2(math.e)
+_MANY = 2**15
+"""From this many entries on, a few whole-array steps beat torch's softmax down a column."""
 
 
-def _softmax(eta: Tensor) -> Tensor:
-    # Along a short last axis, torch's softmax does not vectorize.
-    return eta.T.contiguous().softmax(0).T
+def _softmax(eta: Tensor, scale: Tensor | float) -> Tensor:
+    """The probabilities (classes, rows), with each row's multiplied by its `scale`."""
+    eta = eta.T.contiguous()
+    if torch.is_grad_enabled() or eta.numel() < _MANY or not eta.is_cpu:
+        return eta.softmax(0) * scale
+    p = torch.add(eta.amax(0) * -_LOG2_E, eta, alpha=_LOG2_E).exp2_()  # It is faster than exp.
+    return p.mul_(scale / p.sum(0))
 
 
 class CrossEntropy(Fit):
+    """For one-hot rows y, and `weights` of shape (rows, 1)."""
+
     def __init__(self, y: Tensor, weights: Tensor) -> None:
-        y = y.T.contiguous().T  # Class by class in memory, as η is.
-        self.weights, self.target, self.others = weights, y * weights, (1 - y) * weights
-        self.y = y
+        self.label, self.weights = y.argmax(1)[None], weights[:, 0]
 
     def value(self, eta: Tensor) -> Tensor:
-        return -(eta.T.contiguous().log_softmax(0).T * self.target).sum()
+        return -eta.T.contiguous().log_softmax(0).gather(0, self.label)[0] @ self.weights
 
     def gradient(self, eta: Tensor) -> Tensor:
         # Summing the wrong classes avoids 1 − p, which cancels when the classes separate.
-        wrong = _softmax(eta) * self.others
-        return wrong - self.y * wrong.sum(1, keepdim=True)
+        wrong = _softmax(eta, self.weights).scatter_(0, self.label, 0.0)
+        return wrong.scatter_(0, self.label, -wrong.sum(0, keepdim=True)).T
 
-    def curvature(self, eta: Tensor) -> Curvature:
-        return _Covariance(_softmax(eta), self.weights)
+    def curvature(self, eta: Tensor) -> RowCurvature:
+        return _Covariance(_softmax(eta, 1.0), self.weights)
 
 
-class _Covariance(Curvature):
-    """weight·(diag(p) − ppᵀ) in each row."""
+class _Covariance(RowCurvature):
+    """weight·(diag(p) − ppᵀ) in each row, for p of shape (classes, rows)."""
 
     def __init__(self, p: Tensor, weights: Tensor) -> None:
-        self.p, self.weighted = p, p * weights
+        self.p, self.weights = p, weights
 
     def times(self, v: Tensor) -> Tensor:
-        product = self.weighted * v
-        return product.addcmul(self.p, product.sum(1, keepdim=True), value=-1)
+        product = self.p * v.T
+        return product.addcmul(self.p, product.sum(0), value=-1).mul_(self.weights).T
+
+    @cached_property
+    def _variances(self) -> Tensor:
+        # 1 − p cancels only for a class that is nearly certain, whose rivals are summed instead.
+        certain = torch.threshold(self.p, 0.75, 0.0)
+        others = self.p - certain
+        rivals = others.sum(0)
+        return (
+            others.addcmul_(others, others, value=-1).addcmul_(certain, rivals).mul_(self.weights)
+        )
 
     def diagonal(self) -> Tensor:
-        others = 1 - self.p.new_ones(self.p.shape[1]).diag()
-        return self.weighted * (others @ self.p.T).T
+        return self._variances.T
 
-    def coupling(self, a: int, b: int) -> Tensor:
-        if a == b:
-            return self.weighted[:, a] * (self.p[:, :a].sum(1) + self.p[:, a + 1 :].sum(1))
-        return -self.weighted[:, a] * self.p[:, b]
+    def take(self, rows: Tensor | slice, scale: Tensor | None = None) -> _Covariance:
+        weights = self.weights[rows]
+        return _Covariance(
+            take_columns(self.p, rows), weights if scale is None else weights * scale
+        )
+
+    def coupling(self, a: int) -> Tensor:
+        entries = self.p * (self.p[a] * -self.weights)
+        entries[a] = self._variances[a]
+        return entries.T
+
+    def gram(self, left: ByOutput, right: ByOutput) -> Tensor:
+        root = cast(self.p * self.weights.sqrt(), left.features.dtype)
+        u = root.index_select(0, right.output).mul_(right.features)
+        if left is right:
+            gram = symmetric_product(lambda band: band, u)
+        else:
+            gram = root.index_select(0, left.output).mul_(left.features) @ u.T
+        return self.fill_diagonal_blocks(gram.neg_(), left, right)

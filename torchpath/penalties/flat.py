@@ -7,6 +7,7 @@ segment. Everywhere, x is the point, g the loss's gradient there, and h the diag
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
@@ -152,6 +153,31 @@ class SeparablePenalty(FlatPenalty):
     @abstractmethod
     def radial(self, v: Tensor, u: Tensor) -> Tensor:
         """For each coordinate, the component of v along its term's direction u."""
+
+    def interior(self, x: Tensor) -> Tensor:
+        """A mask of the terms around which the penalty is smooth."""
+        return self.support(x)
+
+    def direction(self, x: Tensor) -> Tensor:
+        """What `system` needs, beside the support, to build the active set of x."""
+        return x.sign()
+
+    def blocked(self, target: Tensor, u: Tensor) -> Tensor:
+        """A mask of the terms that leave the domain of the model along u on their way to `target`."""
+        return (self.radial(target, u) <= 0) & ~self.free
+
+    def projected(self, target: Tensor, u: Tensor) -> Tensor:
+        """`target`, with each blocked term at the edge that blocks it."""
+        return target.masked_fill(self.blocked(target, u), 0.0)
+
+    def reach(self, x: Tensor, step: Tensor, u: Tensor) -> Tensor:
+        """For each coordinate, the multiple of `step` at which its term is blocked."""
+        shrink = -self.radial(step, u)
+        return (self.radial(x, u) / shrink).masked_fill_((shrink <= 0) | self.free, math.inf)
+
+    def row_groups(self, outputs: int) -> tuple[Tensor, Tensor] | None:
+        """If this is Σ weight·‖rows‖ of x as a table with so many columns: each row's group and weight."""
+        return None
 
     def majorant(self, x: Tensor, lam: float) -> SeparablePenalty:
         """A convex penalty that touches this one at x and lies above it."""

@@ -14,7 +14,8 @@ from ..inputs import labels
 from ..objectives.parametrization import GraphParametrization, Parametrization
 from .base import Penalty, Terms, finite, read_weights
 from .flat import SeparablePenalty
-from .group_norm import GroupNorm, Partition
+from .group_norm import GroupNorm
+from .partition import Partition
 
 
 class _Grouped(Penalty):

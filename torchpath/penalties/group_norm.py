@@ -10,34 +10,7 @@ from torch import Tensor
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
 from .flat import ActiveSystem, Equations, Lambda, Rows, SeparablePenalty
-
-_TINY = 1e-300
-
-
-class Partition:
-    """Coordinates split into groups, which are numbered in the order of their labels."""
-
-    def __init__(self, label: Tensor) -> None:
-        _, self.group, self.sizes = label.unique(return_inverse=True, return_counts=True)
-
-    def total(self, v: Tensor) -> Tensor:
-        """The sum over each group."""
-        return v.new_zeros(*v.shape[:-1], len(self.sizes)).index_add(-1, self.group, v)
-
-    def each(self, per_group: Tensor) -> Tensor:
-        return per_group.index_select(-1, self.group)
-
-    def sum(self, v: Tensor) -> Tensor:
-        """For each coordinate, the sum over its group."""
-        return self.each(self.total(v))
-
-    def mean(self, v: Tensor) -> Tensor:
-        return self.total(v) / self.sizes
-
-    def polar(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """For each coordinate, its group's length and its entry of the group's direction."""
-        length = self.sum(v.square()).clamp_min(_TINY).sqrt()
-        return length, v / length
+from .partition import TINY, Partition
 
 
 @dataclass
@@ -63,7 +36,7 @@ class _NormHessian:
     def jacobi(self, h: Tensor) -> Operator:
         inverse = 1 / (h + self.strength)
         spike = self.u * inverse
-        gain = spike * self.strength / self.parts.sum(spike * self.u * h).clamp_min(_TINY)
+        gain = spike * self.strength / self.parts.sum(spike * self.u * h).clamp_min(TINY)
         return lambda r: torch.addcmul(r * inverse, gain, self.parts.sum(spike * r))
 
 
@@ -76,6 +49,8 @@ class GroupNorm(SeparablePenalty):
         self.minimises, self.definite = variant is None, variant != "standard"
 
     def restrict(self, index: Tensor) -> GroupNorm:
+        if len(index) == len(self.weights):
+            return self
         return GroupNorm(self.weights[index], Partition(self.parts.group[index]), self.variant)
 
     def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem:
@@ -108,7 +83,7 @@ class GroupNorm(SeparablePenalty):
         h = self.parts.each(self.parts.mean(h))
         # A group at zero takes the radius that a proximal gradient step would give it.
         radius = torch.where(moving, length, (length - width) / h)
-        strength = width / torch.maximum(radius, 1e-10 * width / h).clamp_min(_TINY)
+        strength = width / torch.maximum(radius, 1e-10 * width / h).clamp_min(TINY)
         residual = g + width * u
         return u, Equations(
             residual, residual, self.weights * u, _NormHessian(self.parts, strength, u)
@@ -117,8 +92,14 @@ class GroupNorm(SeparablePenalty):
     def radial(self, v: Tensor, u: Tensor) -> Tensor:
         return self.parts.sum(v * u)
 
+    def row_groups(self, outputs: int) -> tuple[Tensor, Tensor] | None:
+        if not self.minimises or len(self.weights) % outputs:
+            return None
+        group = self.parts.group.masked_fill(self.free, -1).view(-1, outputs)
+        return (group[:, 0], self.weights[::outputs]) if (group == group[:, :1]).all() else None
+
     def change(self, x: Tensor, new: Tensor) -> Tensor:
-        lengths = (self.group_norm(x) + self.group_norm(new)).clamp_min(_TINY)
+        lengths = (self.group_norm(x) + self.group_norm(new)).clamp_min(TINY)
         return self.weights @ ((new - x) * (new + x) / lengths)
 
 
@@ -145,7 +126,7 @@ class _GroupSystem(ActiveSystem):
         v = self.h * x - g
         if self.penalty.variant == "l1":
             return self.parts.total(v.abs()), v.sign()
-        length = self.parts.total(v.square()).clamp_min_(_TINY).sqrt_()
+        length = self.parts.total(v.square()).clamp_min_(TINY).sqrt_()
         return length, v / self.parts.each(length)
 
     def slacks(self, x: Tensor, g: Tensor, lam: Lambda) -> Tensor:
@@ -161,7 +142,7 @@ class _GroupSystem(ActiveSystem):
 
     def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[ActiveSystem, Tensor]:
         group = self.parts.group == i
-        share = -g / self.penalty.group_gradient_norm(g).clamp_min(_TINY)
+        share = -g / self.penalty.group_gradient_norm(g).clamp_min(TINY)
         direction = torch.where(group, share, self.direction)
         system = type(self)(self.penalty, ActiveSet(self.active.mask ^ group), direction, self.h)
         return system, x * system.on
@@ -178,11 +159,11 @@ class _Aligned(_GroupSystem):
         if not self.penalty.minimises:
             # Past zero, where the group lasso would drop the group, h must be small enough for v
             # to keep its direction. Any such h gives the same path.
-            behind = self.parts.sum(x * g).clamp_min(_TINY)
+            behind = self.parts.sum(x * g).clamp_min(TINY)
             h = torch.minimum(h, self.parts.sum(g.square()) / (2 * behind) + self.penalty.free * h)
         length, u = self.parts.polar(h * x - g)
         # h times the radius. Its floor leaves the Jacobian slightly off right at a knot.
-        gap = (length - width).abs().maximum(1e-6 * width).clamp_min(_TINY)
+        gap = (length - width).abs().maximum(1e-6 * width).clamp_min(TINY)
         if not self.penalty.minimises:
             gap = gap.copysign(length - width)
         ratio, slope = width / gap * self.on, self.penalty.weights * u * self.on

@@ -189,7 +189,7 @@ class _Orthant(ActiveSystem):
 
     def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Rows) -> tuple[Tensor, Tensor]:
         side, j = divmod(i, len(x))
-        if j not in self.active.members:
+        if not self.active.host[j]:
             row = H([j])[j]
             return -row if side else row, self.by_lam[side, j]
         normal = torch.zeros_like(x)
@@ -198,7 +198,7 @@ class _Orthant(ActiveSystem):
 
     def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[ActiveSystem, Tensor]:
         side, j = divmod(i, len(x))
-        table, leaves = self.table.clone(), j in self.active.members
+        table, leaves = self.table.clone(), self.active.host[j]
         table[:, j] = self.states[0 if leaves else 1 + side, :, j]
         system = _Orthant(self.penalty, self.states, table, self.active.toggled(j))
         return system, x * system.on if leaves else x

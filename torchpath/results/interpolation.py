@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..solvers.nodes import Node
-from ..trackers.problem import Problem, Segment
+from ..trackers.problem import Problem
+from ..trackers.segment import Segment
 
 
 def interpolate(upper: Node, lower: Node, lam: float) -> Tensor:
@@ -46,7 +47,7 @@ def cubics(problem: Problem, nodes: Sequence[Node], accuracy: float) -> list[Nod
         if upper.slopes is not None or jump or not len(upper.index):
             result.append(upper)
             continue
-        segment = Segment(problem, upper)
+        segment = Segment(problem.program, upper)
         slope = segment.slope(upper.lam, upper.values)
         result.extend(_pieces(segment, upper, slope, lower, None, accuracy, depth=12))
     return [*result, nodes[-1]]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -13,12 +12,13 @@ from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError, Stop
+from ..solvers.grid import ACCURACY
 from ..solvers.nodes import Node
 from ..trackers.problem import Problem
 from . import criteria, pickling, plots, storage
 from .curve import Curve
 from .interpolation import root
-from .record import Interpolation, Record
+from .record import Interpolation, Record, Statistics
 from .solution import Solution, working
 
 if TYPE_CHECKING:
@@ -53,6 +53,11 @@ class Path:
     def stop(self) -> Stop:
         """Why the path ends where it does."""
         return self._record.stop
+
+    @property
+    def statistics(self) -> Statistics:
+        """How many segments each method took, and what else the trace cost."""
+        return self._record.statistics
 
     @property
     def lambdas(self) -> Tensor:
@@ -131,23 +136,48 @@ class Path:
         """The best-fitting model on the path with `size` nonzero features, groups or edges.
 
         The fit improves as λ falls, so that is the last such model. If a feature leaves at its end,
-        it is the model a thousandth of the segment before.
+        it is the model a thousandth of the segment before. Between the points of a grid, a λ with
+        that size is searched for. Where a tie skips the size, the result is the nearest under it.
         """
-        size, interpolation = inputs.count("size", size, 0), self._record.interpolation
-        for upper, lower in reversed(list(pairwise([self._nodes[0], *self._nodes]))):
-            if self._curve.size(lower) == size:
-                return (
-                    self.at(lower.lam)
-                    if interpolation is Interpolation.CURVED
-                    else self._curve.solution(lower)
-                )
-            if interpolation.continuous and len(self._terms.of(upper.index)) == size:
+        size, between, curve = (
+            inputs.count("size", size, 0),
+            self._record.interpolation,
+            self._curve,
+        )
+        sizes, skipped = [curve.size(node) for node in self._nodes], None
+        for i in reversed(range(len(sizes))):
+            upper, lower = self._nodes[max(0, i - 1)], self._nodes[i]
+            if sizes[i] == size:
+                return self._at_node(lower)
+            if between.continuous and len(self._terms.of(upper.index)) == size:
                 solution = self.at(lower.lam + 1e-3 * (upper.lam - lower.lam))
                 if len(solution.active) == size:
                     return solution
-        sizes = sorted({self._curve.size(node) for node in self._nodes})
-        near = sorted(sorted(sizes, key=lambda other: abs(other - size))[:2])
-        raise InputError(f"no model on this path has size {size}; the nearest sizes are {near}")
+            if skipped is None and i and sizes[i - 1] < size < sizes[i]:
+                skipped = upper, lower
+        if (
+            skipped is None
+            and self.stop is Stop.MAX_ACTIVE
+            and sizes[-1] < size <= self._record.budget
+        ):
+            return self._at_node(self._nodes[-1])
+        if skipped is None:
+            near = sorted(sorted(set(sizes), key=lambda other: abs(other - size))[:2])
+            raise InputError(f"no model on this path has size {size}; the nearest sizes are {near}")
+        if between is not Interpolation.UNKNOWN:
+            return self._at_node(skipped[0])
+        if self._problem is None:
+            raise InputError(
+                f"size {size} lies between the points of a saved grid; load the path with loss="
+            )
+        with working(self._problem):
+            return curve.solution(
+                self._problem.within(size, skipped[0], [skipped[1].lam], ACCURACY)
+            )
+
+    def _at_node(self, node: Node) -> Solution:
+        curved = self._record.interpolation is Interpolation.CURVED
+        return self.at(node.lam) if curved else self._curve.solution(node)
 
     def criterion(self, name: str = "bic", gamma: float = 0.5) -> Tensor:
         """ "aic", "bic" or "ebic" (with weight `gamma`) at each of `lambdas`. Lower is better."""

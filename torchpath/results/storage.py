@@ -22,7 +22,7 @@ from ..objectives.parametrization import (
 )
 from ..penalties.base import Terms
 from ..solvers.nodes import Node
-from .record import Interpolation, Record
+from .record import Interpolation, Record, Statistics
 
 FORMAT, VERSION = "torchpath.path", 1
 PARAMETRIZATIONS = {
@@ -107,6 +107,8 @@ def encode(record: Record) -> dict[str, Any]:
         "stop": record.stop.name,
         "grid": record.grid,
         "values": record.values,
+        "budget": record.budget,
+        "statistics": asdict(record.statistics),
         "sample": record.sample and asdict(record.sample),
         "units": {_KEYS.get(k, k): v for k, v in _shallow(record.terms).items()},
         "model": next(
@@ -124,7 +126,7 @@ def encode(record: Record) -> dict[str, Any]:
 def _describe(kernel: nn.Module) -> dict[str, Any] | None:
     """A built-in kernel's name and arguments. A user's own cannot be stored without its code."""
     name = type(kernel).__name__
-    if type(kernel) is not getattr(kernels, name, None):
+    if not kernels.is_built_in(kernel):
         return None
     arguments: dict[str, Any] = {key: float(value) for key, value in kernel.state_dict().items()}
     if isinstance(kernel, kernels.Polynomial):
@@ -155,4 +157,6 @@ def decode(content: dict[str, Any]) -> Record:
         content["sample"] and Sample(**content["sample"]),
         content["grid"],
         content["values"],
+        content.get("budget", 0),
+        Statistics(**content.get("statistics", {})),
     )

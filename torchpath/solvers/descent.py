@@ -1,9 +1,12 @@
-"""Minimise loss + λ·penalty at one λ, from any start, by a safeguarded active-set Newton method."""
+"""Minimise loss + λ·penalty at one λ, from any start, by a projected Newton method."""
 
 from __future__ import annotations
 
 import math
+import os
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,28 +14,69 @@ from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
 from ..objectives.base import Expansion, Smoothness
+from ..objectives.quadratic import SharedQuadratic
 from ..penalties.flat import SeparablePenalty
+from . import reweighted
 from .subproblem import Subproblem
 
+OFF = os.environ.get("OFF", "").split()
 
-def minimise(sub: Subproblem, start: Expansion, lam: float, accuracy: float) -> Expansion:
-    """A point whose violation is under accuracy·λ. A concave penalty gets a stationary point."""
+_ARMIJO = 0.2
+"""The share of the decrease that a step's slope promises, which it must deliver."""
+_NEARLY = 20.0
+"""Tolerances within which a point is accepted, once rounding stops every step."""
+_MIN_ENTERING = 16
+"""At most twice the active set enters in one step, and this many in any case."""
+_APPROXIMATE_PATIENCE = 25
+"""Iterations without progress after which an inexact loss is given up for the exact one."""
+
+
+def minimise(
+    sub: Subproblem, start: Expansion, lam: float, accuracy: float, guess: Tensor | None = None
+) -> Expansion:
+    """A point whose violation is under accuracy·λ. A concave penalty gets a stationary point.
+
+    The search begins at `guess`, if that is lower than `start`.
+    """
+    if sub.row_groups is not None and lam > 0:
+        assert isinstance(sub.loss, SharedQuadratic)
+        x = start.x if guess is None else guess
+        start, guess = (
+            sub.loss.at(reweighted.minimum(sub.loss, *sub.row_groups, x, lam, accuracy)),
+            None,
+        )
     if sub.penalty.convex:
-        return _Descent(sub, sub.penalty, lam, accuracy).run(start)
+        return _Descent(sub, sub.penalty, lam, accuracy).run(start, guess)
     point = start
     for _ in range(20_000):
         descent = _Descent(sub, sub.penalty.majorant(point.x, lam), lam, accuracy)
-        previous, point = point, descent.run(point)
+        previous, point = point, descent.run(point, None)
         if point is previous:
             return point
     raise PathError(f"the weighted lassos have not settled at λ = {lam:.6g}")
 
 
+class _Iterate(NamedTuple):
+    """A point, and all that one read from the device tells of it."""
+
+    point: Expansion
+    errors: Tensor
+    """Each coordinate's violation, over its tolerance."""
+    interior: Tensor
+    host_errors: np.ndarray
+    host_interior: np.ndarray
+    size: float
+    length: float
+    """That of the violation."""
+    slopes: list[float]
+    """Along the step that led here: the loss's slope before and after, and the penalty's change."""
+
+
 class _Descent:
     """Each iteration tries three steps in turn, and takes the first that lowers the objective.
 
-    The bold one lets many terms enter and leave. The cautious one stops at the first term to reach
-    zero, and always descends for single coordinates. A scaled gradient step covers the rest.
+    The projected Newton step lets many terms enter and leave. The truncated one stops at the first
+    term to be blocked, and always descends for single coordinates. A gradient step covers the rest.
     """
 
     def __init__(
@@ -41,56 +85,91 @@ class _Descent:
         self.sub, self.solver, self.penalty = sub, sub.solver, penalty
         self.lam, self.accuracy = lam, accuracy
         self.outside = False
+        """Whether some trial has left the loss's domain."""
         self.factored: ActiveSet | None = None
+        self.stalled = 0
+        """Iterations since the error last halved."""
 
-    def run(self, point: Expansion) -> Expansion:
-        sub, penalty, solver = self.sub, self.penalty, self.solver
-        previous = best = math.inf
-        patience, quota, size = 0, math.inf, float(sub.size(point.x))
-        for iteration in range(200 + 10 * len(point.x)):
-            tolerance = sub.tolerance(self.accuracy * self.lam, size)
-            violation = penalty.violation(point.x, point.gradient, self.lam)
-            errors, support = violation / tolerance, penalty.support(point.x)
-            entering = (errors > 1) & ~support
-            readings = [errors.max(), (errors * support).max(), violation.norm(), sub.size(point.x)]
-            error, inside, length, size, kept, candidates = torch.stack(
-                [*readings, support.sum(), entering.sum()]
-            ).tolist()
+    def examine(self, point: Expansion, origin: Expansion | None = None) -> _Iterate:
+        sub, x, size = self.sub, point.x, self.sub.size(point.x)
+        violation = self.penalty.violation(x, point.gradient, self.lam)
+        errors = violation / sub.tolerance(self.accuracy * self.lam, 0).addcmul_(sub.rounding, size)
+        interior, scalars = self.penalty.interior(x), [size, torch.linalg.vector_norm(violation)]
+        if origin is not None:
+            move = x - origin.x
+            scalars += [
+                origin.gradient @ move,
+                point.gradient @ move,
+                self.penalty.change(origin.x, x),
+            ]
+        host = torch.cat([errors, interior, torch.stack(scalars)]).cpu().numpy()
+        count = len(x)
+        size, length, *slopes = host[2 * count :].tolist()
+        return _Iterate(
+            point, errors, interior, host[:count], host[count : 2 * count] > 0, size, length, slopes
+        )
+
+    def _first(self, start: Expansion, guess: Tensor | None) -> _Iterate:
+        if guess is not None:
+            ahead = self.examine(start.moved(guess), start)
+            before, after, increase = ahead.slopes
+            if (before + after) / 2 + self.lam * increase < 0:
+                return ahead
+        return self.examine(start)
+
+    def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
+        sub, solver, now = self.sub, self.solver, self._first(start, guess)
+        previous = best = limit = math.inf
+        for iteration in range(200 + 10 * len(start.x)):
+            error = float(now.host_errors.max())
             if not math.isfinite(error):
                 self.outside = True
                 break
-            patience = 0 if error < best / 2 else patience + 1
-            best = min(best, error)
-            if error <= 1 or (patience > 5 and error <= 20 and self._rounding(tolerance, size)):
-                return point
+            self.stalled, best = 0 if error < best / 2 else self.stalled + 1, min(best, error)
+            if error <= 1 or (self.stalled > 5 and error <= _NEARLY and self._rounding(now.size)):
+                return now.point
+            if sub.approximate and self.stalled > _APPROXIMATE_PATIENCE:
+                break
+            sub.counts.iterations += 1
+            violators = now.host_errors[(now.host_errors > 1) & ~now.host_interior]
             contraction, previous = error / previous, error
-            if solver.due(iteration, error, min(contraction, 0.5) if candidates else contraction):
-                solver.refresh(point)
+            # A term that enters raises the error through no fault of the Hessian.
+            if solver.due(
+                iteration, error, min(contraction, 0.5) if len(violators) else contraction
+            ):
+                solver.refresh(now.point)
                 self.factored = None
                 if iteration % 4 == 0:
                     sub.rescale()
             if iteration < 2 or contraction > 0.3:
-                self.factored = None
+                self.factored = None  # The penalty's Hessian has moved too far to be kept.
+            inside = float(now.host_errors[now.host_interior].max(initial=0.0))
+            kept = int(now.host_interior.sum())
             # While the support is far from its own optimum, the violations outside it mean little.
-            flood = iteration == 0 and candidates > 16 + kept / 4
-            if (patience > 1 or flood) and inside > error / 2:
-                candidates = 0
-            limit = int(min(quota, max(16, 2 * kept)))
-            if candidates > limit:
-                entering &= errors >= (errors * entering).topk(limit).values[-1]
-            # An inexact solve may stop early, the more so while the active set is still changing.
-            self.forcing = length * max(0.1 if candidates else 0.02, 0.3 / error)
-            step = _Step(
-                self, point, support, entering if candidates else None, error > 10 * inside
+            flood = iteration == 0 and len(violators) > 16 + kept / 4 and "flood" not in OFF
+            if ((self.stalled > 1 and "inside" not in OFF) or flood) and inside > error / 2:
+                violators = violators[:0]
+            count = int(min(len(violators), limit, max(_MIN_ENTERING, 2 * kept)))
+            threshold = float(np.partition(violators, -count)[-count]) if count else math.inf
+            # An iterative solve may stop early, the more so while the active set is still changing.
+            forcing = now.length * max(0.1 if count else 0.02, 0.3 / error)
+            step = _Step(self, now, threshold, forcing, swap=error > 10 * inside)
+            new = (
+                step.projected(solver.rounds if self.stalled < 2 or "rounds" in OFF else 12)
+                if self.stalled % 8 < 6 or "pause" in OFF
+                else None
             )
-            new = step.bold(solver.rounds if patience < 2 else 12) if patience % 8 < 6 else None
-            quota = 2 * quota if new else max(1, min(limit, candidates or limit) // 4)
-            new = new or step.cautious() or step.gradient()
+            if "quota" not in OFF:
+                limit = 2 * limit if new else max(1, (count or max(_MIN_ENTERING, 2 * kept)) // 4)
+            if new is None and error <= _NEARLY and self._rounding(now.size):
+                return now.point
+            new = new or step.truncated() or (step.gradient() if "gradient" not in OFF else None)
             if new is None:
-                if error <= 20:
-                    return point
+                if error <= _NEARLY:
+                    return now.point
                 break
-            point = new
+            solver.learn(now.point, new.point)
+            now = new
         if self.outside and sub.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
         raise PathError(
@@ -98,130 +177,158 @@ class _Descent:
             "is the loss convex, finite and bounded below?"
         )
 
-    def _rounding(self, tolerance: Tensor, size: float) -> bool:
+    def _rounding(self, size: float) -> bool:
         """Whether rounding, rather than the accuracy asked for, sets some of the tolerance."""
-        return bool((self.sub.tolerance(0, size) > tolerance / 10).any())
+        asked = self.sub.tolerance(self.accuracy * self.lam, 0)
+        return bool((self.sub.tolerance(0, size) > asked / 10).any())
 
 
 class _Step:
-    """The candidate steps from one point."""
+    """The candidate steps from one point, with the terms whose error reaches `threshold` let in."""
 
     def __init__(
-        self,
-        owner: _Descent,
-        point: Expansion,
-        support: Tensor,
-        entering: Tensor | None,
-        ripe: bool,
+        self, owner: _Descent, now: _Iterate, threshold: float, forcing: float, swap: bool
     ) -> None:
         self.owner, self.penalty, self.solver = owner, owner.penalty, owner.solver
-        self.point, self.x, self.support = point, point.x, support
-        self.u, self.equations = self.penalty.model(
-            self.x, point.gradient, owner.lam, self.solver.h
+        self.point, self.x, self.interior, self.forcing = (
+            now.point,
+            now.point.x,
+            now.interior,
+            forcing,
         )
-        self.mask = support if entering is None else support | entering
-        self._follow(self.mask)
-        if entering is not None and (dependent := self.solver.dependent()) is not None:
-            self._admit(
-                entering, entering & (self.penalty.group_norm(dependent.double()) > 0), ripe
-            )
-        self.newton = -self.solver.solve(self.equations.rhs, owner.forcing)
-
-    def _admit(self, entering: Tensor, dependent: Tensor, ripe: bool) -> None:
-        """Keep dependent terms out, unless nothing else is left to do: then one swaps in."""
-        if not dependent.any():
+        self.u, self.equations = self.penalty.model(
+            self.x, self.point.gradient, owner.lam, self.solver.h
+        )
+        self.active = ActiveSet(now.interior, now.host_interior)
+        if threshold < math.inf:
+            host = now.host_interior | (now.host_errors >= threshold)
+            self.active = ActiveSet(now.interior | (now.errors >= threshold), host)
+        self._follow(self.active)
+        self.newton = -self.solver.solve(self.equations.rhs, forcing)
+        blocked = self._blocked(self.active, self.newton)
+        dependent = self.solver.dependent() if threshold < math.inf else None
+        if dependent is None:
+            self.blocked = ActiveSet(blocked)
             return
-        self.mask = self.mask & ~dependent
-        if ripe and torch.equal(entering, dependent):
+        dependent = (self.penalty.group_norm(dependent.double()) > 0) & ~now.interior
+        host_blocked, host_dependent = torch.stack([blocked, dependent]).cpu().numpy()
+        self.blocked = ActiveSet(blocked, host_blocked)
+        if host_dependent.any():
+            only = (host_dependent == (self.active.host & ~now.host_interior)).all()
+            self._keep_out(dependent, swap and bool(only))
+
+    def _keep_out(self, dependent: Tensor, swap: bool) -> None:
+        """Terms that add nothing to the rank stay out. If `swap`, one takes another's place."""
+        mask = self.active.mask & ~dependent
+        if swap:
             first = torch.zeros_like(self.x)
             first[(self.penalty.group_norm(self.equations.rhs) * dependent).argmax()] = 1
-            self.mask |= dependent & (self.penalty.group_norm(first) > 0)
+            mask |= dependent & (self.penalty.group_norm(first) > 0)
+        self.active = ActiveSet(mask)
         self.solver.forget()
-        self._follow(self.mask)
+        self._follow(self.active)
+        self.newton = -self.solver.solve(self.equations.rhs, self.forcing)
+        self.blocked = ActiveSet(self._blocked(self.active, self.newton))
 
-    def _follow(self, mask: Tensor) -> None:
+    def _follow(self, active: ActiveSet) -> None:
         known = self.owner.factored
-        if known is not None and torch.equal(known.mask, mask) and self.solver.keeps(known):
+        if (
+            known is not None
+            and self.solver.keeps(known)
+            and np.array_equal(known.host, active.host)
+        ):
             return
-        self.owner.factored = ActiveSet(mask)
+        self.owner.factored = active
         try:
-            self.solver.follow(self.owner.factored, self.equations.penalty_hessian)
+            self.solver.follow(active, self.equations.penalty_hessian)
         except Indefinite:
             raise Halt(Stop.NOT_CONVEX) from None
 
-    def _crossed(self, target: Tensor) -> Tensor:
-        return (self.penalty.radial(target, self.u) <= 0) & ~self.penalty.free
+    def _blocked(self, active: ActiveSet, step: Tensor) -> Tensor:
+        return self.penalty.blocked(self.x + step, self.u) & active.mask
 
-    def _without(self, mask: Tensor, step: Tensor) -> Tensor:
-        """The Newton step when everything outside `mask` goes to zero."""
-        self._follow(mask)
-        fixed = -self.x * ~mask
+    def _without(
+        self, active: ActiveSet, dropped: ActiveSet, step: Tensor
+    ) -> tuple[ActiveSet, Tensor]:
+        """The Newton step when the terms `dropped`, too, stay where they are blocked."""
+        active = ActiveSet(active.mask & ~dropped.mask, active.host & ~dropped.host)
+        self._follow(active)
+        fixed = (self.penalty.projected(self.x + step, self.u) - self.x) * ~active.mask
         rhs = self.equations.rhs + self.solver.product(fixed)
-        return fixed - self.solver.solve(rhs, self.owner.forcing, -step)
+        return active, fixed - self.solver.solve(rhs, self.forcing, -step)
 
-    def bold(self, rounds: int) -> Expansion | None:
-        mask, step = self.mask, self.newton
+    def projected(self, rounds: int) -> _Iterate | None:
+        active, step, blocked = self.active, self.newton, self.blocked
         for _ in range(rounds):
-            crossed = self._crossed(self.x + step) & mask
-            if not crossed.any():
+            if not blocked.count:
                 break
-            mask = mask & ~crossed
-            step = self._without(mask, step)
-        target = self.x + step
-        return self._search(target.masked_fill(self._crossed(target), 0) - self.x, 1.0, 4)
+            active, step = self._without(active, blocked, step)
+            blocked = ActiveSet(self._blocked(active, step))
+        if active is not self.active or blocked.count:
+            step = self.penalty.projected(self.x + step, self.u) - self.x
+        return self._search(step, 1.0, 4)
 
-    def cautious(self) -> Expansion | None:
-        mask, step = self.mask, self.newton
-        while (wrong := self._crossed(step) & mask & ~self.support).any():
-            mask = mask & ~wrong
-            step = self._without(mask, step)
-        shrink = -self.penalty.radial(step, self.u)
-        times = self.penalty.radial(self.x, self.u) / shrink
-        first = float(times.masked_fill((shrink <= 0) | self.penalty.free, math.inf).min())
+    def truncated(self) -> _Iterate | None:
+        active, step = self.active, self.newton
+        while True:
+            reach = self.penalty.reach(self.x, step, self.u)
+            backward = ActiveSet((reach <= 0) & active.mask & ~self.interior)
+            if not backward.count:
+                break
+            active, step = self._without(active, backward, step)
+        first = float(reach.min())
         # Clipping many small coefficients at once often still descends, and goes much further.
-        tries = 0 if first >= 1 else min(8, math.ceil(-math.log2(max(first, 1e-9))) - 2)
-        # Going a hair past the first zero makes sure that it is clipped.
+        tries = (
+            0
+            if first >= 1 or "clip" in OFF
+            else min(8, math.ceil(-math.log2(max(first, 1e-9))) - 2)
+        )
+        # Going a hair past the first edge makes sure that its term is projected onto it.
         return self._search(step, 1.0, tries) or self._search(
             step, min(1.0, first * (1 + 1e-12)), 100
         )
 
-    def gradient(self) -> Expansion | None:
+    def gradient(self) -> _Iterate | None:
         h = self.penalty.group_norm(self.solver.h)
-        return self._search(-self.equations.rhs * self.mask / h, 1.0, 60)
+        return self._search(-self.equations.rhs * self.active.mask / h, 1.0, 60)
 
-    def _search(self, step: Tensor, length: float, tries: int) -> Expansion | None:
+    def _search(self, step: Tensor, length: float, tries: int) -> _Iterate | None:
         """Halve the step until the objective falls by a share of what its slope promises.
 
         A piecewise quadratic could so creep up to a knot for ever, and never see the curvature
         beyond. Its step is bisected on until the slope has flattened (Wolfe's condition).
         """
         point, owner = self.point, self.owner
-        smoothness, found, short, long = owner.sub.objective.smoothness, None, 0.0, math.inf
+        piecewise = owner.sub.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
+        found, short, long = None, 0.0, math.inf
         for _ in range(tries):
-            x = torch.add(self.x, step, alpha=length)
-            x.masked_fill_(self._crossed(x), 0)
-            new, move = owner.sub.loss.at(x), x - self.x
-            slopes = [point.gradient @ move, new.gradient @ move, self.penalty.change(self.x, x)]
-            before, after, increase = torch.stack(slopes).tolist()
-            promised, change = before + owner.lam * increase, math.inf
-            if not math.isfinite(after):
-                owner.outside = True
-            elif promised < 0:
-                # The trapezoid rule is exact for a quadratic, and beats rounding for a small step.
-                change = (before + after) / 2
-                if not (
-                    -promised < 1e-9 * owner.sub.magnitude**2 or smoothness is Smoothness.QUADRATIC
-                ):
-                    change = min(after, float(new.value() - point.value()))
-            if not change + owner.lam * increase <= 0.2 * promised:
-                long = length
-            elif (
-                smoothness is Smoothness.PIECEWISE_QUADRATIC
-                and long < math.inf
-                and after - before < -promised / 2
+            x = self.penalty.projected(torch.add(self.x, step, alpha=length), self.u)
+            new = owner.examine(point.moved(x), point)
+            before, after, increase = new.slopes
+            promised = before + owner.lam * increase
+            owner.outside |= not math.isfinite(after)
+            lower = promised < 0 and math.isfinite(after)
+            if not (
+                lower and self._change(new, promised) + owner.lam * increase <= _ARMIJO * promised
             ):
+                long = length
+            elif piecewise and long < math.inf and after - before < -promised / 2:
                 found, short = new, length
             else:
                 return new
             length = (short + long) / 2
         return found
+
+    def _change(self, new: _Iterate, promised: float) -> float:
+        """That of the loss. The trapezoid rule gives it without a value, wherever it is safe."""
+        (before, after, _), sub = new.slopes, self.owner.sub
+        smoothness = sub.objective.smoothness
+        lost_in_rounding = -promised < 1e-9 * sub.magnitude**2
+        as_modelled = smoothness is Smoothness.SMOOTH and after - before < -1.3 * promised
+        if (
+            smoothness is Smoothness.QUADRATIC
+            or lost_in_rounding
+            or (as_modelled and self.owner.stalled < 2)
+        ):
+            return (before + after) / 2
+        return min(after, float(new.point.value() - self.point.value()))

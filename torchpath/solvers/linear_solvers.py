@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..linalg.active import ActiveSet
+from ..linalg.active import ActiveSet, upload
 from ..linalg.cg import conjugate_gradients
 from ..linalg.factors import PIVOT_FLOOR, Factorization, Indefinite, InverseRoot
 from ..linalg.products import times
@@ -18,6 +18,8 @@ from ..penalties.flat import PenaltyHessian
 
 CHEAP = 5.0
 """A Hessian that costs fewer gradients than this is not worth keeping stale."""
+_SPARE_ROWS = 1.25
+"""An exit leaves its row in the factor. Past this many rows per coordinate, a fresh one is faster."""
 
 
 class LinearSolver(ABC):
@@ -29,11 +31,13 @@ class LinearSolver(ABC):
     rounds: int
     """How often it pays to solve again for a smaller active set within one Newton step."""
 
+    relative_floor = PIVOT_FLOOR
+
     def measure(self, diagonal: Tensor) -> None:
         h = diagonal.abs()
         largest = torch.cat([h, h.new_zeros(1)]).max()
         self.h = torch.where(h > 0, h, torch.where(largest > 0, largest, 1.0))
-        self.floor = PIVOT_FLOOR * self.h
+        self.floor = self.relative_floor * self.h
 
     @abstractmethod
     def refresh(self, expansion: Expansion) -> None:
@@ -53,6 +57,10 @@ class LinearSolver(ABC):
     @abstractmethod
     def product(self, v: Tensor) -> Tensor:
         """H @ v."""
+
+    def learn(self, before: Expansion, after: Expansion) -> None:
+        """Take note of a step."""
+        return
 
     def dependent(self) -> Tensor | None:
         """A mask of the active coordinates that added nothing to the rank, if that is known."""
@@ -96,15 +104,15 @@ class Direct(LinearSolver):
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor, self.factor, self.extra_iterations = expansion, None, 0.0
-        if self.lazy_rows and self.active is not None and 3 * len(self.active.index) < len(self.h):
+        if self.lazy_rows and self.active is not None and 3 * self.active.count < len(self.h):
             self.hessian, self.known = torch.zeros_like(self.hessian), set()
         else:
-            self.hessian, self.known = expansion.hessian(), None
+            self.hessian, self.known = expansion.approximate_hessian(), None
 
     def rows(self, wanted: Iterable[int]) -> Tensor:
         """H, with at least these rows filled in."""
         if self.known is not None and (missing := sorted(set(wanted) - self.known)):
-            index = torch.tensor(missing, device=self.h.device)
+            index = upload(missing, self.h)
             self.hessian.index_copy_(0, index, self.anchor.hessian(index))
             self.known.update(missing)
         return self.hessian
@@ -121,7 +129,7 @@ class Direct(LinearSolver):
         if penalty_hessian is None and self.keeps(active):
             return
         if self.known is not None:
-            self.rows(active.members)
+            self.rows(active.members())
         if penalty_hessian is not None or not self.definite:
             block = self.hessian.index_select(0, active.index).index_select(1, active.index)
             floor = self.floor
@@ -138,15 +146,15 @@ class Direct(LinearSolver):
         if not isinstance(root, InverseRoot) or self.active is None:
             return False
         left, entered = active.since(self.active)
-        if len(root.root) + len(entered) > 1.25 * len(active.members) + 16:
+        if len(root.root) + len(entered) > _SPARE_ROWS * active.count + 16:
             return False
         if left:
-            root.remove(torch.tensor(left, device=self.h.device))
+            root.remove(upload(left, self.h))
         if len(entered) == 1:
             root.add_one(self.hessian, entered[0], self.floor)
         elif entered:
             try:
-                root.add(self.hessian, torch.tensor(entered, device=self.h.device), self.floor)
+                root.add(self.hessian, upload(entered, self.h), self.floor)
             except Indefinite:
                 return False  # Rounding may have built up in the factor; a fresh one will tell.
         return True
@@ -158,7 +166,7 @@ class Direct(LinearSolver):
     def product(self, v: Tensor) -> Tensor:
         return times(self.hessian if self.known is None else self.hessian.t(), v)
 
-    def dependent(self) -> Tensor:
+    def dependent(self) -> Tensor | None:
         assert self.factor is not None and self.active is not None
         return (self.factor.pivots < 1e3 * self.floor) & self.active.mask
 

@@ -7,7 +7,6 @@ gradient steps with restarts (Lee, Sun and Saunders 2014; O'Donoghue and Candès
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -16,7 +15,9 @@ from ..errors import PathError
 from ..linalg.cg import Operator
 from ..objectives.base import Expansion, Objective, Restriction
 from ..penalties.proximal import Proximal
+from .continuation import Budget, Continuation
 from .nodes import Node
+from .program import Counts
 
 _NEWTON_STEPS, _GRADIENT_STEPS = 100, 5000
 """Together, enough for a Hessian whose condition number is about 1e7."""
@@ -26,26 +27,33 @@ _CHECK_EVERY = 10
 """A check of the model's optimality costs a step and a wait for the device."""
 
 
-def solutions(
-    objective: Objective,
-    penalty: Proximal,
-    allowed: Tensor,
-    start: Node,
-    lambdas: Iterable[float],
-    accuracy: float,
-) -> Iterator[Node]:
-    """The minimum at each λ, each from the one before."""
-    index = allowed.nonzero()[:, 0]
-    loss, penalty = objective.restrict(index), penalty.restrict(index)
-    point = loss.at(start.on(index))
-    for lam in lambdas:
-        point = _minimise(loss, penalty, point, lam, accuracy)
-        kept = (point.x != 0) | penalty.free
-        yield Node(lam, index[kept], point.x[kept], point.x[kept].sign())
+class ProximalGrid(Continuation):
+    """Every coordinate is in the working set, as nothing says which terms the penalty has."""
+
+    def __init__(
+        self, objective: Objective, penalty: Proximal, allowed: Tensor, start: Node, counts: Counts
+    ) -> None:
+        self.index, self.node, self.counts = allowed.nonzero()[:, 0], start, counts
+        self.loss, self.penalty = (
+            objective.restrict(self.index, exact=True),
+            penalty.restrict(self.index),
+        )
+        self.point = self.loss.at(start.on(self.index))
+
+    def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
+        self.point = _minimise(self.loss, self.penalty, self.point, lam, accuracy, self.counts)
+        x, kept = self.point.x, (self.point.x != 0) | self.penalty.free
+        self.node = Node(lam, self.index[kept], x[kept], x[kept].sign())
+        return self.node
 
 
 def _minimise(
-    loss: Restriction, penalty: Proximal, point: Expansion, lam: float, accuracy: float
+    loss: Restriction,
+    penalty: Proximal,
+    point: Expansion,
+    lam: float,
+    accuracy: float,
+    counts: Counts,
 ) -> Expansion:
     for _ in range(_NEWTON_STEPS):
         h = loss.metric(point.x).diagonal()
@@ -54,6 +62,7 @@ def _minimise(
         error = float(penalty.violation(point.x, point.gradient, lam).max())
         if error <= tolerance:
             return point
+        counts.iterations += 1
         target = _model_minimum(penalty, point, h, lam, max(tolerance / 2, error / 30))
         if (lower := _line_search(loss, penalty, point, target, lam)) is None:
             break

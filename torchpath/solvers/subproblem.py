@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,16 +13,23 @@ from torch import Tensor
 from .. import inputs
 from ..linalg.active import ActiveSet
 from ..linalg.factors import InverseRoot
-from ..objectives.base import Expansion, Objective, Restriction, Smoothness
-from ..objectives.quadratic import Quadratic
-from ..penalties.flat import ActiveSystem, SeparablePenalty
+from ..objectives.base import Expansion, Restriction, Smoothness
+from ..objectives.quadratic import Quadratic, SharedQuadratic
+from ..penalties.flat import ActiveSystem
 from .linear_solvers import CHEAP, Direct, Iterative, LinearSolver
 from .nodes import Node
+from .program import Program
+from .quasi_newton import QuasiNewton
 
 ROUNDING = 1e-15
 """The error in gradient j is about this, times √h_j, times `Subproblem.size`."""
 
-_FACTOR_SIZE, _FACTOR_COST = 2500, 150.0
+_FACTOR_SIZE = 3000
+"""Beyond this many coordinates a factor takes about a second, and conjugate gradients win."""
+_FACTOR_COST = 150.0
+"""So they do where a Hessian costs more gradients than several solves by iteration."""
+_LAZY_SIZE = 48
+"""Under this many coordinates the whole Hessian takes one call, and its rows several."""
 GRID_ADVICE = "pass lambdas=100 for a grid, or end the path sooner with max_active or lambda_min"
 
 
@@ -35,6 +44,17 @@ class Step(NamedTuple):
     restart: bool = False
 
 
+class Mode(Enum):
+    """What a working set is for."""
+
+    KNOTS = auto()
+    """A tracker, which needs a factor however costly."""
+    EXACT = auto()
+    """A solver, with every product in float64 and on all rows."""
+    FAST = auto()
+    """A solver whose result will be certified, so that a large loss may be inexact."""
+
+
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """What a working set leaves to the next: the Hessian at x and its factor, if it has them."""
@@ -45,80 +65,140 @@ class WarmStart:
     root: InverseRoot | None = None
     active: ActiveSet | None = None
     extra_iterations: float = 0.0
+    anchor: Expansion | None = None
+    """The expansion at x. It and the restriction are left only to the same problem."""
+    restriction: Restriction | None = None
 
 
 class Subproblem:
-    """The problem on the coordinates `index`, set up at x. `previous` lends what it has computed.
-
-    Unless `factored`, a working set that is too costly to factor gets conjugate gradients.
-    """
+    """The problem on the coordinates `index`, set up at x. `previous` lends what it has computed."""
 
     def __init__(
         self,
-        objective: Objective,
-        penalty: SeparablePenalty,
+        program: Program,
         index: Tensor,
         x: Tensor,
-        magnitude: float,
-        factored: bool,
+        mode: Mode,
         previous: WarmStart | None = None,
+        known: tuple[Expansion, Tensor] | None = None,
     ) -> None:
-        self.objective, self.index, self.magnitude = objective, index, magnitude
-        self.penalty = penalty.restrict(index)
-        self.original: Restriction = objective.restrict(index)
-        self.loss = self.original
-        self.solver: LinearSolver
-        affordable = objective.smoothness is Smoothness.QUADRATIC or self.loss.cost <= _FACTOR_COST
-        if factored or (len(index) <= _FACTOR_SIZE and affordable):
-            inputs.require_memory("the active Hessian", len(index), 4, x.device, GRID_ADVICE)
-            self.solver = self._factored(x, previous)
-            self.solver.lazy_rows = factored and self.penalty.piecewise_linear and len(index) > 48
-            self.solver.lazy_rows &= (
-                objective.smoothness is Smoothness.SMOOTH and objective.has_value
-            )
-        else:
-            self.solver = Iterative(self.loss.at(x))
+        """`known` is the expansion at x on the previous working set, and the whole gradient."""
+        self.objective = objective = program.objective
+        self.index, self.magnitude, self.counts = index, program.magnitude, program.counts
+        self.penalty = program.penalty.restrict(index)
+        quadratic = objective.smoothness is Smoothness.QUADRATIC
+        # A quadratic on every coordinate reads its rows once, and has no need to hold them.
+        exact = len(index) < len(program.allowed) // 2 if quadratic else mode is not Mode.FAST
+        self.original = self.loss = objective.restrict(
+            index, exact, previous and previous.restriction
+        )
+        self._given = x, known
+        self.solver = self._solver(mode, previous)
+        self.approximate = self.loss.inexact or isinstance(self.solver, QuasiNewton)
         weights = self.penalty.weights
-        self._unit = torch.where(weights > 0, weights.clamp_max(1), 1 / objective.summands)
+        # Errors seldom add up in a pinned coordinate, and a certificate would show it.
+        free = min(objective.free_tolerance, 1 if self.loss.inexact else 1 / objective.summands)
+        self._unit = torch.where(weights > 0, weights.clamp_max(1), free)
         self.rescale()
 
-    def _factored(self, x: Tensor, old: WarmStart | None) -> Direct:
-        constant, cost = self.objective.smoothness is Smoothness.QUADRATIC, self.loss.cost
+    @cached_property
+    def start(self) -> Expansion:
+        """The expansion at the x that the working set was set up at."""
+        (x, known), self._given = self._given, (self._given[0], None)
+        if known is None:
+            return self.loss.at(x)
+        return self.loss.embedded(known[0], x, known[1][self.index])
+
+    def _solver(self, mode: Mode, previous: WarmStart | None) -> LinearSolver:
+        objective, size, zeros = self.objective, len(self.index), torch.zeros_like(self._given[0])
+        quadratic = objective.smoothness is Smoothness.QUADRATIC
+        self.row_groups = None
+        if (
+            quadratic
+            and objective.shared_outputs > 1
+            and mode is not Mode.KNOTS
+            and size > _LAZY_SIZE
+        ):
+            self.loss = SharedQuadratic(self.loss.at(zeros))
+            self.row_groups = self.penalty.row_groups(objective.shared_outputs)
+            # A factor would spend most of its work on the zeros between outputs.
+            if self.row_groups is not None or size > _FACTOR_SIZE // 3:
+                return Iterative(self.start)
+            return Direct(self.start, self.start.hessian(), self.loss.cost, True, True)
+        affordable = size <= _FACTOR_SIZE and (quadratic or self.loss.cost <= _FACTOR_COST)
+        if mode is not Mode.KNOTS and not affordable:
+            return Iterative(self.start)
+        inputs.require_memory("the active Hessian", (size, size), 32, zeros.device, GRID_ADVICE)
+        solver = self._direct(previous, self.loss.at(zeros) if quadratic else None)
+        smooth = objective.smoothness is Smoothness.SMOOTH and objective.has_value
+        solver.lazy_rows = (
+            mode is Mode.KNOTS and smooth and self.penalty.piecewise_linear and size > _LAZY_SIZE
+        )
+        return solver
+
+    def _direct(self, old: WarmStart | None, origin: Expansion | None) -> Direct:
+        """A solver that keeps H. `origin` is the expansion at zero, if the loss is quadratic."""
+        loss, constant = self.loss, origin is not None
         definite = self.objective.has_value and self.penalty.definite
-        stale = self.objective.smoothness is Smoothness.SMOOTH and definite and cost >= CHEAP
-        if old is None or old.hessian is None or not (constant or stale):
-            anchor = self.loss.at(torch.zeros_like(x) if constant else x)
-            solver = Direct(anchor, anchor.hessian(), cost, definite, constant)
+        floor = None if constant else loss.hessian_floor
+        smooth = self.objective.smoothness is Smoothness.SMOOTH
+        stale = smooth and definite and (loss.cost >= CHEAP or floor is not None)
+        # An estimate can be extended only by rows from the same sample, in the same precision.
+        alike = (
+            old and (floor if old.restriction is None else old.restriction.hessian_floor) == floor
+        )
+        inherited = None
+        if old is None or old.hessian is None or not (constant or (stale and alike)):
+            anchor = origin or self.start
+            hessian = anchor.hessian() if constant else anchor.approximate_hessian()
         else:
             source = torch.searchsorted(old.index, self.index).clamp_max_(len(old.index) - 1)
             known = old.index[source] == self.index
-            anchor = self.loss.at(torch.zeros_like(x) if constant else old.x[source] * known)
+            x, inherited = old.x[source] * known, (old, source, known)
+            anchor = origin or (loss.at(x) if old.anchor is None else loss.embedded(old.anchor, x))
             hessian = old.hessian.index_select(0, source).gather(1, source.expand(len(x), -1))
             if len(new := (~known).nonzero()[:, 0]):
-                rows = anchor.hessian(new)
+                rows = anchor.hessian(new) if constant else anchor.approximate_hessian(new)
                 hessian.index_copy_(0, new, rows).index_copy_(1, new, rows.T)
-            solver = Direct(anchor, hessian, cost, definite, constant)
+        if floor is None:
+            solver = Direct(anchor, hessian, loss.cost, definite, constant)
+        else:
+            solver = QuasiNewton(anchor, hessian, loss.cost, floor)
+        if inherited is not None:
+            old, source, known = inherited
             solver.extra_iterations = old.extra_iterations
             if old.root is not None and old.active is not None:
                 solver.factor = old.root.moved(source, known)
                 solver.active = ActiveSet(old.active.mask[source] & known)
         if constant:
-            self.loss = Quadratic(anchor, solver.hessian)
+            self.loss = Quadratic(anchor, hessian)
         return solver
 
     def warm_start(self) -> WarmStart:
+        """For the next working set of the same problem, after which this one is spent."""
         solver = self.solver
-        if not isinstance(solver, Direct) or solver.known is not None:
-            return WarmStart(self.index, solver.anchor.x)
-        root = solver.factor if isinstance(solver.factor, InverseRoot) else None
-        return WarmStart(
-            self.index,
-            solver.anchor.x,
-            solver.hessian,
-            root,
-            solver.active,
-            solver.extra_iterations,
+        plain = WarmStart(
+            self.index, solver.anchor.x, anchor=solver.anchor, restriction=self.original
         )
+        if not isinstance(solver, Direct) or solver.known is not None:
+            return plain
+        root = solver.factor if isinstance(solver.factor, InverseRoot) else None
+        kept = solver.hessian, root, solver.active, solver.extra_iterations
+        return WarmStart(self.index, solver.anchor.x, *kept, solver.anchor, self.original)
+
+    def portable_warm_start(self) -> WarmStart:
+        """For any problem with the same coordinates. It holds no data."""
+        warm = replace(self.warm_start(), anchor=None, restriction=None)
+        if isinstance(self.solver, QuasiNewton) and warm.hessian is not None:
+            return replace(warm, hessian=warm.hessian + self.solver.floor.diag())
+        return warm
+
+    def certified(self, point: Expansion) -> tuple[Expansion, Tensor]:
+        """The exact expansion at a point, and the gradient there in every coordinate."""
+        self.counts.passes += 1
+        if self.loss is self.original:
+            return self.objective.certified(point)
+        return point, self.objective.gradients(self.original, point.x[None])[0]
 
     def held(self) -> Tensor:
         """The coordinates that a successor must keep if it is to inherit the Hessian's factor."""
@@ -139,6 +219,7 @@ class Subproblem:
             solver.measure(solver.anchor.diagonal())
         self.scale = solver.h.sqrt()
         self.group_scale = self.penalty.group_norm(self.scale)
+        self.rounding = ROUNDING * self.group_scale
 
     def size(self, x: Tensor) -> Tensor:
         """The size of the terms that make up the gradient at x, in the units of `scale`."""
@@ -148,9 +229,13 @@ class Subproblem:
         """The error allowed in each gradient: `allowance` (less if lightly weighted) + rounding."""
         return (self._unit * allowance).add_(self.group_scale, alpha=ROUNDING * size + 1e-280)
 
+    def denoised(self, gradient: Tensor, x: Tensor) -> Tensor:
+        """A whole gradient without its rounding, which at λ = 0 would break every bound."""
+        return gradient * (gradient.abs() > 100 * ROUNDING * self.size(x) * self.scale.max())
+
     def system(self, node: Node) -> ActiveSystem:
         """The active set just below a node."""
-        active = ActiveSet(torch.isin(self.index, node.index))
+        active = ActiveSet(node.on(self.index, torch.ones_like(node.values)) > 0)
         return self.penalty.system(active, node.on(self.index, node.direction), self.solver.h)
 
     def node(self, step: Step) -> Node:

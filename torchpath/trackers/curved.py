@@ -12,8 +12,8 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
-from ..solvers import grid
 from ..solvers.descent import minimise
+from ..solvers.divergence import runs_away
 from ..solvers.subproblem import ROUNDING, Subproblem
 from . import newton, ode
 from .homotopy import Homotopy, Point, Prediction
@@ -40,7 +40,7 @@ class Curved(Homotopy):
     def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
         super().__init__(sub, end)
         self.jump, self.measured, self.restart_gap = jump, math.inf, 1e-10
-        self.rounding, self.short_steps = 0.0, 0
+        self.rounding = 0.0
         self.obstacles: set[type[Exception]] = set()
         s = sub.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
@@ -56,7 +56,6 @@ class Curved(Homotopy):
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
         self.obstacles.clear()
-        self.tangent_accuracy = _ROUGH
         if (null := self.null_direction(point, prediction.tangent)) is not None:
             reached = self._exchange(point, prediction, null)
         else:
@@ -69,20 +68,9 @@ class Curved(Homotopy):
             self.measured = math.inf
             reached = self._certify(point, prediction, None)
             stop = self._lost_in_rounding(point, prediction, reached)
-        if stop or self._stalled(point, reached):
-            raise Halt(stop or Stop.PRECISION)
+        if stop:
+            raise Halt(stop)
         return reached
-
-    def _stalled(self, point: Point, reached: Point) -> bool:
-        """Whether rounding has cut several steps in a row short of any event."""
-        short = reached.event is None and reached.lam > max(self.end, 0.99 * point.lam)
-        # Descent can polish a minimum, but Newton alone sets the error on a LAR path.
-        limit = 1e-7 if self.sub.penalty.minimises else 1e-9
-        noisy = point.size * self.rounding > limit * point.lam and self.obstacles <= {
-            newton.Diverged
-        }
-        self.short_steps = self.short_steps + 1 if short and noisy else 0
-        return self.short_steps > 3
 
     def _lost_in_rounding(
         self, point: Point, prediction: Prediction, reached: Point
@@ -184,7 +172,7 @@ class Curved(Homotopy):
             drift = float(self.sub.scale @ (expansion.x - x).abs())
             if drift > point.lam * prediction.tangent.length + 1e-9 * size:
                 return None
-        if lam == 0 and self.sub.objective.separable and grid.runs_away(self.sub, expansion):
+        if lam == 0 and self.sub.objective.separable and runs_away(self.sub, expansion):
             if prediction.event is None:
                 raise Halt(Stop.SEPARATED)
             solver.refresh(point.expansion)
@@ -213,9 +201,6 @@ class Curved(Homotopy):
                 continue
             if crossing is None:
                 return right
-            if span > (_STRIDE + 0.1) * left.lam:  # No interpolant is to be trusted that far.
-                right, step = None, span
-                continue
             departure = right.x - left.x - span * dx
             for share, event in (crossing, (max(0.1, 0.7 * crossing.share), None)):
                 step = share * span
@@ -224,8 +209,7 @@ class Curved(Homotopy):
                 )
                 if right is not None and left.lam - right.lam < span * (1 - 1e-9):
                     break
-                # Ties that the stale factor blurs need an exact one.
-                right, self.tangent_accuracy = None, 1e-12
+                right = None
         return self._restart(left)
 
     def _crossing(self, left: Point, prediction: Prediction, right: Point) -> _Crossing | None:
@@ -278,7 +262,9 @@ class Curved(Homotopy):
                 self.restart_gap = math.inf
                 return self._restart(point)
             system = sub.penalty.system(
-                ActiveSet(sub.penalty.support(found.x)), found.x, sub.solver.h
+                ActiveSet(sub.penalty.support(found.x)),
+                sub.penalty.direction(found.x),
+                sub.solver.h,
             )
             return Point(lam, found.x, found, system, float(sub.size(found.x)))
         if outside:

@@ -11,9 +11,10 @@ from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import InverseRoot
 from ..objectives.base import Expansion
-from ..objectives.fits import Diagonal, SplineFit
-from ..objectives.linear import LinearRestriction
+from ..objectives.curvatures import Diagonal
+from ..objectives.fits import SplineFit
 from ..objectives.quadratic import Quadratic
+from ..objectives.working_set import LinearRestriction
 from ..solvers.linear_solvers import Direct
 from ..solvers.nodes import Node
 from ..solvers.subproblem import Subproblem

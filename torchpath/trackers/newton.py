@@ -75,6 +75,7 @@ def correct(
         strikes += stalled
         if strikes > 2 or (stalled and contraction > 10):
             break
+        sub.counts.iterations += 1
         previous, refreshed = error, solver.due(iteration, error, contraction)
         if refreshed:
             solver.refresh(expansion)

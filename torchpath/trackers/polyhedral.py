@@ -47,7 +47,8 @@ class Polyhedral:
         fit = objective.fit
         assert isinstance(fit, KinkFit)
         self.index = allowed.nonzero()[:, 0]
-        self.penalty, self.block = penalty.restrict(self.index), objective.design.block(self.index)
+        self.penalty = penalty.restrict(self.index)
+        self.block = objective.block(self.index, True, None)[0]
         self.count, self.fit = len(self.index), fit
         self.y = y = fit.y if objective.offset is None else fit.y - objective.offset
         self.scale = self.block.squares(torch.ones_like(y) / len(y)).sqrt()

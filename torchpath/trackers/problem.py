@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, InputError, PathError, Stop
+from ..inputs import require_memory
 from ..inputs.state import unrecorded
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite, InverseRoot
@@ -20,19 +22,21 @@ from ..penalties.base import Terms
 from ..penalties.flat import FlatPenalty, SeparablePenalty
 from ..penalties.lasso import L1
 from ..penalties.proximal import Proximal
-from ..solvers import grid, proximal_newton
+from ..solvers.continuation import Budget, bridged
 from ..solvers.descent import minimise
+from ..solvers.divergence import runs_away
+from ..solvers.grid import Grid
 from ..solvers.nodes import Node
-from ..solvers.subproblem import Step, Subproblem, WarmStart
+from ..solvers.program import Counts, Program
+from ..solvers.proximal_newton import ProximalGrid
+from ..solvers.shortlist import Shortlists, refined
+from ..solvers.subproblem import Mode, Subproblem, WarmStart
 from . import newton
-from .curved import Curved
 from .polyhedral import Polyhedral
-from .screening import Screen
+from .segment import POLISH, Segment
 
 SOLVE_ACCURACY = 1e-10
 """The violation, over λ, that is allowed in a solution at one λ."""
-_POLISH = 3e-9
-"""Above what the trackers leave at a knot, and under the 1e-8 that is promised."""
 
 
 class Problem:
@@ -44,6 +48,10 @@ class Problem:
         self.allowed = ~(terms.weights.isinf() | objective.excluded())
         if isinstance(penalty, Proximal):  # Its coefficients may be coupled, so none is left out.
             self.allowed |= ~penalty.free
+        self.counts = Counts()
+        self.warm_start: WarmStart | None = None
+        """What the last solve at a single λ has left for the next."""
+        self._origin: tuple[Node, Tensor] | None = None
         self.refit_on: Tensor | None = None
         """The coordinates of an unpenalised refit, if this problem is one."""
         free = (penalty.free & self.allowed).nonzero()[:, 0]
@@ -69,50 +77,79 @@ class Problem:
         """Whether nothing in the problem needs autograd."""
         return self.objective.closed_form and not self.terms.by_user
 
+    @property
+    def descends(self) -> bool:
+        """Whether a single λ can be solved by descent, without the path down to it."""
+        smooth = self.objective.smoothness is not Smoothness.PIECEWISE_LINEAR
+        return self.penalty.minimises and self.objective.has_value and smooth
+
     def _some(self, index: Tensor) -> Tensor:
         """`index`, or any one coordinate in place of none."""
         return index if len(index) else index.new_zeros(1)
 
-    def subproblem(
-        self, index: Tensor, x: Tensor, factored: bool = True, warm_start: WarmStart | None = None
-    ) -> Subproblem:
-        return Subproblem(
-            self.objective, self.separable, index, x, self.magnitude, factored, warm_start
-        )
+    @cached_property
+    def program(self) -> Program:
+        return Program(self.objective, self.separable, self.allowed, self.magnitude, self.counts)
 
-    def screen(self, knots: bool, curved: bool = False) -> Screen:
-        return Screen(self.objective, self.separable, self.allowed, self.magnitude, knots, curved)
+    @cached_property
+    def shortlists(self) -> Shortlists | None:
+        """What solves a grid, if a pass over every coordinate is costly."""
+        return (
+            Shortlists(self.program) if self.objective.costly and not self.terms.by_user else None
+        )
 
     def polyhedral(self) -> Polyhedral:
         assert isinstance(self.objective, LinearObjective) and isinstance(self.penalty, L1)
+        shape = self.objective.rows, int(self.allowed.sum())
+        advice = "use fewer rows or centres, or the loss Huber or SquaredHinge"
+        require_memory("a linear program's matrix", shape, 16, self.allowed.device, advice)
         return Polyhedral(self.objective, self.penalty, self.allowed)
 
-    @cached_property
-    def origin(self) -> tuple[Node, Tensor]:
-        """The fit on the unpenalised coordinates, placed at the first knot, and its gradient."""
-        index = ((self.penalty.weights == 0) & self.allowed).nonzero()[:, 0]
+    def budget(self, limit: int | None) -> Budget | None:
+        return None if limit is None else Budget(limit, self.size)
+
+    def size(self, node: Node) -> int:
+        return len(self.terms.of(node.support()))
+
+    def origin(
+        self, end: Callable[[float], float] | None = None, budget: Budget | None = None
+    ) -> tuple[Node, Tensor]:
+        """The fit on the unpenalised coordinates, placed at the first knot, and its gradient.
+
+        If a grid down to `end(first knot)` is to follow, a costly pass prepares for that too.
+        """
+        if self._origin is not None:
+            return self._origin
+        penalty = self.penalty
+        index = ((penalty.free | (penalty.weights == 0)) & self.allowed).nonzero()[:, 0]
         x = self.objective.origin()[index]
         if len(index):
             x = self._unpenalised_fit(index, x)
-        active = self.penalty.free[index] | (x != 0)
+        active = penalty.free[index] | (x != 0)
         node = Node(0.0, index[active], x[active], torch.ones_like(x[active]), knot=False)
-        gradient = self.gradient(node)
-        first = self.penalty.first_knot(gradient * self.allowed)
+        if end is not None and self.shortlists is not None:
+            gradient = refined(self.program, node, self.shortlists.pilot(node, end, budget))
+        else:
+            gradient = self.gradient(node)
         if not gradient.sum().isfinite():
             raise InputError("the loss's gradient is not finite where the path starts")
-        return replace(node, lam=max(first, 0.0)), gradient
+        first = max(penalty.first_knot(gradient * self.allowed), 0.0)
+        self._origin = replace(node, lam=first), gradient
+        return self._origin
 
     def _unpenalised_fit(self, index: Tensor, x: Tensor) -> Tensor:
         penalty = L1(torch.zeros_like(self.penalty.weights), self.penalty.free, positive=True)
         smooth = self.objective.has_value
-        sub = Subproblem(self.objective, penalty, index, x, self.magnitude, not smooth)
+        program = Program(self.objective, penalty, self.allowed, self.magnitude, self.counts)
+        sub = Subproblem(program, index, x, Mode.EXACT if smooth else Mode.KNOTS)
         advice = "give them a positive penalty weight, or add a ridge"
         try:
             if not smooth:
                 system = sub.penalty.system(ActiveSet(sub.penalty.free), x, sub.solver.h)
                 return newton.correct(sub, system, x, 0.0, float(sub.size(x)))[0].x
-            fit = minimise(sub, sub.loss.at(x), 0.0, 0.0)
-            if not grid.runs_away(sub, fit):
+            fit = minimise(sub, sub.start, 0.0, 0.0)
+            stayed = sub.scale @ (fit.x - x).abs() <= 1e-9 * self.magnitude
+            if stayed or not runs_away(sub, fit):
                 return fit.x
         except (Halt, PathError, Indefinite, newton.Diverged, newton.Outside) as error:
             cause = f" ({error})" if str(error) else ""
@@ -126,10 +163,14 @@ class Problem:
 
     def gradient(self, node: Node) -> Tensor:
         index = self._some(node.index)
-        restriction, x = self.objective.restrict(index), node.on(index)
-        gradient = self.objective.gradients(restriction, x[None])[0]
-        # The restriction centres its columns outright, which is the more accurate way.
-        return gradient.index_copy(0, index, restriction.at(x).gradient)
+        point, gradient = self.objective.certified(
+            self.objective.restrict(index).at(node.on(index))
+        )
+        self.counts.passes += 1
+        if self.objective.costly and not self.terms.by_user:
+            return refined(self.program, node, gradient)
+        # A restriction that holds its columns centres them outright, which is more accurate.
+        return gradient.index_copy(0, index, point.gradient)
 
     def value(self, node: Node) -> float:
         """The mean loss, without any penalty or ridge."""
@@ -147,44 +188,59 @@ class Problem:
             self.terms.weights.isinf() | (self.objective.excluded() & (self.terms.term >= 0))
         )
         per_entry = violation / self.parametrization.multiplicity(violation.device).clamp_min(1)
-        return float((per_entry * counted).max()) / (node.lam or self.origin[0].lam or 1.0)
+        return float((per_entry * counted).max()) / (node.lam or self.origin()[0].lam or 1.0)
 
     def descend(
         self,
         start: Node | None,
         lambdas: Sequence[float],
         accuracy: float,
-        bridge: bool = True,
-        screen: Screen | None = None,
+        budget: Budget | None = None,
+        guide: Callable[[float], Node | None] | None = None,
     ) -> Iterator[Node]:
         """The minimum at each of the decreasing `lambdas`, from `start` or from the origin."""
-        gradient = None if start is None else self.gradient(start)
-        if start is None or gradient is None or not gradient.sum().isfinite():
-            start, gradient, bridge = *self.origin, True
+        gradient = None if start is None or self.shortlists else self.gradient(start)
+        if start is None or (gradient is not None and not gradient.sum().isfinite()):
+            start, gradient = self.origin(lambda first: lambdas[-1], budget)
             yield from (replace(start, lam=lam, knot=True) for lam in lambdas if lam >= start.lam)
             lambdas = [lam for lam in lambdas if lam < start.lam]
-        if isinstance(self.penalty, Proximal):
-            parts = self.objective, self.penalty, self.allowed
-            yield from proximal_newton.solutions(*parts, start, lambdas, accuracy)
+        if not lambdas:
             return
-        points = grid.bridged(start.lam, lambdas) if bridge else [(lam, True) for lam in lambdas]
+        if isinstance(self.penalty, Proximal):
+            solver = ProximalGrid(self.objective, self.penalty, self.allowed, start, self.counts)
+            yield from solver.solutions([(lam, True) for lam in lambdas], accuracy, budget)
+        elif self.shortlists is not None:
+            yield from self.shortlists.solutions(
+                start, bridged(start.lam, lambdas), accuracy, budget
+            )
+        else:
+            assert gradient is not None
+            grid = Grid(self.program, start, gradient, guide)
+            for node in grid.solutions(bridged(start.lam, lambdas), accuracy, budget):
+                if len(lambdas) == 1 and grid.sub is not None:
+                    self.warm_start = grid.sub.portable_warm_start()
+                yield node
 
-        def track(sub: Subproblem, trail: list[Node], failed: Node | None) -> Iterator[Step]:
-            return grid.steps(sub, trail, points[len(trail) - 1 :], accuracy, failed)
-
-        if points:
-            nodes = (screen or self.screen(knots=False)).nodes(track, [start], gradient)
-            yield from (node for node in nodes if node.knot)
-
-    def minimum(self, lam: float, start: Node | None, screen: Screen | None = None) -> Node:
+    def minimum(self, lam: float, start: Node | None) -> Node:
         """The minimum at one λ."""
         try:
             if start is not None:
                 start = self.admissible(replace(start, lam=lam))
-            nodes = self.descend(start, [lam], SOLVE_ACCURACY, start is None, screen)
-            return next(unrecorded(nodes, self.closed_form))
+            return next(unrecorded(self.descend(start, [lam], SOLVE_ACCURACY), self.closed_form))
         except Halt as halt:
             raise PathError(f"there is no solution at λ = {lam:g}: {halt}") from None
+
+    def within(
+        self, size: int, start: Node | None, lambdas: Sequence[float], accuracy: float
+    ) -> Node:
+        """The first solution on this grid with `size` terms, else the last with fewer."""
+        found = start
+        with suppress(Halt):
+            nodes = self.descend(start, lambdas, accuracy, self.budget(size))
+            for found in unrecorded(nodes, self.closed_form):
+                if self.size(found) == size:
+                    break
+        return found or self.origin()[0]
 
     def admissible(self, start: Node) -> Node:
         """A warm start without what this problem forbids."""
@@ -196,7 +252,9 @@ class Problem:
     def between(self, upper: Node, lam: float, guess: Tensor) -> Node:
         """The solution at `lam` on the curved segment below `upper`."""
         try:
-            return Node(lam, upper.index, Segment(self, upper).at(lam, guess), upper.direction)
+            return Node(
+                lam, upper.index, Segment(self.program, upper).at(lam, guess), upper.direction
+            )
         except PathError:
             if not (self.penalty.minimises and self.objective.has_value):
                 raise
@@ -207,8 +265,8 @@ class Problem:
         support = self.separable.restrict(node.index).support(node.values)
         if self.terms.labels is None or not (self.penalty.minimises and node.lam and support.any()):
             return node
-        sub = self.subproblem(node.index[support], node.values[support])
-        x = minimise(sub, sub.at(node), node.lam, _POLISH).x
+        sub = Subproblem(self.program, node.index[support], node.values[support], Mode.KNOTS)
+        x = minimise(sub, sub.at(node), node.lam, POLISH).x
         return replace(node, values=node.values.masked_scatter(support, x), kkt=None)
 
     def unpenalised(self, support: Tensor) -> Problem:
@@ -226,43 +284,12 @@ class Problem:
         if self.objective.smoothness is Smoothness.PIECEWISE_LINEAR:
             return problem, next(problem.polyhedral().nodes(lambda first: 0.0))
         try:
-            return problem, problem.origin[0]
+            return problem, problem.origin()[0]
         except InputError as error:
             raise InputError(
                 "the active features have no finite unpenalised fit, as when they separate the "
                 "classes; refit a smaller model, or add a ridge"
             ) from error
-
-
-class Segment:
-    """The smooth piece of a curved path that starts at the node `upper`."""
-
-    def __init__(self, problem: Problem, upper: Node) -> None:
-        self.upper, self.sub = upper, problem.subproblem(upper.index, upper.values)
-        self.system = self.sub.system(upper)
-
-    def at(self, lam: float, guess: Tensor) -> Tensor:
-        """The solution's values on the segment's coordinates."""
-        sub = self.sub
-        try:
-            x = newton.correct(sub, self.system, guess, lam, float(sub.size(guess)))[0].x
-        except (newton.Diverged, newton.Outside, Indefinite):
-            try:
-                *_, last = Curved(sub, lam, jump=True).steps(self.upper)
-            except Halt as halt:
-                raise PathError(f"the solution at λ = {lam:g} is out of reach: {halt}") from None
-            x = last.x
-        x = self.system.clean(x)
-        if sub.penalty.minimises:
-            # A group that is nearly zero needs its direction to more digits than its equations see.
-            x = minimise(sub, sub.loss.at(x), lam, _POLISH).x
-        return x
-
-    def slope(self, lam: float, x: Tensor) -> Tensor:
-        """How x moves as λ falls by 1."""
-        expansion = self.sub.loss.at(x)
-        _, _, slope, penalty_hessian = self.system.equations(x, expansion.gradient, lam)
-        return newton.tangent(self.sub, expansion, self.system, slope, penalty_hessian, 1e-9).dx
 
 
 def _dependent(start: Expansion) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from itertools import islice
 
@@ -9,143 +10,114 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError
-from ..objectives.base import Objective, Smoothness
-from ..penalties.flat import SeparablePenalty
-from ..solvers.linear_solvers import Direct
+from ..objectives.base import Smoothness
+from ..solvers import grid
+from ..solvers.grid import strongest
 from ..solvers.nodes import Node
-from ..solvers.subproblem import Step, Subproblem
+from ..solvers.program import Program
+from ..solvers.subproblem import Mode, Step, Subproblem
 
-Track = Callable[[Subproblem, list[Node], Node | None], Iterator[Step]]
-"""Starts a tracker on a working set, from the nodes so far and the one that has just failed."""
+OFF = os.environ.get("OFF", "").split()
 
-_SMALL, _SMALL_QUADRATIC = 100, 1024
-"""Up to these numbers of coordinates, screening costs more than it saves."""
+Track = Callable[[Subproblem, Node], Iterator[Step]]
+"""Starts a tracker on a working set, from a node."""
+
+SPARE = 48
+"""The inactive coordinates in a first working set: a few batches' worth of entries."""
+_BATCH = 8
+"""The fewest steps that one matrix product checks. Up to here it costs little more than one."""
 
 
 class Screen:
     """Screening changes the cost of a path and never the path: no node is released unchecked.
 
-    `knots` says that the tracker finds every knot and, if `curved`, that it bends between them.
+    `curved` says that the path bends between its nodes.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        penalty: SeparablePenalty,
-        allowed: Tensor,
-        magnitude: float,
-        knots: bool,
-        curved: bool = False,
-    ) -> None:
-        self.objective, self.penalty, self.allowed = objective, penalty, allowed
-        self.magnitude, self.knots, self.curved = magnitude, knots, curved
-        self.count = int(allowed.sum())
-        self.spare, self.batch = 48, 8 if knots else 1
-        self.latest: Subproblem | None = None
+    def __init__(self, program: Program, curved: bool) -> None:
+        self.program, self.penalty, self.allowed = program, program.penalty, program.allowed
+        self.curved, self.count = curved, int(program.allowed.sum())
+        self.spare, self.batch = SPARE, _BATCH
 
-    def nodes(self, track: Track, trail: list[Node], gradient: Tensor) -> Iterator[Node]:
-        """The checked nodes after `trail`, which grows by each. `gradient` is that at its end."""
-        entry_lambda = self.penalty.entry_lambda(gradient) * self.allowed
-        missed = torch.zeros_like(self.allowed)
-        sub = failed = None
+    def nodes(self, track: Track, last: Node, gradient: Tensor) -> Iterator[Node]:
+        """The checked nodes after `last`, where the gradient is given."""
+        entry = self.penalty.entry_lambda(gradient) * self.allowed
+        missed, sub = torch.zeros_like(self.allowed), None
         while True:
-            sub = self.latest = self._focus(trail[-1], entry_lambda, missed, sub)
-            stream, failed = track(sub, trail, failed), None
+            sub = self._working_set(last, entry, missed, sub)
+            stream = track(sub, last)
             if len(sub.index) == self.count:
                 yield from map(sub.node, stream)
                 return
             outside = self.allowed.index_fill(0, sub.index, False)
             while True:
-                steps, ending = _take(stream, self.batch)
-                entry_lambdas, valid = self._check(sub, trail[-1], steps, outside)
-                before = trail[-1]
+                (steps, ending), before = _take(stream, self.batch), last
+                entries, valid = self._check(sub, last, steps, outside)
                 for step in steps[:valid]:
-                    trail.append(sub.node(step))
-                    yield trail[-1]
-                if valid:
-                    entry_lambda = entry_lambdas[valid - 1]
-                if trail[-1].lam < before.lam:
+                    yield (last := sub.node(step))
+                entry = entries[valid - 1] if valid else entry
+                if last.lam < before.lam:
                     missed = torch.zeros_like(missed)
                 if valid < len(steps):
-                    missed |= self._strongest(
-                        entry_lambdas[valid:].amax(0) * outside, self.spare // 2
-                    )
-                    missed |= self._strongest(entry_lambdas[valid] * outside, self.spare)
-                    missed[sub.index] |= trail[-1].lam == before.lam
-                    failed = sub.node(steps[valid])
-                    missed[failed.index] = True
-                    self.spare = int(1.5 * self.spare)
+                    if "later" not in OFF:
+                        missed |= strongest(entries[valid:].amax(0) * outside, self.spare // 2)
+                    missed |= strongest(entries[valid] * outside, self.spare)
+                    # Without progress the working set only grows, or it could cycle.
+                    missed[sub.index] |= last.lam == before.lam
+                    if "failed" not in OFF:
+                        missed[sub.node(steps[valid]).index] = True
+                    if "grow" not in OFF:
+                        self.spare = int(1.5 * self.spare)
                     break
                 if ending is not None:
                     raise ending
                 if len(steps) < self.batch:
                     return
-                active = len(trail[-1].index)
-                self._adapt(sub, active, active - len(before.index))
-                waiting = entry_lambda.index_fill(0, trail[-1].index, 0)
-                if (self._strongest(waiting, self.spare // 2) & outside).any():
-                    break
+                if "batch" not in OFF:
+                    self.batch = max(_BATCH, min(self.spare // 4, 2**22 // self.count))
+                if "fifth" not in OFF:
+                    self.spare = max(self.spare, len(sub.index) // 5)
+                waiting = entry.index_fill(0, last.index, 0)
+                if "early" not in OFF and (strongest(waiting, self.spare // 2) & outside).any():
+                    break  # A miss is near, and would waste a batch.
 
-    def _adapt(self, sub: Subproblem, active: int, growth: int) -> None:
-        if self.knots:
-            self.batch = max(8, min(self.spare // 4, 2**22 // self.count))
-            self.spare = max(self.spare, len(sub.index) // 5)
-        else:
-            batch = max(1, min(4, self.count // (2 * len(sub.index)), 2**15 // self.count))
-            self.spare = max(self.spare * 3 // 4, 48 + 5 * growth * batch // self.batch)
-            self.batch = batch
-            if not isinstance(sub.solver, Direct) and sub.objective.fixed_product_cost:
-                self.spare = max(self.spare, 3 * active)
-
-    def _strongest(self, entry_lambda: Tensor, count: int) -> Tensor:
-        """A mask of about `count` coordinates under the most pressure, with any that tie."""
-        least = entry_lambda.topk(min(count, len(entry_lambda)), sorted=False).values.min()
-        return (entry_lambda >= least * (1 - 1e-9)) & (entry_lambda > 0)
-
-    def _focus(
-        self, node: Node, entry_lambda: Tensor, missed: Tensor, previous: Subproblem | None
+    def _working_set(
+        self, node: Node, entry: Tensor, missed: Tensor, previous: Subproblem | None
     ) -> Subproblem:
-        keep = missed | (self.penalty.weights == 0)
-        keep |= self._strongest(entry_lambda.index_fill(0, node.index, 0), self.spare)
+        keep = missed | self.penalty.free | (self.penalty.weights == 0)
+        keep |= strongest(entry.index_fill(0, node.index, 0), self.spare)
         keep[node.index] = True
         if previous is not None:
             keep[previous.held()] = True
         keep = (self.penalty.group_norm(keep.double()) > 0) & self.allowed
-        small = _SMALL_QUADRATIC if self.objective.smoothness is Smoothness.QUADRATIC else _SMALL
-        if self.count <= small or not 0 < keep.sum() <= 0.8 * self.count:
+        quadratic = self.program.objective.smoothness is Smoothness.QUADRATIC
+        small = grid.SMALL_QUADRATIC if quadratic else grid.SMALL
+        if self.count <= small or not 0 < keep.sum() <= grid.NEARLY_ALL * self.count:
             keep = self.allowed
         index = keep.nonzero()[:, 0]
         warm_start = None if previous is None else previous.warm_start()
-        return Subproblem(
-            self.objective,
-            self.penalty,
-            index,
-            node.on(index),
-            self.magnitude,
-            self.knots,
-            warm_start,
-        )
+        return Subproblem(self.program, index, node.on(index), Mode.KNOTS, warm_start)
 
     def _check(
         self, sub: Subproblem, last: Node, steps: list[Step], outside: Tensor
     ) -> tuple[Tensor, int]:
-        """The pressure on every coordinate at each step, and how many of the steps are valid."""
+        """Every coordinate's entry λ at each step, and how many of the steps are valid."""
         if not steps:
             return sub.scale[:0], 0
         points = torch.stack([step.x for step in steps])
-        gradients = self.objective.gradients(sub.original, points)
+        gradients = self.program.objective.gradients(sub.original, points)
+        sub.counts.passes += 1
         if steps[-1].lam == 0:
-            noise = 1e-13 * sub.size(points[-1]) * sub.scale.max()
-            gradients[-1] *= gradients[-1].abs() > noise
-        entry_lambdas = self.penalty.entry_lambda(gradients) * self.allowed
-        highest = [0.0, *(entry_lambdas * outside).amax(1).tolist()]
+            gradients[-1] = sub.denoised(gradients[-1], points[-1])
+        entries = self.penalty.entry_lambda(gradients) * self.allowed
+        highest = [0.0, *(entries * outside).amax(1).tolist()]
         lambdas = [last.lam, *(step.lam for step in steps)]
         for i in range(1, len(lambdas)):
             # A curve may pass its bound between two nodes that are both a little inside it.
             margin = min(0.25, (1 - lambdas[i] / lambdas[i - 1]) ** 2) if self.curved else 0.0
             if not highest[i] <= lambdas[i] * (1 - margin):
-                return entry_lambdas, i - 1
-        return entry_lambdas, len(steps)
+                return entries, i - 1
+        return entries, len(steps)
 
 
 def _take(stream: Iterator[Step], count: int) -> tuple[list[Step], Exception | None]:

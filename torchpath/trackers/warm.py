@@ -12,7 +12,7 @@ from ..linalg.factors import Indefinite
 from ..objectives.base import Smoothness
 from ..solvers.descent import minimise
 from ..solvers.nodes import Node
-from ..solvers.subproblem import WarmStart
+from ..solvers.subproblem import Mode, Subproblem, WarmStart
 from .problem import SOLVE_ACCURACY, Problem
 
 
@@ -28,17 +28,14 @@ def minimum(
                 node, warm_start, optimal = _recalled(problem, lam, node, warm_start)
             if optimal:
                 return node, warm_start
-    if problem.terms.by_user:
-        return problem.minimum(lam, node), None
-    screen = problem.screen(knots=False)
     try:
-        node = problem.minimum(lam, node, screen)
+        node = problem.minimum(lam, node)
     except PathError:
         if start is None:
             raise
         # A start can lie so far out that the loss has no curvature left there.
         return minimum(problem, lam, None)
-    return node, None if screen.latest is None else screen.latest.warm_start()
+    return node, problem.warm_start
 
 
 def _suits(problem: Problem, lam: float, start: Node, warm_start: WarmStart) -> bool:
@@ -58,17 +55,17 @@ def _recalled(
 ) -> tuple[Node, WarmStart, bool]:
     """The minimum on the old working set, and whether it is that of the whole problem."""
     index, x = warm_start.index, start.on(warm_start.index)
-    sub = problem.subproblem(index, x, False, replace(warm_start, x=x))
+    sub = Subproblem(problem.program, index, x, Mode.EXACT, replace(warm_start, x=x))
     found = minimise(sub, sub.solver.anchor, lam, SOLVE_ACCURACY)
     x, support = found.x, sub.penalty.support(found.x)
-    node = Node(lam, index[support], x[support], x[support].sign())
+    node = Node(lam, index[support], x[support], sub.penalty.direction(x)[support])
     # The old Hessian's units say nothing of this problem's rounding, so none is allowed for.
     inside = sub.penalty.violation(x, found.gradient, lam) <= sub.tolerance(
         10 * SOLVE_ACCURACY * lam, 0
     )
     optimal, outside = bool(inside.all()), problem.allowed.index_fill(0, index, False)
     if optimal and outside.any():
-        gradient = problem.objective.gradients(sub.original, x[None])[0]
+        gradient = sub.certified(found)[1]
         violation = problem.penalty.violation(node.dense(len(outside)), gradient, lam)
         optimal = bool((violation[outside] <= 0).all())
-    return node, sub.warm_start(), optimal
+    return node, sub.portable_warm_start(), optimal

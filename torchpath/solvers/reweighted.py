@@ -1,0 +1,128 @@
+"""Group lasso for a quadratic with several outputs, in one unknown per group.
+
+Write b‖B‖ = min over k ≥ 0 of (‖B‖²/k + b²k)/2. For given k the coefficients solve a ridge problem,
+(G + diag(1/k))·B = C, which all outputs share. What is left is convex in k, with the derivative
+(b² − ‖R‖²)/2 for each group's part R of the correlations C − GB (Bach et al. 2012, chapter 5).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..objectives.quadratic import SharedQuadratic
+from ..penalties.partition import Partition
+
+_ITERATIONS = 40
+"""Several times what a well-posed problem needs. The caller finishes any other by descent."""
+_FREE = 1e13
+"""k times the curvature of an unpenalised row: a ridge at the level of rounding."""
+
+
+class _Ridge(NamedTuple):
+    """The ridge problem for one k, on the rows `on`, scaled by `root` = √k."""
+
+    k: Tensor
+    value: float
+    on: Tensor
+    root: Tensor
+    factor: Tensor
+    coef: Tensor
+
+
+def minimum(
+    loss: SharedQuadratic, group: Tensor, weights: Tensor, x: Tensor, lam: float, accuracy: float
+) -> Tensor:
+    """A point near the minimum, from x. `group` and `weights` are given for each row."""
+    problem = _Reweighted(loss, Partition(group), lam * weights)
+    parts, bounds = problem.parts, problem.bounds
+    lengths = parts.total(loss.layout.table(x).square().sum(1)).sqrt()
+    ridge = problem.solved(torch.where(bounds > 0, lengths / bounds, 0.0))
+    for _ in range(_ITERATIONS):
+        if (
+            ridge is None
+            or (better := problem.improved(ridge, accuracy * min(lam, problem.least) / 2)) is None
+        ):
+            break
+        ridge = better
+    if ridge is None:
+        return x
+    return torch.zeros_like(problem.targets).index_copy_(0, ridge.on, ridge.coef).view(-1)
+
+
+class _Reweighted:
+    def __init__(self, loss: SharedQuadratic, parts: Partition, row_bounds: Tensor) -> None:
+        self.gram, self.targets = loss.matrix, -loss.layout.table(loss.origin.gradient)
+        self.parts, self.bounds = parts, parts.mean(row_bounds)
+        self.free_k = (row_bounds == 0) * _FREE / self.gram.diagonal().clamp_min(1e-250)
+        self.least = float(self.bounds.masked_fill(self.bounds == 0, torch.inf).min())
+
+    def solved(self, k: Tensor) -> _Ridge | None:
+        by_row = self.parts.each(k) + self.free_k
+        on = by_row.nonzero()[:, 0]
+        root = by_row[on, None].sqrt()
+        matrix = self.gram.index_select(0, on).index_select(1, on).mul_(root).mul_(root.T)
+        matrix.diagonal().add_(1.0)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        half = torch.linalg.solve_triangular(factor, self.targets[on] * root, upper=False)
+        coef = torch.linalg.solve_triangular(factor.T, half, upper=True) * root
+        value, failed = torch.stack(
+            [self.bounds.square() @ k - half.square().sum(), failed]
+        ).tolist()
+        return None if failed else _Ridge(k, value, on, root, factor, coef)
+
+    def improved(self, ridge: _Ridge, tolerance: float) -> _Ridge | None:
+        """One projected Newton step, or None if none is needed or none descends."""
+        parts, bounds, k = self.parts, self.bounds, ridge.k
+        coupled = self.gram.index_select(0, ridge.on)
+        correlations = torch.addmm(self.targets, coupled.T, ridge.coef, alpha=-1)
+        lengths = parts.total(correlations.square().sum(1)).sqrt()
+        excess = (lengths - bounds) * (bounds > 0)
+        moving = (k > 0) | (excess > tolerance)
+        if not (excess * moving).abs().max() > tolerance:
+            return None
+        rows = parts.each(moving).nonzero()[:, 0]
+        half = torch.linalg.solve_triangular(
+            ridge.factor, coupled.index_select(1, rows).mul_(ridge.root), upper=False
+        )
+        complement = (
+            self.gram.index_select(0, rows).index_select(1, rows).addmm_(half.T, half, alpha=-1)
+        )
+        hessian, index = (
+            complement.mul_(correlations[rows] @ correlations[rows].T),
+            moving.nonzero()[:, 0],
+        )
+        if len(index) < len(rows):
+            members = (parts.group[rows] == index[:, None]).double()
+            hessian = members @ hessian @ members.T
+        else:
+            index = parts.group[rows]
+        # Newton's method on 1/‖R‖ = 1/b, which is nearly linear in k, seldom fails to descend.
+        for rhs in (lengths.square() * excess / bounds, excess * (lengths + bounds) / 2):
+            step = torch.zeros_like(k).index_copy_(
+                0, index, _bounded_step(hessian, rhs[index], k[index])
+            )
+            for length in (1.0, 0.5, 0.1, 0.01):
+                trial = self.solved((k + length * step).clamp_min_(0))
+                if trial is not None and trial.value <= ridge.value + 1e-13 * abs(ridge.value):
+                    return trial
+        return None
+
+
+def _bounded_step(hessian: Tensor, rhs: Tensor, k: Tensor) -> Tensor:
+    """Solve hessian·step = rhs, with every k that would turn negative held at zero."""
+    held = torch.zeros_like(k, dtype=torch.bool)
+    for _ in range(5):
+        free = ~held
+        matrix = hessian * torch.outer(free, free) if held.any() else hessian.clone()
+        matrix.diagonal().mul_(1 + 1e-12).add_(held)
+        factor = torch.linalg.cholesky_ex(matrix).L
+        shifted = ((rhs + hessian @ (k * held)) * free)[:, None]
+        half = torch.linalg.solve_triangular(factor, shifted, upper=False)
+        step = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0] - k * held
+        if not (negative := free & (k + step < 0)).any():
+            break
+        held |= negative
+    return step.nan_to_num_(0.0, 0.0, 0.0)
