@@ -19,11 +19,11 @@ from ..solvers.nodes import Node
 from ..trackers.problem import Problem
 
 MANY_KNOTS = 10_000
-_PATIENCE = 2.0
+PATIENCE = 2.0
 """Seconds before the progress bar shows."""
 
 
-class _Bar(tqdm):
+class Bar(tqdm):
     monitor_interval = 0  # No helper thread outlives the trace.
 
 
@@ -38,6 +38,7 @@ class Recorder:
     nodes: list[Node] = field(default_factory=list)
     earlier: Statistics = field(default_factory=Statistics)
     """The work on the path that this trace continues."""
+    poll: Callable[[], None] | None = None
     grid: list[float] | None = None
     end: float = 0.0
     """The λ at which the path is to end. If it is 0, separated classes end it sooner."""
@@ -45,7 +46,7 @@ class Recorder:
     def __post_init__(self) -> None:
         self.knots = len({node.lam for node in self.nodes if node.knot})
         self.began, self.warned = time.monotonic(), False
-        self.bar: _Bar | None = None
+        self.bar: Bar | None = None
         self.checked = math.inf
 
     def path(self, stop: Stop) -> Path | None:
@@ -67,6 +68,8 @@ class Recorder:
         try:
             for node in nodes:
                 self._add(node)
+                if self.poll is not None:
+                    self.poll()
         except Halt as halt:
             return halt.stop
         finally:
@@ -117,14 +120,14 @@ class Recorder:
                 raise Halt(Stop.SEPARATED)
 
     def _report(self, node: Node) -> None:
-        if self.bar is None and self.progress and time.monotonic() - self.began > _PATIENCE:
+        if self.bar is None and self.progress and time.monotonic() - self.began > PATIENCE:
             total = (
                 len(self.grid)
                 if self.grid and self.interpolation is Interpolation.UNKNOWN
                 else self.max_knots
             )
             unit = " points" if self.interpolation is Interpolation.UNKNOWN else " knots"
-            self.bar = _Bar(
+            self.bar = Bar(
                 desc="tracing", initial=self.knots - 1, total=total, unit=unit, leave=False
             )
         if self.bar is not None:

@@ -87,14 +87,15 @@ def guided_trace(
     integrator: str = "auto",
     start: Path | None = None,
     progress: bool = True,
+    poll: Callable[[], None] | None = None,
 ) -> Path:
-    """`trace`, with a grid's solves started from the path of a like problem."""
+    """`trace`, with a grid's solves started from the path of a like problem.
+
+    `poll` is called at every node, and may end the trace by raising.
+    """
     penalty, given = binding.checked(loss, penalty), penalty
-    inputs.choice("integrator", integrator, ("auto", "ode"))
-    if stop is not None and not callable(stop):
-        raise InputError(f"stop must be a function of a Solution, not {stop!r}")
-    max_active = None if max_active is None else inputs.count("max_active", max_active, 0)
-    max_knots = None if max_knots is None else inputs.count("max_knots", max_knots, 1)
+    check_options(integrator=integrator, stop=stop, max_active=max_active, max_knots=max_knots)
+    max_active, max_knots = (None if n is None else int(n) for n in (max_active, max_knots))
     extent = _Extent.of(lambda_min, lambda_min_ratio, lambdas)
     if not isinstance(start, Path | None):
         raise InputError(f"start must be a Path, not {type(start).__name__}")
@@ -121,8 +122,20 @@ def guided_trace(
         recorder = Recorder(problem, interpolation, max_active, max_knots, stop, progress, nodes)
         if before is not None:
             recorder.earlier = before.record.statistics
+        recorder.poll = poll
         found = _nodes(recorder, extent, integrator, before, guide)
         return _run(recorder, unrecorded(found, problem.closed_form))
+
+
+def check_options(**options: Any) -> None:
+    """Refuse those keyword arguments of `trace` that no loss could work with."""
+    inputs.choice("integrator", options.get("integrator", "auto"), ("auto", "ode"))
+    if (stop := options.get("stop")) is not None and not callable(stop):
+        raise InputError(f"stop must be a function of a Solution, not {stop!r}")
+    for name, least in (("max_active", 0), ("max_knots", 1)):
+        if options.get(name) is not None:
+            inputs.count(name, options[name], least)
+    _Extent.of(*map(options.get, ("lambda_min", "lambda_min_ratio", "lambdas")))
 
 
 @dataclass(frozen=True)

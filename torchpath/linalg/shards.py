@@ -45,15 +45,41 @@ class Shards:
         self._roll_call()
         return self._exchange(local)
 
-    def concatenate(self, rows: Any) -> Any:
+    def concatenate(self, rows: Any, name: str = "X") -> Any:
         """Every rank's rows, stacked in rank order."""
-        if self.group is None or rows is None:
+        if self.group is None:
             return rows
         if sparse.is_sparse(rows):
-            raise InputError("X is sparse, but a loss that gathers its rows needs a dense X")
-        if isinstance(rows, Tensor):
-            return torch.cat(self.gather(rows.detach().cpu())).to(rows.device)
-        return np.concatenate(self.gather(np.asarray(rows)))
+            raise InputError(f"{name} is sparse, but a loss that gathers its rows needs it dense")
+        local = rows.detach().cpu() if isinstance(rows, Tensor) else rows
+        parts = self.gather(
+            local if local is None or isinstance(local, Tensor) else np.asarray(local)
+        )
+        if all(part is None for part in parts):
+            return None
+        if any(part is None for part in parts):
+            raise InputError(f"{name} is given on some ranks only; give it on all or on none")
+        parts = [part for part in parts if len(part)] or parts  # An empty one may be of any type.
+        if len({part.shape[1:] for part in parts}) > 1:
+            raise InputError(f"{name} has a different number of columns on different ranks")
+        if all(isinstance(part, Tensor) for part in parts):
+            return torch.cat(parts).to(rows.device if isinstance(rows, Tensor) else "cpu")
+        return np.concatenate(parts)
+
+    def require_same(self, **values: Any) -> None:
+        """Refuse arguments that differ between the ranks, which would then take different steps."""
+        first, *others = self.gather(values)
+        for name in values:
+            if any(other[name] != first[name] for other in others):
+                raise InputError(f"the ranks differ in {name.replace('_', ' ')}; make them agree")
+
+    def broadcast(self, tensors: list[Tensor]) -> None:
+        """Overwrite some tensors with the first rank's."""
+        self._roll_call()
+        for tensor in tensors:
+            sent = tensor.to(self._device(tensor.device)).contiguous()
+            dist.broadcast(sent, group=self.group, group_src=0)
+            tensor.copy_(sent)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -71,9 +97,14 @@ class Shards:
 
     def _reduce(self, local: Tensor, operation: Any) -> Tensor:
         self._roll_call()
-        total = local.detach().clone(memory_format=torch.contiguous_format)
+        total = local.detach().to(self._device(local.device), copy=True).contiguous()
         dist.all_reduce(total, operation, self.group)
-        return total
+        return total.to(local.device)
+
+    def _device(self, preferred: torch.device) -> torch.device:
+        """A device whose tensors the group can send. A group has a backend for each, or none."""
+        served = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
+        return preferred if preferred.type in served else torch.device(served[0])
 
     def _exchange(self, local: Any) -> list[Any]:
         values: list[Any] = [None] * dist.get_world_size(self.group)
@@ -81,7 +112,7 @@ class Shards:
         return values
 
     def _roll_call(self, error: BaseException | None = None) -> None:
-        device = "cuda" if dist.get_backend(self.group) == "nccl" else "cpu"
+        device = self._device(torch.device("cpu"))
         failures = torch.tensor([error is not None], dtype=torch.int32, device=device)
         dist.all_reduce(failures, group=self.group)
         if not failures.item():

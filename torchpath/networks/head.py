@@ -6,11 +6,33 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import prune
+from torch.nn.utils import parametrize, prune
 
 from ..errors import InputError
 from ..objectives.parametrization import LinearParametrization
 from ..results.solution import Solution, state_of
+
+
+def writable(model: nn.Module, layer: nn.Module) -> nn.Linear:
+    """`layer`, if writing its weight and bias changes what it computes, and nothing else."""
+    held = dict(layer.named_parameters(recurse=False))
+    plain = {"weight_orig" if hasattr(layer, "weight_mask") else "weight"}
+    owners = (m for m in model.modules() if m is not layer)
+    elsewhere = {id(p) for m in owners for p in m.parameters(recurse=False)}
+    if not isinstance(layer, nn.Linear) or type(layer).forward is not nn.Linear.forward:
+        fault = f"is a {type(layer).__name__}"
+    elif parametrize.is_parametrized(layer) or set(held) - {"bias"} != plain:
+        fault = "computes its weight from other parameters"
+    elif any(type(p) is not nn.Parameter or not p.is_floating_point() for p in held.values()):
+        fault = "has sharded, quantized or unbuilt weights"
+    elif any(id(p) in elsewhere for p in held.values()):
+        fault = "shares a parameter with another layer"
+    else:
+        return layer
+    raise InputError(
+        f"write=True needs a plain nn.Linear, but the layer {fault}; drop write=True, and use "
+        "callback.solution.module() as the head"
+    )
 
 
 @torch.no_grad()
@@ -33,6 +55,9 @@ def write(layer: nn.Linear, solution: Solution) -> Tensor:
         )
     if layer.bias is None and parametrization.intercept:
         raise InputError("the layer has no bias; pass loss_args={'intercept': False}")
+    coef, bias = (t.to(layer.weight.dtype) for t in (coef, bias))
+    if not (coef.isfinite().all() and bias.isfinite().all()):
+        raise InputError(f"the solution is too large for the layer's {layer.weight.dtype}")
     getattr(layer, "weight_orig", layer.weight).copy_(coef)
     if layer.bias is not None:
         layer.bias.copy_(bias)
@@ -43,12 +68,15 @@ def write(layer: nn.Linear, solution: Solution) -> Tensor:
 @torch.no_grad()
 def mask(layer: nn.Linear, kept: Tensor) -> None:
     """Prune `layer` to the entries `kept`. Its state dict stays that of a plain nn.Linear."""
+    if kept.shape != layer.weight.shape:
+        raise InputError("the checkpoint's mask is that of a layer of another shape")
     if not hasattr(layer, "weight_mask"):
         prune.identity(layer, "weight")
         # An optimizer's saved state goes by the order of the parameters, which pruning changes.
         bias = layer.bias
         del layer.bias
         layer.register_parameter("bias", bias)
+        layer.register_forward_hook(_detach)
         layer.register_state_dict_post_hook(_to_plain)
         layer.register_load_state_dict_pre_hook(_from_plain)
         layer.register_load_state_dict_post_hook(_recompute)
@@ -61,6 +89,12 @@ def _recompute(layer: nn.Module, *_: Any) -> None:
         return
     weight = layer.get_parameter("weight_orig").detach() * layer.get_buffer("weight_mask")
     vars(layer)["weight"] = weight
+
+
+def _detach(layer: nn.Module, *_: Any) -> None:
+    """Pruning leaves a weight that is inside a graph, and no module with one can be copied."""
+    if "weight" in vars(layer):
+        vars(layer)["weight"] = vars(layer)["weight"].detach()
 
 
 def _to_plain(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

@@ -20,17 +20,33 @@ _PARTS = ("sampler", "batch_sampler", "dataset", "_sampler")
 def random_streams_kept(*holders: Any, replay: bool = False) -> Iterator[None]:
     """Restore the global streams, and any that the holders, their samplers or data sets own.
 
-    With `replay`, the streams give the same draws every time that the context is entered.
+    With `replay`, the host's streams give the same draws every time that the context is entered.
     """
     streams = [torch.default_generator, random, np.random, *_owned(holders)]
-    if torch.cuda.is_initialized():
-        streams.append(torch.cuda.default_generators[torch.cuda.current_device()])
     with ExitStack() as stack:
         for stream in streams:
             stack.callback(_restorer(stream))
         for seed, stream in enumerate(streams if replay else ()):
             _seed(stream, seed)
+        if (accelerator := _accelerator()) is not None:
+            stack.callback(_restore_if_changed, accelerator, accelerator.get_rng_state())
         yield
+
+
+def _accelerator() -> Any:
+    """torch.cuda, torch.mps or their like, if this process uses one."""
+    if torch.cuda.is_initialized():
+        return torch.cuda
+    device = torch.accelerator.current_accelerator(check_available=True)
+    module = None if device is None else torch.get_device_module(device)
+    in_use = hasattr(module, "get_rng_state") and getattr(module, "is_initialized", lambda: True)()
+    return module if in_use else None
+
+
+def _restore_if_changed(accelerator: Any, state: torch.Tensor) -> None:
+    # Setting CUDA's state reseeds cuDNN's dropout, even to the value that it has.
+    if not torch.equal(accelerator.get_rng_state(), state):
+        accelerator.set_rng_state(state)
 
 
 def _owned(holders: tuple[Any, ...]) -> Iterator[Any]:

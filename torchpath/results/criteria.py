@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
 from .. import inputs
+from ..errors import Stop
 from ..objectives.base import Sample
+from .record import Record
 
 
 def scores(
@@ -39,3 +42,18 @@ def scores(
         deviance = deviance / noise[profile.masked_fill(saturated, math.inf).argmin()]
     price = {"aic": 2.0, "bic": bic, "ebic": ebic}[criterion]
     return (deviance + price * df).masked_fill(saturated, math.inf)
+
+
+def at_the_edge(risks: Tensor, record: Record) -> bool:
+    """Whether the least of some risks is at the end of a path that could have gone on."""
+    last = len(risks) - 1
+    return record.stop is Stop.LAMBDA_MIN and last > 0 and int(risks.argmin()) == last
+
+
+def warn_at_the_edge(name: str, risks: Tensor, record: Record, advice: str) -> None:
+    if at_the_edge(risks, record):
+        warnings.warn(
+            f"the {name} score is still improving at the end of the path, so a larger model may "
+            f"be better; {advice}",
+            stacklevel=3,
+        )

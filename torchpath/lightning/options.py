@@ -1,0 +1,70 @@
+"""Check the callback's loss and its arguments at once, and choose a loss where none is given."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import losses
+from ..errors import InputError
+from ..linalg.shards import Shards
+from ..losses.base import Loss
+
+
+def resolve(loss: str | Callable[..., Any]) -> Callable[..., Any]:
+    """A loss from its name in torchpath.losses or its import path."""
+    try:
+        if isinstance(loss, str):
+            loss = pkgutil.resolve_name(loss) if "." in loss else getattr(losses, loss)
+    except (AttributeError, ImportError, ValueError) as error:
+        raise InputError(f"loss {loss!r} is neither importable nor in {losses.__all__}") from error
+    if isinstance(loss, Loss) or not callable(loss):
+        raise InputError(
+            "loss must be a class or a function of (features, targets), not an instance"
+        )
+    return loss
+
+
+def keywords(function: Callable[..., Any]) -> set[str] | None:
+    """The names that a function or a class of loss takes; None if it takes any."""
+    chain = [function]
+    if isinstance(function, type):
+        chain = [vars(kind)["__init__"] for kind in function.__mro__ if "__init__" in vars(kind)]
+    names: set[str] = set()
+    for link in chain:
+        parameters = inspect.signature(link).parameters.values()
+        names |= {p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            return names - {"self"}
+    return None
+
+
+def check_keywords(option: str, given: dict[str, Any], known: set[str] | None) -> None:
+    for name in given:
+        if known is not None and name not in known:
+            near = difflib.get_close_matches(str(name), known, 3) or sorted(known)
+            raise InputError(f"{option} has the unknown key {name!r}; the nearest are {near}")
+
+
+def default_loss(y: Tensor, shards: Shards) -> tuple[type[Loss], Tensor]:
+    """The classifier that suits some targets, and the targets in the form that it takes."""
+    table = y.unsqueeze(-1).flatten(1).float()
+    whole, share = (table == table.round()).all(), ((table >= 0) & (table <= 1)).all()
+    flags = [bool(whole), bool(share), bool((table.sum(1) == 1).all())]
+    whole, share, one_each = map(all, zip(*shards.gather(flags), strict=True))
+    if whole and table.shape[1] > 1 and share and one_each:
+        y = table.argmax(1)
+    elif not whole or table.shape[1] > 1:
+        if not share:
+            raise InputError(
+                "the targets are not class labels; pass a loss for them, such as "
+                "loss='LeastSquares'"
+            )
+        return losses.Binomial, y
+    classes = set().union(*shards.gather(y.unique().tolist()))
+    return losses.Multinomial if len(classes) > 2 else losses.Logistic, y

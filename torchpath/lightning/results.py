@@ -1,0 +1,129 @@
+"""What a callback has found, and how that gets into a checkpoint and out of a spawned process."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import tempfile
+import uuid
+import weakref
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..errors import InputError
+from ..inputs.state import full_precision
+from ..objectives.parametrization import KernelParametrization
+from ..results import storage
+from ..results.path import Path, curve_of
+from ..results.record import Record
+from ..results.solution import Solution, State, detached, state_of
+
+STATE_VERSION = 2
+
+
+@dataclass(eq=False)
+class Results:
+    path: Path | None = None
+    solution: Solution | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
+    mask: Tensor | None = None
+    """The weights that are kept in a head that has been written."""
+    fingerprint: str | None = None
+    """That of the weights at the last trace."""
+
+    def add(self, path: Path, solution: Solution, entry: dict[str, Any]) -> None:
+        before, active = self.history[-1]["active"] if self.history else [], solution.active_names
+        changes = {"entered": _minus(active, before), "left": _minus(before, active)}
+        self.path, self.solution = path, solution
+        self.history.append(entry | {"active": active} | changes)
+
+    @full_precision()
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain values alone, so that a checkpoint loads with weights_only=True."""
+        solution = self.solution and _encoded(state_of(detached(self.solution)).record())
+        plain = {"history": list(self.history), "mask": self.mask, "fingerprint": self.fingerprint}
+        return {"version": STATE_VERSION, "solution": solution, **plain}
+
+    @classmethod
+    @full_precision()
+    def of(cls, state: dict[str, Any], kernel: Any) -> Results:
+        """The inverse of `state`. A `kernel` of the user's own gets its weights back."""
+        if state["version"] > STATE_VERSION:
+            raise InputError(
+                "the checkpoint's PathCallback state is from a newer torchpath; upgrade"
+            )
+        path, solution = (state.get(k) and _decoded(state[k], kernel) for k in ("path", "solution"))
+        return cls(
+            path and Path(path, None),
+            solution and Solution(State.of(solution)),
+            list(state["history"]),
+            state["mask"],
+            state.get("fingerprint"),
+        )
+
+
+def _minus(names: list[str], others: list[str]) -> list[str]:
+    known = set(others)
+    return [name for name in names if name not in known]
+
+
+def _encoded(record: Record) -> dict[str, Any]:
+    content, kernel = storage.encode(record), getattr(record.parametrization, "kernel", None)
+    if kernel is not None and not kernels.is_built_in(kernel):
+        content["own_kernel"] = dict(kernel.state_dict())
+    return storage.mapped(content, lambda tensor: tensor.detach().to("cpu", copy=True))
+
+
+def _decoded(content: dict[str, Any], kernel: Any) -> Record:
+    record = storage.decode(storage.mapped(content, Tensor.cpu))
+    if "own_kernel" not in content or not callable(kernel):
+        return record
+    kernel = kernels.frozen(kernels.as_module(kernel), torch.device("cpu"))
+    kernel.load_state_dict(content["own_kernel"])
+    assert isinstance(record.parametrization, KernelParametrization)
+    return replace(record, parametrization=replace(record.parametrization, kernel=kernel))
+
+
+class Mailbox:
+    """A file through which a spawned rank hands its results to the process that made it.
+
+    Lightning itself brings back nothing but weights and metrics.
+    """
+
+    def __init__(self) -> None:
+        self.file = os.path.join(tempfile.gettempdir(), f"torchpath-{uuid.uuid4().hex}.pt")
+        self.owner = self.reader = os.getpid()
+        weakref.finalize(self, _discard, self.file, self.owner)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Mailbox:
+        return Mailbox()
+
+    @full_precision()
+    def send(self, results: Results) -> None:
+        parent = multiprocessing.parent_process()
+        if parent is None or parent.pid != self.owner:
+            return
+        path = results.path and _encoded(curve_of(results.path).detached())
+        _discard(self.file, os.getpid())
+        with open(os.open(self.file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as stream:
+            torch.save(results.state() | {"path": path}, stream)
+
+    def receive(self, kernel: Any) -> Results | None:
+        """What has been sent since the last call. A forked rank reads it, and leaves it there."""
+        unread, self.reader = os.getpid() == self.owner or os.getpid() != self.reader, os.getpid()
+        if not (unread and os.path.exists(self.file)):
+            return None
+        state = torch.load(self.file, weights_only=True, mmap=False)
+        _discard(self.file, self.owner)
+        return Results.of(state, kernel)
+
+
+def _discard(file: str, owner: int) -> None:
+    if os.getpid() == owner:
+        with suppress(FileNotFoundError):
+            os.remove(file)

@@ -1,0 +1,87 @@
+"""Find out which axis of a layer's tensor holds the channels, and which the examples."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .batches import first_tensor
+
+_SECOND = ("conv", "batchnorm", "instancenorm", "pooling", "flatten", "upsampling", "pixelshuffle")
+"""The files of torch.nn whose layers have their channels on the second axis."""
+_LAST = (nn.Linear, nn.LayerNorm, nn.RMSNorm, nn.Embedding, nn.RNNBase, nn.MultiheadAttention)
+
+
+def _channel_axis(module: nn.Module) -> int | None:
+    files = (kind.__module__.removeprefix("torch.nn.modules.") for kind in type(module).__mro__)
+    if isinstance(module, nn.GroupNorm) or any(file in _SECOND for file in files):
+        return 1
+    # Libraries subclass LayerNorm to normalise the second axis.
+    subclassed = isinstance(module, nn.LayerNorm) and type(module) is not nn.LayerNorm
+    return -1 if isinstance(module, _LAST) and not subclassed else None
+
+
+class _Call(NamedTuple):
+    """A tensor that went into or came out of a layer whose channel axis is known."""
+
+    axis: int
+    shape: tuple[int, ...]
+
+
+class Channels:
+    """It watches one call of a model, to read a tensor's layout from the layers around it."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+        self.calls: list[_Call] = []
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for module in self.model.modules():
+                if _channel_axis(module) is not None:
+                    stack.enter_context(module.register_forward_pre_hook(self._record))
+                    stack.enter_context(module.register_forward_hook(self._record))
+            yield
+
+    def _record(self, module: nn.Module, *tensors: Any) -> None:
+        x, axis = first_tensor(tensors[-1]), _channel_axis(module)
+        if isinstance(x, Tensor) and not x.is_nested and x.ndim > 2 and axis is not None:
+            self.calls.append(_Call(axis, tuple(x.shape)))
+
+    def axis(self, layer: nn.Module, shape: torch.Size, moment: int) -> int:
+        """The channel axis of a tensor of `layer`, which was seen after `moment` calls."""
+        if (own := _channel_axis(layer)) is not None:
+            return own
+        before, after = self.calls[:moment][::-1], self.calls[moment:]
+        for call in [*before[:1], *after[:1]]:
+            if call.shape == shape:
+                return call.axis
+        for call in [*before[:1], *after[:1], *before[1:], *after[1:]]:
+            matches = [axis for axis in (1, -1) if shape[axis] == call.shape[call.axis]]
+            if matches:
+                return matches[0] if len(matches) == 1 else call.axis
+        if len(shape) > 3:
+            warnings.warn(
+                "no layer nearby shows which axis holds the channels, so the second is taken; "
+                "name a convolution or a linear layer, or pass axes='flatten'",
+                stacklevel=2,
+            )
+        return 1 if len(shape) > 3 else -1
+
+
+def declared_time_first(modules: list[nn.Module]) -> bool | None:
+    """What the first recurrent or attention layer among `modules` says of its own tensors."""
+    for module in modules:
+        if isinstance(module, nn.TransformerEncoder | nn.TransformerDecoder):
+            module = module.layers[0]
+        if isinstance(module, nn.TransformerEncoderLayer | nn.TransformerDecoderLayer):
+            module = module.self_attn
+        if isinstance(module, nn.RNNBase | nn.MultiheadAttention):
+            return not module.batch_first
+    return None

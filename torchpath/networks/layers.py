@@ -1,0 +1,34 @@
+"""Find a layer by its name."""
+
+from __future__ import annotations
+
+import difflib
+
+from torch import nn
+
+from ..errors import InputError
+
+_WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
+"""What torch.compile, FSDP and activation checkpointing put into the names of submodules."""
+
+
+def _by_name(model: nn.Module) -> dict[str, nn.Module]:
+    return {
+        ".".join(part for part in path.split(".") if part not in _WRAPPERS): module
+        for path, module in model.named_modules(remove_duplicate=False)
+    }
+
+
+def find_layer(model: nn.Module, name: str) -> nn.Module:
+    """The submodule called `name`, inside any wrappers."""
+    layers = _by_name(model)
+    if name not in layers:
+        near = difflib.get_close_matches(str(name), layers, 5, 0.4) or [n for n in layers if n][:10]
+        raise InputError(f"layer {name!r} is not in the model; the nearest names are {near}")
+    return layers[name]
+
+
+def enclosing(model: nn.Module, name: str) -> list[nn.Module]:
+    """The layer called `name`, and then the modules that hold it, from the inside out."""
+    layers, parts = _by_name(model), name.split(".")
+    return [layers[".".join(parts[:depth])] for depth in range(len(parts), -1, -1)]

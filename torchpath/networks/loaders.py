@@ -1,0 +1,153 @@
+"""Read a loader on the side, without touching the state that training depends on."""
+
+from __future__ import annotations
+
+import copy
+import io
+import pickle
+import random
+from collections import deque
+from collections.abc import Iterable, Iterator, Sized
+from itertools import chain, islice
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+)
+
+from ..errors import InputError
+
+_STATE = 64
+"""An array with more entries than this is taken for data, which a copy of a stream shares."""
+
+
+class Reading(NamedTuple):
+    batches: Iterable[Any]
+    order: list[int] | None = None
+    """The number in the data set of each example that is read, if that is known."""
+
+
+def side_reading(loader: Any, most_batches: int | None, shuffled: bool, spare: bool) -> Reading:
+    """The first batches of a loader, without a sampler's padding, and `shuffled` if it can be.
+
+    A `spare` loader is one that training does not read, so a stream in it need not be copied.
+    """
+    if not isinstance(loader, DataLoader):
+        source = loader if spare or isinstance(loader, list | tuple) else _independent(loader)
+        return Reading(islice(source, most_batches))
+    twin, plan = copy.copy(loader), None
+    # Persistent workers carry random streams of their own from one epoch to the next.
+    vars(twin).update(_iterator=None, persistent_workers=False)
+    if isinstance(loader.dataset, IterableDataset):
+        if not (spare or loader.num_workers):  # A worker has a copy of its own.
+            vars(twin)["dataset"] = _independent(loader.dataset)
+    elif loader.batch_sampler is None:
+        vars(twin)["sampler"] = _independent(loader.sampler)
+    else:
+        sampler = _independent(loader.batch_sampler)
+        plan = _plan(sampler, most_batches, shuffled)
+        vars(twin)["batch_sampler"] = sampler if plan is None else plan
+    order = None if plan is None else list(chain.from_iterable(plan))
+    numbered = order is not None and all(isinstance(i, int | np.integer) for i in order)
+    return Reading(_first(twin, most_batches), order if numbered else None)
+
+
+def _first(loader: DataLoader, count: int | None) -> Iterator[Any]:
+    yield from islice(loader, count)  # A generator, so that no worker starts before it is needed.
+
+
+def _plan(batch_sampler: Any, most: int | None, shuffled: bool) -> list[list[Any]] | None:
+    """The examples of each batch."""
+    sampler = getattr(batch_sampler, "sampler", None)
+    if type(batch_sampler) is BatchSampler and isinstance(sampler, Sized):
+        size = batch_sampler.batch_size
+        order = _order(sampler)[: most and most * size]
+        return list(BatchSampler(_shuffled(order) if shuffled else order, size, drop_last=False))
+    if not isinstance(batch_sampler, Sized) or (
+        sampler is not None and not isinstance(sampler, Sized)
+    ):
+        return None
+    padding = []
+    if isinstance(sampler, DistributedSampler):
+        sampler.set_epoch(0)
+        padding = list(sampler)[_share(sampler) :]
+    batches = islice(batch_sampler, most or len(batch_sampler))  # type: ignore[call-overload]
+    plan = [kept for batch in batches if (kept := [i for i in batch if i not in padding])]
+    return _shuffled(plan) if shuffled else plan
+
+
+def _shuffled(items: list[Any]) -> list[Any]:
+    return random.Random(0).sample(items, len(items))
+
+
+def _share(sampler: DistributedSampler) -> int:
+    """How many of a rank's examples are not padding."""
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+
+def _order(sampler: Any) -> list[Any]:
+    """The examples for this rank to read."""
+    if type(sampler) is RandomSampler and len(sampler) == len(sampler.data_source):
+        return _shuffled(list(range(len(sampler))))
+    if not isinstance(sampler, DistributedSampler):
+        return list(islice(sampler, len(sampler)))
+    if type(sampler) is DistributedSampler:
+        # Blocks, so that the ranks' rows join up in the data set's order.
+        everything = np.arange(len(sampler.dataset))  # type: ignore[arg-type]
+        return _shuffled(np.array_split(everything, sampler.num_replicas)[sampler.rank].tolist())
+    # Lightning's wrapper of a user's sampler keeps the epoch's draws in its data set.
+    sampler.epoch, sampler.dataset = 0, copy.copy(sampler.dataset)
+    for name, value in vars(sampler.dataset).items():
+        vars(sampler.dataset)[name] = _independent(value)
+    return list(sampler)[: _share(sampler)]
+
+
+def _shared(value: Any) -> bool:
+    """Whether a copy of a stream or of a sampler may hold this very object."""
+    if isinstance(value, Tensor | np.ndarray):
+        return (value.numel() if isinstance(value, Tensor) else value.size) > _STATE
+    if isinstance(value, type | FunctionType | ModuleType | nn.Module | random.SystemRandom):
+        return True
+    if isinstance(value, Dataset):
+        return not isinstance(value, IterableDataset)
+    if hasattr(type(value), "__getitems__"):  # A table of Hugging Face's.
+        return True
+    stateful = list | tuple | dict | set | deque | Iterator | torch.Generator | np.random.Generator
+    if isinstance(value, stateful | np.random.RandomState | str | bytes | int | float):
+        return False
+    return not hasattr(value, "__dict__") or type(value).__name__ == "Trainer"
+
+
+def _independent(source: Any) -> Any:
+    """A deep copy that shares the data. Reading it leaves `source` in its place."""
+    shared, stream = [], io.BytesIO()
+
+    class Saver(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if not _shared(value):
+                return None
+            shared.append(value)
+            return len(shared) - 1
+
+    class Loader(pickle.Unpickler):
+        def persistent_load(self, number: Any) -> Any:
+            return shared[number]
+
+    try:
+        Saver(stream).dump(source)
+        stream.seek(0)
+        return Loader(stream).load()
+    except Exception as error:
+        raise InputError(
+            f"reading the {type(source).__name__} would move it on from where training needs it, "
+            f"and it cannot be copied ({error}); pass a separate loader="
+        ) from error
