@@ -27,6 +27,7 @@ lint: $(VENV)/.test
 stress: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 10000
 	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 2000 --family single
+	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 3000 --family bounded
 	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 300 --family large
 
 # adelie needs numpy 1, so it gets an environment of its own.

@@ -33,6 +33,9 @@ def margin(eta, y):
 ROWS = {
     "LeastSquares": lambda eta, y, o: ((eta - y) ** 2 / 2).reshape(len(y), -1).sum(1),
     "Logistic": lambda eta, y, o: softplus(-margin(eta, y), threshold=100),
+    "Binomial": lambda eta, y, o: (
+        (softplus(eta, threshold=100) - y * eta).reshape(len(y), -1).sum(1)
+    ),
     "Exponential": lambda eta, y, o: (-margin(eta, y)).exp(),
     "Probit": lambda eta, y, o: -torch.special.log_ndtr(margin(eta, y)),
     "Poisson": lambda eta, y, o: eta.exp() - y * eta,
@@ -122,7 +125,8 @@ class Case:
             Z, omega = (X - mean) / scale, coef * torch.outer(scale, scale)
             assert torch.linalg.eigvalsh(omega)[0] > 0
             gradient = (Z.T * self.weights) @ Z - torch.linalg.inv(omega)
-            return omega - omega.diag().diag(), gradient - gradient.diag().diag(), gradient.diag()
+            free = gradient.diag() + solution.lam * self.options.get("penalize_diagonal", False)
+            return omega - omega.diag().diag(), gradient - gradient.diag().diag(), free
         # Centring changes no condition, given that of the intercept, and keeps rounding small.
         centre = mean * (self.has_intercept or self.name in ("Cox", "PanelCount"))
         beta = (coef * scale).requires_grad_()
@@ -138,7 +142,17 @@ class Case:
         return beta.detach(), gradient, free * self.has_intercept
 
 
-def violation(beta, gradient, lam, penalty):
+def box(penalty, like):
+    """The lower and the upper bound of each coefficient, in the caller's units."""
+    given = [getattr(penalty, name, None) for name in ("lower", "upper", "positive")]
+    lower, upper, positive = (
+        tensor(default if value is None else value).expand(like.shape)
+        for value, default in zip(given, (-np.inf, np.inf, 0), strict=True)
+    )
+    return lower.where(positive == 0, 0.0), upper
+
+
+def violation(beta, gradient, lam, penalty, coef=None):
     """The largest violation of the penalty's conditions, in the gradient's units."""
     kind = type(penalty).__name__
     if kind.startswith("Group"):
@@ -154,7 +168,12 @@ def violation(beta, gradient, lam, penalty):
         return worst
     weights = tensor(1 if penalty.weights is None else penalty.weights).expand(beta.shape)
     assert not beta[weights.isinf()].any()
-    beta, gradient, weights = (v[weights.isfinite()] for v in (beta, gradient, weights))
+    coef = beta if coef is None else coef.where(beta != 0, 0.0)
+    lower, upper = box(penalty, coef)
+    assert ((lower <= coef) & (coef <= upper)).all()
+    can_rise, can_fall = coef < upper * (1 - 1e-13), coef > lower * (1 - 1e-13)
+    parts = beta, gradient, weights, can_rise, can_fall
+    beta, gradient, weights, can_rise, can_fall = (v[weights.isfinite()] for v in parts)
     width = lam * weights
     if kind == "ElasticNet":
         gradient, width = gradient + width * (1 - penalty.l1_ratio) * beta, width * penalty.l1_ratio
@@ -162,19 +181,20 @@ def violation(beta, gradient, lam, penalty):
         width = weights * ((penalty.gamma * lam - beta.abs()) / (penalty.gamma - 1)).clamp(0, lam)
     if kind == "MCP":
         width = weights * (lam - beta.abs() / penalty.gamma).clamp_min(0)
-    pull = gradient.abs()
-    if getattr(penalty, "positive", False):
-        assert (beta >= 0).all()
-        pull = -gradient
-    moving = pull - width if kind == "LAR" else gradient + width * beta.sign()
-    return float(torch.where(beta != 0, moving.abs(), pull - width).clamp_min(0).max())
+    # The objective's slope on the way up and on the way down must not be negative.
+    up = gradient + torch.where(beta < 0, -width, width)
+    down = -gradient + torch.where(beta > 0, -width, width)
+    errors = torch.maximum(-up * can_rise, -down * can_fall)
+    if kind == "LAR":
+        errors = torch.where(beta != 0, (gradient.abs() - width).abs(), gradient.abs() - width)
+    return float(errors.clamp_min(0).max())
 
 
 def kkt(case, solution, penalty=None, free_scale=1.0):
     """The violation over λ. `free_scale` puts the intercept's gradient in the units of X."""
     with torch.enable_grad():
         beta, gradient, free = case.gradients(solution)
-    worst = violation(beta, gradient, solution.lam, penalty or tp.Lasso())
+    worst = violation(beta, gradient, solution.lam, penalty or tp.Lasso(), tensor(solution.coef))
     return max(worst, free_scale * float(free.abs().max())) / solution.lam
 
 
@@ -202,11 +222,11 @@ def linear_program(case, lam, penalty=None):
     Z = ((X - mean * case.has_intercept) / scale).numpy()[:, kept]
     ones = np.full((len(y), 1), float(case.has_intercept))
     cost = lam * weights[kept]
+    lower, upper = ((bound * scale).numpy()[kept] for bound in box(penalty, scale))
     result = scipy.optimize.linprog(
         np.r_[cost, cost, 0, 0, w * above, w * below] * len(y),
-        A_eq=scipy.sparse.hstack(
-            [Z, Z * (0 if penalty.positive else -1), ones, -ones, identity, -identity]
-        ),
+        A_eq=scipy.sparse.hstack([Z, -Z, ones, -ones, identity, -identity]),
+        bounds=[(0, most) for most in np.r_[upper, -lower, [np.inf] * (2 + 2 * len(y))]],
         b_eq=y - case.options.get("offset", 0),
         method="highs-ds",
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
@@ -214,6 +234,8 @@ def linear_program(case, lam, penalty=None):
 
     def objective(solution):
         coef = tensor(solution.coef)
+        least, most = box(penalty, coef)
+        assert ((least <= coef) & (coef <= most)).all()
         fit = case.value(X, coef, tensor(solution.intercept))
         return float(fit) + cost @ (coef * scale).abs().numpy()[kept]
 

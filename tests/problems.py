@@ -62,6 +62,10 @@ def make_case(name, X=None, seed=0, integer=False, signal=None, **options):
         y = classes(y, 3 + seed % 2)
     elif name in ("Poisson", "Tweedie", "NegativeBinomial", "PanelCount"):
         y = np.round(np.exp(np.clip(y, -3, 4) / 2)) + (name == "PanelCount") + (y == y.max())
+    elif name == "Binomial":
+        y = np.column_stack([y, Z[:, -1] + rng.standard_normal(n)])[:, : 1 + seed % 2]
+        y = np.squeeze(np.column_stack([classes(v, 2 + seed % 3) for v in y.T]) / (1 + seed % 3))
+        return Case(name, X, y, options)
     elif name == "Gamma":
         y = np.exp(np.clip(y, -4, 4) / 2)
     elif name == "Responses":
@@ -83,7 +87,7 @@ def make_penalty(name, case, seed=0):
     if name == "weighted":
         weights = rng.choice([0.5, 1.0, 2.0], (p, p) if case.y is None else p)
         if case.y is None:
-            return tp.Lasso(np.maximum(weights, weights.T))
+            return tp.Lasso(np.maximum(weights, weights.T) * (1 - np.eye(p)))
         weights[-1] = np.inf if p > 2 else 1
         weights[0] = 0 if p > 1 and seed % 2 == 0 else 1
         return tp.Lasso(weights)
@@ -136,10 +140,11 @@ def hard_design(rng, kind):
 DESIGNS = ["correlated", "wide", "binary", "scaled", "dependent", "factorial", "lattice", "equal"]
 
 
-def hard_problem(seed):
+def hard_problem(seed, loss=None):
     """A case, a penalty and the arguments of `trace`."""
     rng = np.random.default_rng(seed)
-    loss = rng.choice(SMOOTH + 2 * (SPLINES + POLYHEDRAL + ["LeastSquares", "Logistic"]))
+    drawn = rng.choice(SMOOTH + 2 * (SPLINES + POLYHEDRAL + ["LeastSquares", "Logistic"]))
+    loss = loss or drawn
     names = [name for name in PENALTIES + ["Lasso"] * 4 if makes_sense(loss, name)]
     name, kind = rng.choice(names), rng.choice(DESIGNS)
     X, signal = hard_design(rng, kind)
@@ -182,6 +187,28 @@ def single_problem(seed):
     return case, penalty, arguments
 
 
+def bounded_problem(seed):
+    """A hard problem in a box, or with binomial shares, or with a penalised diagonal."""
+    rng = np.random.default_rng(seed)
+    loss = {0: "Binomial", 1: "GaussianGraphical"}.get(seed % 8)
+    case, penalty, arguments = hard_problem(2 * 10**6 + seed, loss)
+    if loss and seed % 3 == 0 and not (case.y is None and type(penalty) is not tp.LAR):
+        case.options |= {"penalize_diagonal": True} if case.y is None else {}
+        return case, penalty, arguments
+    weights = None if case.y is None or "Group" in repr(penalty) else penalty.weights
+    free = tp.trace(case.loss(), lambda_min_ratio=0.3, progress=False)
+    coef = free.at(free.lambdas[-1]).coef.numpy()
+    size = abs(coef - np.diag(np.diag(coef)) if case.y is None else coef).max() or 1.0
+    shape = coef.shape if case.y is None else coef.shape[-1:] * (seed % 5 > 0)
+    lower, upper = size * rng.choice([0, 0.3, 0.3, 1, 2, np.inf], (2, *shape))
+    if case.y is None:
+        lower, upper = np.maximum(lower, lower.T), np.maximum(upper, upper.T)
+        case.options["penalize_diagonal"] = loss is not None
+    if isinstance(penalty, tp.ElasticNet) and loss != "GaussianGraphical":
+        return case, tp.ElasticNet(lower=-lower, upper=upper), arguments
+    return case, tp.Lasso(weights, lower=-lower, upper=upper), arguments
+
+
 LARGE_LOSSES = ["Logistic", "Multinomial", "Poisson", "Responses", "Huber", "Probit", "Gamma"]
 LARGE_DESIGNS = ["plain", "scaled", "separable", "dependent", "shifted", "rare", "sorted"]
 
@@ -221,4 +248,9 @@ def large_problem(seed):
     return case, make_penalty(name, case, 1), arguments
 
 
-FAMILIES = {"small": hard_problem, "single": single_problem, "large": large_problem}
+FAMILIES = {
+    "small": hard_problem,
+    "single": single_problem,
+    "bounded": bounded_problem,
+    "large": large_problem,
+}

@@ -31,13 +31,15 @@ class Stop(Enum):
     PRECISION = "λ is so small that rounding hides the optimality conditions"
     DOMAIN = "a fitted mean reached the edge of its domain; try another link"
     NOT_CONVEX = "the loss is not convex here: its Hessian is indefinite"
+    UNBOUNDED = "S is indefinite, and no smaller λ has a solution"
     INTERRUPTED = "the trace was interrupted"
     FAILED = "the trace failed"
 
     @property
     def resumable(self) -> bool:
         """Whether the path goes on beyond this end."""
-        return self.name not in ("COMPLETE", "SINGULAR", "PRECISION", "DOMAIN", "NOT_CONVEX")
+        ends = ("COMPLETE", "SINGULAR", "PRECISION", "DOMAIN", "NOT_CONVEX", "UNBOUNDED")
+        return self.name not in ends
 
 
 class Halt(Exception):

@@ -1,27 +1,55 @@
 """Thin scikit-learn estimators.
 
 Each fits at `alpha` (the library's λ), or, if that is None, at the point of a grid with the lowest
-information `criterion`. `alpha_` is the λ used, and `solution_` holds no training data.
+information `criterion`; the grid is extended while that is at its end. `alpha_` is the λ used, and
+`solution_` holds no training data. A search can set a penalty's or a kernel's own arguments, such
+as `penalty__l1_ratio` and `kernel__gamma`.
 """
 
 from __future__ import annotations
 
+import inspect
+import numbers
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor, nn
 
-from . import kernels, losses
-from .errors import InputError
+from . import inputs, kernels, losses
+from .errors import InputError, PathError
 from .fitting.solving import solve
 from .fitting.tracing import trace
 from .losses.base import Loss
 from .penalties.base import Penalty
+from .results.criteria import at_the_edge, warn_at_the_edge
+from .results.path import curve_of
 from .results.solution import Solution, detached
 
 __all__ = ["PathClassifier", "PathRegressor", "SparseKernelClassifier", "SparsePrecision"]
+
+
+_POINTS, _DEPTH, _EXTENSIONS = 50, 1e-3, 2
+"""The points of a grid. It is extended by as many, to this share of its end, so many times."""
+
+
+def _arguments(part: Any) -> dict[str, Any]:
+    """What a penalty or a kernel was made with, as far as it has kept that."""
+    if not isinstance(part, Penalty | nn.Module):
+        return {}
+    names = [name for name in inspect.signature(type(part)).parameters if hasattr(part, name)]
+    values = {name: getattr(part, name) for name in names}
+    return {k: v.item() if type(v) is Tensor and v.ndim == 0 else v for k, v in values.items()}
+
+
+def _plain(X: Any) -> Any:
+    """X as it is, unless scikit-learn's conversion would drop a mask or misread duplicates."""
+    inputs.require_unmasked("X", X)
+    return X.tocsr() if hasattr(X, "tocsr") else X
 
 
 class _Estimator(BaseEstimator):
@@ -29,19 +57,67 @@ class _Estimator(BaseEstimator):
     criterion: str
     _sparse = False
 
-    def _choose(self, loss: Loss, penalty: Penalty | None = None) -> Solution:
-        if self.alpha is None:
-            solution = trace(loss, penalty, lambdas=50, progress=False).select(self.criterion)
-            solution = solve(loss, penalty, solution.lam, start=solution)
-        else:
-            solution = solve(loss, penalty, self.alpha)
-        self.solution_ = detached(solution)
-        self.alpha_ = solution.lam
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params = super().get_params(deep)
+        for owner in ("penalty", "kernel") if deep else ():
+            params |= {f"{owner}__{k}": v for k, v in _arguments(params.get(owner)).items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        for owner in ("penalty", "kernel"):
+            keys = [key for key in params if key.startswith(f"{owner}__")]
+            changes = {key.partition("__")[2]: params.pop(key) for key in keys}
+            part = params.get(owner, getattr(self, owner, None))
+            if unknown := set(changes) - set(_arguments(part)):
+                raise InputError(
+                    f"{owner} is {part!r}, which has no argument {unknown.pop()!r}; give the "
+                    f"estimator a {owner} that has"
+                )
+            if changes:
+                params[owner] = type(part)(**_arguments(part) | changes)
+        return super().set_params(**params)
+
+    @torch.no_grad()
+    def _choose(self, loss: Loss, penalty: Penalty | str | None = None) -> Solution:
+        if isinstance(penalty, str):
+            inputs.choice("penalty", penalty, ["l1"])
+            penalty = None
+        if hasattr(self, "feature_names_in_"):
+            vars(loss)["names"] = self.feature_names_in_.tolist()
+        start = None if self.alpha is not None else self._best(loss, penalty)
+        solution = solve(loss, penalty, self.alpha if start is None else start.lam, start=start)
+        self.solution_, self.alpha_ = detached(solution), solution.lam
         return self.solution_
+
+    def _best(self, loss: Loss, penalty: Penalty | None) -> Solution:
+        path = trace(loss, penalty, lambdas=_POINTS, progress=False)
+        for _ in range(_EXTENSIONS):
+            if not at_the_edge(path.criterion(self.criterion), curve_of(path).record):
+                break
+            end = _DEPTH * float(path.lambdas[-1])
+            try:
+                path = trace(
+                    loss, penalty, start=path, lambdas=_POINTS, lambda_min=end, progress=False
+                )
+            except PathError:
+                break
+        curve, scores = curve_of(path), path.criterion(self.criterion)
+        warn_at_the_edge(self.criterion, scores, curve.record, "set alpha, or standardize=True")
+        return curve.solution(curve.points[int(scores.argmin())])
+
+    def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
+        """Checked arrays, with any Series in the order of the rows."""
+        inputs.require_unmasked("y", y)
+        _, (y, weights) = inputs.by_rows(X, y=y, sample_weight=weights)
+        X, y = validate_data(self, _plain(X), y, accept_sparse=self._sparse and "csr", **checks)
+        if isinstance(weights, numbers.Real):
+            inputs.number("sample_weight", weights, ends="()")
+            weights = None  # Every row weighs the same.
+        return X, y, weights
 
     def _rows(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, accept_sparse=self._sparse and "csr")
+        return validate_data(self, _plain(X), reset=False, accept_sparse=self._sparse and "csr")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -56,7 +132,7 @@ class _Linear(_Estimator):
         self,
         alpha: float | None = None,
         *,
-        penalty: Penalty | None = None,
+        penalty: Penalty | str | None = "l1",
         criterion: str = "bic",
         fit_intercept: bool = True,
         standardize: bool = False,
@@ -71,15 +147,25 @@ class _Linear(_Estimator):
 
 
 class _Classifier(ClassifierMixin, _Estimator):
-    def _encode(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
-        X, y = validate_data(self, X, y, accept_sparse=self._sparse and "csr")
+    class_weight: Any = None
+
+    def _encode(self, X: Any, y: Any, weights: Any) -> tuple[Any, np.ndarray, Any]:
+        """X, the number of each row's class, and its weight times that of its class."""
+        X, y, weights = self._validated(X, y, weights)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("y has only one class, but a classifier needs at least two")
-        return X, codes
+        if self.class_weight is None:
+            return X, codes, weights
+        weights = inputs.sample_weights(weights, len(y), torch.device("cpu")).numpy()
+        if self.class_weight != "balanced":
+            return X, codes, weights * compute_sample_weight(self.class_weight, y)
+        totals = np.bincount(codes, weights)
+        shares = totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)
+        return X, codes, weights * shares[codes]
 
-    def _keep(self, loss: Any, penalty: Penalty | None) -> np.ndarray:
+    def _keep(self, loss: Any, penalty: Penalty | str | None) -> np.ndarray:
         """Fit, and return the coefficients with one row per output."""
         self.classes_ = self.classes_[loss.classes]  # A class of zero weight is not in the model.
         solution = self._choose(loss, penalty)
@@ -100,25 +186,61 @@ class _Classifier(ClassifierMixin, _Estimator):
 
 
 class PathRegressor(RegressorMixin, _Linear):
-    """Penalised least squares; `penalty` is by default the lasso."""
+    """Penalised least squares, for y of shape (n,) or (n, targets).
+
+    Args:
+        alpha: the strength of the penalty; None to choose it by `criterion`.
+        penalty: any of torchpath's, or "l1" for the lasso.
+        criterion: "aic", "bic" or "ebic".
+        fit_intercept: whether to fit an unpenalised intercept.
+        standardize: apply the penalty to columns of unit variance.
+        ridge: adds ridge·‖β‖² to the loss.
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, accept_sparse="csr", y_numeric=True)
+        X, y, sample_weight = self._validated(
+            X, y, sample_weight, y_numeric=True, multi_output=True
+        )
         loss = losses.LeastSquares(X, y, **self._options(sample_weight))
         solution = self._choose(loss, self.penalty)
-        self.coef_, self.intercept_ = solution.coef.numpy(), float(solution.intercept)
+        self.coef_, intercept = solution.coef.numpy(), solution.intercept.numpy().reshape(-1)
+        self.intercept_ = intercept if y.ndim > 1 else float(intercept[0])
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         rows = self._rows(X)
         return self.solution_.predict(rows).numpy()
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
 
 class PathClassifier(_Classifier, _Linear):
-    """Penalised logistic or softmax regression; `penalty` is by default the lasso."""
+    """Penalised logistic or softmax regression.
+
+    `class_weight` is None, "balanced", or a dictionary from classes to weights. The other arguments
+    are those of `PathRegressor`.
+    """
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        penalty: Penalty | str | None = "l1",
+        criterion: str = "bic",
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        ridge: float = 0.0,
+        class_weight: Any = None,
+    ) -> None:
+        self.alpha, self.penalty, self.criterion = alpha, penalty, criterion
+        self.fit_intercept, self.standardize, self.ridge = fit_intercept, standardize, ridge
+        self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, codes = self._encode(X, y)
+        X, codes, sample_weight = self._encode(X, y, sample_weight)
         loss: Any = losses.Multinomial(X, codes, **self._options(sample_weight))
         if len(loss.classes) == 2:
             loss = losses.Logistic(X, codes, **self._options(sample_weight))
@@ -127,7 +249,11 @@ class PathClassifier(_Classifier, _Linear):
 
 
 class SparseKernelClassifier(_Classifier):
-    """Support vector pursuit. `kernel` is as in `KernelLogistic`, or an RBF with `gamma`."""
+    """Support vector pursuit.
+
+    `kernel` is as in `KernelLogistic`, and by default an RBF. `gamma` sets its inverse bandwidth,
+    if it has none yet. The other arguments are those of `PathClassifier`.
+    """
 
     def __init__(
         self,
@@ -138,13 +264,21 @@ class SparseKernelClassifier(_Classifier):
         criterion: str = "aic",
         standardize: bool = False,
         ridge: float = 0.0,
+        class_weight: Any = None,
     ) -> None:
+        self.class_weight = class_weight
         self.alpha, self.kernel, self.gamma, self.criterion = alpha, kernel, gamma, criterion
         self.standardize, self.ridge = standardize, ridge
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, codes = self._encode(X, y)
-        kernel = kernels.RBF(self.gamma) if self.kernel is None else self.kernel
+        X, codes, sample_weight = self._encode(X, y, sample_weight)
+        kernel = kernels.RBF() if self.kernel is None else self.kernel
+        if self.gamma is not None:
+            if _arguments(kernel).get("gamma", 0) is not None:
+                raise InputError(
+                    "gamma is given beside a kernel that has its own or takes none; drop one"
+                )
+            kernel = type(kernel)(**_arguments(kernel) | {"gamma": self.gamma})
         options = {"weights": sample_weight, "standardize": self.standardize, "ridge": self.ridge}
         coef = self._keep(losses.KernelLogistic(X, codes, kernel=kernel, **options), None)
         self.support_ = np.flatnonzero(coef.any(0))
@@ -160,14 +294,26 @@ class SparseKernelClassifier(_Classifier):
 class SparsePrecision(_Estimator):
     """The graphical lasso. `score` is the mean log density of the rows."""
 
+    penalize_diagonal = False
+
     def __init__(
-        self, alpha: float | None = None, *, criterion: str = "ebic", standardize: bool = False
+        self,
+        alpha: float | None = None,
+        *,
+        criterion: str = "ebic",
+        standardize: bool = False,
+        penalize_diagonal: bool = False,
     ) -> None:
+        self.penalize_diagonal = penalize_diagonal
         self.alpha, self.criterion, self.standardize = alpha, criterion, standardize
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = validate_data(self, X, ensure_min_samples=2)
-        solution = self._choose(losses.GaussianGraphical(X, standardize=self.standardize))
+        X = validate_data(self, _plain(X), ensure_min_samples=2)
+        options: dict[str, Any] = {
+            "standardize": self.standardize,
+            "penalize_diagonal": self.penalize_diagonal,
+        }
+        solution = self._choose(losses.GaussianGraphical(X, **options))
         self.precision_, self.location_ = solution.coef.numpy(), solution.intercept.numpy()
         self.covariance_ = np.linalg.inv(self.precision_)
         return self

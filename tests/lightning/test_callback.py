@@ -239,7 +239,7 @@ def test_real_runs(variant):
         network.head = torch.compile(network.head, backend="eager")
     model = torch.compile(network, backend="eager") if variant == "compiled" else network
     precision = "bf16-mixed" if variant == "bf16" else "32-true"
-    trainer(callback, precision=precision, limit_train_batches=4).fit(model, data)
+    trainer(callback, precision=precision, limit_train_batches=5).fit(model, data)
     expected = tp.trace(losses.Logistic(*features(network)), max_knots=1).lambdas[0]
     assert_close(
         callback.path.lambdas[0], expected, rtol=0.02 if variant == "bf16" else 1e-5, atol=0

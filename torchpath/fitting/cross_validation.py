@@ -20,6 +20,7 @@ from ..losses.linear_model import LinearModel, traits_of
 from ..objectives.base import Smoothness
 from ..penalties.base import Penalty
 from ..results import plots
+from ..results.criteria import warn_at_the_edge
 from ..results.path import Path, curve_of
 from ..results.solution import Solution
 from . import binding, scores
@@ -111,12 +112,18 @@ def cross_validate(
     """Fit a grid of λ without each fold in turn, and score it on that fold.
 
     Args:
+        loss: a built-in loss.
+        penalty: by default `Lasso()`.
         folds: a count (shuffled by `seed`, and stratified for classes and events), a label per
             row, (train, test) index pairs, or a scikit-learn splitter.
         groups: a label per row; the rows of a group stay in one fold.
         score: "deviance" (twice the mean loss), "error", "auc", "concordance", or a function of
             (linear predictor, y, normalised weights) to minimise, with classes numbered from 0.
         ridges: values to try in place of the loss's own ridge, on the same folds.
+        lambdas: the grid, as for `trace`.
+        lambda_min_ratio: where it ends. If the score is still improving at the default end, there
+            is a warning.
+        seed: that of the shuffle.
     """
     penalty = binding.checked(loss, penalty)
     data = loss.loss if isinstance(loss, Spline) else loss
@@ -134,6 +141,10 @@ def cross_validate(
         raise InputError("lambdas must be a count or a sequence: the folds share a grid")
     weights = data.weights.double()
     strata = traits_of(data).strata if isinstance(data, LinearModel) else None
+    groups, folds = (
+        inputs.by_row("groups", groups, data.index),
+        inputs.by_row("folds", folds, data.index),
+    )
     parts = [(weights * a, weights * b) for a, b in split(folds, groups, strata, weights, seed)]
     for k, (train, test) in enumerate(parts):
         scores.check(score, data, train, test, f"fold {k}")
@@ -156,10 +167,16 @@ def cross_validate(
         return CrossValidation(path, table, score if isinstance(score, str) else "score")
 
     if ridges is None:
-        return run()
-    values = _ridges(ridges, data)
-    results = {r: replace(run(ridge=weights.new_tensor(r)), ridge=r) for r in values}
-    return replace(min(results.values(), key=lambda cv: float(cv._risk.min())), by_ridge=results)
+        best = run()
+    else:
+        values = _ridges(ridges, data)
+        results = {r: replace(run(ridge=weights.new_tensor(r)), ridge=r) for r in values}
+        best = replace(
+            min(results.values(), key=lambda cv: float(cv._risk.min())), by_ridge=results
+        )
+    if (record := curve_of(best.path).record).default_end:
+        warn_at_the_edge("held-out", best._risk, record, "pass a smaller lambda_min_ratio")
+    return best
 
 
 def _ridges(ridges: Sequence[float], loss: scores.DataLoss) -> list[float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,14 @@ def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed:
         fold = _assign(count, groups, codes, (weights > 0).cpu().numpy(), seed)
         pairs = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(count)]
     elif hasattr(folds, "split") and hasattr(folds, "get_n_splits"):
-        pairs = list(folds.split(np.zeros((rows, 1)), codes, groups))
+        group = None if groups is None else _codes("groups", groups, rows)
+        pairs = list(folds.split(np.zeros((rows, 1)), codes, group))
+        if group is not None and any(np.intersect1d(group[a], group[b]).size for a, b in pairs):
+            warnings.warn(
+                f"{type(folds).__name__} parts the rows of a group; give folds= a count, or a "
+                "splitter such as GroupKFold",
+                stacklevel=3,
+            )
     elif groups is not None:
         raise InputError("groups has no effect on folds that are given outright; drop one of them")
     elif not hasattr(folds, "__iter__"):
@@ -36,10 +44,7 @@ def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed:
         if isinstance(given, list) and given and isinstance(given[0], tuple | list):
             pairs = given
         else:
-            values = labels.read("folds", given, rows)
-            fold = labels.encode(
-                values, labels.distinct("folds", values), torch.device("cpu")
-            ).numpy()
+            fold = _codes("folds", given, rows)
             pairs = [
                 (np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)
             ]
@@ -48,7 +53,14 @@ def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed:
     return [(_counts(train, rows, device), _counts(test, rows, device)) for train, test in pairs]
 
 
+def _codes(name: str, given: Any, rows: int) -> np.ndarray:
+    values = labels.read(name, given, rows)
+    return labels.encode(values, labels.distinct(name, values), torch.device("cpu")).numpy()
+
+
 def _counts(index: Any, rows: int, device: torch.device) -> Tensor:
+    if isinstance(index, list | tuple):
+        index = [i.item() if isinstance(i, Tensor) else i for i in index]
     array = np.asarray(index.cpu() if isinstance(index, Tensor) else index)
     if array.dtype == bool and array.shape == (rows,):
         array = np.flatnonzero(array)
@@ -69,8 +81,7 @@ def _assign(
             )
         order = np.lexsort((random.random(rows), codes, ~counted))
         return order.argsort() % count
-    values = labels.read("groups", groups, rows)
-    group = labels.encode(values, labels.distinct("groups", values), torch.device("cpu")).numpy()
+    group = _codes("groups", groups, rows)
     table = np.zeros((group.max() + 1, codes.max() + 1))
     np.add.at(table, (group, codes), counted)
     if table.any(1).sum() < count:

@@ -38,6 +38,7 @@ class Recorder:
     nodes: list[Node] = field(default_factory=list)
     earlier: Statistics = field(default_factory=Statistics)
     """The work on the path that this trace continues."""
+    default_end: bool = False
     poll: Callable[[], None] | None = None
     grid: list[float] | None = None
     end: float = 0.0
@@ -62,7 +63,12 @@ class Recorder:
             **vars(problem.counts), seconds=time.monotonic() - self.began
         )
         record = Record(tuple(self.nodes), self.interpolation, stop, *parts, grid or None)
-        return Path(replace(record, budget=self.max_active or 0, statistics=spent), problem)
+        return Path(
+            replace(
+                record, budget=self.max_active or 0, statistics=spent, default_end=self.default_end
+            ),
+            problem,
+        )
 
     def run(self, nodes: Iterable[Node]) -> Stop:
         try:

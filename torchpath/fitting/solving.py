@@ -136,8 +136,8 @@ def _implicit(problem: Problem, node: Node, lam: Any) -> Tensor:
     """The solution in every coordinate, tied to the graph by dx = −(H + K)⁻¹·d(residual)."""
     index = node.index.clone() if len(node.index) else node.index.new_zeros(1)
     x, flat = node.on(index).clone(), problem.separable.restrict(index)
-    active = flat.support(x) & problem.allowed[index]
-    gradient = problem.objective.restrict(index).at(x).gradient
+    active, bounded = flat.interior(x) & problem.allowed[index], flat.feasible(x)
+    gradient = problem.objective.restrict(index).at(bounded).gradient
     with torch.no_grad():
         direction, _ = flat.model(x, gradient, node.lam, torch.ones_like(x))
     level = lam.to(x.device).to(x.dtype).reshape(()) if isinstance(lam, Tensor) else lam
@@ -159,7 +159,7 @@ def _implicit(problem: Problem, node: Node, lam: Any) -> Tensor:
             ) from None
         return solved
 
-    values = _Implicit.apply(residual, x, inverse)
+    values = _Implicit.apply(residual, x, inverse) + (bounded - x)
     return x.new_zeros(problem.parametrization.size).index_copy(0, index, values)
 
 

@@ -122,7 +122,7 @@ def guided_trace(
         recorder = Recorder(problem, interpolation, max_active, max_knots, stop, progress, nodes)
         if before is not None:
             recorder.earlier = before.record.statistics
-        recorder.poll = poll
+        recorder.poll, recorder.default_end = poll, extent.default_end
         found = _nodes(recorder, extent, integrator, before, guide)
         return _run(recorder, unrecorded(found, problem.closed_form))
 
@@ -170,6 +170,10 @@ class _Extent:
     @property
     def gridded(self) -> bool:
         return self.count is not None or self.values is not None
+
+    @property
+    def default_end(self) -> bool:
+        return self.count is not None and self.lambda_min is None and self.ratio is None
 
     def resolve(self, first: float, top: float, wide: bool) -> tuple[float, list[float] | None]:
         """The last λ and the grid, given the first knot and where this trace starts."""

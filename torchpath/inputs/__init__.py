@@ -2,23 +2,30 @@
 
 from .arrays import (
     Data,
-    column_names,
     common_device,
     dense,
     features,
+    is_semidefinite,
+    offset,
     per_row,
     require,
     require_finite,
     require_rows,
+    require_unmasked,
     sample_weights,
     semidefinite,
+    symmetric,
     to_tensor,
 )
+from .frames import by_feature, by_row, by_rows, column_names, row_labels
 from .memory import require_memory
 from .scalars import choice, count, detached, number
 
 __all__ = [
     "Data",
+    "by_feature",
+    "by_row",
+    "by_rows",
     "choice",
     "column_names",
     "common_device",
@@ -26,13 +33,18 @@ __all__ = [
     "dense",
     "detached",
     "features",
+    "is_semidefinite",
     "number",
+    "offset",
     "per_row",
     "require",
     "require_finite",
     "require_memory",
     "require_rows",
+    "require_unmasked",
+    "row_labels",
     "sample_weights",
     "semidefinite",
+    "symmetric",
     "to_tensor",
 ]

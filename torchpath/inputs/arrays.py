@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..linalg import sparse
+from .frames import column_names
 from .memory import require_memory
 
 Data = Any
@@ -29,17 +30,18 @@ def common_device(**arguments: Data) -> torch.device:
     return torch.device("cpu") if device.type == "mps" else device
 
 
-def column_names(X: Data) -> list[str] | None:
-    """The column names of a data frame."""
-    return [str(name) for name in X.columns] if hasattr(X, "columns") else None
-
-
 def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
     """`value` as a dense real tensor of any dtype. It may share the caller's memory."""
     if isinstance(value, Tensor):
         if value.is_complex():
             raise InputError(f"{name} is complex; pass real numbers")
         return (value if value.layout == torch.strided else value.to_dense()).to(device)
+    if isinstance(value, list | tuple) and any(isinstance(entry, Tensor) for entry in value):
+        parts = [to_tensor(name, entry, device).double() for entry in value]
+        if len({part.shape for part in parts}) == 1:
+            return torch.stack(parts)
+        raise InputError(f"{name} is not rectangular: its rows differ in length")
+    require_unmasked(name, value)
     try:
         array = np.asarray(value.toarray() if sparse.is_sparse(value) else value)
     except ValueError as error:
@@ -52,6 +54,12 @@ def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
     if not shareable or array.dtype not in _FLOATS:
         array = np.array(array, dtype=array.dtype if array.dtype in _FLOATS else np.float64)
     return torch.from_numpy(array).to(device)
+
+
+def require_unmasked(name: str, value: Data) -> None:
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        place = _place(np.argwhere(np.ma.getmaskarray(value))[0].tolist())
+        raise InputError(f"{name} is masked{place}, so it is missing; fill it in or drop the row")
 
 
 def _parse_objects(name: str, array: np.ndarray, names: list[str] | None) -> np.ndarray:
@@ -113,6 +121,17 @@ def require_rows(name: str, shape: tuple[int, ...], rows: int, wide: bool = Fals
         raise InputError(f"{name} has {shape[0]} rows, but X has {rows}; they must match")
 
 
+def offset(value: Data, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """What is added to a linear predictor of this `shape`: one number, or one for each entry."""
+    values = dense("offset", value, device)
+    if values.ndim == 0:
+        return values.expand(shape).clone()
+    values = per_row("offset", values, shape[0], device, len(shape) > 1)
+    if values.shape != shape:
+        raise InputError(f"offset must have one column per output: {shape}")
+    return values
+
+
 def sample_weights(value: Data, rows: int, device: torch.device) -> Tensor:
     if value is None:
         return torch.ones(rows, dtype=torch.float64, device=device)
@@ -127,7 +146,7 @@ def features(name: str, X: Data, device: torch.device) -> Tensor:
     if source.ndim != 2:
         raise InputError(
             f"{name} has shape {tuple(source.shape)}, but must be (rows, features); "
-            "reshape a single feature to (-1, 1)"
+            "reshape a single feature to (-1, 1), or a single row to (1, -1)"
         )
     if source.shape[1] == 0:
         raise InputError(f"{name} has no columns")
@@ -152,16 +171,26 @@ def _transposed(source: Tensor) -> Tensor:
     return copy if copy.is_floating_point() else copy.double()
 
 
-def semidefinite(name: str, matrix: Tensor) -> Tensor:
-    """The symmetric part of a square matrix that is symmetric and semidefinite up to rounding."""
+def symmetric(name: str, matrix: Tensor) -> Tensor:
+    """The symmetric part of a square matrix that is symmetric up to rounding.
+
+    The margins here and below admit a matrix that was computed in float32.
+    """
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not len(matrix):
         raise InputError(f"{name} has shape {tuple(matrix.shape)}, but must be a square matrix")
-    # The margins admit a matrix that was computed in float32.
     root = matrix.detach().diagonal().abs().sqrt()
     size = torch.outer(root, root)
     rule = "the entry across the diagonal differs, but the matrix must be symmetric"
     require(name, matrix, (matrix - matrix.T).abs() <= 1e-5 * size, rule)
-    margin = torch.diag(1e-6 * math.sqrt(len(matrix)) * size.diagonal() + 1e-300)
-    if torch.linalg.cholesky_ex(matrix.detach() + margin).info:
-        raise InputError(f"{name} has a negative eigenvalue, but must be positive semidefinite")
     return (matrix + matrix.T) / 2
+
+
+def is_semidefinite(matrix: Tensor) -> bool:
+    margin = torch.diag(1e-6 * math.sqrt(len(matrix)) * matrix.detach().diagonal().abs() + 1e-300)
+    return not torch.linalg.cholesky_ex(matrix.detach() + margin).info
+
+
+def semidefinite(name: str, matrix: Tensor) -> Tensor:
+    if not is_semidefinite(matrix := symmetric(name, matrix)):
+        raise InputError(f"{name} has a negative eigenvalue, but must be positive semidefinite")
+    return matrix

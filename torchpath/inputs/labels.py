@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
+from enum import Enum
 from itertools import repeat
 from typing import Any
 
@@ -11,13 +13,20 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .arrays import Data, require_rows
+from .arrays import Data, require_rows, require_unmasked
+
+_PLAIN = (bool, str, int, float)
+_FEW = 10
+"""Up to this many classes, even a row for each may be a small example."""
 
 
 def read(name: str, labels: Data, rows: int | None = None) -> list[Any]:
     """One plain Python value per row."""
+    require_unmasked(name, labels)
     if isinstance(labels, Tensor):
         labels = np.array(labels.tolist())
+    elif isinstance(labels, list | tuple):
+        labels = [v.tolist() if isinstance(v, Tensor) else v for v in labels]
     typed = isinstance(labels, np.ndarray) and labels.dtype.kind in "biufU"
     array = labels if typed else np.array(labels, dtype=object)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -25,14 +34,36 @@ def read(name: str, labels: Data, rows: int | None = None) -> list[Any]:
     require_rows(name, array.shape, array.size if rows is None else rows)
     values = array.tolist()
     if not typed:
-        values = [v.item() if isinstance(v, np.generic) else v for v in values]
-    for value in set(values):
-        if not isinstance(value, str | int | float) or value in (np.inf, -np.inf) or value != value:
+        values = [v if type(v) in _PLAIN else plain(v) for v in values]
+    for value in set(values) if set(map(type, values)) <= set(_PLAIN) else values:
+        if type(value) not in _PLAIN or value in (np.inf, -np.inf) or value != value:
             row = next(i for i, v in enumerate(values) if v is value)
             raise InputError(
                 f"{name} is {value!r} at row {row}: a label must be a finite number or a string"
             )
     return values
+
+
+def plain(label: Any) -> Any:
+    """A label as a built-in type, which any file can hold."""
+    label = label.value if isinstance(label, Enum) else label
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, str):
+        return str.__str__(label)
+    return next((kind(label) for kind in _PLAIN if isinstance(label, kind)), label)
+
+
+def require_classes(name: str, classes: list[Any], rows: int) -> None:
+    """Refuse measurements that would pass for labels, with hardly a row to each."""
+    if len(classes) <= max(_FEW, rows / 2):
+        return
+    fault = f"{name} has {len(classes)} different values in {rows} rows"
+    if any(isinstance(label, float) and not label.is_integer() for label in classes):
+        raise InputError(
+            f"{fault}, so it is continuous and not a label; use LeastSquares, or Binomial for "
+            "probabilities"
+        )
+    warnings.warn(f"{fault}; check that it holds classes, and not row numbers", stacklevel=4)
 
 
 def distinct(name: str, values: Iterable[Any]) -> list[Any]:

@@ -22,7 +22,8 @@ def require_memory(
         return
     needed = bytes_per_entry * math.prod(shape)
     if needed > memory:
+        sizes = "×".join(f"{size:,}" for size in shape)
         raise InputError(
-            f"{what} can reach {'×'.join(f'{size:,}' for size in shape)} and need {needed / 1e9:,.0f} GB, "
+            f"{what} can reach {sizes} and need {needed / 1e9:,.0f} GB, "
             f"but {device} has {memory / 1e9:,.0f} GB; {remedy}"
         )

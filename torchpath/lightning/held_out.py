@@ -27,7 +27,7 @@ def unwrapped(loss: Loss) -> Loss:
 def validate(path: Path, trained: Loss, both: Loss, held: Tensor) -> tuple[Tensor, Tensor | None]:
     """The held-out deviance at each λ, and the accuracy of a classifier.
 
-    `both` is the loss of the training and the validation rows together, and `held` marks the latter.
+    `both` is the loss of the training and the validation rows together; `held` marks the latter.
     """
     trained, both, curve = unwrapped(trained), unwrapped(both), curve_of(path)
     if not isinstance(both, scores.DataLoss):

@@ -54,8 +54,8 @@ def check_keywords(option: str, given: dict[str, Any], known: set[str] | None) -
 def default_loss(y: Tensor, shards: Shards) -> tuple[type[Loss], Tensor]:
     """The classifier that suits some targets, and the targets in the form that it takes."""
     table = y.unsqueeze(-1).flatten(1).float()
-    whole, share = (table == table.round()).all(), ((table >= 0) & (table <= 1)).all()
-    flags = [bool(whole), bool(share), bool((table.sum(1) == 1).all())]
+    tests = table == table.round(), (table >= 0) & (table <= 1), table.sum(1) == 1
+    flags = [bool(test.all()) for test in tests]
     whole, share, one_each = map(all, zip(*shards.gather(flags), strict=True))
     if whole and table.shape[1] > 1 and share and one_each:
         y = table.argmax(1)

@@ -129,9 +129,10 @@ class Probe:
         penalty = self.penalty or (
             GroupLasso() if several and isinstance(self.select, int) else None
         )
-        guide = previous and Guide(previous)
+        guide = None if previous is None else Guide(previous)
+        arguments.setdefault("progress", progress)
         path, extra = (
-            guided_trace(guide, loss, penalty, poll=poll, **{"progress": progress} | arguments),
+            guided_trace(guide, loss, penalty, poll=poll, **arguments),
             {},
         )
         curve = curve_of(path)

@@ -59,8 +59,8 @@ class Results:
             )
         path, solution = (state.get(k) and _decoded(state[k], kernel) for k in ("path", "solution"))
         return cls(
-            path and Path(path, None),
-            solution and Solution(State.of(solution)),
+            None if path is None else Path(path, None),
+            None if solution is None else Solution(State.of(solution)),
             list(state["history"]),
             state["mask"],
             state.get("fingerprint"),

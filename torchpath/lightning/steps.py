@@ -86,7 +86,7 @@ def _nothing(*_: Any, **__: Any) -> None:
 
 
 class InputCheck:
-    """It watches one real training step, in case that does not give `forward` the batch as it is."""
+    """It watches one real training step, in case that gives `forward` other inputs."""
 
     def __init__(self, module: LightningModule, batch: Any) -> None:
         self.given = [leaf for leaf in leaves(batch) if isinstance(leaf, Tensor)]

@@ -32,7 +32,7 @@ class CachedBlock:
         self.keys = index[:0]
         """The feature in each slot."""
         self.leverage = self.buffer.new_zeros(rows)
-        """Each row's share of the features' squared lengths, summed over all that were ever held."""
+        """Each row's share of the features' squared lengths, over all that were ever held."""
         if previous is not None and previous.dtype == dtype:
             self.buffer, self.keys, self.leverage = (
                 previous.buffer,

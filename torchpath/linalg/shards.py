@@ -47,7 +47,7 @@ class Shards:
 
     def concatenate(self, rows: Any, name: str = "X") -> Any:
         """Every rank's rows, stacked in rank order."""
-        if self.group is None:
+        if self.group is None or isinstance(rows, int | float):
             return rows
         if sparse.is_sparse(rows):
             raise InputError(f"{name} is sparse, but a loss that gathers its rows needs it dense")
@@ -65,6 +65,9 @@ class Shards:
         if all(isinstance(part, Tensor) for part in parts):
             return torch.cat(parts).to(rows.device if isinstance(rows, Tensor) else "cpu")
         return np.concatenate(parts)
+
+    def stacked(self, **arguments: Any) -> list[Any]:
+        return [self.concatenate(rows, name) for name, rows in arguments.items()]
 
     def require_same(self, **values: Any) -> None:
         """Refuse arguments that differ between the ranks, which would then take different steps."""

@@ -19,7 +19,8 @@ def transposed_copy(X: Any, device: torch.device) -> Tensor:
         entries = X.to_sparse_coo().coalesce()
         index, values = entries.indices().flip(0), entries.values()
     else:
-        entries = X.tocoo()
+        entries = X.tocoo(copy=True)
+        entries.sum_duplicates()  # In the matrix's own type, as `toarray` adds them.
         index = torch.stack([torch.tensor(i, device=device) for i in (entries.col, entries.row)])
         values = torch.tensor(entries.data, device=device)
     values = values.to(device, torch.float64, copy=True)

@@ -2,6 +2,7 @@
 
 from .base import EstimatingEquation
 from .binary import Exponential, Logistic, Probit
+from .binomial import Binomial
 from .counts import PanelCount, Poisson
 from .cox import Cox
 from .criterion import Criterion
@@ -14,6 +15,7 @@ from .quasi import Gamma, NegativeBinomial, Quasi, Tweedie
 from .spline import Spline
 
 __all__ = [
+    "Binomial",
     "Cox",
     "Criterion",
     "EstimatingEquation",

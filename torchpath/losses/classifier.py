@@ -25,7 +25,7 @@ class Classifier(LinearModel):
         if classes > 2:
             raise InputError(
                 f"y has {classes} classes ({self.classes[:4]}…), but {type(self).__name__} "
-                "takes two; use Multinomial"
+                "takes two; use Multinomial, or Binomial for probabilities"
             )
         return 1
 
@@ -38,6 +38,7 @@ class Classifier(LinearModel):
                 f"y has the single class {self.classes[0]!r}, so no finite fit exists; "
                 "give rows of at least two classes"
             )
+        labels.require_classes("y", self.classes, sum(self._shards.gather(len(values))))
         self.outputs = self._outputs(len(self.classes))
         advice = "use fewer rows or classes"
         inputs.require_memory(

@@ -53,9 +53,14 @@ class Cox(LinearModel):
         inputs.common_device(X=X, time=time, event=event, start=start)
         names, shards = inputs.column_names(X), Shards(process_group)
         with shards.together():
-            given = (X, time, event, start, strata, weights, offset)
-            X, time, event, start, strata, weights, offset = map(shards.concatenate, given)
+            given = {"time": time, "event": event, "start": start, "strata": strata}
+            given |= {"weights": weights, "offset": offset}
+            index, ordered = inputs.by_rows(X, **given)
+            shards.require_same(column_names=names)
+            stacked = shards.stacked(X=X, **dict(zip(given, ordered, strict=True)))
+        X, time, event, start, strata, weights, offset = stacked
         super().__init__(X, event, weights=weights, offset=offset, intercept=False, **options)
+        self.index = None if shards else index
         self.names, self.ties, rows, device = names, ties, len(self.y), self.y.device
         self.register_buffer("time", inputs.per_row("time", time, rows, device).detach())
         if start is None:
@@ -106,11 +111,13 @@ class Cox(LinearModel):
             raise InputError(f"stratum must be one of {self.strata}, not {stratum!r}")
         rows, weights, _ = self._kept()
         fit = self._fit(self.y[rows], weights, rows)
-        eta = solution.decision_function(self.features.t(), self.offset)[rows]
-        _, denominator, shift = fit.terms(eta)
+        eta = solution.decision_function(
+            self.features.t(), 0 if self.offset is None else self.offset
+        )
+        eta = eta[rows]
         code = 0 if stratum is None else self.strata.index(stratum)
         events = fit.sets.events
         mine = self.stratum[rows][events] == code
         times, slot = self.time[rows][events][mine].unique(return_inverse=True)
-        steps = torch.zeros_like(times).index_add(0, slot, (fit.multiplier / denominator)[mine])
-        return times, steps.cumsum(0).log() - shift[events][mine][:1]
+        ends = torch.bincount(slot).cumsum(0) - 1
+        return times, fit.log_hazards(eta)[mine][slot.argsort(stable=True)].logcumsumexp(0)[ends]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,10 @@ from torch import Tensor, nn
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
-from ..inputs.state import snapshot
+from ..inputs.state import full_precision, snapshot
 from .linear_model import LinearModel
+
+_PER_ROW = "make it return one value per row, as torch's losses do with reduction='none'"
 
 
 class Criterion(LinearModel):
@@ -38,7 +41,8 @@ class Criterion(LinearModel):
             raise InputError(f"criterion must be callable, not {criterion!r}")
         self._asked = None if outputs is None else inputs.count("outputs", outputs, 1)
         self._classifies = (
-            isinstance(criterion, nn.CrossEntropyLoss) or criterion is nn.functional.cross_entropy
+            isinstance(criterion, nn.CrossEntropyLoss)
+            or getattr(criterion, "func", criterion) is nn.functional.cross_entropy
         )
         super().__init__(X, y, **options)
         reduction = getattr(criterion, "reduction", None)
@@ -47,13 +51,15 @@ class Criterion(LinearModel):
             criterion = snapshot(criterion, self.y.device)
             if reduction is not None:
                 vars(criterion)["reduction"] = "none"
-        elif inspect.isfunction(criterion):
+        elif inspect.isfunction(getattr(criterion, "func", criterion)):
             parameter = inspect.signature(criterion).parameters.get("reduction")
             if parameter is not None:
                 reduction, self._keywords = parameter.default, {"reduction": "none"}
         self.criterion, self._averages = criterion, reduction == "mean"
         with self._shards.together():
             self._reduces = self._probe()
+            if self._reduces and len(self.y):
+                self._require_row_by_row()
 
     def _response(self, y: Data) -> Tensor:
         values = inputs.per_row("y", y, len(self.weights), self.weights.device, wide=True)
@@ -79,6 +85,24 @@ class Criterion(LinearModel):
         if not isinstance(result, Tensor) or result.shape not in ((), eta.shape[:1], eta.shape):
             raise InputError("criterion must return a tensor with one value per row, or a scalar")
         return result.ndim == 0
+
+    @full_precision()
+    def _require_row_by_row(self) -> None:
+        """Refuse a scalar that is not a sum or mean of what the criterion gives each row alone."""
+        shape, y = (len(self.y), self.outputs), self.y.detach()
+        steps = torch.arange(math.prod(shape), dtype=torch.float64, device=y.device)
+        eta = (steps.sin() / 10).view(shape).squeeze(1)
+        whole = torch.func.grad(lambda eta: self.criterion(eta, y, **self._keywords))(eta)
+        try:
+            alone = self._derivative(eta, y)
+        except (RuntimeError, ValueError) as error:
+            raise InputError(f"criterion fails on a single row ({error}); {_PER_ROW}") from error
+        gaps = torch.stack([(alone - c * whole).abs().max() for c in (1, len(y))])
+        if gaps.min() > 1e-5 * alone.abs().max():
+            raise InputError(
+                "criterion is not a plain sum or mean over the rows, as when it divides by class "
+                f"weights; {_PER_ROW}"
+            )
 
     def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
         return weights.new_zeros(())

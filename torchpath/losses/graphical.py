@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
+from ..inputs.frames import Labels
 from ..linalg.blocks import CHUNK
 from ..linalg.columns import DenseColumns
 from ..linalg.products import symmetric_product
@@ -22,20 +24,35 @@ from .base import Loss, replaced
 class GaussianGraphical(Loss):
     """tr(SΩ) − log det Ω, for the covariance S (divided by n) of the rows of X (n, p).
 
-    The penalty falls on both triangles of the p×p precision matrix Ω and spares its diagonal.
-    `standardize` applies it on the correlation scale; `coef` is in the caller's units either way.
+    The penalty falls on both triangles of the p×p precision matrix Ω, which is `coef`.
+
+    Args:
+        X: (n, p).
+        weights: (n,) counts of rows.
+        standardize: apply the penalty on the correlation scale. `coef` stays in the units of X.
+        penalize_diagonal: add λ·Σ Ωᵢᵢ to the penalty, as R's glasso does by default.
+        process_group: X is this rank's rows.
     """
 
+    index: Labels | None = None
+    penalize_diagonal = False
     data: Tensor | None
     weights: Tensor | None
     covariance: Tensor | None
 
     def __init__(
-        self, X: Data, *, weights: Data = None, standardize: bool = False, process_group: Any = None
+        self,
+        X: Data,
+        *,
+        weights: Data = None,
+        standardize: bool = False,
+        penalize_diagonal: bool = False,
+        process_group: Any = None,
     ) -> None:
         super().__init__(1)
-        self._shards = Shards(process_group)
+        self._shards, self.penalize_diagonal = Shards(process_group), bool(penalize_diagonal)
         with self._shards.together():
+            self.index, (weights,) = inputs.by_rows(X, weights=weights)
             device = inputs.common_device(X=X, weights=weights)
             columns = inputs.features("X", X, device)
             inputs.require_memory(
@@ -44,20 +61,30 @@ class GaussianGraphical(Loss):
             data = columns.to_dense().T
             weights = inputs.sample_weights(weights, len(data), device)
             self._hold(X, data.shape[1], standardize, data, weights, None)
-            if len(set(self._shards.gather(self.size))) > 1:
-                raise InputError("X has a different number of columns on different ranks")
+            self._shards.require_same(number_of_columns=self.size, column_names=self.names)
             if self._shards.sum((weights > 0).sum()) < 2:
                 raise InputError("X needs at least two rows of positive weight for a covariance")
             self._refuse_constants("X", self._constant())
 
     @classmethod
     def from_covariance(
-        cls, S: Data, n_samples: float, *, standardize: bool = False
+        cls,
+        S: Data,
+        n_samples: float,
+        *,
+        standardize: bool = False,
+        penalize_diagonal: bool = False,
     ) -> GaussianGraphical:
-        """The loss of a (p, p) covariance or correlation matrix of `n_samples` rows."""
-        covariance = inputs.semidefinite("S", inputs.dense("S", S, inputs.common_device(S=S)))
+        """The loss of a (p, p) covariance or correlation matrix of `n_samples` rows.
+
+        S may be indefinite, as pairwise or rank correlations can be. The path then ends where no
+        positive definite matrix is within λ of it, with `Stop.UNBOUNDED`.
+        """
+        values = inputs.by_feature("S", S, inputs.column_names(S))
+        covariance = inputs.symmetric("S", inputs.dense("S", values, inputs.common_device(S=S)))
         loss = cls.__new__(cls)
         Loss.__init__(loss, 1, n_samples=inputs.number("n_samples", n_samples, 1))
+        loss.penalize_diagonal = bool(penalize_diagonal)
         loss._hold(S, len(covariance), standardize, None, None, covariance)
         loss._refuse_constants("S", covariance.diagonal() <= 0)
         return loss
@@ -114,8 +141,15 @@ class GaussianGraphical(Loss):
     def _objective(self) -> GraphObjective:
         mean, covariance, total = self._moments()
         factor = covariance.diagonal().rsqrt() if self.standardize else torch.ones_like(mean)
-        parametrization = GraphParametrization(self.size, self.names, mean, factor)
-        return GraphObjective(parametrization, covariance * torch.outer(factor, factor), total)
+        parametrization = GraphParametrization(
+            self.size, self.names, mean, factor, self.penalize_diagonal
+        )
+        objective = GraphObjective(parametrization, covariance * torch.outer(factor, factor), total)
+        objective.indefinite = self.data is None and not inputs.is_semidefinite(covariance)
+        if self.weights is not None and objective.sample is not None:
+            counted = float(self._shards.sum((self.weights > 0).sum()))
+            objective.sample = replace(objective.sample, mean_weight=total / counted)
+        return objective
 
 
 def require_variation(loss: GaussianGraphical, weights: Tensor, name: str) -> None:

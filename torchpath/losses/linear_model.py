@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
+from ..inputs.frames import Labels
 from ..linalg.columns import Columns, DenseColumns, SparseColumns, stored
 from ..linalg.shards import Shards
 from ..objectives.base import Sample
@@ -57,6 +59,8 @@ class LinearModel(Loss):
     centres: Tensor | None
 
     classes: list[Any] | None = None
+    index: Labels | None = None
+    """The labels of the rows, by which a Series of groups or folds is matched."""
     outputs = 1
     precomputed = False
     _link: str | Elementwise | None = "identity"
@@ -84,17 +88,27 @@ class LinearModel(Loss):
         super().__init__(1)
         self.intercept, self.standardize = bool(intercept), bool(standardize)
         self.names, self._shards = inputs.column_names(X), Shards(process_group)
-        if kernel is not None:
-            with self._shards.together():
-                X, y, weights, offset = map(self._shards.concatenate, (X, y, weights, offset))
-            self._shards = Shards()
+        with self._shards.together():
+            self.index, given = inputs.by_rows(X, y=y, weights=weights, offset=offset)
+            y, weights, offset = given
+            self._shards.require_same(
+                column_names=self.names,
+                intercept=self.intercept,
+                standardize=self.standardize,
+                having_an_offset=offset is not None,
+            )
+            if kernel is not None and self._shards:
+                X, y, weights, offset = self._shards.stacked(
+                    X=X, y=y, weights=weights, offset=offset
+                )
+                self.index = None
+        self._shards = self._shards if kernel is None else Shards()
         with self._shards.together():
             device = inputs.common_device(X=X, y=y, weights=weights, offset=offset)
             self.register_buffer("features", inputs.features("X", X, device))
             self.size, rows = self.features.shape
             self.register_buffer("weights", inputs.sample_weights(weights, rows, device))
-            if len(set(self._shards.gather(self.size))) > 1:
-                raise InputError("X has a different number of columns on different ranks")
+            self._shards.require_same(number_of_columns=self.size)
             if not self._shards.sum(self.weights.detach().sum()) > 0:
                 raise InputError("X has no rows" if not rows else "weights are all zero")
             self.register_buffer("y", self._response(y))
@@ -162,15 +176,13 @@ class LinearModel(Loss):
     def _offset(self, offset: Data) -> Tensor | None:
         if offset is None:
             return None
-        rows, device = len(self.weights), self.weights.device
-        values = inputs.per_row("offset", offset, rows, device, self.outputs > 1)
-        if self.outputs > 1 and values.shape != (rows, self.outputs):
-            raise InputError(f"offset must have one column per output: ({rows}, {self.outputs})")
-        return values
+        shape = (len(self.weights), *[self.outputs] * (self.outputs > 1))
+        return inputs.offset(offset, shape, self.weights.device)
 
     def _ridge(self, ridge: Data, scalar: bool) -> Tensor:
         if scalar:
             inputs.number("ridge", ridge)
+        ridge = inputs.by_feature("ridge", ridge, self.names)
         values = inputs.dense("ridge", ridge, self.weights.device)
         if values.ndim == 0:
             inputs.require("ridge", values, values >= 0, "it cannot be negative")
@@ -265,7 +277,15 @@ class LinearModel(Loss):
                 if self.offset is not None:
                     baseline -= self._mean(self.offset[rows].double(), weights)
         shape = (len(center), self.names, self.outputs, self.intercept)
-        return LinearParametrization(*shape, center, factor, baseline, self._link, self.classes)
+        return LinearParametrization(
+            *shape,
+            center,
+            factor,
+            baseline,
+            self._link,
+            self.classes,
+            has_offset=self.offset is not None,
+        )
 
     def _sample(self, total: float) -> Sample:
         return Sample(total, total, self._dispersion, self.outputs)
@@ -288,6 +308,8 @@ class LinearModel(Loss):
         if self.ridge.requires_grad or self.ridge.any():
             ridge = weights.new_ones(()) if self.ridge.ndim else self.ridge.double().clone()
         fit, sample = self._fit(y, weights, rows), self._sample(float(total.detach()))
+        counted = float(self._shards.sum((self.weights > 0).sum()))
+        sample = replace(sample, mean_weight=sample.total / counted)
         return LinearObjective(
             parametrization, columns, fit, offset, ridge, coupling, sample, self._shards
         )

@@ -78,6 +78,9 @@ class Spline(Loss):
         middle, half = sum(self.interval) / 2, (self.interval[1] - self.interval[0]) / 2
         fine = torch.linspace(-1, 1, 801, dtype=torch.float64, device=responses.device)
         t = fine[::4].contiguous()
+        if not len(responses):  # A rank may have no rows.
+            sizes = (0,), (0,), (0, self.knots), (0, self.knots + 1)
+            return Splines(*map(t.new_zeros, sizes)), float(self._shards.max(t.new_zeros(())))
         curves = self._curves(responses, middle + half * t)
         if not curves.isfinite().all():
             raise InputError(f"loss is not finite on {self.interval}; give a narrower interval")

@@ -113,7 +113,7 @@ def _deduced(mask: Tensor) -> Tensor | None:
     if len(possible) == 1:
         return possible[0]
     warnings.warn(
-        f"a batch has a mask, but it is not clear which value marks padding, so none does; {_ADVICE}",
+        f"it is not clear which value of a batch's mask marks padding, so none does; {_ADVICE}",
         stacklevel=2,
     )
     return None

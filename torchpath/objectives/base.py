@@ -69,6 +69,10 @@ class Expansion(ABC):
         """The value without any ridge."""
         return self.value()
 
+    def linear_part(self) -> Tensor:
+        """The slope of an `indefinite` loss far out along the ray through x."""
+        raise NotImplementedError
+
     def magnitude(self) -> Tensor:
         """The size of the terms that cancel in gradient j, in units of √Hessian_jj."""
         return (2 * self.value().abs()).sqrt()
@@ -114,6 +118,7 @@ class Sample:
     """The numbers observed in each row."""
     separable: bool = False
     """Whether the loss can fall toward zero without ever reaching it."""
+    mean_weight: float = 1.0
 
 
 class Objective(ABC):
@@ -136,6 +141,8 @@ class Objective(ABC):
     """False for an estimating equation, whose Jacobian need not be symmetric."""
     bounded_domain = False
     """Whether a gradient that is not finite marks the edge of a domain rather than a fault."""
+    indefinite = False
+    """Whether the loss has a linear part that may outweigh the penalty, and leave no minimum."""
     original: Objective | None = None
     """The objective that this one approximates, if it is an approximation."""
 

@@ -137,6 +137,9 @@ class _Expansion(Expansion):
         pivots = torch.cat([factor.diagonal() for factor in self.factors])
         return self.loss.linear @ self.x - 2 * pivots.log().sum()
 
+    def linear_part(self) -> Tensor:
+        return self.loss.linear @ self.x
+
     def hessian(self, rows: Tensor | None = None) -> Tensor:
         i, j, count = self.loss.row, self.loss.column, self.loss.count
         some = slice(None) if rows is None else rows

@@ -82,7 +82,7 @@ class LinearObjective(Objective):
         return twin
 
     @cached_property
-    def free_tolerance(self) -> float:  # type: ignore[override]
+    def free_tolerance(self) -> float:
         # An intercept's error, times a column's mean, is part of that of the uncentred column.
         mean = (self.parametrization.center * self.parametrization.factor).detach().abs().max()
         return 1 / max(1.0, min(_HUGE_MEAN, float(mean)))

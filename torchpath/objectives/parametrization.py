@@ -6,8 +6,9 @@ what a saved path keeps of its loss.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -49,6 +50,15 @@ class Parametrization:
     def size(self) -> int:
         """The number of coordinates."""
         return self.features
+
+    @property
+    def labels(self) -> list[str] | None:
+        """The names by which a Series with an entry for each feature is matched."""
+        return self.names
+
+    def log_choices(self, candidates: int) -> float:
+        """The logarithm of the number of choices, which the extended BIC charges for."""
+        return math.log(max(1, candidates))
 
     def multiplicity(self, device: torch.device) -> Tensor:
         """How many penalised coefficients each coordinate stands for; 0 for an intercept."""
@@ -138,6 +148,7 @@ class LinearParametrization(Parametrization):
     link: str | Elementwise | None
     """A name in MEANS, "softmax" or the inverse link; None if the model has no mean."""
     classes: list[Any] | None
+    has_offset: bool = field(default=False, kw_only=True)
 
     @property
     def size(self) -> int:
@@ -200,7 +211,9 @@ class LinearParametrization(Parametrization):
         )
 
     def probabilities(self, score: Tensor) -> Tensor:
-        if self.classes is None or self.link is None:
+        if self.classes is None and self.link == "logit" and score.ndim > 1:
+            return score.sigmoid()
+        if self.link is None or (self.classes is None and self.link != "logit"):
             return super().probabilities(score)
         if self.link == "softmax":
             return score.softmax(1)
@@ -231,6 +244,10 @@ class KernelParametrization(LinearParametrization):
     input_factor: Tensor
 
     noun = "support vectors"
+
+    @property
+    def labels(self) -> None:
+        return None
 
     def candidates(self, device: torch.device) -> Tensor:
         return self.spread("factor", self.factor > 0)
@@ -274,12 +291,16 @@ class GraphParametrization(Parametrization):
 
     mean: Tensor
     factor: Tensor
+    penalize_diagonal: bool = False
 
     noun = "edges"
 
     @property
     def size(self) -> int:
         return self.features * (self.features + 1) // 2
+
+    def log_choices(self, candidates: int) -> float:
+        return 2 * math.log(self.features)  # Foygel and Drton (2010).
 
     @cached_property
     def pairs(self) -> Tensor:

@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .curvatures import Curvature
 from .fits import Fit
+
+_WIDTH, _WIDTH_WITH_EXITS = 200.0, 8.0
+"""The range of log risks in one running sum. It must not overflow; and where rows also leave the
+sum, what they leave behind in rounding must be small beside the rest."""
+_SOME = 1e-8
+"""A count of rows or events above this is not zero, even after Efron's correction."""
 
 
 class RiskSets:
@@ -88,6 +96,17 @@ class RiskSets:
         return exposed.index_add(-1, self.events, self.tied(self.share * per_event), alpha=-1)
 
 
+class _Band(NamedTuple):
+    """The events whose largest risks are of like size, with every risk over exp(`shift`)."""
+
+    risk: Tensor
+    shift: Tensor
+    """One for each row, the same throughout a stratum."""
+    denominator: Tensor
+    multiplier: Tensor
+    """One for each event, as the denominator is. It is 0 outside the band."""
+
+
 class PartialLikelihood(Fit):
     """Σ over events of weight·(log Σ over the risk set of weight·exp(η) − η)."""
 
@@ -95,39 +114,66 @@ class PartialLikelihood(Fit):
         self.sets, self.stratum, self.weights, self.total = sets, stratum, weights, total
         self.observed = torch.zeros_like(weights).index_copy(0, sets.events, weights[sets.events])
         self.multiplier = sets.tied(weights[sets.events]) / sets.ties
+        self.width = _WIDTH_WITH_EXITS if (sets.leaves < sets.length).any() else _WIDTH
 
-    def terms(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each row's risk and each event's denominator, over exp(shift), and that shift per row."""
-        relevant = eta.masked_fill(~self.sets.at_risk, -torch.inf)
-        largest = torch.full_like(eta, -1e300).scatter_reduce(
-            0, self.stratum, relevant.detach(), "amax"
-        )
-        shift = largest[self.stratum]
-        risk = self.weights * (relevant - shift).exp()
-        return risk, self.sets.total(risk), shift
+    def bands(self, eta: Tensor) -> list[_Band]:
+        """One band as a rule. More are needed once late risk sets have lost the highest risks."""
+        sets, bands = self.sets, list[_Band]()
+        waiting, relevant = torch.ones_like(self.multiplier, dtype=torch.bool), sets.at_risk
+        while True:
+            level = eta.masked_fill(~relevant, -torch.inf)
+            largest = torch.full_like(eta, -1e300)
+            shift = largest.scatter_reduce(0, self.stratum, level.detach(), "amax")[self.stratum]
+            risk = self.weights * (level - shift).exp()
+            far = relevant & (level < shift - self.width)
+            if not (bands or far.any()):
+                return [_Band(risk, shift, sets.total(risk), self.multiplier)]
+            inside = waiting & (sets.total((relevant & ~far).double()) > _SOME)
+            denominator = sets.total(risk).where(inside, 1.0)
+            bands.append(_Band(risk, shift, denominator, self.multiplier * inside))
+            waiting = waiting & ~inside
+            if not waiting.any():
+                return bands
+            relevant = sets.spread(waiting.double()) > _SOME
+
+    def log_hazards(self, eta: Tensor) -> Tensor:
+        """The logarithm of the step that each event adds to the baseline hazard."""
+        events = self.sets.events
+        logs = [(b.multiplier / b.denominator).log() - b.shift[events] for b in self.bands(eta)]
+        return torch.stack(logs).amax(0)
 
     def value(self, eta: Tensor) -> Tensor:
-        _, denominator, shift = self.terms(eta)
-        own = (self.weights * (eta - shift))[self.sets.events].sum()
-        return self.multiplier @ (denominator * self.total).log() - own
+        events, own = self.sets.events, self.weights[self.sets.events]
+        parts = [
+            b.multiplier @ (b.denominator * self.total).log()
+            - own @ (eta - b.shift)[events].where(b.multiplier > 0, 0.0)
+            for b in self.bands(eta)
+        ]
+        return sum(parts[1:], parts[0])
 
     def gradient(self, eta: Tensor) -> Tensor:
-        risk, denominator, _ = self.terms(eta)
-        return risk * self.sets.spread(self.multiplier / denominator) - self.observed
+        expected = (
+            b.risk * self.sets.spread(b.multiplier / b.denominator) for b in self.bands(eta)
+        )
+        return sum(expected, -self.observed)
 
     def curvature(self, eta: Tensor) -> Curvature:
-        risk, denominator, _ = self.terms(eta)
-        return _Information(self.sets, risk, self.multiplier / denominator, denominator)
+        return _Information(self.sets, self.bands(eta))
 
 
 class _Information(Curvature):
-    def __init__(self, sets: RiskSets, risk: Tensor, hazard: Tensor, denominator: Tensor) -> None:
-        self.sets, self.risk, self.hazard, self.denominator = sets, risk, hazard, denominator
-        self.expected = risk * sets.spread(hazard)
+    def __init__(self, sets: RiskSets, bands: list[_Band]) -> None:
+        self.sets, self.bands = sets, bands
+        self.hazards = [band.multiplier / band.denominator for band in bands]
+        parts = [b.risk * sets.spread(h) for b, h in zip(bands, self.hazards, strict=True)]
+        self.expected = sum(parts[1:], parts[0])
 
     def times(self, v: Tensor) -> Tensor:
-        means = self.sets.total(self.risk * v) / self.denominator
-        return self.expected * v - self.risk * self.sets.spread(self.hazard * means)
+        product = self.expected * v
+        for band, hazard in zip(self.bands, self.hazards, strict=True):
+            means = self.sets.total(band.risk * v) / band.denominator
+            product = product - band.risk * self.sets.spread(hazard * means)
+        return product
 
     def diagonal(self) -> Tensor:
         return self.expected

@@ -40,7 +40,9 @@ class LinearRestriction(Restriction):
         self.index, features = index, self._features(index)
         self.count, self.rows = len(features), objective.rows
         self.block: Block
-        self.block, tiled = objective.block(features, exact, previous and previous.block)
+        self.block, tiled = objective.block(
+            features, exact, None if previous is None else previous.block
+        )
         self.inexact = tiled and (bool(objective.shards) or isinstance(self.block, TiledBlock))
         self.ridge: Tensor | None = None
         if objective.ridge is not None:
@@ -69,7 +71,7 @@ class LinearRestriction(Restriction):
             zeros = objective.ridge.new_zeros(objective.coupling.count)
             design = Design(objective.coupling, zeros, zeros + 1, False)
             self.coupled: Block = design.block(
-                self.penalised, False, False, previous and previous.coupled
+                self.penalised, False, False, None if previous is None else previous.coupled
             )
             unit, pad = self.coupled.rows(self.penalised), pad * 2
         self.ridge = torch.nn.functional.pad(2 * objective.ridge * unit, pad)
@@ -236,7 +238,7 @@ class TableRestriction(LinearRestriction):
         return self.spread(self.feature_ridge())
 
     def _by_output(self, some: Tensor | slice) -> tuple[Tensor, Tensor, list[int], Tensor]:
-        """The features and outputs of some coordinates sorted by output, the counts, the way back."""
+        """Some coordinates' features and outputs, sorted by output; the counts; the way back."""
         output, order = self.output[some].sort(stable=True)
         ends = torch.searchsorted(output, torch.arange(self.outputs + 1, device=output.device))
         return self.feature[some][order], output, ends.diff().tolist(), order.argsort()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,8 +13,9 @@ from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError
+from ..inputs.labels import plain as plain_label
 from ..objectives.parametrization import Parametrization
-from .flat import FlatPenalty
+from .flat import AT_BOUND, FlatPenalty
 from .proximal import Proximal
 
 
@@ -35,6 +37,16 @@ class Terms:
     def by_user(self) -> bool:
         """Whether the penalty is a user's own, which no file can hold."""
         return "prox" in self.arguments
+
+    @cached_property
+    def penalises_diagonal(self) -> bool:
+        return bool(self.weights[self.term < 0].any())
+
+    def at_bounds(self, node: Any) -> frozenset[int]:
+        """The terms that a node holds at a nonzero bound."""
+        if self.arguments.get("lower") is None and self.arguments.get("upper") is None:
+            return frozenset()
+        return self.of(node.index[node.direction.abs() == AT_BOUND])
 
     def of(self, index: Tensor) -> frozenset[int]:
         return frozenset(self.term[index].tolist()) - {-1}
@@ -80,15 +92,23 @@ class Penalty:
     def _bind(
         self, parametrization: Parametrization, device: torch.device
     ) -> tuple[FlatPenalty, Terms]:
+        if getattr(parametrization, "penalize_diagonal", False):
+            raise InputError("penalize_diagonal needs the penalty Lasso or LAR")
         multiplicity = parametrization.multiplicity(device)
         term = torch.where(multiplicity > 0, torch.arange(len(multiplicity), device=device), -1)
         flat = Proximal.checked(copy.deepcopy(self), parametrization, multiplicity)
         return flat, Terms(type(self).__name__, {"prox": True}, multiplicity, term, None)
 
+    def _ordered(self, features: list[str] | None) -> Penalty:
+        """A copy whose Series and data frames are arrays, in the order of the features."""
+        twin = copy.copy(self)
+        vars(twin).update({k: inputs.by_feature(k, v, features) for k, v in vars(self).items()})
+        return twin
+
     def _terms(self, weights: Tensor, term: Tensor, labels: list[Any] | None) -> Terms:
         def plain(name: str, value: Any) -> Any:
             if isinstance(value, Mapping):
-                return {label: float(value[label]) for label in labels or () if label in value}
+                return {plain_label(label): float(weight) for label, weight in value.items()}
             if value is None or isinstance(value, str | bool) or name == "groups":
                 return value
             tensor = inputs.dense(name, value, torch.device("cpu"), finite=False).detach()
@@ -102,6 +122,7 @@ class Penalty:
             return repr(value) if isinstance(value, str | int | float) else "…"
 
         given = {k: v for k, v in vars(self).items() if v is not None and v is not False}
+        given = {k: v for k, v in given.items() if not k.startswith("_")}
         return f"{type(self).__name__}({', '.join(f'{k}={show(v)}' for k, v in given.items())})"
 
 
@@ -122,7 +143,7 @@ def flattened(
     """The penalty on a loss's coordinates. An excluded coordinate has weight 1 in it."""
     if type(penalty).prox is not Penalty.prox:
         return Penalty._bind(penalty, parametrization, device)
-    return penalty._bind(parametrization, device)
+    return penalty._ordered(parametrization.labels)._bind(parametrization, device)
 
 
 def rebuilt(terms: Terms) -> Penalty:

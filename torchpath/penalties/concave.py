@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .. import inputs
 from .flat import SeparablePenalty
-from .lasso import L1, Coordinatewise
+from .l1 import L1
+from .lasso import Coordinatewise
 
 
 class _Concave(Coordinatewise):
@@ -16,7 +17,7 @@ class _Concave(Coordinatewise):
         """The penalty's slope over λ, at |β|/λ."""
         raise NotImplementedError
 
-    def _flat(self, weights: Tensor, multiplicity: Tensor) -> SeparablePenalty:
+    def _flat(self, weights: Tensor, free: Tensor) -> L1:
         return _Folded(weights, self._derivative)
 
 

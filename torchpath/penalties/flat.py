@@ -20,6 +20,8 @@ from ..linalg.cg import Operator
 Lambda = Tensor | float
 Rows = Callable[[Iterable[int]], Tensor]
 """Returns the Hessian with at least the given rows filled in."""
+AT_BOUND = 2.0
+"""The size of the direction of a coordinate that is held at a nonzero bound. Others have ±1."""
 
 
 class PenaltyHessian(Protocol):
@@ -49,7 +51,12 @@ class ActiveSystem(ABC):
     on: Tensor
     """The active set as ones and zeros."""
     direction: Tensor
-    """With `active`, all that is needed to rebuild the system."""
+    """With `support`, all that is needed to rebuild the system."""
+
+    @property
+    def support(self) -> ActiveSet:
+        """The active coordinates, and any others that are held away from zero."""
+        return self.active
 
     @abstractmethod
     def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations: ...
@@ -163,7 +170,7 @@ class SeparablePenalty(FlatPenalty):
         return x.sign()
 
     def blocked(self, target: Tensor, u: Tensor) -> Tensor:
-        """A mask of the terms that leave the domain of the model along u on their way to `target`."""
+        """A mask of the terms that leave the domain of the model along u to reach `target`."""
         return (self.radial(target, u) <= 0) & ~self.free
 
     def projected(self, target: Tensor, u: Tensor) -> Tensor:
@@ -175,8 +182,16 @@ class SeparablePenalty(FlatPenalty):
         shrink = -self.radial(step, u)
         return (self.radial(x, u) / shrink).masked_fill_((shrink <= 0) | self.free, math.inf)
 
+    def feasible(self, x: Tensor) -> Tensor:
+        """The nearest point at which the penalty is finite. It is differentiable in any bounds."""
+        return x
+
+    def homogeneous(self, x: Tensor) -> bool:
+        """Whether the penalty grows in proportion along the ray through x."""
+        return self.piecewise_linear and self.convex and self.minimises
+
     def row_groups(self, outputs: int) -> tuple[Tensor, Tensor] | None:
-        """If this is Σ weight·‖rows‖ of x as a table with so many columns: each row's group and weight."""
+        """Each row's group and weight, if this is Σ weight·‖rows‖ of a table of `outputs`."""
         return None
 
     def majorant(self, x: Tensor, lam: float) -> SeparablePenalty:

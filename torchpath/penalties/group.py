@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
+from ..inputs.frames import feature_order
 from ..objectives.parametrization import GraphParametrization, Parametrization
 from .base import Penalty, Terms, finite, read_weights
 from .flat import SeparablePenalty
@@ -18,12 +20,39 @@ from .group_norm import GroupNorm
 from .partition import Partition
 
 
+def _several(entry: Any) -> bool:
+    return isinstance(entry, set | range) or (
+        (isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) > 0) and len(entry) != 1
+    )
+
+
 class _Grouped(Penalty):
     _variant: str | None = None
 
     def __init__(self, groups: inputs.Data = None, weights: inputs.Data = None) -> None:
+        if isinstance(groups, list | tuple) and any(_several(entry) for entry in groups):
+            raise InputError(
+                "groups must hold one label for each column, not a list of columns for each "
+                "group: write [[0, 1], [2]] as [0, 0, 1]"
+            )
         self.groups = None if groups is None else labels.read("groups", groups)
         self.weights = weights
+        if (index := inputs.row_labels(groups)) is not None:
+            self._index = index
+
+    def _ordered(self, features: list[str] | None) -> Penalty:
+        twin = copy.copy(self)
+        index = vars(twin).pop("_index", None)
+        order = None if index is None else feature_order("groups", index, features)
+        if self.groups is not None and order is not None:
+            twin.groups = [self.groups[i] for i in order]
+        names = features if self.groups is None else labels.distinct("groups", self.groups)
+        if isinstance(self.weights, Mapping):
+            number = {n: i for i, n in enumerate(features or ())} if self.groups is None else {}
+            twin.weights = {number.get(k, labels.plain(k)): v for k, v in self.weights.items()}
+        else:
+            twin.weights = inputs.by_feature("weights", self.weights, names)
+        return twin
 
     def _bind(
         self, parametrization: Parametrization, device: torch.device

@@ -10,7 +10,7 @@ import torch
 
 from ..errors import InputError
 from ..solvers.nodes import Node
-from ..trackers.problem import Problem
+from ..trackers.problem import Problem, above
 from .interpolation import cubics, interpolate
 from .record import Interpolation, Record
 from .solution import Solution, State, working
@@ -66,7 +66,7 @@ class Curve:
         # A user's penalty may have no first knot, and then the path goes on changing above.
         settled = i == 0 and not (self.terms.by_user and self.size(lower))
         if settled or between is Interpolation.CONSTANT:
-            return replace(lower, lam=lam)
+            return above(self.terms, lower, lam) if settled else replace(lower, lam=lam)
         upper = self.nodes[max(0, i - 1)]
         if between is Interpolation.UNKNOWN:
             if problem is None:

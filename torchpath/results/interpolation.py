@@ -19,6 +19,7 @@ def interpolate(upper: Node, lower: Node, lam: float) -> Tensor:
     span = upper.lam - lower.lam
     s, end = (upper.lam - lam) / span, lower.on(upper.index)
     line = (lam - lower.lam) / span * upper.values + s * end
+    line = line.where(end != upper.values, end)  # A coefficient at a bound stays exactly there.
     if upper.slopes is None:
         return line
     first, last = upper.slopes * span - (end - upper.values)

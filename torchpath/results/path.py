@@ -29,11 +29,12 @@ if TYPE_CHECKING:
 class Event:
     """A feature, group or edge enters or leaves just below `lam`; on a grid, by `lam`.
 
+    A coefficient that reaches a nonzero bound is "bound", and one that moves off it "unbound".
     `index` is a feature's number, (output, feature), a group's label or an edge (i, j).
     """
 
     lam: float
-    kind: Literal["enter", "leave"]
+    kind: Literal["enter", "leave", "bound", "unbound"]
     index: Any
     name: str
 
@@ -66,24 +67,34 @@ class Path:
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
-        """Every entry and exit, in order."""
-        events, before = [], self._terms.of(self._nodes[0].support())
+        """Every entry and exit, and every arrival at a bound and departure from one, in order."""
+        events, terms = [], self._terms
+        active, held = terms.of(self._nodes[0].support()), terms.at_bounds(self._nodes[0])
         for node in self._nodes:
-            after = self._terms.of(node.index)
-            for term in [*sorted(before - after), *sorted(after - before)]:
-                index = self._terms.index(term, self._parametrization)
-                name = self._terms.describe(term, self._parametrization)
-                events.append(Event(node.lam, "enter" if term in after else "leave", index, name))
-            before = after
+            now_active, now_held = terms.of(node.index), terms.at_bounds(node)
+            changes: dict[Any, frozenset[int]] = {
+                "unbound": held - now_held,
+                "leave": active - now_active,
+                "enter": now_active - active,
+                "bound": now_held - held,
+            }
+            for kind, changed in changes.items():
+                for term in sorted(changed):
+                    index = terms.index(term, self._parametrization)
+                    name = terms.describe(term, self._parametrization)
+                    events.append(Event(node.lam, kind, index, name))
+            active, held = now_active, now_held
         return tuple(events)
 
     def at(self, lam: float | Tensor) -> Solution:
         """The solution at any λ down to the end. Where it jumps, the one just above the jump."""
         lam, end = inputs.number("lam", lam), self._nodes[-1].lam
         if lam < end * (1 - 1e-14):
-            further = "continue it with tp.trace(loss, start=path, lambda_min=…)"
+            grid = self._record.interpolation is Interpolation.UNKNOWN
+            end_at = "lambdas=[…]" if grid else "lambda_min=…"
+            further = f"continue it with tp.trace(loss, start=path, {end_at})"
             raise InputError(
-                f"lam = {lam:g} is below the end of the path at {end:g} ({self.stop.value})"
+                f"lam = {lam:g} is below the end of the path at {end:g} ({self._record.reason})"
                 + (f"; {further}" if self.stop.resumable else "")
             )
         with working(self._problem):
@@ -100,7 +111,7 @@ class Path:
         if i is None and self.stop is not Stop.COMPLETE:
             raise InputError(
                 f"norm = {norm:g} is beyond the {norms[-1]:g} at the end of the path "
-                f"({self.stop.value}); trace it further, if that reason allows"
+                f"({self._record.reason}); trace it further, if that reason allows"
             )
         if not i:  # A bound that does not bind leaves the unpenalised fit.
             return self._curve.solution(self._nodes[-1 if i is None else 0])
@@ -189,17 +200,23 @@ class Path:
         df = torch.stack(
             [(term[node.support()] >= 0).sum() for node in self._curve.points]
         ).double()
-        chosen_among = self._parametrization.candidates(term.device)
-        candidates = int((chosen_among & self._terms.weights.isfinite()).sum())
-        return criteria.scores(
-            name, df.new_tensor(self._curve.values), df, candidates, sample, gamma
+        count = int(criteria.candidates(self._record).sum())
+        choices, values = (
+            self._parametrization.log_choices(count),
+            df.new_tensor(self._curve.values),
         )
+        return criteria.scores(name, values, df, count, choices, sample, gamma)
 
     def select(self, criterion: str = "bic", gamma: float = 0.5) -> Solution:
-        """The solution, among those at `lambdas`, with the lowest `criterion`."""
-        return self._curve.solution(
-            self._curve.points[int(self.criterion(criterion, gamma).argmin())]
-        )
+        """The solution, among those at `lambdas`, with the lowest `criterion`.
+
+        It warns if that is the last point of a grid whose end was left to the default.
+        """
+        scores = self.criterion(criterion, gamma)
+        if self._record.default_end:
+            advice = "trace it with a smaller lambda_min_ratio"
+            criteria.warn_at_the_edge(criterion, scores, self._record, advice)
+        return self._curve.solution(self._curve.points[int(scores.argmin())])
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the path, without its training data, for `torchpath.load`."""
@@ -231,7 +248,7 @@ class Path:
         lines = [
             f"{self._terms.name} path: λ from {curve.lambdas[0]:.6g} to {curve.lambdas[-1]:.6g} "
             f"({len(curve.lambdas)} {kind}), {len(self.events)} events",
-            f"ends with {curve.size(self._nodes[-1])} {noun}: {self.stop.value}",
+            f"ends with {curve.size(self._nodes[-1])} {noun}: {self._record.reason}",
         ]
         rows = [f"  {event.lam:<12.6g} {event.kind:<6} {event.name}" for event in self.events]
         if len(rows) > 16:

@@ -7,7 +7,7 @@ from enum import Enum
 
 from ..errors import Stop
 from ..objectives.base import Sample
-from ..objectives.parametrization import Parametrization
+from ..objectives.parametrization import LinearParametrization, Parametrization
 from ..penalties.base import Terms
 from ..solvers.nodes import Node
 
@@ -67,3 +67,12 @@ class Record:
     budget: int = 0
     """The `max_active` that the path was traced with, if any."""
     statistics: Statistics = field(default_factory=Statistics)
+    default_end: bool = False
+    """Whether the library chose where the grid ends, so that a choice at that end is suspect."""
+
+    @property
+    def reason(self) -> str:
+        """`stop` in words, without the advice of a ridge where the loss takes none."""
+        linear = isinstance(self.parametrization, LinearParametrization)
+        takes_ridge = linear and self.interpolation is not Interpolation.CONSTANT
+        return self.stop.value if takes_ridge else self.stop.value.removesuffix("; add a ridge")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -84,6 +85,12 @@ class Solution:
         terms = sorted(self._terms.of(self._node.support()))
         return [self._terms.describe(term, self._parametrization) for term in terms]
 
+    @property
+    def classes(self) -> list[Any] | None:
+        """A classifier's labels, as in `predict_proba`. Of two, a positive η is for the last."""
+        classes = getattr(self._parametrization, "classes", None)
+        return classes and list(classes)
+
     @cached_property
     def kkt(self) -> float:
         """The largest violation of the optimality conditions over λ (at 0, over the first knot).
@@ -99,18 +106,23 @@ class Solution:
         """The linear predictor of new rows; for a graphical model, their log density."""
         with full_precision(grad=torch.is_grad_enabled()):
             score = self._parametrization.score(self.coef, self.intercept, X)
-            if offset is None:
-                return score
-            return score + inputs.per_row(
-                "offset", offset, len(score), score.device, score.ndim > 1
+            if offset is not None:
+                offset = inputs.by_row("offset", offset, inputs.row_labels(X))
+                return score + inputs.offset(offset, tuple(score.shape), score.device)
+        if getattr(self._parametrization, "has_offset", False):
+            warnings.warn(
+                "the model was fitted with an offset, and these rows have none; pass offset=, "
+                "or offset=0 to do without",
+                stacklevel=2,
             )
+        return score
 
     def predict(self, X: inputs.Data, offset: inputs.Data = None) -> Any:
         """The mean response of new rows, or their classes in the caller's labels."""
         return self._parametrization.predict(self.decision_function(X, offset))
 
     def predict_proba(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
-        """The probability of each class, in sorted order: (rows, classes)."""
+        """The probability of each of `classes`, or of each of several labels: (rows, classes)."""
         return self._parametrization.probabilities(self.decision_function(X, offset))
 
     @full_precision()

@@ -1,11 +1,11 @@
-"""The file format of a path: one dictionary of tensors and plain values. See docs/choosing.md."""
+"""The file format of a path: one dictionary of tensors and plain values. See docs/saving.md."""
 
 from __future__ import annotations
 
 import hashlib
 import os
 import uuid
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .. import kernels
 from ..errors import InputError, Stop
+from ..inputs import labels
 from ..objectives.base import Sample
 from ..objectives.parametrization import (
     GraphParametrization,
@@ -101,6 +102,8 @@ def encode(record: Record) -> dict[str, Any]:
         parametrization["link"] = None
     if parametrization.get("kernel") is not None:
         parametrization["kernel"] = _describe(parametrization["kernel"])
+    if parametrization.get("classes") is not None:
+        parametrization["classes"] = list(map(labels.plain, parametrization["classes"]))
     empty = nodes[0].values.new_zeros(2, 0)
     return {
         "shape": record.interpolation.value,
@@ -108,6 +111,7 @@ def encode(record: Record) -> dict[str, Any]:
         "grid": record.grid,
         "values": record.values,
         "budget": record.budget,
+        "default_end": record.default_end,
         "statistics": asdict(record.statistics),
         "sample": record.sample and asdict(record.sample),
         "units": {_KEYS.get(k, k): v for k, v in _shallow(record.terms).items()},
@@ -153,10 +157,22 @@ def decode(content: dict[str, Any]) -> Record:
         Interpolation(content["shape"]),
         Stop[content["stop"]],
         PARAMETRIZATIONS[content["model"]](**parametrization),
-        Terms(*(content["units"][_KEYS.get(f.name, f.name)] for f in fields(Terms))),
+        _terms(content),
         content["sample"] and Sample(**content["sample"]),
         content["grid"],
         content["values"],
         content.get("budget", 0),
         Statistics(**content.get("statistics", {})),
+        content.get("default_end", False),
     )
+
+
+def _terms(content: dict[str, Any]) -> Terms:
+    terms = Terms(*(content["units"][_KEYS.get(f.name, f.name)] for f in fields(Terms)))
+    given = terms.arguments.get("weights")
+    if content["model"] == "graph" and isinstance(given, Tensor) and not terms.penalises_diagonal:
+        # A path may have been traced by a release that took no notice of the diagonal.
+        terms = replace(
+            terms, arguments=terms.arguments | {"weights": given.clone().fill_diagonal_(0)}
+        )
+    return terms

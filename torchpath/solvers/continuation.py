@@ -61,7 +61,7 @@ class Continuation(ABC):
                 yield node
 
     def search(self, upper: Node, lower: Node, budget: Budget, accuracy: float) -> Node:
-        """Between a solution within the budget and one over it, one that meets it or comes nearest."""
+        """Between a solution within the budget and one over it, the one nearest to it."""
         under, over = budget.size(upper), budget.size(lower)
         while under < budget.limit and lower.lam < (1 - _TIE) * upper.lam < math.inf:
             # The size is a step function, so interpolation is kept well inside the interval.

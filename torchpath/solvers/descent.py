@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,6 @@ from ..penalties.flat import SeparablePenalty
 from . import reweighted
 from .subproblem import Subproblem
 
-OFF = os.environ.get("OFF", "").split()
-
 _ARMIJO = 0.2
 """The share of the decrease that a step's slope promises, which it must deliver."""
 _NEARLY = 20.0
@@ -29,6 +26,14 @@ _MIN_ENTERING = 16
 """At most twice the active set enters in one step, and this many in any case."""
 _APPROXIMATE_PATIENCE = 25
 """Iterations without progress after which an inexact loss is given up for the exact one."""
+_PATIENCE = 6
+"""Iterations without progress after which two truncated steps break any cycle of projected ones."""
+_SLOW = 0.3
+"""An iteration that leaves more than this share of the error has a stale Newton system."""
+_FORCING_ENTERING, _FORCING = 0.1, 0.02
+"""The relative residual of an iterative solve, while terms still enter and afterwards."""
+_HALVINGS = 4
+"""A projected step that is too long even after these is a poor direction."""
 
 
 def minimise(
@@ -119,17 +124,21 @@ class _Descent:
 
     def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
         sub, solver, now = self.sub, self.solver, self._first(start, guess)
-        previous = best = limit = math.inf
+        previous = best = math.inf
         for iteration in range(200 + 10 * len(start.x)):
             error = float(now.host_errors.max())
             if not math.isfinite(error):
                 self.outside = True
                 break
             self.stalled, best = 0 if error < best / 2 else self.stalled + 1, min(best, error)
-            if error <= 1 or (self.stalled > 5 and error <= _NEARLY and self._rounding(now.size)):
+            if error <= 1 or (
+                self.stalled >= _PATIENCE and error <= _NEARLY and self._rounding(now.size)
+            ):
                 return now.point
             if sub.approximate and self.stalled > _APPROXIMATE_PATIENCE:
                 break
+            if sub.unbounded(now.point, self.lam):
+                raise Halt(Stop.UNBOUNDED)
             sub.counts.iterations += 1
             violators = now.host_errors[(now.host_errors > 1) & ~now.host_interior]
             contraction, previous = error / previous, error
@@ -141,29 +150,23 @@ class _Descent:
                 self.factored = None
                 if iteration % 4 == 0:
                     sub.rescale()
-            if iteration < 2 or contraction > 0.3:
+            if iteration < 2 or contraction > _SLOW:
                 self.factored = None  # The penalty's Hessian has moved too far to be kept.
             inside = float(now.host_errors[now.host_interior].max(initial=0.0))
             kept = int(now.host_interior.sum())
             # While the support is far from its own optimum, the violations outside it mean little.
-            flood = iteration == 0 and len(violators) > 16 + kept / 4 and "flood" not in OFF
-            if ((self.stalled > 1 and "inside" not in OFF) or flood) and inside > error / 2:
+            many = len(violators) > _MIN_ENTERING + kept / 4
+            if iteration == 0 and many and inside > error / 2:
                 violators = violators[:0]
-            count = int(min(len(violators), limit, max(_MIN_ENTERING, 2 * kept)))
+            count = min(len(violators), max(_MIN_ENTERING, 2 * kept))
             threshold = float(np.partition(violators, -count)[-count]) if count else math.inf
             # An iterative solve may stop early, the more so while the active set is still changing.
-            forcing = now.length * max(0.1 if count else 0.02, 0.3 / error)
+            forcing = now.length * max(_FORCING_ENTERING if count else _FORCING, _SLOW / error)
             step = _Step(self, now, threshold, forcing, swap=error > 10 * inside)
-            new = (
-                step.projected(solver.rounds if self.stalled < 2 or "rounds" in OFF else 12)
-                if self.stalled % 8 < 6 or "pause" in OFF
-                else None
-            )
-            if "quota" not in OFF:
-                limit = 2 * limit if new else max(1, (count or max(_MIN_ENTERING, 2 * kept)) // 4)
+            new = step.projected() if self.stalled % (_PATIENCE + 2) < _PATIENCE else None
             if new is None and error <= _NEARLY and self._rounding(now.size):
                 return now.point
-            new = new or step.truncated() or (step.gradient() if "gradient" not in OFF else None)
+            new = new or step.truncated() or step.gradient()
             if new is None:
                 if error <= _NEARLY:
                     return now.point
@@ -257,16 +260,16 @@ class _Step:
         rhs = self.equations.rhs + self.solver.product(fixed)
         return active, fixed - self.solver.solve(rhs, self.forcing, -step)
 
-    def projected(self, rounds: int) -> _Iterate | None:
+    def projected(self) -> _Iterate | None:
         active, step, blocked = self.active, self.newton, self.blocked
-        for _ in range(rounds):
+        for _ in range(self.solver.rounds):
             if not blocked.count:
                 break
             active, step = self._without(active, blocked, step)
             blocked = ActiveSet(self._blocked(active, step))
         if active is not self.active or blocked.count:
             step = self.penalty.projected(self.x + step, self.u) - self.x
-        return self._search(step, 1.0, 4)
+        return self._search(step, 1.0, _HALVINGS)
 
     def truncated(self) -> _Iterate | None:
         active, step = self.active, self.newton
@@ -277,16 +280,8 @@ class _Step:
                 break
             active, step = self._without(active, backward, step)
         first = float(reach.min())
-        # Clipping many small coefficients at once often still descends, and goes much further.
-        tries = (
-            0
-            if first >= 1 or "clip" in OFF
-            else min(8, math.ceil(-math.log2(max(first, 1e-9))) - 2)
-        )
         # Going a hair past the first edge makes sure that its term is projected onto it.
-        return self._search(step, 1.0, tries) or self._search(
-            step, min(1.0, first * (1 + 1e-12)), 100
-        )
+        return self._search(step, min(1.0, first * (1 + 1e-12)), 100)
 
     def gradient(self) -> _Iterate | None:
         h = self.penalty.group_norm(self.solver.h)

@@ -19,7 +19,7 @@ from ..penalties.flat import PenaltyHessian
 CHEAP = 5.0
 """A Hessian that costs fewer gradients than this is not worth keeping stale."""
 _SPARE_ROWS = 1.25
-"""An exit leaves its row in the factor. Past this many rows per coordinate, a fresh one is faster."""
+"""An exit leaves its row in the factor. Past this many a coordinate, a fresh one is faster."""
 
 
 class LinearSolver(ABC):

@@ -80,7 +80,7 @@ class Shortlists:
         return ratios
 
     def pilot(self, start: Node, end: Callable[[float], float], budget: Budget | None) -> Tensor:
-        """The gradient at `start`, from a pass that also ranks the coordinates down to `end(first λ)`."""
+        """The gradient at `start`. Its pass ranks the coordinates down to `end(first λ)`."""
         grid = self._grid(start, torch.zeros_like(self.program.allowed))
         first = grid.penalty.first_knot(grid.gradient * grid.program.allowed)
         grid.node = grid.older = replace(start, lam=first)
@@ -110,7 +110,7 @@ class Shortlists:
         required = torch.zeros_like(self.program.allowed)
         earlier: dict[float, Node] = {}
         while points:
-            grid, nodes, ending = self._grid(start, required, earlier.get), [], None
+            grid, nodes, ending = self._grid(start, required, earlier.get), list[Node](), None
             try:
                 nodes.extend(grid.solutions(points, accuracy, budget))
             except (Halt, PathError) as error:

@@ -71,7 +71,7 @@ class WarmStart:
 
 
 class Subproblem:
-    """The problem on the coordinates `index`, set up at x. `previous` lends what it has computed."""
+    """The problem on the coordinates `index`, set up at x. `previous` lends its work."""
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class Subproblem:
         # A quadratic on every coordinate reads its rows once, and has no need to hold them.
         exact = len(index) < len(program.allowed) // 2 if quadratic else mode is not Mode.FAST
         self.original = self.loss = objective.restrict(
-            index, exact, previous and previous.restriction
+            index, exact, None if previous is None else previous.restriction
         )
         self._given = x, known
         self.solver = self._solver(mode, previous)
@@ -220,6 +220,13 @@ class Subproblem:
         self.scale = solver.h.sqrt()
         self.group_scale = self.penalty.group_norm(self.scale)
         self.rounding = ROUNDING * self.group_scale
+
+    def unbounded(self, point: Expansion, lam: float, slack: float = 0.0) -> bool:
+        """Whether the objective falls for ever along the ray through a point, at λ·(1 − slack)."""
+        if not (self.objective.indefinite and self.penalty.homogeneous(point.x)):
+            return False
+        norm = self.penalty.change(torch.zeros_like(point.x), point.x)
+        return bool(point.linear_part() + lam * (1 - slack) * norm <= 0)
 
     def size(self, x: Tensor) -> Tensor:
         """The size of the terms that make up the gradient at x, in the units of `scale`."""

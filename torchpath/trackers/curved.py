@@ -24,6 +24,8 @@ _SHORT = 0.02
 """Under this share, a parabola follows the slacks as well as a cubic."""
 _ROUGH = 2e-3
 """The error in a tangent that is good enough to predict by."""
+_NEAR_THE_EDGE = 1e-3
+"""The coefficients grow without bound as λ nears the least with a solution; this is near enough."""
 _PROBES = [0, 1e-4, 1e-3, 1e-2, *(i / 24 for i in range(1, 24)), 0.99, 0.999, 0.9999, 1]
 
 
@@ -56,6 +58,8 @@ class Curved(Homotopy):
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
         self.obstacles.clear()
+        if self.sub.unbounded(point.expansion, point.lam, _NEAR_THE_EDGE):
+            raise Halt(Stop.UNBOUNDED)
         if (null := self.null_direction(point, prediction.tangent)) is not None:
             reached = self._exchange(point, prediction, null)
         else:

@@ -101,7 +101,7 @@ class Homotopy(ABC):
 
     def record(self, point: Point, knot: bool) -> Step:
         system = point.system
-        return Step(point.lam, system.clean(point.x), system.active, system.direction, knot)
+        return Step(point.lam, system.clean(point.x), system.support, system.direction, knot)
 
     def start(self, node: Node) -> Point:
         expansion = self.sub.at(node)

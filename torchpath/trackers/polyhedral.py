@@ -18,9 +18,11 @@ from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
 from ..linalg.basis import Basis
+from ..linalg.blocks import DenseBlock
 from ..objectives.fits import KinkFit
 from ..objectives.linear import LinearObjective
-from ..penalties.lasso import L1
+from ..penalties.box import Box
+from ..penalties.l1 import L1
 from ..solvers.nodes import Node
 
 _ZERO = 1e-11
@@ -49,10 +51,13 @@ class Polyhedral:
         self.index = allowed.nonzero()[:, 0]
         self.penalty = penalty.restrict(self.index)
         self.block = objective.block(self.index, True, None)[0]
-        self.count, self.fit = len(self.index), fit
-        self.y = y = fit.y if objective.offset is None else fit.y - objective.offset
+        self.count, self.rows = len(self.index), len(fit.y)
+        y = fit.y if objective.offset is None else fit.y - objective.offset
         self.scale = self.block.squares(torch.ones_like(y) / len(y)).sqrt()
         self.typical = float(y.abs()[y != 0].median().nan_to_num(1.0))
+        self.noise = _ZERO * float((fit.above - fit.below).sum())
+        self.fit = fit = self._with_bounds(KinkFit(y, fit.below, fit.above))
+        self.y = y = fit.y
         self.target = torch.cat([torch.zeros_like(self.scale), y])
         self.signs = torch.cat([torch.zeros_like(self.scale), 2 * (y > 0).double() - 1])
         """Of each active coefficient and each residual, even at zero; 0 if free or in the basis."""
@@ -60,15 +65,34 @@ class Polyhedral:
         """What the basis rows must add to each active correlation: at λ = 0, and per unit of λ."""
         self.multipliers = {1.0: fit.above.tolist(), -1.0: fit.below.tolist(), 0.0: [0.0] * len(y)}
         self.row_limits = torch.stack([fit.above, -fit.below])
-        self.noise = _ZERO * float(self.row_limits.sum())
+        self.closed = ~(self.penalty.open_sides() | self.penalty.free)
         self.sides = y.new_tensor([[1.0], [-1.0]])
         self.basis = Basis(self.block, len(y), self.scale)
         if objective.parametrization.intercept:
             self._fit_intercept()
         self._refactor()
 
+    def _with_bounds(self, fit: KinkFit) -> KinkFit:
+        """Add a row for each nonzero bound, with a loss beyond it steeper than all the rest."""
+        if not isinstance(self.penalty, Box):
+            return fit
+        bounds = torch.stack([self.penalty.upper, self.penalty.lower])
+        side, column = (bounds.isfinite() & (bounds != 0)).nonzero().T
+        if not len(column):
+            return fit
+        features, scale = self.block.rows(slice(None)), self.scale[column]
+        rows = features.new_zeros(self.count, len(column))
+        rows[column, torch.arange(len(column), device=column.device)] = scale * (1 - 2 * side)
+        steepest = features[column].abs() @ (fit.above - fit.below) / scale
+        self.block = DenseBlock(torch.cat([features, rows], 1))
+        return KinkFit(
+            torch.cat([fit.y, bounds[side, column].abs() * scale]),
+            torch.cat([fit.below, -2 * steepest]),
+            torch.cat([fit.above, torch.zeros_like(scale)]),
+        )
+
     def _fit_intercept(self) -> None:
-        order, side = self.y.argsort(stable=True), self.signs[self.count :]
+        order, side = self.y[: self.rows].argsort(stable=True), self.signs[self.count :]
         passed = self.row_limits.sum(0)[order].cumsum(0)
         middle = min(int(torch.searchsorted(passed, self.fit.above.sum())), len(order) - 1)
         side[order[:middle]], side[order[middle:]] = -1.0, 1.0
@@ -149,8 +173,7 @@ class Polyhedral:
         self.limits[0, :, :count].masked_fill_(
             ~self.eligible.index_fill(0, columns, False), math.inf
         )
-        if self.penalty.positive:
-            self.limits[0, 1, :count].masked_fill_(~self.penalty.free, math.inf)
+        self.limits[0, :, :count].masked_fill_(self.closed, math.inf)
         self.limits[0, :, count:] = self.row_limits[:, basis.row_index]
         self.limits[1, :, :count] = self.weights
         self.floor = self.noise * torch.cat([self.scale, self.scale.new_full((slots,), 0.01)])
@@ -169,10 +192,15 @@ class Polyhedral:
         sizes = [abs(size) for size in (self.x * self.active_scale).tolist()]
         self.size = sum(sizes) + self.typical
         index, x = self.support, self.x.index_select(0, self.order)
+        direction = x.sign()
+        if isinstance(self.penalty, Box):
+            box = self.penalty.restrict(self.basis.column_index[self.order])
+            x = torch.where(box.at_bound(x * (1 + _ZERO)), box.feasible(x * (1 + _ZERO)), x)
+            direction = box.direction(x)
         if min(sizes, default=1.0) <= 1e-13 * sum(sizes):
             keep = x.abs() * self.active_scale[self.order] > 1e-13 * sum(sizes)
-            index, x = index[keep], x[keep]
-        return index, x, x.sign()
+            index, x, direction = index[keep], x[keep], direction[keep]
+        return index, x, direction
 
     def _lower(self, lam: float, end: float, refine: bool = False) -> _Release:
         """The λ phase: the largest λ at which a bound is reached."""

@@ -19,8 +19,9 @@ from ..linalg.factors import Indefinite, InverseRoot
 from ..objectives.base import Expansion, Objective, Smoothness
 from ..objectives.linear import LinearObjective
 from ..penalties.base import Terms
+from ..penalties.box import Box
 from ..penalties.flat import FlatPenalty, SeparablePenalty
-from ..penalties.lasso import L1
+from ..penalties.l1 import L1
 from ..penalties.proximal import Proximal
 from ..solvers.continuation import Budget, bridged
 from ..solvers.descent import minimise
@@ -126,7 +127,11 @@ class Problem:
         if len(index):
             x = self._unpenalised_fit(index, x)
         active = penalty.free[index] | (x != 0)
-        node = Node(0.0, index[active], x[active], torch.ones_like(x[active]), knot=False)
+        index, x = index[active], x[active]
+        direction = (
+            penalty.restrict(index).direction(x) if isinstance(penalty, Box) else torch.ones_like(x)
+        )
+        node = Node(0.0, index, x, direction, knot=False)
         if end is not None and self.shortlists is not None:
             gradient = refined(self.program, node, self.shortlists.pilot(node, end, budget))
         else:
@@ -134,12 +139,17 @@ class Problem:
         if not gradient.sum().isfinite():
             raise InputError("the loss's gradient is not finite where the path starts")
         first = max(penalty.first_knot(gradient * self.allowed), 0.0)
-        self._origin = replace(node, lam=first), gradient
+        node = above(self.terms, node, first)
+        self._origin = node, self.gradient(node) if self.terms.penalises_diagonal else gradient
         return self._origin
 
     def _unpenalised_fit(self, index: Tensor, x: Tensor) -> Tensor:
-        penalty = L1(torch.zeros_like(self.penalty.weights), self.penalty.free, positive=True)
-        smooth = self.objective.has_value
+        penalty, smooth = self.penalty, self.objective.has_value
+        if not isinstance(penalty, Box):
+            penalty = L1(penalty.weights, penalty.free)
+        elif not (smooth or penalty.free[index].all()):
+            raise InputError("an estimating equation cannot bound a coefficient that has weight 0")
+        penalty = replace(penalty, weights=torch.zeros_like(penalty.weights), ridge=None)
         program = Program(self.objective, penalty, self.allowed, self.magnitude, self.counts)
         sub = Subproblem(program, index, x, Mode.EXACT if smooth else Mode.KNOTS)
         advice = "give them a positive penalty weight, or add a ridge"
@@ -202,7 +212,8 @@ class Problem:
         gradient = None if start is None or self.shortlists else self.gradient(start)
         if start is None or (gradient is not None and not gradient.sum().isfinite()):
             start, gradient = self.origin(lambda first: lambdas[-1], budget)
-            yield from (replace(start, lam=lam, knot=True) for lam in lambdas if lam >= start.lam)
+            higher = (above(self.terms, start, lam) for lam in lambdas if lam >= start.lam)
+            yield from (replace(node, knot=True) for node in higher)
             lambdas = [lam for lam in lambdas if lam < start.lam]
         if not lambdas:
             return
@@ -244,10 +255,10 @@ class Problem:
 
     def admissible(self, start: Node) -> Node:
         """A warm start without what this problem forbids."""
-        keep = self.allowed[start.index]
-        if isinstance(self.penalty, L1) and self.penalty.positive:
-            keep &= self.penalty.free[start.index] | (start.values > 0)
-        return Node(start.lam, start.index[keep], start.values[keep], start.direction[keep])
+        keep, values = self.allowed[start.index], start.values
+        if isinstance(self.penalty, Box):
+            values = self.penalty.restrict(start.index).feasible(values)
+        return Node(start.lam, start.index[keep], values[keep], start.direction[keep])
 
     def between(self, upper: Node, lam: float, guess: Tensor) -> Node:
         """The solution at `lam` on the curved segment below `upper`."""
@@ -290,6 +301,19 @@ class Problem:
                 "the active features have no finite unpenalised fit, as when they separate the "
                 "classes; refit a smaller model, or add a ridge"
             ) from error
+
+
+def above(terms: Terms, node: Node, lam: float) -> Node:
+    """The solution at a larger λ, from one with no active term.
+
+    Nothing moves but a graph's penalised diagonal, where 1/Ωᵢᵢ = Sᵢᵢ + λ·weight.
+    """
+    if not terms.penalises_diagonal:
+        return replace(node, lam=lam)
+    weights = terms.weights[node.index] * (terms.term[node.index] < 0)
+    return replace(
+        node, lam=lam, values=node.values / (1 + weights * (lam - node.lam) * node.values)
+    )
 
 
 def _dependent(start: Expansion) -> Tensor:

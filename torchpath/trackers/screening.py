@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
 from itertools import islice
 
@@ -17,15 +16,15 @@ from ..solvers.nodes import Node
 from ..solvers.program import Program
 from ..solvers.subproblem import Mode, Step, Subproblem
 
-OFF = os.environ.get("OFF", "").split()
-
 Track = Callable[[Subproblem, Node], Iterator[Step]]
 """Starts a tracker on a working set, from a node."""
 
 SPARE = 48
 """The inactive coordinates in a first working set: a few batches' worth of entries."""
-_BATCH = 8
-"""The fewest steps that one matrix product checks. Up to here it costs little more than one."""
+_BATCH = 12
+"""The steps that one matrix product checks. Up to here it costs little more than one."""
+_BULGE = 0.25
+"""The most by which a curve is taken to rise above its chord, as a share of λ."""
 
 
 class Screen:
@@ -37,7 +36,6 @@ class Screen:
     def __init__(self, program: Program, curved: bool) -> None:
         self.program, self.penalty, self.allowed = program, program.penalty, program.allowed
         self.curved, self.count = curved, int(program.allowed.sum())
-        self.spare, self.batch = SPARE, _BATCH
 
     def nodes(self, track: Track, last: Node, gradient: Tensor) -> Iterator[Node]:
         """The checked nodes after `last`, where the gradient is given."""
@@ -51,7 +49,7 @@ class Screen:
                 return
             outside = self.allowed.index_fill(0, sub.index, False)
             while True:
-                (steps, ending), before = _take(stream, self.batch), last
+                (steps, ending), before = _take(stream, _BATCH), last
                 entries, valid = self._check(sub, last, steps, outside)
                 for step in steps[:valid]:
                     yield (last := sub.node(step))
@@ -59,33 +57,23 @@ class Screen:
                 if last.lam < before.lam:
                     missed = torch.zeros_like(missed)
                 if valid < len(steps):
-                    if "later" not in OFF:
-                        missed |= strongest(entries[valid:].amax(0) * outside, self.spare // 2)
-                    missed |= strongest(entries[valid] * outside, self.spare)
+                    missed |= strongest(entries[valid] * outside, SPARE)
                     # Without progress the working set only grows, or it could cycle.
                     missed[sub.index] |= last.lam == before.lam
-                    if "failed" not in OFF:
-                        missed[sub.node(steps[valid]).index] = True
-                    if "grow" not in OFF:
-                        self.spare = int(1.5 * self.spare)
                     break
                 if ending is not None:
                     raise ending
-                if len(steps) < self.batch:
+                if len(steps) < _BATCH:
                     return
-                if "batch" not in OFF:
-                    self.batch = max(_BATCH, min(self.spare // 4, 2**22 // self.count))
-                if "fifth" not in OFF:
-                    self.spare = max(self.spare, len(sub.index) // 5)
                 waiting = entry.index_fill(0, last.index, 0)
-                if "early" not in OFF and (strongest(waiting, self.spare // 2) & outside).any():
+                if (strongest(waiting, SPARE // 2) & outside).any():
                     break  # A miss is near, and would waste a batch.
 
     def _working_set(
         self, node: Node, entry: Tensor, missed: Tensor, previous: Subproblem | None
     ) -> Subproblem:
         keep = missed | self.penalty.free | (self.penalty.weights == 0)
-        keep |= strongest(entry.index_fill(0, node.index, 0), self.spare)
+        keep |= strongest(entry.index_fill(0, node.index, 0), SPARE)
         keep[node.index] = True
         if previous is not None:
             keep[previous.held()] = True
@@ -114,7 +102,7 @@ class Screen:
         lambdas = [last.lam, *(step.lam for step in steps)]
         for i in range(1, len(lambdas)):
             # A curve may pass its bound between two nodes that are both a little inside it.
-            margin = min(0.25, (1 - lambdas[i] / lambdas[i - 1]) ** 2) if self.curved else 0.0
+            margin = min(_BULGE, (1 - lambdas[i] / lambdas[i - 1]) ** 2) if self.curved else 0.0
             if not highest[i] <= lambdas[i] * (1 - margin):
                 return entries, i - 1
         return entries, len(steps)

@@ -1,0 +1,96 @@
+"""The labels of a table's rows and columns, and arguments that carry labels of their own."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import InputError
+
+Labels = Sequence[Any]
+"""The index of a data frame. A `range` stands for the default one, which may mean nothing."""
+
+
+def column_names(X: Any) -> list[str] | None:
+    """The column names of a pandas or Polars data frame, or of an Arrow table."""
+    kind = next((name for name in ("column_names", "columns") if hasattr(type(X), name)), None)
+    return None if kind is None else [str(name) for name in getattr(X, kind)]
+
+
+def row_labels(*values: Any) -> Labels | None:
+    """The index of the first pandas object among `values`."""
+    index = next((value.index for value in values if hasattr(type(value), "iloc")), None)
+    return None if index is None else _labels(index)
+
+
+def _labels(index: Any) -> Labels:
+    numbers = range(len(index))
+    return numbers if (labels := index.tolist()) == list(numbers) else labels
+
+
+def by_row(name: str, value: Any, rows: Labels | None) -> Any:
+    """`value` in the order of `rows`, if both have labels."""
+    own = row_labels(value)
+    if own is None or rows is None:
+        return value
+    if own == rows or len(own) != len(rows):
+        return value if value.ndim > 1 else value.to_numpy()
+    numbered = isinstance(own, range) or isinstance(rows, range)
+    order = _order(own, rows)
+    if order is None and not numbered:
+        raise InputError(
+            f"the index of {name} does not match that of the rows; reindex it, or pass "
+            f"{name}.to_numpy() to match by position"
+        )
+    if numbered:
+        how = "position" if order is None else "label"
+        warnings.warn(
+            f"the index of {name} differs from that of the rows, and they are matched by {how}; "
+            f"give both one index, or pass {name}.to_numpy() to match by position",
+            stacklevel=3,
+        )
+    return value.to_numpy() if order is None else value.to_numpy()[order]
+
+
+def by_rows(X: Any, **values: Any) -> tuple[Labels | None, list[Any]]:
+    """The labels of the rows, and each of `values` in their order."""
+    rows = row_labels(X, *values.values())
+    return rows, [by_row(name, value, rows) for name, value in values.items()]
+
+
+def by_feature(name: str, value: Any, features: Labels | None) -> Any:
+    """A Series with an entry for each feature, or a frame with a column, in the features' order."""
+    if row_labels(value) is None:
+        return value
+    array, labels = value.to_numpy(), _labels(value.axes[-1])
+    order = feature_order(name, labels, features)
+    if array.ndim == 2 and len(array) == len(labels) and set(value.index) == set(labels):
+        array = array[_order(_labels(value.index), labels) or slice(None)][order or slice(None)]
+    return array if order is None else array[..., order]
+
+
+def feature_order(name: str, labels: Labels, features: Labels | None) -> list[int] | None:
+    """Where each feature is among `labels`; None to take them as they come."""
+    own, wanted = [str(label) for label in labels], [str(f) for f in features or ()]
+    order = _order(own, wanted)
+    if order is not None or isinstance(labels, range):
+        return order
+    if set(own) & set(wanted) and own != wanted:
+        odd = sorted(set(own) ^ set(wanted))[:3] or "a repeated label"
+        raise InputError(f"the labels of {name} and of what it is for differ in {odd}")
+    if own != wanted:
+        warnings.warn(
+            f"the labels of {name} are not the names of the columns, so it is taken in its own "
+            f"order; give X those names, or pass {name}.to_numpy()",
+            stacklevel=3,
+        )
+    return None
+
+
+def _order(own: Labels, wanted: Labels) -> list[int] | None:
+    """The permutation that takes `own` to `wanted`, if there is just one."""
+    place = {label: i for i, label in enumerate(own)}
+    if not len(own) == len(place) == len(wanted) or place.keys() != set(wanted):
+        return None
+    return [place[label] for label in wanted]

@@ -1,0 +1,82 @@
+"""Counts out of trials, soft labels, and several labels a row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs import Data
+from ..linalg.shards import Shards
+from ..objectives.base import Sample
+from .linear_model import LinearModel
+
+
+class Binomial(LinearModel):
+    """The mean over trials of log(1 + exp(η)) − pη, where p is a row's share of successes.
+
+    `predict` gives the chance of a success. With k columns in y, the k losses are summed and
+    `coef` is (k, p).
+
+    Args:
+        X: (n, p).
+        y: (n,) or (n, k): successes out of `trials`, or without those, numbers from 0 to 1.
+        trials: one number, or one for each row. A row counts as that many rows of 0 and 1.
+        options: those of every linear model.
+    """
+
+    _link = "logit"
+
+    def __init__(self, X: Data, y: Data, trials: Data = None, **options: Any) -> None:
+        weights, offset = options.pop("weights", None), options.pop("offset", None)
+        with Shards(options.get("process_group")).together():
+            index, given = inputs.by_rows(X, y=y, trials=trials, weights=weights, offset=offset)
+            y, trials, weights, offset = given
+            if trials is not None:
+                device = inputs.common_device(X=X, y=y, trials=trials, weights=weights)
+                y, trials = _shares(
+                    y, trials, X.shape[0] if hasattr(X, "shape") else len(X), device
+                )
+                weights = trials * inputs.sample_weights(weights, len(trials), device)
+        super().__init__(X, y, weights=weights, offset=offset, **options)
+        self.index = index
+
+    def _response(self, y: Data) -> Tensor:
+        shares = inputs.per_row("y", y, len(self.weights), self.weights.device, wide=True)
+        rule = "without trials= it is a share, from 0 to 1"
+        inputs.require("y", shares, (shares >= 0) & (shares <= 1), rule)
+        self.outputs = 1 if shares.ndim == 1 else shares.shape[1]
+        means = (self._mean(v.detach(), self.weights.detach()) for v in (shares, 1 - shares))
+        if self.intercept and (constant := torch.minimum(*means).view(-1) <= 0).any():
+            column = f"column {int(constant.nonzero()[0])} of " * (self.outputs > 1)
+            raise InputError(f"{column}y has no successes or no failures, so no finite fit exists")
+        return shares
+
+    def _value(self, eta: Tensor, y: Tensor) -> Tensor:
+        return y * softplus(-eta, threshold=40) + (1 - y) * softplus(eta, threshold=40)
+
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        # Unlike sigmoid(η) − y, this keeps its relative accuracy when the classes separate.
+        return (1 - y) * eta.sigmoid() - y * (-eta).sigmoid()
+
+    def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.sigmoid() * (-eta).sigmoid()
+
+    def _sample(self, total: float) -> Sample:
+        return Sample(total, total, responses=self.outputs, separable=not self.ridge.any())
+
+
+def _shares(y: Data, trials: Data, rows: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each row's share of successes, and its trials."""
+    successes = inputs.per_row("y", y, rows, device, wide=True)
+    counts = inputs.dense("trials", trials, device)
+    counts = inputs.per_row("trials", counts if counts.ndim else counts.expand(rows), rows, device)
+    inputs.require("trials", counts, counts >= 0, "it cannot be negative")
+    most = counts if successes.ndim == 1 else counts[:, None]
+    valid = (successes >= 0) & (successes <= most)
+    inputs.require("y", successes, valid, "successes are counted from 0 to the row's trials")
+    return successes / most.where(most > 0, 1.0), counts
