@@ -118,9 +118,9 @@ def test_nothing_is_lost(error, raised, stop, monkeypatch):
 
 def test_progress_shows_only_on_long_runs(monkeypatch, capsys):
     loss = make_case("Logistic").loss()
-    monkeypatch.setattr(recorder, "_PATIENCE", 1e9)
+    monkeypatch.setattr(recorder, "PATIENCE", 1e9)
     tp.trace(loss)
-    monkeypatch.setattr(recorder, "_PATIENCE", -1)
+    monkeypatch.setattr(recorder, "PATIENCE", -1)
     tp.trace(loss, progress=False)
     assert not capsys.readouterr().err
     tp.trace(loss)

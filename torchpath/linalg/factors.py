@@ -20,12 +20,17 @@ class Indefinite(Exception):
     """The block has a clearly negative eigenvalue, or is not finite."""
 
 
-def cholesky(block: Tensor, floor: Tensor) -> Tensor:
-    """The lower factor of block + diag(floor), or a higher floor if need be. Overwrites block."""
+def cholesky(block: Tensor, floor: Tensor, checked: bool = True) -> Tensor:
+    """The lower factor of block + diag(floor), or a higher floor if need be. Overwrites block.
+
+    Unless it is `checked`, which waits for the device, a failure gives a factor of NaN.
+    """
     diagonal = block.diagonal()
     for boost in (1.0, 1e2, 1e4, 1e6):
         diagonal.add_(floor, alpha=boost)
         factor, info = torch.linalg.cholesky_ex(block)
+        if not checked:
+            return factor.masked_fill_(info.bool(), torch.nan)
         if not info:
             return factor
     raise Indefinite
@@ -42,9 +47,9 @@ class InverseRoot:
         self._room, self.root, self.pivots = root, root, pivots
 
     @classmethod
-    def of(cls, matrix: Tensor, index: Tensor, floor: Tensor) -> InverseRoot:
+    def of(cls, matrix: Tensor, index: Tensor, floor: Tensor, checked: bool = True) -> InverseRoot:
         block = matrix.index_select(0, index).index_select(1, index)
-        factor = cholesky(block, floor.index_select(0, index))
+        factor = cholesky(block, floor.index_select(0, index), checked)
         identity = torch.eye(len(index), dtype=matrix.dtype, device=matrix.device)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
         root = matrix.new_zeros(len(index), len(matrix)).index_copy_(1, index, inverse)
@@ -98,10 +103,12 @@ class InverseRoot:
 class Factorization:
     """A factorization made afresh: Cholesky if the block is positive definite, else LU."""
 
-    def __init__(self, block: Tensor, index: Tensor, floor: Tensor, definite: bool) -> None:
+    def __init__(
+        self, block: Tensor, index: Tensor, floor: Tensor, definite: bool, checked: bool
+    ) -> None:
         self.index, self.floor, self.definite = index, floor, definite
         if definite:
-            self.factor = cholesky(block, floor.index_select(0, index))
+            self.factor = cholesky(block, floor.index_select(0, index), checked)
         else:
             block.diagonal().add_(floor.index_select(0, index))
             self.factor, self.order, _ = torch.linalg.lu_factor_ex(block)

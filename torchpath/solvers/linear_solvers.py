@@ -89,6 +89,10 @@ class Direct(LinearSolver):
         self.active: ActiveSet | None = None
         self.lazy_rows = False
         """Whether to form only the rows of H asked for, while few coordinates are active."""
+        self.accurate_at: Expansion | None = None
+        """A point other than the anchor at which H is known to be nearly right."""
+        self.checked = True
+        """Whether each factorization is checked at once. If not, a failure shows later as NaN."""
         self.known: set[int] | None = None
         self.extra_iterations = 0.0
         """Iterations lost to staleness since the last refresh."""
@@ -104,6 +108,7 @@ class Direct(LinearSolver):
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor, self.factor, self.extra_iterations = expansion, None, 0.0
+        self.accurate_at = None
         if self.lazy_rows and self.active is not None and 3 * self.active.count < len(self.h):
             self.hessian, self.known = torch.zeros_like(self.hessian), set()
         else:
@@ -136,9 +141,9 @@ class Direct(LinearSolver):
             if penalty_hessian is not None:
                 block += penalty_hessian.block(active.index)
                 floor = floor.index_add(0, active.index, block.diagonal().abs(), alpha=2e-16)
-            self.factor = Factorization(block, active.index, floor, self.definite)
+            self.factor = Factorization(block, active.index, floor, self.definite, self.checked)
         elif not self._updated(active):
-            self.factor = InverseRoot.of(self.hessian, active.index, self.floor)
+            self.factor = InverseRoot.of(self.hessian, active.index, self.floor, self.checked)
         self.active = active
 
     def _updated(self, active: ActiveSet) -> bool:

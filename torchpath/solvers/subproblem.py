@@ -95,6 +95,8 @@ class Subproblem:
         self._given = x, known
         self.solver = self._solver(mode, previous)
         self.approximate = self.loss.inexact or isinstance(self.solver, QuasiNewton)
+        self.hasty = objective.closed_form and objective.smoothness is Smoothness.SMOOTH
+        """Whether to put off checking factors. A user's loss might not bear a failure's NaN."""
         weights = self.penalty.weights
         # Errors seldom add up in a pinned coordinate, and a certificate would show it.
         free = min(objective.free_tolerance, 1 if self.loss.inexact else 1 / objective.summands)

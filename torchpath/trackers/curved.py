@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,14 @@ _SHORT = 0.02
 """Under this share, a parabola follows the slacks as well as a cubic."""
 _ROUGH = 2e-3
 """The error in a tangent that is good enough to predict by."""
+_NEARLY_LINEAR = 0.03
+"""A step that moves x by less than this share of its size is near, however far λ falls."""
+_FAR = 2e-3
+"""After a step of this share of λ, the tangent misses the path by many times the tolerance."""
+_SHARPER = 30
+"""The allowance for rounding is a bound. Most problems can be solved to this many times less."""
+_MARGINS = 10
+"""An interpolated slack may be this many margins below zero, since the interpolation is rough."""
 _NEAR_THE_EDGE = 1e-3
 """The coefficients grow without bound as λ nears the least with a solution; this is near enough."""
 _PROBES = [0, 1e-4, 1e-3, 1e-2, *(i / 24 for i in range(1, 24)), 0.99, 0.999, 0.9999, 1]
@@ -43,6 +52,8 @@ class Curved(Homotopy):
         super().__init__(sub, end)
         self.jump, self.measured, self.restart_gap = jump, math.inf, 1e-10
         self.rounding = 0.0
+        self.integrated = False
+        """Whether torchdiffeq has had a part in the present segment."""
         self.obstacles: set[type[Exception]] = set()
         s = sub.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
@@ -52,7 +63,8 @@ class Curved(Homotopy):
         weights = self.sub.penalty.weights
         # Rounding blurs each coordinate's λ by this much per unit of size. The path goes on while
         # the sharpest can be told apart, unless its curvature has all but faded away.
-        roundings = (self.sub.group_scale / weights)[weights > 0].tolist() or [0.0]
+        blurs = (self.sub.group_scale / weights).tolist()
+        roundings = [blur for blur in blurs if blur < math.inf] or [0.0]
         self.rounding = max(self.rounding, ROUNDING * max(roundings))
         self.resolution = max(ROUNDING * min(roundings), 1e-4 * self.rounding)
 
@@ -60,7 +72,7 @@ class Curved(Homotopy):
         self.obstacles.clear()
         if self.sub.unbounded(point.expansion, point.lam, _NEAR_THE_EDGE):
             raise Halt(Stop.UNBOUNDED)
-        if (null := self.null_direction(point, prediction.tangent)) is not None:
+        if (null := self.null_direction(point, prediction)) is not None:
             reached = self._exchange(point, prediction, null)
         else:
             reached = self._certify(point, prediction, self._reach(point, prediction))
@@ -74,6 +86,10 @@ class Curved(Homotopy):
             stop = self._lost_in_rounding(point, prediction, reached)
         if stop:
             raise Halt(stop)
+        if reached.event is not None or reached.lam <= self.end:
+            self.sub.counts.segments_by_ode += self.integrated
+            self.sub.counts.segments_by_newton += not self.integrated
+            self.integrated = False
         return reached
 
     def _lost_in_rounding(
@@ -97,16 +113,14 @@ class Curved(Homotopy):
 
     def _at_rest(self, point: Point, prediction: Prediction) -> bool:
         """Whether nothing is left to happen, as when the first knot is mere rounding."""
-        return (
-            prediction.event is None and point.lam * prediction.tangent.length <= 1e-12 * point.size
-        )
+        return prediction.event is None and point.lam * prediction.length <= 1e-12 * point.size
 
     def _reach(self, point: Point, prediction: Prediction) -> Point | None:
         """A later point on this segment: at the next event, or a stride on. Not yet checked."""
         step, event = prediction.step, prediction.event
         if step >= point.lam - self.end:
             step, event = point.lam - self.end, None
-        nearly_linear = step * prediction.tangent.length <= 0.03 * point.size
+        nearly_linear = step * prediction.length <= _NEARLY_LINEAR * point.size
         if self.jump:
             near = nearly_linear or step <= _STRIDE * point.lam
         else:  # No integration in log λ reaches 0.
@@ -118,10 +132,14 @@ class Curved(Homotopy):
             if reached is not None:
                 return reached
         floor = max(self.end, (1 - _STRIDE) * point.lam)
-        if (arrival := ode.integrate(self.sub, point, prediction, floor)) is None:
+        try:
+            x, lam, event = newton.hasty(
+                self.sub, partial(ode.integrate, self.sub, point, prediction, floor)
+            )
+        except (Indefinite, newton.Outside):
             self.sub.solver.refresh(point.expansion)
             return None
-        x, lam, event = arrival
+        self.integrated = True
         return self._land(point, prediction, x, point.lam - lam, event)
 
     def _exchange(self, point: Point, prediction: Prediction, null: Tensor) -> Point:
@@ -136,10 +154,10 @@ class Curved(Homotopy):
             return self._restart(point)
         system, x = system.toggled(int(event), point.x + length * null, *at[1:])
         try:
-            expansion, _ = newton.correct(self.sub, system, x, point.lam, point.size)
+            expansion, _, size = newton.correct(self.sub, system, x, point.lam, point.size)
         except (newton.Diverged, newton.Outside, Indefinite):
             raise Halt(Stop.SINGULAR) from None
-        return Point(point.lam, expansion.x, expansion, system, float(self.sub.size(expansion.x)))
+        return Point(point.lam, expansion.x, expansion, system, size)
 
     def _land(
         self, point: Point, prediction: Prediction, x: Tensor, step: float, event: int | None
@@ -148,17 +166,17 @@ class Curved(Homotopy):
         lam = self.end if step >= point.lam - self.end else point.lam - step
         solver, anchor = self.sub.solver, self.sub.solver.anchor
         try:
-            expansion, lam = newton.correct(self.sub, point.system, x, lam, point.size, event)
+            start = self.sub, point.system, x, lam, point.size, event, step > _FAR * point.lam
+            expansion, lam, size = newton.hasty(self.sub, partial(newton.correct, *start))
         except (newton.Diverged, newton.Outside, Indefinite) as obstacle:
             self.obstacles.add(type(obstacle))
             if solver.anchor is not anchor:  # It now lies wherever Newton ran off to.
                 solver.refresh(point.expansion)
             return None
         if point.size * self.rounding > 3e-9 * lam > 0:
-            # The allowance for rounding is a bound, and most problems can do far better.
             with suppress(newton.Diverged, newton.Outside, Indefinite):
-                start = (self.sub, point.system, expansion.x, lam)
-                expansion, lam = newton.correct(*start, point.size / 30, event)
+                again = (self.sub, point.system, expansion.x, lam, point.size / _SHARPER, event)
+                expansion, lam, size = newton.correct(*again)
         if event is not None:
             if lam <= self.end:
                 return self._land(point, prediction, expansion.x, math.inf, None)
@@ -170,11 +188,10 @@ class Curved(Homotopy):
                 <= 3 * step + rounding
             ):
                 return None
-        size = float(self.sub.size(expansion.x))
         if lam < 0.1 * point.lam:
             # A gradient that only fades away at infinity also passes for zero.
             drift = float(self.sub.scale @ (expansion.x - x).abs())
-            if drift > point.lam * prediction.tangent.length + 1e-9 * size:
+            if drift > point.lam * prediction.length + 1e-9 * size:
                 return None
         if lam == 0 and self.sub.objective.separable and runs_away(self.sub, expansion):
             if prediction.event is None:
@@ -198,7 +215,7 @@ class Curved(Homotopy):
                 continue
             span = left.lam - right.lam
             try:
-                crossing = self._crossing(left, prediction, right)
+                crossing = newton.hasty(self.sub, partial(self._crossing, left, prediction, right))
             except (newton.Outside, Indefinite) as obstacle:
                 self.obstacles.add(type(obstacle))
                 right, step = None, span
@@ -227,17 +244,19 @@ class Curved(Homotopy):
             slack,
             prediction.margin,
             self.margin(right),
-            self.scale,
+            self.scale * noise,
             prediction.rate,
         ]
         basis = self.parabola
         if span > _SHORT * left.lam and right.lam > 0:
             tangent = self.tangent(right)
             rows.append(self.rates(right, tangent))
-            basis, noise = self.cubic, noise + tangent.noise
-        lengths = slack.new_tensor([1, 1, 10, 10, noise * span, span, span][: len(rows)])
-        values = (basis * lengths) @ torch.stack(rows)
-        negative = (values[1:].amin(1) < 0).tolist()
+            basis, rows[4] = self.cubic, self.scale * (noise + tangent.noise)
+        values = torch.add(basis[0], basis[1], alpha=span) @ torch.stack(rows)
+        lowest = values[1:].amin(1).tolist()
+        if math.isnan(sum(lowest)):
+            raise newton.Outside
+        negative = [value < 0 for value in lowest]
         if not any(negative):
             return None
         probe = negative.index(True) + 1
@@ -284,11 +303,16 @@ class Curved(Homotopy):
 def _interpolants(s: Tensor) -> tuple[Tensor, Tensor]:
     """The weights at s of two slacks, their margins, the noise and the rates: cubic, parabola.
 
-    The departure from the chord is exaggerated in the middle, to err on the side of a second look.
+    Each is a pair: a constant, and a multiple of the span. The departure from the chord is
+    exaggerated in the middle, to err on the side of a second look.
     """
     hump = s * (1 - s)
     bulge = hump * (1 + 2 * hump)
-    shared = [1 - s, s, hump]
-    skew = bulge * (1 - 2 * s)
-    cubic = torch.stack([1 - s + skew, s - skew, *shared, bulge * (1 - s), -bulge * s], 1)
-    return cubic, torch.stack([1 - s + bulge, s - bulge, *shared, bulge], 1)
+    skew, zero = bulge * (1 - 2 * s), torch.zeros_like(s)
+
+    def weights(left: Tensor, right: Tensor, *rates: Tensor) -> Tensor:
+        constant = [left, right, _MARGINS * (1 - s), _MARGINS * s, *[zero] * (1 + len(rates))]
+        return torch.stack([torch.stack(constant, 1), torch.stack([*[zero] * 4, hump, *rates], 1)])
+
+    cubic = weights(1 - s + skew, s - skew, bulge * (1 - s), -bulge * s)
+    return cubic, weights(1 - s + bulge, s - bulge, bulge)

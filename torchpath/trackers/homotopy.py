@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,9 @@ from ..solvers.nodes import Node
 from ..solvers.subproblem import ROUNDING, Step, Subproblem
 from . import newton
 from .newton import Tangent
+
+_LEAST_STEP, _LEAST_WAYPOINT = 1e-10, 1e-3
+"""Steps to an event or to a waypoint, as shares of λ, under which a long run is no progress."""
 
 
 @dataclass
@@ -39,6 +43,9 @@ class Prediction:
     slack: Tensor
     rate: Tensor
     margin: Tensor
+    noise: float
+    length: float
+    """The tangent's two scalars, on the host."""
     step: float = math.inf
     """How far λ falls until `event`, to first order."""
     event: int | None = None
@@ -65,14 +72,14 @@ class Homotopy(ABC):
             self.sub, point.expansion, point.system, aim, penalty_hessian, self.tangent_accuracy
         )
 
-    def null_direction(self, point: Point, tangent: Tangent) -> Tensor | None:
+    def null_direction(self, point: Point, prediction: Prediction) -> Tensor | None:
         """The null vector of a singular active Hessian, if the tangent is mostly along one."""
-        if tangent.length * point.lam < 3 * point.size:
+        if prediction.length * point.lam < 3 * point.size:
             return None
         # Inverse iteration leaves what the pivot floor holds up, and damps all the rest.
         solver = self.sub.solver
-        null = solver.solve(solver.floor * tangent.dx)
-        if not self.sub.scale @ null.abs() > 0.01 * tangent.length:
+        null = solver.solve(solver.floor * prediction.tangent.dx)
+        if not self.sub.scale @ null.abs() > 0.01 * prediction.length:
             return None
         return solver.solve(solver.floor * null)
 
@@ -93,7 +100,7 @@ class Homotopy(ABC):
             yield self.record(point, turned)._replace(restart=restart)
             restart = False
             previous, point = point, self.advance(point, prediction)
-            least = 1e-10 if point.event is not None else 1e-3
+            least = _LEAST_STEP if point.event is not None else _LEAST_WAYPOINT
             short_steps = short_steps + 1 if point.lam > previous.lam * (1 - least) else 0
             if short_steps > 1000 + 10 * len(prediction.slack):
                 raise PathError(f"the path makes no progress at λ = {point.lam:.6g}")
@@ -146,16 +153,24 @@ class Homotopy(ABC):
         tangent = self.tangent(point)
         slack, rate, margin = self.slacks(point), self.rates(point, tangent), self.margin(point)
         at_zero = torch.add(slack, rate, alpha=point.lam).add_(margin, alpha=2)
-        steady = at_zero.add_(self.scale, alpha=tangent.noise * point.lam) >= 0
+        steady = at_zero.addcmul_(self.scale, tangent.noise, value=point.lam) >= 0
         for i in excluded:
             steady[i] = True
         # Among slacks that reach zero together, and among those already there, the first wins.
         room, fall = torch.addcmul(slack, margin, self.priority), -rate
         times = torch.stack([torch.where(room > 0, room / fall, self.priority), slack / fall])
-        first, step, event, _ = torch.cat(times.masked_fill_(steady, math.inf).min(1)).tolist()
-        if first == math.inf:
-            return Prediction(tangent, slack, rate, margin)
-        return Prediction(tangent, slack, rate, margin, step if first > 0 else 0.0, int(event))
+        scalars = (
+            *times.masked_fill_(steady, math.inf).min(1),
+            tangent.noise[None],
+            tangent.length[None],
+        )
+        first, step, event, _, noise, length = torch.cat(scalars).tolist()
+        if not math.isfinite(noise):
+            raise newton.Outside
+        prediction = Prediction(tangent, slack, rate, margin, noise, length)
+        if first < math.inf:
+            prediction.step, prediction.event = step if first > 0 else 0.0, int(event)
+        return prediction
 
     def resolve_ties(self, point: Point) -> tuple[Point, Prediction, bool]:
         """Find the active set on which the path goes on, and say whether it is another one.
@@ -173,11 +188,10 @@ class Homotopy(ABC):
                 toggled ^= {self.identity(i)}
                 point = self.toggle(point, i)
             if toggled in seen:
-                excluded.update(
-                    events
-                )  # Only rounding repeats an active set. The next step is checked.
+                # Only rounding repeats an active set. The next step is checked.
+                excluded.update(events)
             seen.add(toggled)
-            prediction = self.predict(point, excluded)
+            prediction = newton.hasty(self.sub, partial(self.predict, point, excluded))
             if prediction.event is not None and prediction.step == 0:
                 events = [prediction.event]
             elif len(seen) > 1 and not swept and (events := self.idle(point, prediction)):
@@ -188,6 +202,6 @@ class Homotopy(ABC):
     def idle(self, point: Point, prediction: Prediction) -> list[int]:
         """The exits of whatever a tie has left active, but at zero and not moving."""
         exits = point.system.exits()
-        drift = prediction.rate.abs() - prediction.tangent.noise * self.scale
+        drift = prediction.rate.abs() - prediction.noise * self.scale
         still = torch.maximum(prediction.slack / 4, drift * point.lam) <= prediction.margin
         return (still[: len(exits)] & exits).nonzero()[:, 0].tolist()

@@ -22,6 +22,7 @@ from . import newton
 from .homotopy import Homotopy, Point, Prediction
 
 _AUDIT = 16
+"""A quadratic's gradient is computed afresh after so many steps, before rounding can build up."""
 
 
 class Linear(Homotopy):
@@ -65,14 +66,10 @@ class Linear(Homotopy):
         x = torch.add(point.x, prediction.tangent.dx, alpha=step)
         self.taken += 1
         # A quadratic's gradient follows from the tangent, so only now and then is it audited.
-        audit = (
-            self.taken % _AUDIT == 0
-            or event is None
-            or step * prediction.tangent.length > point.size
-        )
+        audit = self.taken % _AUDIT == 0 or event is None or step * prediction.length > point.size
         if isinstance(self.sub.loss, Quadratic) and not audit:
             gradient = torch.add(point.expansion.gradient, prediction.tangent.dg, alpha=step)
-            size = point.size + step * prediction.tangent.length
+            size = point.size + step * prediction.length
             return Point(lam, x, self.sub.loss.at(x, gradient), point.system, size, event)
         new = Point(lam, x, self.expand(x), point.system, point.size, event)
         residual = point.system.equations(x, new.expansion.gradient, lam).residual
@@ -81,7 +78,7 @@ class Linear(Homotopy):
         new.size, error = torch.stack([self.sub.size(x), errors.max()]).tolist()
         # A jump along a null direction is part of the path only if something soon blocks it.
         far = new.size > (point.size + self.reach) * (3 if event is None else 100)
-        if far and self.null_direction(point, prediction.tangent) is not None:
+        if far and self.null_direction(point, prediction) is not None:
             raise Halt(Stop.SINGULAR)
         if not error * point.size <= 1e3 * max(new.size, point.size):
             raise PathError(f"rounding has broken the optimality conditions at λ = {lam:.6g}")

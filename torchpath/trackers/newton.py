@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,6 +16,17 @@ from ..solvers.subproblem import ROUNDING, Subproblem
 
 ACCURACY = 2e-10
 """The violation, over λ, at which the corrector stops."""
+_ITERATIONS = 40
+"""Far more than Newton's method needs, even with a stale Hessian, if it converges at all."""
+_STALLED, _STRIKES = 0.5, 2
+"""A fresh Hessian that leaves more than this share of the error, more often than this, fails."""
+_NEARLY = 20.0
+"""Tolerances within which a point is accepted, once rounding stops Newton's method."""
+_SLOW = 0.3
+"""A refinement of the tangent that leaves more than this share of its error needs a new factor."""
+_CLOSE = 1e-3
+"""The corrector's last contraction measures how stale its Hessian is. Under this, it hardly is."""
+Result = TypeVar("Result")
 
 
 class Outside(Exception):
@@ -25,14 +37,39 @@ class Diverged(Exception):
     """Newton's method did not converge from this start."""
 
 
+class Corrected(NamedTuple):
+    expansion: Expansion
+    lam: float
+    size: float
+
+
 class Tangent(NamedTuple):
-    """How x and the gradient move as λ falls by 1. The error in dg is under noise·scale."""
+    """How x and the gradient move as λ falls by 1. The error in dg is under noise·scale.
+
+    The two scalars stay on the device, so that a caller can read them together with its own.
+    """
 
     dx: Tensor
     dg: Tensor
-    noise: float
-    length: float
+    noise: Tensor
+    length: Tensor
     """Σ scale·|dx|."""
+
+
+def hasty(sub: Subproblem, work: Callable[[], Result]) -> Result:
+    """Do some work without waiting to check each factor. If it meets NaN, do it again with care."""
+    solver = sub.solver
+    assert isinstance(solver, Direct)
+    if sub.hasty:
+        anchor, solver.checked = solver.anchor, False
+        try:
+            return work()
+        except Outside:
+            sub.hasty = False
+            solver.refresh(anchor)
+        finally:
+            solver.checked = True
+    return work()
 
 
 def correct(
@@ -42,39 +79,50 @@ def correct(
     lam: float,
     size: float,
     event: int | None = None,
-    accuracy: float = ACCURACY,
-) -> tuple[Expansion, float]:
-    """Solve the system at `lam`, or with λ unknown and the slack `event` equal to zero."""
+    far: bool = False,
+) -> Corrected:
+    """Solve the system at `lam`, or with λ unknown and the slack `event` equal to zero.
+
+    A start that is known to be `far` takes its first step without a look at its error.
+    """
     solver = sub.solver
     assert isinstance(solver, Direct)
-    level: Lambda = lam if event is None else x.new_tensor(lam)
+    level: Lambda = lam if event is None else torch.full_like(x[0], lam)
     previous, strikes, refreshed = math.inf, 0, False
-    measured, bordered = -1.0, None
-    for iteration in range(40):
-        if not 0.7 * measured <= lam <= 1.5 * measured:
-            tolerance, measured = sub.tolerance(accuracy * lam, size), lam
+    measured, bordered, unread = -1.0, None, list[Tensor]()
+    for iteration in range(_ITERATIONS):
+        if not 0.7 * measured <= lam <= 1.5 * measured:  # Else the tolerance is near enough.
+            tolerance, measured = sub.tolerance(ACCURACY * lam, size), lam
             if event is not None:
                 margin = sub.penalty.per_slack(tolerance)[event]
         expansion = sub.loss.at(x)
         equations = system.equations(x, expansion.gradient, level)
         worst = torch.linalg.vector_norm(equations.residual / tolerance, math.inf)
-        if event is None:
-            error = float(worst)
-        else:
+        if event is not None:
             slack = system.slacks(x, expansion.gradient, level)[event]
-            error, gap, lam = torch.stack([worst, slack / margin, cast(Tensor, level)]).tolist()
-            error = max(error, abs(gap))
-        if not math.isfinite(error):
-            raise Outside
-        if lam < 0:
-            break
-        contraction = error / previous
-        stalled = contraction > 0.5 and refreshed
-        if error <= (1 if lam >= 0.7 * measured else 0) or (stalled and error <= 20):
-            return expansion, lam
-        strikes += stalled
-        if strikes > 2 or (stalled and contraction > 10):
-            break
+        if iteration == 0 and far and not solver.checked:
+            unread = [worst if event is None else worst.maximum((slack / margin).abs())]
+            error, contraction = math.inf, 0.0
+        else:
+            scalars = [worst, sub.scale @ x.abs()]
+            scalars += [] if event is None else [slack / margin, cast(Tensor, level)]
+            values = torch.stack(scalars + unread).tolist()
+            error, length = values[:2]
+            if event is not None:
+                error, lam = max(error, abs(values[2])), values[3]
+            if not math.isfinite(error):
+                raise Outside
+            if lam < 0:
+                break
+            previous, unread = max(values[-1], 1.0) if unread else previous, []
+            contraction = error / previous
+            stalled = contraction > _STALLED and refreshed
+            if error <= (1 if lam >= 0.7 * measured else 0) or (stalled and error <= _NEARLY):
+                solver.accurate_at = expansion if 0 < contraction < _CLOSE else None
+                return Corrected(expansion, lam, length + sub.magnitude)
+            strikes += stalled
+            if strikes > _STRIKES or (stalled and contraction > 10):
+                break
         sub.counts.iterations += 1
         previous, refreshed = error, solver.due(iteration, error, contraction)
         if refreshed:
@@ -105,7 +153,8 @@ def tangent(
     """Solve (H + K)·dx = slope, refining until the residual is `accuracy` of the slope."""
     solver = sub.solver
     assert isinstance(solver, Direct)
-    if solver.cheap and solver.anchor is not expansion:
+    close = solver.accurate_at is expansion and accuracy >= _CLOSE
+    if solver.cheap and solver.anchor is not expansion and not close:
         solver.refresh(expansion)
     solver.follow(system.active, penalty_hessian)
     dx = solver.solve(slope) if guess is None else guess
@@ -114,13 +163,16 @@ def tangent(
         dg = solver.product(dx) if solver.anchor is expansion else expansion.product(dx)
         residual = slope - (dg if penalty_hessian is None else dg + penalty_hessian.times(dx))
         scaled = torch.stack([residual * system.on, slope]).div_(sub.group_scale).abs_().amax(1)
-        error, target, length = torch.cat([scaled, (sub.scale @ dx.abs())[None]]).tolist()
-        if not math.isfinite(error + length):
+        length = sub.scale @ dx.abs()
+        result = Tangent(dx, dg, torch.add(4 * scaled[0], length, alpha=100 * ROUNDING), length)
+        if (solver.anchor is expansion or close) and not solver.checked:
+            return result  # The factor is good enough, and `noise` says how good.
+        error, target, size = torch.cat([scaled, length[None]]).tolist()
+        if not math.isfinite(error + size):
             raise Outside
-        rounding = 1e-13 * length
-        slow = error > 0.3 * previous
-        if error <= accuracy * target + ROUNDING * length or (slow and refreshed):
-            return Tangent(dx, dg, rounding + 4 * error, length)
+        slow = error > _SLOW * previous
+        if error <= accuracy * target + ROUNDING * size or (slow and refreshed):
+            return result
         if slow:
             solver.refresh(expansion)
             solver.follow(system.active, penalty_hessian)

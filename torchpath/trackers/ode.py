@@ -3,62 +3,96 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint_event
+from torchdiffeq import odeint
 
-from ..linalg.factors import Indefinite
 from ..solvers.subproblem import Subproblem
 from . import newton
 from .homotopy import Point, Prediction
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
 """Loose, because the corrector sets the accuracy."""
+_OVERSHOOT = 1.1
+"""The step is this many times the predicted way to the event, so that one step may pass it."""
+_SHORT, _LONGEST = 0.25, 0.5
+"""In log λ: the longest step of the midpoint rule, and of the fourth-order Runge–Kutta rule."""
+_MOST_STEPS = 6
+"""After these the prediction was far off, and the integration ends at a waypoint."""
+
+
+class _State(NamedTuple):
+    x: Tensor
+    slacks: Tensor
 
 
 def integrate(
     sub: Subproblem, point: Point, prediction: Prediction, floor: float
-) -> tuple[Tensor, float, int | None] | None:
-    """Where the segment from `point` first meets an event or λ = `floor`: x, λ and the event.
+) -> tuple[Tensor, float, int | None]:
+    """About where the segment from `point` meets an event or λ = `floor`: x, λ and the event.
 
-    The variable is t = log(λ₀/λ), and the state is x in units that make it about 1. Returns None if
-    the integration fails.
+    The equation is dx/dt = λ·(H + K)⁻¹·slope, in t = log(λ₀/λ).
     """
-    system, span, units = point.system, math.log(point.lam / floor), sub.scale / point.size
-    # A slack that starts at zero would fire at once, so it gets some room to be wrong in.
-    room = 10 * _TOLERANCE * point.lam * sub.penalty.per_slack(sub.tolerance(1, 0))
-    shift = torch.where(prediction.slack <= 4 * prediction.margin, room - prediction.slack, 0.0)
-
-    def velocity(t: Tensor, y: Tensor) -> Tensor:
-        lam, x = point.lam * math.exp(-float(t)), y / units
-        expansion = sub.loss.at(x)
-        _, _, slope, penalty_hessian = system.equations(x, expansion.gradient, lam)
-        return (
-            newton.tangent(sub, expansion, system, slope, penalty_hessian, _TOLERANCE).dx
-            * units
-            * lam
-        )
-
-    def slacks(t: Tensor, y: Tensor) -> Tensor:
-        x = y / units
-        values = system.slacks(x, sub.loss.at(x).gradient, point.lam * (-t).exp())
-        return torch.cat([(values + shift) / room, (span - t)[None]])
-
+    system, solver, span = point.system, sub.solver, math.log(point.lam / floor)
     reach = -math.log1p(-prediction.step / point.lam) if prediction.step < point.lam else span
-    try:
-        t, states = odeint_event(
-            velocity,
-            point.x * units,
-            point.x.new_zeros(()),
-            event_fn=lambda t, y: slacks(t, y).min().nan_to_num(-1.0),
-            rtol=_TOLERANCE,
-            atol=_TOLERANCE * min(1.0, reach),
-            options={"first_step": 1.05 * min(span, reach), "max_num_steps": 50},
+    step = min(_OVERSHOOT * reach, span)
+    step /= math.ceil(step / _LONGEST)
+    end = min(span, _MOST_STEPS * step) * (1 - 1e-12)
+    # A slack that starts at zero would fire at once, so it gets some room to be wrong in.
+    room = sub.penalty.per_slack(sub.tolerance(_TOLERANCE * point.lam, 0))
+    shift = torch.where(prediction.slack <= 4 * prediction.margin, room - prediction.slack, 0.0)
+    states, stages = [_State(point.x, prediction.slack + shift)], list[Tensor]()
+
+    def velocity(t: Tensor, x: Tensor) -> Tensor:
+        lam, dx = (-t).exp() * point.lam, prediction.tangent.dx
+        if stages:
+            expansion = sub.loss.at(x)
+            _, _, slope, penalty_hessian = system.equations(x, expansion.gradient, lam)
+            if step <= _SHORT and penalty_hessian is None:
+                # One refinement with the factor at hand is as accurate as the midpoint rule.
+                dx = stages[-1] + solver.solve(slope - expansion.product(stages[-1]))
+            else:
+                dx = newton.tangent(sub, expansion, system, slope, penalty_hessian, _TOLERANCE).dx
+        stages.append(dx)
+        return dx * lam
+
+    def event(t: Tensor, x: Tensor) -> Tensor:
+        if not stages:
+            return torch.ones_like(t)
+        slacks = system.slacks(x, sub.loss.at(x).gradient, (-t).exp() * point.lam).add_(shift)
+        states.append(_State(x, slacks))
+        # The end is one more event, and it bounds the number of steps.
+        return (
+            slacks.min().nan_to_num(-1.0) if (len(states) - 1) * step < end else -torch.ones_like(t)
         )
-    except (AssertionError, Indefinite, newton.Outside):  # torchdiffeq fails by assertion.
-        return None
-    event = int(slacks(t, states[-1]).argmin())
-    if event == len(shift):
-        return states[-1] / units, floor, None
-    return states[-1] / units, point.lam * math.exp(-float(t)), event
+
+    if not solver.keeps(system.active):
+        solver.follow(system.active, None)
+    method = "midpoint" if step <= _SHORT else "rk4"
+    times = torch.arange(2, dtype=point.x.dtype, device=point.x.device)
+    # With a tolerance wider than the step there is no bisection: Newton's method finds the root.
+    odeint(
+        velocity,
+        point.x,
+        times,
+        event_fn=event,
+        method=method,
+        atol=2 * step,
+        options={"step_size": step},
+    )
+    before, after = states[-2:]
+    shares = (before.slacks / (before.slacks - after.slacks)).where(after.slacks < 0, math.inf)
+    share, first, check = torch.stack([*shares.min(0), after.x.sum() + after.slacks.sum()]).tolist()
+    if not math.isfinite(check):
+        raise newton.Outside
+    start = (len(states) - 2) * step
+    stopped = share >= (last := min(1.0, (span - start) / step))
+    share = last if stopped else share
+    # A parabola, from the velocity at the start of the last step.
+    straight = stages[-2 if method == "midpoint" else -4] * (point.lam * math.exp(-start) * step)
+    x = before.x + share * straight + share**2 * (after.x - before.x - straight)
+    t = start + share * step
+    lam = floor if t >= span * (1 - 1e-12) else point.lam * math.exp(-t)
+    return x, lam, None if stopped else int(first)

@@ -28,6 +28,7 @@ from ..solvers.nodes import Node
 _ZERO = 1e-11
 """A residual, rate or multiplier under this share of its scale counts as zero."""
 _REFACTOR = 64
+"""Pivots after which the inverse is made afresh, before their rounding can build up."""
 
 
 class _Release(NamedTuple):

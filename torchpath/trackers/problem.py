@@ -157,8 +157,9 @@ class Problem:
             if not smooth:
                 system = sub.penalty.system(ActiveSet(sub.penalty.free), x, sub.solver.h)
                 return newton.correct(sub, system, x, 0.0, float(sub.size(x)))[0].x
+            scale = sub.scale  # That at the start: far out, the curvature may have faded.
             fit = minimise(sub, sub.start, 0.0, 0.0)
-            stayed = sub.scale @ (fit.x - x).abs() <= 1e-9 * self.magnitude
+            stayed = scale @ (fit.x - x).abs() <= 1e-9 * self.magnitude
             if stayed or not runs_away(sub, fit):
                 return fit.x
         except (Halt, PathError, Indefinite, newton.Diverged, newton.Outside) as error:

@@ -23,6 +23,8 @@ SPARE = 48
 """The inactive coordinates in a first working set: a few batches' worth of entries."""
 _BATCH = 12
 """The steps that one matrix product checks. Up to here it costs little more than one."""
+_SMALL = 256
+"""Up to this many coordinates, screening costs more calls than it saves."""
 _BULGE = 0.25
 """The most by which a curve is taken to rise above its chord, as a share of λ."""
 
@@ -79,7 +81,7 @@ class Screen:
             keep[previous.held()] = True
         keep = (self.penalty.group_norm(keep.double()) > 0) & self.allowed
         quadratic = self.program.objective.smoothness is Smoothness.QUADRATIC
-        small = grid.SMALL_QUADRATIC if quadratic else grid.SMALL
+        small = grid.SMALL_QUADRATIC if quadratic else _SMALL
         if self.count <= small or not 0 < keep.sum() <= grid.NEARLY_ALL * self.count:
             keep = self.allowed
         index = keep.nonzero()[:, 0]
