@@ -3,12 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint stress bench
+.PHONY: demo test test-cuda lint docs install-check stress bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.demo $(VENV)/.test: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.demo $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@
 
@@ -17,6 +17,17 @@ demo: $(VENV)/.demo
 
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-cuda: $(VENV)/.test
+	$(BIN)/python -c "import torch; torch.zeros(1, device='cuda')"
+	$(BIN)/python -m pytest
+	$(BIN)/python benchmarks/training.py --device cuda
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+install-check: $(VENV)/.test
+	$(BIN)/python tests/fresh_install.py
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -36,8 +47,15 @@ stress: $(VENV)/.test
 	.venv-adelie/bin/python -m pip install --quiet adelie
 	touch $@
 
-bench: $(VENV)/.test .venv-adelie/.ready
+# conda-forge builds glassoFast for an older R than the other peers use.
+export GLASSOFAST_RSCRIPT ?= $(CURDIR)/.venv-glassofast/bin/Rscript
+$(GLASSOFAST_RSCRIPT):
+	micromamba create --yes --prefix .venv-glassofast --channel conda-forge r-glassofast
+
+bench: $(VENV)/.test .venv-adelie/.ready $(GLASSOFAST_RSCRIPT)
+	$(BIN)/python -m pip install --quiet -c constraints.txt glm-saga
 	Rscript -e 'library(glmnet); library(glasso); library(quantreg)' >/dev/null 2>&1 || \
 		(apt-get update && apt-get install -y --no-install-recommends r-cran-glmnet r-cran-glasso r-cran-quantreg)
+	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/compare.py --adelie .venv-adelie/bin/python
 	$(BIN)/python benchmarks/measure.py

@@ -16,10 +16,11 @@ LADDERS = {
     "adelie": [1e-14, 1e-17, 1e-20],
     "glmnet": [1e-17, 1e-20],
     "glasso": [1e-6, 1e-8],
+    "glassoFast": [1e-7, 1e-9],
     "lasso_path": [1e-8, 1e-10, 1e-12],
     "lars_path": [],
 }
-TOO_SLOW_TO_TIGHTEN = {"classes", "stocks-452"}
+TOO_SLOW_TO_TIGHTEN = {("classes", "adelie"), ("stocks-452", "glasso")}
 EQUAL = 2e-6
 
 
@@ -38,13 +39,13 @@ def run(python, key, solver, tolerance="default", limit=400):
 def measure(key, adelie):
     """The results of each side, and of each peer at its defaults and tightened."""
     results = {}
-    for side, peer in PROBLEMS[key].targets:
+    for side, peer in PROBLEMS[key].races:
         if side not in results:
             results[side] = run(sys.executable, key, side)
         if peer not in results:
             python = adelie if peer == "adelie" else sys.executable
             results[peer] = latest = run(python, key, peer)
-            for tolerance in [] if key in TOO_SLOW_TO_TIGHTEN else LADDERS[peer]:
+            for tolerance in [] if (key, peer) in TOO_SLOW_TO_TIGHTEN else LADDERS[peer]:
                 if latest.get("kkt", 0) > EQUAL:
                     results[f"{peer}, tight"] = latest = run(python, key, peer, tolerance, 90)
     return results
@@ -59,22 +60,22 @@ def cell(result):
 
 
 def table(everything):
-    yield "| Problem | Tracker | torchpath | Peer | At its defaults | Tightened | Ratio | Aim |"
-    yield "|---|---|---|---|---|---|---|---|"
+    yield "| Problem | Tracker | torchpath | Peer | At its defaults | Tightened | Ratio |"
+    yield "|---|---|---|---|---|---|---|"
     for key, results in everything.items():
-        for (side, peer), aim in PROBLEMS[key].targets.items():
+        for side, peer in PROBLEMS[key].races:
             tight = results.get(f"{peer}, tight")
             rival = tight or results[peer]
             ratio = "over " * ("unfinished" in rival)
             ratio += f"{rival['seconds'] / results[side]['seconds']:.3g}"
             cells = [PROBLEMS[key].title, side, cell(results[side]), peer, cell(results[peer])]
-            yield "| " + " | ".join([*cells, cell(tight), ratio, f"{aim or ''}"]) + " |"
+            yield "| " + " | ".join([*cells, cell(tight), ratio]) + " |"
 
 
 def plot(everything, file):
-    figure, axes = pyplot.subplots(3, 4, figsize=(12, 8), layout="constrained", sharey=True)
+    figure, axes = pyplot.subplots(4, 4, figsize=(12, 10), layout="constrained", sharey=True)
     colours = {"knots": "C3", "grid": "C1", "adelie": "C0", "glmnet": "C2", "glasso": "C4"}
-    colours["lasso_path"], legend = "C5", {}
+    colours, legend = colours | {"lasso_path": "C5", "glassoFast": "C6"}, {}
     for ax, (key, results) in zip(axes.flat, everything.items(), strict=False):
         for name in (name for name in results if "tight" not in name):
             runs = [results.get(label, {}) for label in (name, f"{name}, tight")]
@@ -91,7 +92,9 @@ def plot(everything, file):
         ax.set_xlim(ax.get_xlim()[0] / 3, ax.get_xlim()[1] * 3)
         ax.tick_params(which="minor", labelbottom=False)
         legend.update(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=7, frameon=False)
+    for ax in axes.flat[len(everything) :]:
+        ax.remove()
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=8, frameon=False)
     figure.supxlabel("seconds")
     figure.supylabel("KKT error over λ")
     figure.savefig(file, dpi=90)

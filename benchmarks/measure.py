@@ -4,7 +4,10 @@ import subprocess
 import sys
 import time
 import warnings
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -111,15 +114,16 @@ def splines():
     loss = tp.losses.Logistic(standardized(X), y)
     exact, path = best_time(lambda: trace(loss, lambda_min_ratio=1e-2))
     print(f"sonar to 0.01: exact {exact:.3f} s")
-    for knots in (2, 4, 8):
-        fitting, spline = best_time(lambda k=knots: tp.losses.Spline(loss, k), 0.5)
+    for knots, tails in ((2, "curved"), (8, "curved"), (2, "straight"), (8, "straight")):
+        fitting, spline = best_time(partial(tp.losses.Spline, loss, knots, tails=tails), 0.5)
         spent, other = best_time(lambda s=spline: trace(s, lambda_min=path.lambdas[-1]))
         gaps = [
             float((other.at(lam).coef - path.at(lam).coef).norm() / path.at(lam).coef.norm())
             for lam in (10 * path.lambdas[-1], path.lambdas[-1])
         ]
         print(
-            f"{knots} knots: error {spline.error:.4f}, fit {fitting:.3f} s, path {spent:.3f} s, ",
+            f"{knots} knots, {tails}: error {spline.error:.4f}, fit {fitting:.3f} s, "
+            f"path {spent:.3f} s, ",
             end="",
         )
         print(f"coefficients off by {gaps[0]:.1%} at 0.1 and {gaps[1]:.1%} at 0.01")
@@ -164,33 +168,70 @@ def cross_validation():
     print(f"2000×200: one grid {one:.2f} s, ten folds {ten:.2f} s, ratio {ten / one:.1f}")
 
 
-class HostReads(TorchDispatchMode):
-    """Counts the operations that would wait for a GPU. `tolist` is not dispatched; see below."""
+class Calls(TorchDispatchMode):
+    """Counts the operations that a GPU would launch, and those for which the host would wait."""
 
-    count = 0
+    launches = waits = 0
     WAITS = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "equal", "_unique2", "isin")
+    WAITS += ("unique_consecutive", "bincount")
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += function.overloadpacket.__name__ in self.WAITS
+        name = function.overloadpacket.__name__
+        masked = name == "index" and any(getattr(i, "dtype", None) == torch.bool for i in args[1])
+        self.waits += name in self.WAITS or masked
+        self.launches += not function.is_view and "empty" not in name
         return function(*args, **(kwargs or {}))
 
+    def counted(self, method):
+        """`tolist` and `numpy` are not dispatched."""
 
-def host_reads():
-    tolist = torch.Tensor.tolist
-    cases = {"LeastSquares": "gaussian", "Logistic": "binomial", "Quantile": "gaussian"}
-    for name, family in cases.items():
-        loss = getattr(tp.losses, name)(
-            *synthetic(500, 20 if name == "Quantile" else 300, family, 20)
-        )
-        with HostReads() as reads:
+        def read(tensor):
+            self.waits += 1
+            return method(tensor)
 
-            def counted(tensor, reads=reads):
-                reads.count += 1
-                return tolist(tensor)
+        return read
 
-            torch.Tensor.tolist = counted
-            path = trace(loss, lambda_min_ratio=0.02)
-        print(f"{name}: {reads.count / len(path.lambdas):.1f} per knot")
+
+def waits():
+    X, y = synthetic(120, 12, "binomial", true=3)
+    classes = synthetic(120, 12, "multinomial", true=3, classes=3)[1]
+    grid, losses = {"lambdas": 20}, tp.losses
+    cases = {
+        "least squares, knots": (losses.LeastSquares(X, y), {}),
+        "quantile, knots": (losses.Quantile(*synthetic(120, 12, "gaussian", true=3)), {}),
+        "logistic, knots": (losses.Logistic(X, y), {}),
+        "kernel, knots": (losses.KernelLogistic(X, y), {}),
+        "multinomial, grid": (losses.Multinomial(X, classes), grid),
+        "graph, grid": (losses.GaussianGraphical(X), grid),
+    }
+    for name, (loss, arguments) in cases.items():
+        with Calls() as calls, ExitStack() as stack:
+            for method in ("tolist", "numpy"):
+                counted = calls.counted(getattr(torch.Tensor, method))
+                stack.enter_context(mock.patch.object(torch.Tensor, method, counted))
+            path = trace(loss, lambda_min_ratio=0.01, **arguments)
+        points = len(path.lambdas)
+        print(f"{name}: {calls.waits / points:.1f} waits, {calls.launches / points:.0f} launches")
+
+
+def integrators():
+    import papers
+
+    cases = {
+        "WDBC": (papers.wdbc_loss(tp.losses.Logistic), 1e-3),
+        "mixture kernel": (papers.mixture_loss(), 1e-2),
+        "graph": (tp.losses.GaussianGraphical(synthetic(200, 10, "gaussian", true=3)[0]), 1e-2),
+    }
+    for name, (loss, ratio) in cases.items():
+        times, paths = {"auto": [], "ode": []}, {}
+        for method in [*times] * 9:  # In turns, so that both meet the same noise.
+            paths[method] = trace(loss, lambda_min_ratio=ratio, integrator=method)
+            times[method].append(paths[method].statistics.seconds)
+        auto, ode = map(min, times.values())
+        gap = (paths["auto"].lambdas / paths["ode"].lambdas - 1).abs().max()
+        counts = [path.statistics.segments_by_ode for path in paths.values()]
+        print(f"{name}: auto {auto:.3f} s, ode {ode / auto:.2f} times that; ", end="")
+        print(f"{counts[0]} and {counts[1]} segments by ODE; knots agree to {gap:.0e}")
 
 
 def traffic():
@@ -204,26 +245,6 @@ def traffic():
     print(f"5000×512: {sum(sizes) / knots / 1e3:.0f} kB in {len(sizes) / knots:.0f} calls a knot")
 
 
-def callback():
-    import demo
-    from lightning.pytorch.cli import LightningCLI
-
-    from torchpath.lightning import PathCallback
-
-    arguments = {"run": False, "save_config_callback": None}
-    arguments["args"] = ["--config", str(ROOT / "configs/demo.yaml")]
-    sys.argv[1:] = []
-    for drawing in (True, False):
-        cli, spent = LightningCLI(demo.Network, demo.BreastCancer, **arguments), []
-        for one in (c for c in cli.trainer.callbacks if isinstance(c, PathCallback)):
-            one._figure_dir = one._figure_dir if drawing else None
-            one._run = lambda *a, run=one._run, log=spent: log.append(_once(lambda: run(*a)))
-        total = _once(lambda cli=cli: cli.trainer.fit(cli.model, datamodule=cli.datamodule))
-        print(
-            f"figures {drawing}: {total / 8:.2f} s an epoch, {sum(spent) / total:.0%} in callbacks"
-        )
-
-
 def _once(run):
     began = time.perf_counter()
     run()
@@ -231,7 +252,7 @@ def _once(run):
 
 
 FIGURES = [published, quantile, large_quantile, splines, criterion, gradients, cross_validation]
-FIGURES += [host_reads, traffic, callback, growth_base, growth_rows, growth_columns]
+FIGURES += [waits, integrators, traffic, growth_base, growth_rows, growth_columns]
 FIGURES += [large_sparse, large_kernel]
 
 if __name__ == "__main__":

@@ -24,6 +24,11 @@ run <- switch(arguments[2],
       glasso(X, lambda, thr = if (tolerance > 0) tolerance else 1e-4, penalize.diagonal = FALSE)$wi
     })
   },
+  glassoFast = function() {
+    sapply(lambdas, function(lambda) {
+      glassoFast(X, lambda * (1 - diag(nrow(X))), thr = if (tolerance > 0) tolerance else 1e-4)$wi
+    })
+  },
   quantreg = function() {
     sapply(lambdas, function(lambda) {
       rq.fit.lasso(cbind(1, X), y, lambda = c(0, rep(2 * nrow(X) * lambda, ncol(X))))$coefficients

@@ -1,6 +1,7 @@
 """Time one solver on one problem, in a process of its own, and print the result as JSON."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -111,9 +112,12 @@ def in_r(problem, X, y, lambdas, tolerance, name):
             np.ascontiguousarray(values, float).tofile(Path(folder, label))
         script = Path(__file__).with_name("peers.R")
         arguments = [folder, name, problem.family, len(X), tolerance or 0]
-        subprocess.run(["Rscript", script, *map(str, arguments)], check=True, stdout=sys.stderr)
+        program = (
+            os.environ.get("GLASSOFAST_RSCRIPT", "Rscript") if name == "glassoFast" else "Rscript"
+        )
+        subprocess.run([program, script, *map(str, arguments)], check=True, stdout=sys.stderr)
         seconds, megabytes, *fit = np.fromfile(Path(folder, "fit"))
-    if name == "glasso":
+    if name.startswith("glasso"):
         return seconds, megabytes, (lambdas, np.reshape(fit, (-1, *X.shape)), lambdas)
     fit = np.reshape(fit, (-1, X.shape[1] + 1))
     return seconds, megabytes, (lambdas[: len(fit)], fit[:, 1:], fit[:, 0])
@@ -124,7 +128,7 @@ def main(key, solver, tolerance="default"):
     problem, tolerance = PROBLEMS[key], None if tolerance == "default" else float(tolerance)
     X, y = problem.data()
     data = (problem, X, y, problem.lambdas(X, y))
-    if solver in ("glmnet", "glasso"):
+    if solver in ("glmnet", "glasso", "glassoFast"):
         seconds, megabytes, fit = in_r(*data, tolerance, solver)
     else:
         if solver in ("knots", "grid"):

@@ -3,7 +3,7 @@
 import csv
 import gzip
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +60,14 @@ def stocks(p):
     return np.corrcoef(np.diff(np.log(prices), axis=0).clip(-0.1, 0.1).T), None
 
 
+def units():
+    """The correlations of the features that benchmarks/training.py keeps."""
+    file = Path(__file__).parent.parent / "outputs" / "fashion-correlations.npy"
+    if not file.exists():
+        raise Missing("benchmarks/training.py has not made the CNN's features")
+    return np.load(file), None
+
+
 def gram(X):
     """The RBF kernel with gamma 1."""
     squares = (X**2).sum(1)
@@ -68,13 +76,13 @@ def gram(X):
 
 @dataclass
 class Problem:
-    """`targets` maps (our side, peer) to the ratio that the project aims for."""
+    """`races` lists the pairs (our side, peer)."""
 
     title: str
     family: str
     data: object
     ratio: float
-    targets: dict = field(default_factory=dict)
+    races: tuple = ()
     kernel: bool = False
     group: int = 1
     points: int = 100
@@ -134,49 +142,49 @@ PROBLEMS = {
         "gaussian",
         lambda: synthetic(1000, 5000, "gaussian"),
         1e-2,
-        {("knots", "lars_path"): 5, ("grid", "adelie"): 6, ("grid", "glmnet"): None},
+        [("knots", "lars_path"), ("grid", "adelie"), ("grid", "glmnet")],
     ),
     "tall-squares": Problem(
         "squares 20000×500",
         "gaussian",
         lambda: synthetic(20000, 500, "gaussian"),
         1e-3,
-        {("knots", "lars_path"): 1.5, ("grid", "lasso_path"): 1, ("grid", "glmnet"): None},
+        [("knots", "lars_path"), ("grid", "lasso_path"), ("grid", "glmnet")],
     ),
     "wdbc": Problem(
         "WDBC logistic",
         "binomial",
         lambda: _scaled("wdbc.csv"),
         1e-3,
-        {("knots", "adelie"): 4, ("knots", "glmnet"): None},
+        [("knots", "adelie"), ("knots", "glmnet")],
     ),
     "sonar": Problem(
         "sonar logistic",
         "binomial",
         lambda: _scaled("sonar.csv"),
         1e-3,
-        {("knots", "adelie"): 15, ("knots", "glmnet"): None},
+        [("knots", "adelie"), ("knots", "glmnet")],
     ),
     "wide-logistic": Problem(
         "logistic 500×5000",
         "binomial",
         lambda: synthetic(500, 5000, "binomial", true=20),
         5e-2,
-        {("knots", "adelie"): 1, ("grid", "adelie"): 2, ("grid", "glmnet"): None},
+        [("knots", "adelie"), ("grid", "adelie"), ("grid", "glmnet")],
     ),
     "tall-logistic": Problem(
         "logistic 5000×512",
         "binomial",
         lambda: synthetic(5000, 512, "binomial"),
         1e-2,
-        {("knots", "adelie"): 1.5, ("grid", "adelie"): 4, ("grid", "glmnet"): None},
+        [("knots", "adelie"), ("grid", "adelie"), ("grid", "glmnet")],
     ),
     "groups": Problem(
         "logistic 5000×512, groups of 4",
         "binomial",
         lambda: synthetic(5000, 512, "binomial"),
         1e-2,
-        {("grid", "adelie"): 2},
+        [("grid", "adelie")],
         group=4,
     ),
     "classes": Problem(
@@ -184,14 +192,14 @@ PROBLEMS = {
         "multinomial",
         lambda: synthetic(5000, 512, "multinomial", classes=10),
         5e-2,
-        {("grid", "adelie"): 5},
+        [("grid", "adelie")],
     ),
     "mixture": Problem(
         "mixture kernel",
         "binomial",
         lambda: labelled("mixture_train.csv"),
         1e-2,
-        {("knots", "adelie"): 15},
+        [("knots", "adelie")],
         kernel=True,
     ),
     "moons": Problem(
@@ -199,13 +207,26 @@ PROBLEMS = {
         "binomial",
         lambda: moons(2000),
         1e-2,
-        {("knots", "adelie"): 30},
+        [("knots", "adelie")],
         kernel=True,
     ),
     "stocks-100": Problem(
-        "stocks, p = 100", "graphical", lambda: stocks(100), 0.1, {("grid", "glasso"): 8}, points=20
+        "stocks, p = 100",
+        "graphical",
+        lambda: stocks(100),
+        0.1,
+        [("grid", "glasso"), ("grid", "glassoFast")],
+        points=20,
     ),
     "stocks-452": Problem(
-        "stocks, p = 452", "graphical", lambda: stocks(452), 0.1, {("grid", "glasso"): 8}, points=20
+        "stocks, p = 452",
+        "graphical",
+        lambda: stocks(452),
+        0.1,
+        [("grid", "glasso"), ("grid", "glassoFast")],
+        points=20,
+    ),
+    "units": Problem(
+        "a CNN's 512 units", "graphical", units, 0.5, [("grid", "glassoFast")], points=20
     ),
 }

@@ -21,6 +21,7 @@ trainer:
         layer: head
         loss: KernelLogistic
         loss_args: { ridge: 1.0e-4 }
+        trace_args: { integrator: ode }
         select: aic
         figure_dir: outputs/demo
     - class_path: torchpath.lightning.PathCallback
@@ -29,6 +30,6 @@ trainer:
         layer: head
         loss: GaussianGraphical
         loss_args: { standardize: true }
-        trace_args: { lambda_min_ratio: 0.05 }
+        trace_args: { lambda_min_ratio: 0.05, integrator: ode }
         select: 30
         figure_dir: outputs/demo

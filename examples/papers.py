@@ -117,23 +117,59 @@ def sobolev():
     print(tp.cross_validate(loss, lambdas=30, lambda_min_ratio=1e-4).best)
 
 
-def leukemia():
+def leukemia_errors():
+    """The test errors at 21 genes, after the preprocessing that is customary for these data."""
     d = read("leukemia.csv.gz")
-    train, test = (d[d.split == part] for part in ("train", "test"))
-    loss = tp.losses.Logistic(train.iloc[:, 2:], train["class"], standardize=True, ridge=0.01)
+    X = d.iloc[:, 2:].to_numpy(float).clip(100, 16000)
+    X = np.log10(X[:, (X.max(0) / X.min(0) > 5) & (X.max(0) - X.min(0) > 500)])
+    X = (X - X.mean(1, keepdims=True)) / X.std(1, keepdims=True)
+    train, y = (d.split == "train").to_numpy(), d["class"].to_numpy()
+    loss = tp.losses.Logistic(X[train], y[train], standardize=True, ridge=0.01)
     solution = tp.trace(loss, max_active=30).with_size(21)
-    print((solution.predict(test.iloc[:, 2:]) != test["class"]).sum(), "test errors at 21 genes")
+    return X.shape[1], int((np.asarray(solution.predict(X[~train])) != y[~train]).sum())
+
+
+def leukemia():
+    print("{} genes pass the filter; {} test errors at 21 genes".format(*leukemia_errors()))
+
+
+def osborne_turlach_path(name, kind):
+    """With a penalised column of ones, and every column and y of unit length, uncentred."""
+    d = read(f"{name}.csv").drop(columns="Year", errors="ignore").to_numpy(float)
+    X, y = np.column_stack([d[:, :-1], np.ones(len(d))]), d[:, -1]
+    return tp.trace(kind(X / np.linalg.norm(X, axis=0), y / np.linalg.norm(y), intercept=False))
 
 
 def quantile():
-    for name in ("hald", "iowa", "diabetes"):
-        d = read(f"{name}.csv").to_numpy(float)
-        path = tp.trace(tp.losses.Quantile(unit_length(d[:, :-1]), d[:, -1]))
-        print(name, len(path.lambdas) - 1, "knots,", len(path.events), "events")
+    for name in ("hald", "iowa", "diabetes", "boston"):
+        steps = len(osborne_turlach_path(name, tp.losses.Quantile).lambdas) - 1
+        kinds = [e.kind for e in osborne_turlach_path(name, tp.losses.LeastSquares).events]
+        print(f"{name}: median regression takes {steps} steps; least squares has ", end="")
+        print(f"{kinds.count('enter')} entries and {kinds.count('leave')} exits")
+
+
+def logistic_spline():
+    loss = tp.losses.Logistic([[0.0], [1.0]], [0, 1])
+    return tp.losses.Spline(loss, knots=2, interval=(-5, 5), tails="straight")
+
+
+def spline():
+    print(f"largest error {logistic_spline().error:.4f}")
 
 
 if __name__ == "__main__":
-    for example in (diabetes, wdbc, cgd, bladder, marks, mixture, sobolev, leukemia, quantile):
+    for example in (
+        diabetes,
+        wdbc,
+        cgd,
+        bladder,
+        marks,
+        mixture,
+        sobolev,
+        leukemia,
+        quantile,
+        spline,
+    ):
         if example.__name__ in (sys.argv[1:] or [example.__name__]):
             print(f"\n{example.__name__}")
             try:

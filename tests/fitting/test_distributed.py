@@ -15,6 +15,7 @@ from problems import correlated, make_case
 from torch.testing import assert_close
 
 import torchpath as tp
+from torchpath.linalg.shards import Shards
 
 
 def sharded_losses(rank):
@@ -87,6 +88,105 @@ def callback_under_ddp():
         assert [e.name for e in callbacks[3].path.events] == [e.name for e in kernel.events]
 
 
+def ranks_that_disagree(rank):
+    import pandas
+
+    case, options = make_case("Poisson"), {"process_group": dist.group.WORLD}
+    frame = pandas.DataFrame(case.X, columns=list("fedcba" if rank else "abcdef"))
+    with pytest.raises(tp.InputError, match="column names"):
+        tp.losses.Poisson(frame, case.y, **options)
+    with pytest.raises(tp.InputError, match="offset"):
+        tp.losses.Poisson(case.X, case.y, offset=case.y if rank else None, **options)
+    with pytest.raises(tp.InputError, match="weights is given on some ranks"):
+        tp.losses.Cox(case.X, case.y, case.y > 1, weights=case.y if rank else None, **options)
+    some = slice(60 * rank)
+    sharded, whole = (
+        tp.trace(tp.losses.Spline(loss), lambdas=3)
+        for loss in (tp.losses.Poisson(case.X[some], case.y[some], **options), case.loss())
+    )
+    assert_close(*(path.at(path.lambdas[1]).coef for path in (sharded, whole)), rtol=0, atol=1e-5)
+
+
+def awkward_projects(rank):
+    from lightning.pytorch.strategies import ModelParallelStrategy
+    from networks import Network, dataset, loader, trainer
+    from torch.distributed.fsdp import fully_shard
+    from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Subset
+
+    from torchpath.lightning import PathCallback
+
+    class Sharded(Network):
+        def configure_model(self):
+            fully_shard(
+                self.body, mesh=self.device_mesh["data_parallel"], reshard_after_forward=True
+            )
+
+    class Picky(Network):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            assert rank == 0 or len(batch[0]) != 7
+            return batch
+
+    data, seen = dataset(), []
+
+    def spy(X, y):
+        seen.append(sorted(X[:, 0].tolist()))
+        return tp.losses.Logistic(X, y)
+
+    loaders = {
+        "the Trainer's": None,
+        "replicated": loader(),
+        "padded": DataLoader(data, batch_sampler=BatchSampler(DistributedSampler(data), 16, False)),
+        "one empty": DataLoader(Subset(data, range(65 * rank)), 16),
+    }
+    for network, strategy in (
+        (Sharded(), ModelParallelStrategy(2, 1)),
+        (Network(norm=True), "ddp"),
+    ):
+        callbacks = [PathCallback("body", spy, loader=v, name=k) for k, v in loaders.items()]
+        trainer(*callbacks, strategy=strategy, devices=2, max_epochs=1).fit(
+            network, loader(batch_size=11)
+        )
+    assert seen == [sorted(data.tensors[0][:, 0].tolist())] * 8
+    with pytest.warns(UserWarning, match="training goes on"):
+        callback = PathCallback("head", loader=loader(23, shuffle=False))
+        trainer(callback, strategy="ddp", devices=2, max_epochs=1).fit(Picky(), loader(64))
+
+
+@pytest.mark.parametrize(
+    ("backends", "given", "used"),
+    [
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cpu"),
+        ("cpu:gloo,cuda:nccl", "cuda", "cuda"),
+    ],
+)
+def test_tensors_travel_on_a_device_that_the_group_serves(backends, given, used, monkeypatch):
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: backends)
+    assert Shards(object())._device(torch.device(given)).type == used
+
+
+def test_a_spawned_run_hands_its_results_back():
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
+    environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    assert (
+        subprocess.run([sys.executable, __file__, "spawn"], env=environment, timeout=300).returncode
+        == 0
+    )
+
+
+def spawned():
+    from networks import Network, dataset, loader, trainer
+
+    from torchpath.lightning import PathCallback
+
+    network, callback, (X, y) = Network(), PathCallback("head"), dataset().tensors
+    trainer(callback, strategy="ddp_spawn", devices=2).fit(network, loader())
+    expected = tp.trace(tp.losses.Logistic(network.eval().body(X), y), lambda_min_ratio=0.01)
+    assert len(callback.history) == 2
+    assert_close(callback.path.lambdas, expected.lambdas, rtol=1e-4, atol=0)
+    assert_close(callback.solution.coef, expected.select().coef, rtol=0, atol=1e-4)
+
+
 def test_two_ranks():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -110,10 +210,14 @@ def test_two_ranks():
             process.kill()
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and sys.argv[1:] == ["spawn"]:
+    spawned()
+elif __name__ == "__main__":
     dist.init_process_group("gloo", timeout=timedelta(seconds=100))
     sharded_losses(dist.get_rank())
     errors_reach_every_rank(dist.get_rank())
+    ranks_that_disagree(dist.get_rank())
     callback_under_ddp()
+    awkward_projects(dist.get_rank())
     dist.barrier()
     dist.destroy_process_group()

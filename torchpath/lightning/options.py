@@ -57,14 +57,13 @@ def default_loss(y: Tensor, shards: Shards) -> tuple[type[Loss], Tensor]:
     tests = table == table.round(), (table >= 0) & (table <= 1), table.sum(1) == 1
     flags = [bool(test.all()) for test in tests]
     whole, share, one_each = map(all, zip(*shards.gather(flags), strict=True))
-    if whole and table.shape[1] > 1 and share and one_each:
-        y = table.argmax(1)
-    elif not whole or table.shape[1] > 1:
-        if not share:
-            raise InputError(
-                "the targets are not class labels; pass a loss for them, such as "
-                "loss='LeastSquares'"
-            )
+    if not whole or (table.shape[1] > 1 and not share):
+        raise InputError(
+            "the targets are not labels; pass loss='LeastSquares', or loss='Binomial' if they are "
+            "probabilities"
+        )
+    if table.shape[1] > 1 and not one_each:
         return losses.Binomial, y
+    y = table.argmax(1) if table.shape[1] > 1 else y
     classes = set().union(*shards.gather(y.unique().tolist()))
     return losses.Multinomial if len(classes) > 2 else losses.Logistic, y

@@ -32,25 +32,40 @@ class Splines(NamedTuple):
         return Splines(*(part[index] for part in self))
 
 
-def minimax(t: Tensor, targets: Tensor, count: int) -> Splines:
+FAR = (7.0, 8.0, 9.0)
+"""Points on each side of [−1, 1] at which a function with asymptotes is taken to be on them."""
+
+
+def minimax(t: Tensor, targets: Tensor, count: int, straight: bool) -> Splines:
     """Fit `count` free knots to each row of `targets`, given on an even grid t over [−1, 1].
 
-    Gauss–Newton minimises the p-norm of the error while p doubles. Curvatures are held as squares,
-    which keeps the spline convex.
+    With `straight` tails the grid also has the points ∓FAR at its ends, and the tails are parallel
+    to the asymptotes there. Gauss–Newton minimises the p-norm of the error while p doubles.
+    Curvatures are held as squares, which keeps the spline convex.
     """
-    parameters = _initial(t, targets, count)
+    inner = slice(len(FAR), -len(FAR)) if straight else slice(None)
+    parameters = _initial(t[inner], targets[:, inner], count)
+    slopes = (targets.diff() / t.diff())[:, [0, -1]]
+
+    def feasible(parameters: Tensor) -> Tensor:
+        return _straightened(parameters, slopes) if straight else parameters
+
+    parameters = feasible(parameters)
     lengths = t.new_tensor([0.0, 0.03, 0.1, 0.3, 1.0, 2.0, 4.0])[:, None, None]
     for power in (2, 4, 8, 16, 32, 64, 128, 256, 512):
         for _ in range(6):
             error = _unpack(parameters).values(t) - targets
             weights = (error.abs() / error.abs().amax(1, True).clamp_min(1e-300)) ** (power - 2)
             jacobian = _jacobian(parameters, t)
+            if straight:
+                chain = torch.func.vmap(torch.func.jacrev(_straightened))(parameters, slopes)
+                jacobian = jacobian @ chain
             weighted = jacobian.mT * weights[:, None]
             normal = weighted @ jacobian
             diagonal = normal.diagonal(dim1=1, dim2=2)
             diagonal += 1e-9 * diagonal + 1e-14
             step = torch.linalg.solve_ex(normal, weighted @ error[..., None]).result[..., 0]
-            trials = parameters - lengths * step.nan_to_num(0, 0, 0) / (power - 1)
+            trials = feasible(parameters - lengths * step.nan_to_num(0, 0, 0) / (power - 1))
             errors = (_unpack(trials).values(t) - targets).abs()
             score = (errors.log() * power).logsumexp(2).nan_to_num(torch.inf)
             ordered = (_unpack(trials).knots.diff() > 0).all(2)
@@ -63,6 +78,16 @@ def _unpack(parameters: Tensor) -> Splines:
     count = (parameters.shape[-1] - 3) // 2
     level, slope, knots, roots = parameters.split([1, 1, count, count + 1], -1)
     return Splines(level[..., 0], slope[..., 0], knots, roots.square())
+
+
+def _straightened(parameters: Tensor, slopes: Tensor) -> Tensor:
+    """The like spline whose end pieces are lines with the two `slopes`."""
+    count = (parameters.shape[-1] - 3) // 2
+    level, _, knots, roots = parameters.split([1, 1, count, count + 1], -1)
+    inner = roots[..., 1:-1]
+    turn = (inner.square() * knots.diff()).sum(-1, keepdim=True)
+    inner, flat = inner * (slopes.diff() / turn).sqrt(), torch.zeros_like(level)
+    return torch.cat([level, flat + slopes[..., :1], knots, flat, inner, flat], -1)
 
 
 def _initial(t: Tensor, targets: Tensor, count: int) -> Tensor:

@@ -15,23 +15,35 @@ from ..objectives.fits import RowFit, SplineFit
 from ..objectives.linear import LinearObjective
 from .base import Loss, frozen, objective_of, replaced, shards_of
 from .linear_model import LinearModel, Rows, traits_of, unscaled
-from .minimax import Splines, minimax
+from .minimax import FAR, Splines, minimax
 
 
 class Spline(Loss):
     """`loss`, with each row's loss replaced by the nearest convex quadratic spline in η.
 
-    The spline has `knots` free knots and is fitted on `interval`: by default [−5, 5], half that for
-    `Exponential`, and the range of log y under a log link. `error` is its largest error there;
-    outside, its end pieces continue. The path is exact for the spline, and `solution.polish()`
-    gives the solution for `loss` itself.
+    The path is exact for the spline, and `solution.polish()` gives the solution for `loss` itself.
+    `error` is the spline's largest error on the interval. Outside it, the end pieces continue.
+
+    Args:
+        loss: a smooth linear model with one output.
+        knots: how many free knots the spline has.
+        interval: where it is fitted: by default [−5, 5], half that for `Exponential`, and the
+            range of log y under a log link.
+        tails: "curved" end pieces, or "straight" ones as in Yuan and Zou, which are parallel
+            to the loss's asymptotes. They are less accurate on the interval, and more so outside.
     """
 
     table: Tensor
+    tails = "curved"
 
     @full_precision()
     def __init__(
-        self, loss: Loss, knots: int = 2, *, interval: Sequence[float] | None = None
+        self,
+        loss: Loss,
+        knots: int = 2,
+        *,
+        interval: Sequence[float] | None = None,
+        tails: str = "curved",
     ) -> None:
         if not isinstance(loss, LinearModel) or not traits_of(loss).smooth or loss.outputs > 1:
             raise InputError(
@@ -40,7 +52,8 @@ class Spline(Loss):
             )
         super().__init__(loss.size)
         self.loss, self._shards = loss, shards_of(loss)
-        self.knots = inputs.count("knots", knots, 1)
+        inputs.choice("tails", tails, ("curved", "straight"))
+        self.knots, self.tails = inputs.count("knots", knots, 1 if tails == "curved" else 2), tails
         with self._shards.together():
             self.interval = self._interval(interval)
             counted = loss.weights > 0
@@ -86,6 +99,16 @@ class Spline(Loss):
             raise InputError(f"loss is not finite on {self.interval}; give a narrower interval")
         if (curves.diff(n=2) < -1e-12 * curves.abs().amax(1, True)).any():
             raise InputError(f"loss is not convex on {self.interval}, so no convex spline fits it")
+        if self.tails == "straight":
+            far = t.new_tensor(FAR)
+            t = torch.cat([-far.flip(0), t, far])
+            curves = self._curves(responses, middle + half * t)
+            bends = torch.stack([curves[:, :3].diff(n=2), curves[:, -3:].diff(n=2)]).abs()
+            turn = curves[:, -2:].diff() - curves[:, :2].diff()
+            if not (bends <= 1e-3 * turn).all():
+                raise InputError(
+                    "tails='straight' needs a loss with two asymptotes, such as Logistic"
+                )
         # Curves that differ by a line and a factor, as in an exponential family, share a fit.
         level, slope = curves.mean(1), curves @ t / (t @ t)
         shapes = curves - level[:, None] - slope[:, None] * t
@@ -93,7 +116,9 @@ class Spline(Loss):
         distinct, which = (
             (shapes / size[:, None]).round(decimals=7).unique(dim=0, return_inverse=True)
         )
-        fits = [minimax(t, part, self.knots) for part in distinct.split(256)]
+        fits = [
+            minimax(t, part, self.knots, self.tails == "straight") for part in distinct.split(256)
+        ]
         unit = Splines(*map(torch.cat, zip(*fits, strict=True))).take(which)
         level, slope = level + size * unit.level, (slope + size * unit.slope) / half
         curvatures = size[:, None] * unit.curvatures / half**2

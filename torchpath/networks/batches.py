@@ -44,6 +44,8 @@ class Signature(NamedTuple):
     required: set[str]
     any_position: bool
     any_name: bool
+    shifts: bool = True
+    """False for Hugging Face's encoder–decoders, which shift their inputs and not their labels."""
 
     @classmethod
     def of(cls, model: nn.Module) -> Signature:
@@ -52,12 +54,14 @@ class Signature(NamedTuple):
         except ValueError:  # TorchScript shows none.
             return cls([], set(), set(), True, True)
         plain = [p for p in given if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        configs = (getattr(module, "config", None) for module in model.modules())
         return cls(
             [p.name for p in plain if p.kind is not p.KEYWORD_ONLY],
             {p.name for p in plain},
             {p.name for p in plain if p.default is p.empty},
             any(p.kind is p.VAR_POSITIONAL for p in given),
             any(p.kind is p.VAR_KEYWORD for p in given),
+            not any(getattr(config, "is_encoder_decoder", False) for config in configs),
         )
 
     def read(self, batch: Any, unpack: Unpack | None) -> Batch:
@@ -73,7 +77,7 @@ class Signature(NamedTuple):
             args = inputs if type(inputs) is tuple else (inputs,)
             names = [*self.positional, *map(str, range(len(args)))]
             named = dict(zip(names, args, strict=False))
-        causal = unpack is None and _causal(batch, named, targets)
+        causal = unpack is None and self.shifts and _causal(batch, named, targets)
         return Batch(batch, args, kwargs, named, targets, causal)
 
     def _split(self, batch: Any) -> tuple[Any, Any]:

@@ -25,6 +25,8 @@ from .record import Interpolation, Record
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CROWDED = 100
+"""Beyond this many variables, a graph shows only those that have an edge."""
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#333333"]
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Names are data: a $ or _ in one must not be typeset."""
@@ -149,28 +151,52 @@ def scores(
     return ax
 
 
+def _by_component(edges: np.ndarray) -> list[int]:
+    """The variables that have an edge, in an order that keeps neighbours together."""
+    neighbours: dict[int, list[int]] = {}
+    for i, j in [*edges.tolist(), *edges[:, ::-1].tolist()]:
+        neighbours.setdefault(i, []).append(j)
+    order: dict[int, None] = {}
+    waiting = sorted(neighbours, reverse=True)
+    while waiting:
+        if (i := waiting.pop()) not in order:
+            order[i] = None
+            waiting += neighbours[i]
+    return list(order)
+
+
 def graph(
     correlations: Tensor, pairs: list[Any], lam: float, names: list[str] | None, ax: Axes | None
 ) -> Axes:
     ax, strength = _axes(ax), _array(correlations)
     from matplotlib.collections import LineCollection
 
-    count, edges = len(strength), np.array(pairs, dtype=int).reshape(-1, 2)
+    edges, texts = (
+        np.array(pairs, dtype=int).reshape(-1, 2),
+        names or list(map(str, range(len(strength)))),
+    )
+    weights = strength[edges[:, 0], edges[:, 1]]
+    if len(texts) > _CROWDED and len(edges):
+        order = _by_component(edges)
+        edges, texts = (
+            np.argsort(order)[np.searchsorted(np.sort(order), edges)],
+            [texts[i] for i in order],
+        )
+    count = len(texts)
     angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count
     places = np.column_stack([np.cos(angles), np.sin(angles)])
-    weights = strength[edges[:, 0], edges[:, 1]]
     widths = 0.3 + 3 * np.abs(weights) / np.abs(weights).max(initial=1e-12)
     colours = [_COLOURS[int(weight < 0)] for weight in weights]
     ax.add_collection(
         LineCollection(list(places[edges]), colors=colours, linewidths=widths, alpha=0.75)
     )
     ax.scatter(places[:, 0], places[:, 1], s=min(60, 1500 / count), color="0.2", zorder=3)
-    texts, few = names or [str(i) for i in range(count)], count <= 16
+    few = count <= 16
     for (x, y), angle, text in zip(1.08 * places, np.degrees(angles), texts, strict=True):
         side = "center" if few and abs(x) < 0.1 else "left" if x >= 0 else "right"
         turn = 0 if few else angle + 180 * (x < 0)
         style = {"size": min(9, 400 / count), "rotation": turn, "rotation_mode": "anchor", **_PLAIN}
-        if count <= 100:
+        if count <= _CROWDED:
             ax.text(x, y * (1 + 0.04 * few), text, ha=side, va="center", **style)
     for colour, label in zip(_COLOURS, ("positive", "negative"), strict=False):
         ax.plot([], [], color=colour, label=label)
