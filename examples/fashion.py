@@ -16,6 +16,7 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.cli import LightningCLI
 from matplotlib import pyplot
+from matplotlib.transforms import Bbox
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -160,6 +161,9 @@ def report(network, data, callbacks, folder):
         print(f"{name}: the last trace took {seconds:.1f} s, with a KKT error of {kkt:.0e}")
     Path(folder).mkdir(parents=True, exist_ok=True)
     figure.savefig(Path(folder, "fashion.png"), dpi=90)
+    width, height = figure.get_size_inches()
+    top = Bbox([[0, height / 2], [width, height]])
+    figure.savefig(Path(folder, "fashion-accuracy.png"), dpi=90, bbox_inches=top)
     print(f"the picture is {Path(folder, 'fashion.png')}")
 
 

@@ -35,6 +35,14 @@ def test_links_lead_somewhere(page):
             ]
 
 
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/tutorial.md"
+    exec(code(page), {})
+    shown = re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    assert capsys.readouterr().out == "".join(shown)
+
+
 def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M))
     modules = tp, tp.losses, tp.kernels, torchpath.lightning, torchpath.sklearn

@@ -52,16 +52,18 @@ def trace(
     """The solutions of min loss(β) + λ·penalty(β) for every λ, from the first knot down.
 
     Args:
+        loss: what to fit, such as `tp.losses.Logistic(X, y)`.
         penalty: by default `Lasso()`.
-        lambda_min, lambda_min_ratio: where to end, outright or as a share of the first knot. By
-            default the path goes on to 0, or as far as the mathematics allows.
+        lambda_min: where to end. By default at 0, or as far as the mathematics allows.
+        lambda_min_ratio: the same, as a share of the first knot.
         lambdas: a count or a sequence. Solve at these λ only, and skip the knots between them. A
             count is log-spaced, by default down to 1e-3 of the first knot (1e-2 for wide data).
         max_active: end before more features, groups or edges than this are active. A grid ends on
             a λ that has exactly that many, or the most under it where a tie skips that size.
         max_knots: end at this many knots or grid points.
         stop: sees the solution at each knot as it is found, and ends the path by returning true.
-        integrator: "ode" integrates every segment with torchdiffeq; "auto" jumps to near events.
+        integrator: "ode" integrates every segment with torchdiffeq. "auto" does so for long ones,
+            and crosses the others by Newton's method alone, which is faster.
         start: a path of the same loss, to be continued from its end with its own penalty.
         progress: whether a run of over two seconds shows a bar.
 

@@ -1,0 +1,43 @@
+site_name: torchpath
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Start: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - A sparse head: head.md
+      - Support vector pursuit: pursuit.md
+      - A graph: graph.md
+      - Your own loss: own-loss.md
+      - Your own penalty: own-penalty.md
+      - Gradients through a solution: gradients.md
+      - When something goes wrong: troubleshooting.md
+  - Topics:
+      - Losses and penalties: models.md
+      - Choosing λ: choosing.md
+      - The Lightning callback: lightning.md
+      - Large problems: scale.md
+      - Saving: saving.md
+      - glmnet and scikit-learn: migrating.md
+  - Reference: reference.md
+  - Background:
+      - How it works: trackers.md
+      - Benchmarks: benchmarks.md
+      - The papers: papers.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
