@@ -83,22 +83,23 @@ def accuracy(scores, y):
 
 
 @torch.no_grad()
-def pruned_scores(head, count, X, mean):
-    """Keep the `count` largest weights. The bias takes over the mean effect of the others."""
-    kept = head.weight * (head.weight.abs() >= head.weight.abs().flatten().topk(count).values[-1])
-    return (X - mean) @ kept.T + head(mean)
-
-
 def compare_heads(path, head, train, test):
     """Test accuracy by weights per class: on the path, and by pruning the network's own head."""
-    (X, y), table = test, {}
+    (X, y), mean, table = test, train[0].mean(0), {}
+    # The ridge keeps an unpenalised fit finite.
+    loss = tp.losses.Multinomial(*train, ridge=1e-6)
     for size in (1, 2, 3, 5, 10, 15, 20, 30):
         if (count := size * len(CLASSES)) <= path.sizes.max():
-            exact = path.with_size(count).decision_function(X)
-            table[size] = (
-                accuracy(exact, y),
-                accuracy(pruned_scores(head, count, X, train[0].mean(0)), y),
+            kept = head.weight.abs() >= head.weight.abs().topk(size).values[:, -1:]
+            # The bias takes over the mean effect of the weights that go.
+            pruned = (X - mean) @ (head.weight * kept).T + head(mean)
+            refitted = tp.solve(loss, tp.Lasso(torch.where(kept, 1.0, torch.inf)), 0)
+            scores = (
+                path.with_size(count).decision_function(X),
+                pruned,
+                refitted.decision_function(X),
             )
+            table[size] = tuple(accuracy(score, y) for score in scores)
     return table
 
 
@@ -150,7 +151,13 @@ def report(network, data, callbacks, folder):
     print(f"\nthe dense head, with {network.head.in_features} weights per class: {dense:.1%}")
     figure, axes = pyplot.subplots(2, 2, figsize=(11, 9), layout="constrained")
     heads = compare_heads(callbacks["head"].path, network.head, train, test)
-    show(heads, ["lasso path", "magnitude pruning"], "weights per class", dense, axes[0, 0])
+    show(
+        heads,
+        ["lasso path", "magnitude pruning", "pruning, refitted"],
+        "weights per class",
+        dense,
+        axes[0, 0],
+    )
     centres = compare_centres(callbacks["kernel"].path, train, test)
     names = ["pursuit", "pursuit, refitted", "uniform centres"]
     show(centres, names, "support vectors", dense, axes[0, 1])

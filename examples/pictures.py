@@ -10,7 +10,9 @@ from matplotlib import pyplot
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
 for page in ("tutorial", "pursuit", "graph"):
-    blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / f"{page}.md").read_text("utf-8"), re.S | re.M)
+    blocks = re.findall(
+        r"^```python\n(.*?)^```", (DOCS / f"{page}.md").read_text("utf-8"), re.S | re.M
+    )
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         exec("\n".join(blocks), {})
     for number in pyplot.get_fignums():

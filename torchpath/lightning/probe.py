@@ -179,7 +179,7 @@ class Probe:
         large = coefficients > _FEW_COEFFICIENTS or entries > _FEW_ENTRIES
         to_zero = 0 in (arguments.get("lambda_min"), arguments.get("lambda_min_ratio"))
         if large and not (to_zero or {"max_knots", "integrator"} & set(arguments)):
-            arguments.setdefault("lambdas", (_POINTS - 1) * depth + 1)
+            arguments.setdefault("lambdas", _POINTS)
         return arguments
 
 

@@ -20,6 +20,11 @@ class Indefinite(Exception):
     """The block has a clearly negative eigenvalue, or is not finite."""
 
 
+def submatrix(matrix: Tensor, index: Tensor) -> Tensor:
+    """matrix[index][:, index]. On a CPU, `gather` picks columns faster than `index_select`."""
+    return matrix.index_select(0, index).gather(1, index.expand(len(index), -1))
+
+
 def cholesky(block: Tensor, floor: Tensor, checked: bool = True) -> Tensor:
     """The lower factor of block + diag(floor), or a higher floor if need be. Overwrites block.
 
@@ -48,7 +53,7 @@ class InverseRoot:
 
     @classmethod
     def of(cls, matrix: Tensor, index: Tensor, floor: Tensor, checked: bool = True) -> InverseRoot:
-        block = matrix.index_select(0, index).index_select(1, index)
+        block = submatrix(matrix, index)
         factor = cholesky(block, floor.index_select(0, index), checked)
         identity = torch.eye(len(index), dtype=matrix.dtype, device=matrix.device)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=False)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..linalg.active import ActiveSet, upload
 from ..linalg.cg import conjugate_gradients
-from ..linalg.factors import PIVOT_FLOOR, Factorization, Indefinite, InverseRoot
+from ..linalg.factors import PIVOT_FLOOR, Factorization, Indefinite, InverseRoot, submatrix
 from ..linalg.products import times
 from ..objectives.base import Expansion
 from ..penalties.flat import PenaltyHessian
@@ -136,7 +136,7 @@ class Direct(LinearSolver):
         if self.known is not None:
             self.rows(active.members())
         if penalty_hessian is not None or not self.definite:
-            block = self.hessian.index_select(0, active.index).index_select(1, active.index)
+            block = submatrix(self.hessian, active.index)
             floor = self.floor
             if penalty_hessian is not None:
                 block += penalty_hessian.block(active.index)
