@@ -80,6 +80,8 @@ def install() -> None:
         _publish(old, import_module(f"{__package__}.{new}"))
     for old, names in _STAND_INS.items():
         for name in names.split():
+            if hasattr(_module(old), name):
+                raise ImportError(f"the stand-in for {old}.{name} would replace a name in use")
             setattr(_module(old), name, new_class(name))
     vars(_module("links")).update(Link=_Link)
     vars(_module("losses.kernel")).update(

@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pytest
+import scipy.sparse
 import stress
 import torch
 from problems import correlated, make_case
@@ -94,3 +95,14 @@ def test_a_parametrized_bandwidth_has_its_gradient():
     ).backward()
     high, low = (size(tp.kernels.RBF(np.logaddexp(0, 0.1 + h))) for h in (1e-5, -1e-5))
     assert float(raw.grad) == pytest.approx(float(high - low) / 2e-5, rel=1e-4) != 0
+
+
+def test_a_large_sparse_working_set_stays_sparse(monkeypatch):
+    def refuse(*_):
+        raise AssertionError("the working set was made dense")
+
+    monkeypatch.setattr("torchpath.linalg.design.CachedBlock.__init__", refuse)
+    X = scipy.sparse.random_array((8000, 300), density=0.01, format="csr", rng=0)
+    case = make_case("Logistic", X.toarray(), standardize=True)
+    path = tp.trace(losses.Logistic(X, case.y, standardize=True), lambdas=5, lambda_min_ratio=0.05)
+    assert path.sizes[-1] > 100 and oracle.kkt(case, path.at(path.lambdas[-1])) <= 1e-6

@@ -28,6 +28,7 @@ def number(
 
 
 def count(name: str, value: Any, least: int) -> int:
+    value = value.item() if isinstance(value, Tensor) and value.ndim == 0 else value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
     return int(value)

@@ -25,6 +25,7 @@ class Columns(ABC):
     count: int
     rows: int
     device: torch.device
+    is_sparse = False
     costly = False
     """Whether a pass over X costs so much that it is made seldom, and only as an `estimate`."""
 
@@ -121,6 +122,8 @@ class DenseColumns(Columns):
 
 
 class SparseColumns(Columns):
+    is_sparse = True
+
     def __init__(self, features: Tensor) -> None:
         self.device = features.device
         self.count, self.rows = features.shape

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .blocks import Block, outer, scale_rows
-from .columns import Columns, DenseColumns, SparseColumns
+from .columns import Columns, DenseColumns
 from .large_blocks import CachedBlock, TiledBlock
 
 LARGE = 2**18
@@ -58,6 +58,6 @@ class Design:
         if tiled and isinstance(columns, DenseColumns):
             return TiledBlock(columns, *parts, lambda: held(torch.float32))
         small = len(index) * columns.rows < LARGE
-        if small or isinstance(columns, SparseColumns) or torch.is_grad_enabled():
+        if small or columns.is_sparse or torch.is_grad_enabled():
             return columns.block(*parts)
         return held(torch.float64)

@@ -107,6 +107,7 @@ class Cox(LinearModel):
 
     @full_precision()
     def _log_hazard(self, solution: Solution, stratum: Any) -> tuple[Tensor, Tensor]:
+        stratum = stratum.item() if isinstance(stratum, Tensor) else stratum
         if stratum not in self.strata and (stratum is not None or len(self.strata) > 1):
             raise InputError(f"stratum must be one of {self.strata}, not {stratum!r}")
         rows, weights, _ = self._kept()

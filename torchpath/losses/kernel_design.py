@@ -38,7 +38,7 @@ def centres(given: Data, weights: Tensor) -> Tensor | None:
     values = inputs.dense("centres", given, device).detach()
     if values.ndim != 1 or not len(values):
         raise InputError("centres must be a count, or a sequence of row numbers")
-    if "bool" in str(getattr(given, "dtype", type(next(iter(given))))):
+    if "bool" in str(getattr(first := next(iter(given)), "dtype", type(first))):
         inputs.require_rows("centres", tuple(values.shape), rows)
         values = values.nonzero()[:, 0].double()
     valid = (values == values.round()) & (values >= 0) & (values < rows)

@@ -66,6 +66,7 @@ class Spline(Loss):
     def _interval(self, interval: Sequence[float] | None) -> tuple[float, float]:
         loss, link = self.loss, traits_of(self.loss).link
         if interval is not None:
+            interval = interval.tolist() if hasattr(interval, "tolist") else interval
             if not isinstance(interval, Sequence) or len(interval) != 2:
                 raise InputError(f"interval must be a pair (low, high), not {interval!r}")
             low = inputs.number("interval[0]", interval[0], -torch.inf, ends="()")

@@ -94,7 +94,8 @@ class Signature(NamedTuple):
             return tuple(batch), None
         if len(batch) == 2:
             by_name = isinstance(batch[0], Mapping) and self.required <= set(batch[0])
-            by_name = by_name and (bool(self.names & set(batch[0])) or not self.positional)
+            several = len(self.names) > 1 and bool(self.names & set(batch[0]))
+            by_name = by_name and (several or not (self.positional or self.any_position))
             return batch[0] if by_name else (batch[0],), batch[1]
         if len(batch) - 1 > len(self.positional) and not self.any_position:
             raise InputError(
