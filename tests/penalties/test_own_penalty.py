@@ -6,23 +6,12 @@ import cvxpy
 import numpy as np
 import pytest
 import torch
+from fresh_install import ROOT, code
 from problems import make_case
 from torch.nn.functional import softshrink
 from torch.testing import assert_close
 
 import torchpath as tp
-
-
-class SparseGroupLasso(tp.Penalty):
-    """½‖β‖₁ + ½·Σ ‖β_g‖, over consecutive pairs."""
-
-    def value(self, coef):
-        return (coef.abs().sum() + coef.reshape(-1, 2).norm(dim=1).sum()) / 2
-
-    def prox(self, coef, step):
-        pairs = softshrink(coef, step / 2).reshape(-1, 2)
-        scale = 1 - step / 2 / pairs.norm(dim=1, keepdim=True).clamp_min(1e-300)
-        return (pairs * scale.clamp_min(0)).view(coef.shape)
 
 
 class Absolute(tp.Penalty):
@@ -41,9 +30,11 @@ class Ridge(tp.Penalty):
         return coef / (1 + step)
 
 
-def test_against_a_conic_solver():
-    case = make_case("Logistic")
-    path = tp.trace(case.loss(), SparseGroupLasso(), lambdas=6, lambda_min_ratio=0.02)
+def test_the_manuals_penalty_against_a_conic_solver(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code(ROOT / "docs/own-penalty.md"), page := {})
+    case, pairs = make_case("Logistic"), page["SparseGroupLasso"](2)
+    path = tp.trace(case.loss(), pairs, lambdas=6, lambda_min_ratio=0.02)
     assert path.sizes[0] == 0 < len(path.at(0.999 * path.lambdas[0]).active)
     b, b0 = cvxpy.Variable(6), cvxpy.Variable()
     fit = cvxpy.sum(cvxpy.logistic(cvxpy.multiply(1 - 2 * case.y, case.X @ b + b0))) / len(case.y)
@@ -51,7 +42,7 @@ def test_against_a_conic_solver():
     for lam in path.lambdas.tolist()[1:]:
         problem = cvxpy.Problem(cvxpy.Minimize(fit + lam * penalty))
         problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
-        for solution in (path.at(lam), tp.solve(case.loss(), SparseGroupLasso(), lam)):
+        for solution in (path.at(lam), tp.solve(case.loss(), pairs, lam)):
             np.testing.assert_allclose(solution.coef, b.value, atol=1e-5)
             assert solution.kkt <= 1e-6
 

@@ -112,8 +112,8 @@ def test_ode_and_jumps_find_the_same_knots(loss):
 def test_ode_integrates_every_segment(monkeypatch):
     from torchpath.trackers import ode
 
-    calls, real = [], ode.odeint_event
-    monkeypatch.setattr(ode, "odeint_event", lambda *a, **k: calls.append(1) or real(*a, **k))
+    calls, real = [], ode.odeint
+    monkeypatch.setattr(ode, "odeint", lambda *a, **k: calls.append(1) or real(*a, **k))
     path = tp.trace(make_case("Logistic").loss(), lambda_min_ratio=0.01, integrator="ode")
     assert len(calls) >= len(path.lambdas) - 1
 
