@@ -31,6 +31,11 @@ def test_the_hardest_problems_of_the_stress_run(seed):
     assert outcome in stress.SOUND, description
 
 
+def test_a_corrector_that_stalls_among_huge_coefficients_tries_again():
+    outcome, description = stress.judge(255, "single")
+    assert outcome in stress.SOUND, description
+
+
 @pytest.mark.parametrize("seed", [47, 921, 1646])
 def test_a_near_twin_that_enters_at_rounding_level_leaves_the_segment_above_it_whole(seed):
     case, penalty, _ = hard_problem(seed)

@@ -49,7 +49,6 @@ class LinearRestriction(Restriction):
             self._hold_ridge(objective, features, previous)
         self.entries = self.rows * self.count if objective.shards else self.block.entries
         self.sparse = self.entries < self.rows * self.count
-        self.local_rows = objective.design.columns.rows
         self.sample_growth: int = previous.sample_growth if previous else 1
         held = isinstance(self.block, CachedBlock) and not objective.shards
         if self.inexact and not self.sparse:

@@ -29,6 +29,8 @@ _NEARLY_LINEAR = 0.03
 """A step that moves x by less than this share of its size is near, however far λ falls."""
 _FAR = 2e-3
 """After a step of this share of λ, the tangent misses the path by many times the tolerance."""
+_BLURRED = 3e-10
+"""From this allowance for rounding, over λ, a corrector that stalls could miss 1e-8."""
 _SHARPER = 30
 """The allowance for rounding is a bound. Most problems can be solved to this many times less."""
 _MARGINS = 10
@@ -173,7 +175,7 @@ class Curved(Homotopy):
             if solver.anchor is not anchor:  # It now lies wherever Newton ran off to.
                 solver.refresh(point.expansion)
             return None
-        if point.size * self.rounding > 3e-9 * lam > 0:
+        if max(size, point.size) * self.rounding > _BLURRED * lam > 0:
             with suppress(newton.Diverged, newton.Outside, Indefinite):
                 again = (self.sub, point.system, expansion.x, lam, point.size / _SHARPER, event)
                 expansion, lam, size = newton.correct(*again)
