@@ -71,8 +71,6 @@ class _Iterate(NamedTuple):
     host_errors: np.ndarray
     host_interior: np.ndarray
     size: float
-    length: float
-    """That of the violation."""
     slopes: list[float]
     """Along the step that led here: the loss's slope before and after, and the penalty's change."""
 
@@ -99,7 +97,7 @@ class _Descent:
         sub, x, size = self.sub, point.x, self.sub.size(point.x)
         violation = self.penalty.violation(x, point.gradient, self.lam)
         errors = violation / sub.tolerance(self.accuracy * self.lam, 0).addcmul_(sub.rounding, size)
-        interior, scalars = self.penalty.interior(x), [size, torch.linalg.vector_norm(violation)]
+        interior, scalars = self.penalty.interior(x), [size]
         if origin is not None:
             move = x - origin.x
             scalars += [
@@ -109,9 +107,9 @@ class _Descent:
             ]
         host = torch.cat([errors, interior, torch.stack(scalars)]).cpu().numpy()
         count = len(x)
-        size, length, *slopes = host[2 * count :].tolist()
+        size, *slopes = host[2 * count :].tolist()
         return _Iterate(
-            point, errors, interior, host[:count], host[count : 2 * count] > 0, size, length, slopes
+            point, errors, interior, host[:count], host[count : 2 * count] > 0, size, slopes
         )
 
     def _first(self, start: Expansion, guess: Tensor | None) -> _Iterate:
@@ -161,7 +159,7 @@ class _Descent:
             count = min(len(violators), max(_MIN_ENTERING, 2 * kept))
             threshold = float(np.partition(violators, -count)[-count]) if count else math.inf
             # An iterative solve may stop early, the more so while the active set is still changing.
-            forcing = now.length * max(_FORCING_ENTERING if count else _FORCING, _SLOW / error)
+            forcing = max(_FORCING_ENTERING if count else _FORCING, _SLOW / error)
             step = _Step(self, now, threshold, forcing, swap=error > 10 * inside)
             new = step.projected() if self.stalled % (_PATIENCE + 2) < _PATIENCE else None
             if new is None and error <= _NEARLY and self._rounding(now.size):

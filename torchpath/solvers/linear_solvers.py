@@ -52,7 +52,8 @@ class LinearSolver(ABC):
         """Make `solve` answer for this active set and this K."""
 
     @abstractmethod
-    def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor: ...
+    def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
+        """δ. A solve by iteration may leave the share `forcing` of the active right-hand side."""
 
     @abstractmethod
     def product(self, v: Tensor) -> Tensor:
@@ -164,7 +165,7 @@ class Direct(LinearSolver):
                 return False  # Rounding may have built up in the factor; a fresh one will tell.
         return True
 
-    def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor:
+    def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
         assert self.factor is not None
         return self.factor.solve(rhs)
 
@@ -204,9 +205,9 @@ class Iterative(LinearSolver):
         )
         self.precondition = self.anchor.preconditioner(active.mask) or jacobi
 
-    def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor:
+    def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
         def product(v: Tensor) -> Tensor:
-            image = self.product(v) if tolerance else self.anchor.product(v)
+            image = self.product(v) if forcing else self.anchor.product(v)
             if self.penalty_hessian is not None:
                 image = image + self.penalty_hessian.times(v)
             return image.addcmul(self.floor, v).mul_(self.on)
@@ -216,9 +217,9 @@ class Iterative(LinearSolver):
             product,
             lambda r: self.precondition(r) * self.on,
             rhs,
-            tolerance or 1e-12 * float(rhs.norm()),
+            (forcing or 1e-12) * float(rhs.norm()),
             None if guess is None else guess * self.on,
-            500 if tolerance else 10_000,
+            500 if forcing else 10_000,
         )
 
     def product(self, v: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class QuasiNewton(Direct):
         super().follow(active, penalty_hessian)
         self.penalty_hessian = penalty_hessian
 
-    def solve(self, rhs: Tensor, tolerance: float = 0.0, guess: Tensor | None = None) -> Tensor:
+    def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
         if not self.pairs:
             return super().solve(rhs)
         assert self.active is not None
