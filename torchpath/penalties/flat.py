@@ -34,6 +34,9 @@ class PenaltyHessian(Protocol):
     def jacobi(self, h: Tensor) -> Operator:
         """The inverse of diag(h) + K."""
 
+    def polar(self) -> tuple[Tensor, Tensor]:
+        """The s and u, one entry a coordinate, with which K is s·(I − uuᵀ) within each term."""
+
 
 class Equations(NamedTuple):
     """The conditions residual = 0, linearised as (H + K)·δx + slope·δλ = −rhs."""

@@ -39,6 +39,9 @@ class _NormHessian:
         gain = spike * self.strength / self.parts.sum(spike * self.u * h).clamp_min(TINY)
         return lambda r: torch.addcmul(r * inverse, gain, self.parts.sum(spike * r))
 
+    def polar(self) -> tuple[Tensor, Tensor]:
+        return self.strength, self.u
+
 
 class GroupNorm(SeparablePenalty):
     """Σ weight·‖x_g‖, or with a `variant` one of the least angle walks."""

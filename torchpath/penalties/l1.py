@@ -28,6 +28,9 @@ class _Ridge:
         total = h + self.entries
         return lambda r: r / total
 
+    def polar(self) -> tuple[Tensor, Tensor]:
+        return self.entries, torch.zeros_like(self.entries)
+
 
 @dataclass(eq=False)
 class L1(SeparablePenalty):

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ..linalg.active import ActiveSet, upload
-from ..linalg.cg import conjugate_gradients
+from ..linalg.cg import Operator, conjugate_gradients
 from ..linalg.factors import PIVOT_FLOOR, Factorization, Indefinite, InverseRoot, submatrix
 from ..linalg.products import times
 from ..objectives.base import Expansion
 from ..penalties.flat import PenaltyHessian
+from .block_jacobi import block_jacobi, output_blocks
 
 CHEAP = 5.0
 """A Hessian that costs fewer gradients than this is not worth keeping stale."""
@@ -190,20 +191,30 @@ class Iterative(LinearSolver):
 
     def __init__(self, anchor: Expansion) -> None:
         self.anchor, self.single = anchor, True
+        self.blocks: Tensor | None = None
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor = expansion
 
     def due(self, iteration: int, error: float, contraction: float) -> bool:
         self.single = iteration < 20  # Single precision may be what holds Newton back.
+        if iteration == 0:
+            self.blocks = None  # They serve for one λ.
         return True
 
     def follow(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         self.on, self.penalty_hessian = active.mask.double(), penalty_hessian
-        jacobi = (
-            (lambda r: r / self.h) if penalty_hessian is None else penalty_hessian.jacobi(self.h)
-        )
-        self.precondition = self.anchor.preconditioner(active.mask) or jacobi
+        self.precondition = self.anchor.preconditioner(active.mask) or self._jacobi(active.mask)
+
+    def _jacobi(self, mask: Tensor) -> Operator:
+        if self.penalty_hessian is None:
+            return lambda r: r / self.h
+        if self.blocks is None:
+            self.blocks = output_blocks(self.anchor)
+        by_output = None
+        if self.blocks is not None:
+            by_output = block_jacobi(self.anchor, self.blocks, mask, self.penalty_hessian)
+        return by_output or self.penalty_hessian.jacobi(self.h)
 
     def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
         def product(v: Tensor) -> Tensor:
