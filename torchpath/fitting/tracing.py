@@ -16,7 +16,6 @@ from ..inputs.state import full_precision, unrecorded
 from ..linalg.factors import Indefinite
 from ..losses.base import Loss, objective_of, shards_of
 from ..objectives.base import Smoothness
-from ..objectives.parametrization import KernelParametrization
 from ..penalties.base import Penalty
 from ..results.curve import Curve
 from ..results.path import Path, curve_of
@@ -277,8 +276,7 @@ def _nodes(
 def _check_size(recorder: Recorder, gradient: torch.Tensor) -> None:
     """Refuse or warn of a path whose active set is set to grow very large."""
     problem = recorder.problem
-    # A kernel's columns are so alike that nearly all are near their bound and few ever enter.
-    if isinstance(problem.parametrization, KernelParametrization):
+    if problem.objective.collinear:
         return
     if recorder.max_active is None and recorder.max_knots is None and recorder.stop is None:
         candidates = int(

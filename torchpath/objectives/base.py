@@ -172,6 +172,11 @@ class Objective(ABC):
         """The error allowed in a free coordinate's gradient, as a share of a penalised one's."""
         return 1.0
 
+    @property
+    def collinear(self) -> bool:
+        """Whether the columns are so alike that many are near their bound and few ever enter."""
+        return False
+
     def spare(self, active: int) -> int:
         """How many coordinates a working set can carry beyond those it needs, at little cost."""
         return 48

@@ -16,7 +16,7 @@ from ..linalg.design import LARGE, Design
 from ..linalg.shards import Shards
 from .base import Expansion, Objective, Restriction, Sample
 from .fits import Fit, SplineFit
-from .parametrization import LinearParametrization, Parametrization
+from .parametrization import KernelParametrization, LinearParametrization, Parametrization
 from .working_set import LinearExpansion, LinearRestriction, TableRestriction
 
 _HUGE_MEAN = 1e3
@@ -86,6 +86,10 @@ class LinearObjective(Objective):
         # An intercept's error, times a column's mean, is part of that of the uncentred column.
         mean = (self.parametrization.center * self.parametrization.factor).detach().abs().max()
         return 1 / max(1.0, min(_HUGE_MEAN, float(mean)))
+
+    @property
+    def collinear(self) -> bool:
+        return isinstance(self.parametrization, KernelParametrization)
 
     def spare(self, active: int) -> int:
         # Drawing a new working set costs about as much as carrying this many more entries.

@@ -29,6 +29,8 @@ _MARGIN = 0.97
 """A coordinate is in the working set if it is predicted to come this near its bound."""
 _GROWTH = 32
 """A working set grows by at most this many coordinates and as many as are active, at a time."""
+_COLLINEAR_SHARE = 0.25
+"""Among collinear columns, only by this share of the active ones: most that come near stay out."""
 _CERTIFICATES = 4
 """Failed certificates of one working set, after which single precision is given up."""
 
@@ -159,8 +161,9 @@ class Grid(Continuation):
         if self.sub is not None and not count:
             return False
         waiting = (entry * self.program.allowed).index_fill_(0, node.index, 0.0)
-        spare = self.program.objective.spare(len(node.index))
-        count = min(int((waiting > threshold).sum()), _GROWTH + len(node.index)) + spare
+        objective, active = self.program.objective, len(node.index)
+        growth = _GROWTH + int(active * (_COLLINEAR_SHARE if objective.collinear else 1))
+        count = min(int((waiting > threshold).sum()), growth) + objective.spare(active)
         keep = strongest(waiting, count) | self.penalty.free | (self.penalty.weights == 0)
         keep[node.index] = True
         if guide is not None:

@@ -76,7 +76,9 @@ class Shortlists:
             self.program.penalty.entry_lambda(gradients).mul_(self.program.allowed)
             / lambdas[:, None]
         )
-        self.scores = ratios.amax(0).clamp_max_(1e300)
+        # Without the supports so far, the next shortlist would miss what they stood for.
+        supports = torch.cat([node.index for node in nodes])
+        self.scores = ratios.amax(0).clamp_max_(1e300).index_fill_(0, supports, 1e300)
         return ratios
 
     def pilot(self, start: Node, end: Callable[[float], float], budget: Budget | None) -> Tensor:
