@@ -87,9 +87,10 @@ class Shortlists:
         first = grid.penalty.first_knot(grid.gradient * grid.program.allowed)
         grid.node = grid.older = replace(start, lam=first)
         nodes, floor = [], max(end(first), 1e-4 * first)
-        count = (
-            math.ceil(math.log(floor / first, _PILOT_STEP)) if 0 < floor < first < math.inf else 0
-        )
+        # A shortlist that holds every coordinate needs no ranking.
+        complete = grid.program.allowed.equal(self.program.allowed)
+        useful = not complete and 0 < floor < first < math.inf
+        count = math.ceil(math.log(floor / first, _PILOT_STEP)) if useful else 0
         with suppress(Halt, PathError, Indefinite):  # The real solves will meet it, and say so.
             for i in range(1, count + 1):
                 nodes.append(grid.solve(first * (floor / first) ** (i / count), _PILOT_ACCURACY))
