@@ -7,6 +7,8 @@ import scipy.sparse
 import stress
 import torch
 from problems import correlated, make_case
+from scipy.special import expit
+from sklearn.metrics.pairwise import rbf_kernel
 from torch import nn
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
@@ -41,12 +43,26 @@ def test_many_outputs_in_groups():
     assert max(oracle.kkt(case, path.at(lam), tp.GroupLasso()) for lam in path.lambdas) <= 1e-6
 
 
-def test_a_kernel_too_large_to_hold_is_solved_on_shortlists(monkeypatch):
+def test_a_kernel_too_large_to_hold_is_solved_on_shortlists():
     case = make_case("KernelLogistic", correlated(np.random.default_rng(0), 3000, 5))
     path = tp.trace(case.loss(), lambdas=12, lambda_min_ratio=0.02)
     assert curve_of(path).problem.shortlists is not None
     assert oracle.kkt(case, path.at(path.lambdas[-1])) <= 1e-6
     assert len(tp.solve(case.loss(), size=9).active) == 9
+
+
+def test_centres_that_all_fit_on_the_shortlist():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((30_000, 4))
+    y = (X**2).sum(1) + rng.standard_normal(len(X)) > 3.4
+    loss = losses.Logistic(X, y, kernel=tp.kernels.RBF(0.25), centres=range(300))
+    path = tp.trace(loss, lambdas=6, lambda_min_ratio=0.05)
+    assert curve_of(path).problem.shortlists is not None
+    last, K = path.at(path.lambdas[-1]), rbf_kernel(X, X[:300], gamma=0.25)
+    coef = last.coef[:300].numpy()
+    slope = K.T @ (y - expit(K @ coef + float(last.intercept))) / len(X) / last.lam
+    assert coef.any() and abs(slope).max() <= 1 + 1e-6
+    assert_close(slope[coef != 0], np.sign(coef[coef != 0]), atol=1e-6, rtol=0)
 
 
 def test_a_problem_that_cannot_fit_is_refused_at_once():
