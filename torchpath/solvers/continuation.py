@@ -15,6 +15,10 @@ _WAYPOINT_ACCURACY = 1e-2
 """A waypoint is only a start for the next solve."""
 _TIE = 1e-7
 """Knots closer than this share of λ are one knot, at a grid's accuracy."""
+_LEAST_SHARE, _MOST_SHARE = 0.2, 0.8
+"""The size is a step function, so interpolation is kept well inside the interval."""
+_WIDEST = 1e3
+"""A search interpolates in log λ, over at most this ratio, since the lower end may be 0."""
 
 
 class Budget(NamedTuple):
@@ -64,9 +68,8 @@ class Continuation(ABC):
         """Between a solution within the budget and one over it, the one nearest to it."""
         under, over = budget.size(upper), budget.size(lower)
         while under < budget.limit and lower.lam < (1 - _TIE) * upper.lam < math.inf:
-            # The size is a step function, so interpolation is kept well inside the interval.
-            share = min(0.8, max(0.2, (budget.limit - under) / (over - under)))
-            floor = max(lower.lam, upper.lam / 1e3)
+            share = min(_MOST_SHARE, max(_LEAST_SHARE, (budget.limit - under) / (over - under)))
+            floor = max(lower.lam, upper.lam / _WIDEST)
             node = self.solve(upper.lam * (floor / upper.lam) ** share, accuracy, budget)
             if (size := budget.size(node)) > budget.limit:
                 lower, over = node, size

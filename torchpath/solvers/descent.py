@@ -34,6 +34,16 @@ _FORCING_ENTERING, _FORCING = 0.1, 0.02
 """The relative residual of an iterative solve, while terms still enter and afterwards."""
 _HALVINGS = 4
 """A projected step that is too long even after these is a poor direction."""
+_ITERATIONS, _ITERATIONS_PER_COORDINATE = 200, 10
+"""A last resort, with room for truncated steps that change one coordinate each."""
+_TRUNCATED_HALVINGS, _GRADIENT_HALVINGS = 100, 60
+"""These steps must descend, so they are halved until rounding has swallowed them."""
+_PAST_THE_EDGE = 1e-12
+"""Going this share past the first edge makes sure that its term is projected onto it."""
+_VALUE_ROUNDING = 1e-9
+"""A decrease under this share of the loss's size is told better by slopes than by two values."""
+_AS_MODELLED = 1.3
+"""A full Newton step changes the slope by what it promises. Up to this multiple, it is close."""
 
 
 def minimise(
@@ -123,7 +133,7 @@ class _Descent:
     def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
         sub, solver, now = self.sub, self.solver, self._first(start, guess)
         previous = best = math.inf
-        for iteration in range(200 + 10 * len(start.x)):
+        for iteration in range(_ITERATIONS + _ITERATIONS_PER_COORDINATE * len(start.x)):
             error = float(now.host_errors.max())
             if not math.isfinite(error):
                 self.outside = True
@@ -278,12 +288,11 @@ class _Step:
                 break
             active, step = self._without(active, backward, step)
         first = float(reach.min())
-        # Going a hair past the first edge makes sure that its term is projected onto it.
-        return self._search(step, min(1.0, first * (1 + 1e-12)), 100)
+        return self._search(step, min(1.0, first * (1 + _PAST_THE_EDGE)), _TRUNCATED_HALVINGS)
 
     def gradient(self) -> _Iterate | None:
         h = self.penalty.group_norm(self.solver.h)
-        return self._search(-self.equations.rhs * self.active.mask / h, 1.0, 60)
+        return self._search(-self.equations.rhs * self.active.mask / h, 1.0, _GRADIENT_HALVINGS)
 
     def _search(self, step: Tensor, length: float, tries: int) -> _Iterate | None:
         """Halve the step until the objective falls by a share of what its slope promises.
@@ -316,8 +325,8 @@ class _Step:
         """That of the loss. The trapezoid rule gives it without a value, wherever it is safe."""
         (before, after, _), sub = new.slopes, self.owner.sub
         smoothness = sub.objective.smoothness
-        lost_in_rounding = -promised < 1e-9 * sub.magnitude**2
-        as_modelled = smoothness is Smoothness.SMOOTH and after - before < -1.3 * promised
+        lost_in_rounding = -promised < _VALUE_ROUNDING * sub.magnitude**2
+        as_modelled = smoothness is Smoothness.SMOOTH and after - before < -_AS_MODELLED * promised
         if (
             smoothness is Smoothness.QUADRATIC
             or lost_in_rounding

@@ -6,6 +6,9 @@ from ..linalg.active import ActiveSet
 from ..objectives.base import Expansion, Smoothness
 from .subproblem import Subproblem
 
+_FADED, _FADED_ONWARD = 1e-12, 1e-11
+"""The share of its curvature at the origin that a direction keeps when only rounding is left."""
+
 
 def runs_away(sub: Subproblem, solution: Expansion) -> bool:
     """Whether an unpenalised "minimum" is only a gradient that fades away at infinity.
@@ -17,7 +20,7 @@ def runs_away(sub: Subproblem, solution: Expansion) -> bool:
     origin = sub.objective.origin()[sub.index]
     way = solution.x - origin
     before = way @ sub.loss.at(origin).product(way)
-    if way @ solution.product(way) < 1e-12 * before:
+    if way @ solution.product(way) < _FADED * before:
         return True
     # If only some rows separate, the fading is in the direction that Newton would go on in.
     solver = sub.solver
@@ -25,4 +28,6 @@ def runs_away(sub: Subproblem, solution: Expansion) -> bool:
     solver.follow(ActiveSet(sub.penalty.interior(solution.x)), None)
     start = sub.loss.at(origin)
     onward = solver.solve(start.product(way))
-    return bool(onward @ solution.product(onward) < 1e-11 * (onward @ start.product(onward)))
+    return bool(
+        onward @ solution.product(onward) < _FADED_ONWARD * (onward @ start.product(onward))
+    )

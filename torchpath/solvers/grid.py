@@ -33,12 +33,14 @@ _COLLINEAR_SHARE = 0.25
 """Among collinear columns, only by this share of the active ones: most that come near stay out."""
 _CERTIFICATES = 4
 """Failed certificates of one working set, after which single precision is given up."""
+_TIED = 1e-9
+"""Scores within this share of each other differ by rounding, as those of twin columns do."""
 
 
 def strongest(scores: Tensor, count: int) -> Tensor:
     """A mask of about `count` coordinates with the highest positive scores, and any that tie."""
     least = scores.topk(min(count, len(scores)), sorted=False).values.min()
-    return (scores >= least * (1 - 1e-9)) & (scores > 0)
+    return (scores >= least * (1 - _TIED)) & (scores > 0)
 
 
 class Grid(Continuation):

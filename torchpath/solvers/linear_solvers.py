@@ -21,6 +21,18 @@ CHEAP = 5.0
 """A Hessian that costs fewer gradients than this is not worth keeping stale."""
 _SPARE_ROWS = 1.25
 """An exit leaves its row in the factor. Past this many a coordinate, a fresh one is faster."""
+_FAR = 1e4
+"""From this many tolerances away, a cheap Hessian is made afresh before the first step."""
+_STALLED = 0.5
+"""A Hessian whose step leaves more than this share of the error is replaced at any price."""
+_DEPENDENT = 1e3
+"""A pivot under this many floors is mostly rounding, and so a dependent coordinate's."""
+_SINGLE_ITERATIONS = 20
+"""After so many iterations, single precision may be what holds Newton back."""
+_EXACT_RESIDUAL = 1e-12
+"""The relative residual of a solve with no forcing term, which stands in for a factor."""
+_PRODUCTS, _EXACT_PRODUCTS = 500, 10_000
+"""The limits of one solve. The next Newton step makes up for an inexact one that is cut short."""
 
 
 class LinearSolver(ABC):
@@ -126,9 +138,9 @@ class Direct(LinearSolver):
 
     def due(self, iteration: int, error: float, contraction: float) -> bool:
         if iteration == 0:
-            return error > 1e4 if self.cheap else self.extra_iterations > self.price
-        if contraction > 0.5 or self.constant:
-            return contraction > 0.5
+            return error > _FAR if self.cheap else self.extra_iterations > self.price
+        if contraction > _STALLED or self.constant:
+            return contraction > _STALLED
         self.extra_iterations += iteration >= 3
         return math.log(error) / -math.log(contraction) > self.price + 2
 
@@ -175,7 +187,7 @@ class Direct(LinearSolver):
 
     def dependent(self) -> Tensor | None:
         assert self.factor is not None and self.active is not None
-        return (self.factor.pivots < 1e3 * self.floor) & self.active.mask
+        return (self.factor.pivots < _DEPENDENT * self.floor) & self.active.mask
 
     def keeps(self, active: ActiveSet) -> bool:
         return self.factor is not None and self.active is active
@@ -197,7 +209,7 @@ class Iterative(LinearSolver):
         self.anchor = expansion
 
     def due(self, iteration: int, error: float, contraction: float) -> bool:
-        self.single = iteration < 20  # Single precision may be what holds Newton back.
+        self.single = iteration < _SINGLE_ITERATIONS
         if iteration == 0:
             self.blocks = None  # They serve for one λ.
         return True
@@ -228,9 +240,9 @@ class Iterative(LinearSolver):
             product,
             lambda r: self.precondition(r) * self.on,
             rhs,
-            (forcing or 1e-12) * float(rhs.norm()),
+            (forcing or _EXACT_RESIDUAL) * float(rhs.norm()),
             None if guess is None else guess * self.on,
-            500 if forcing else 10_000,
+            _PRODUCTS if forcing else _EXACT_PRODUCTS,
         )
 
     def product(self, v: Tensor) -> Tensor:

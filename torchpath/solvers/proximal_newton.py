@@ -25,6 +25,16 @@ _DENSE = 2000
 """Up to this many coordinates, forming the Hessian is cheaper than hundreds of products."""
 _CHECK_EVERY = 10
 """A check of the model's optimality costs a step and a wait for the device."""
+_GRADIENT_ROUNDING, _VALUE_ROUNDING = 1e-14, 1e-13
+"""The errors of a gradient and of a value, as shares of the terms that they sum."""
+_REDUCTION = 30
+"""A model is solved until the error is this many times less, as the next model replaces it."""
+_FLAT_DAMPING, _DAMPING = 1e-2, 1e-10
+"""Shares of the metric: one bounds a step with no curvature, and the other changes nothing."""
+_POWER_STEPS, _HEADROOM = 30, 1.15
+"""Power iteration nears the eigenvalue from below, and a step length needs a bound from above."""
+_ARMIJO, _HALVINGS = 0.1, 50
+"""The share of its promised decrease that a step must deliver, before rounding swallows it."""
 
 
 class ProximalGrid(Continuation):
@@ -57,13 +67,15 @@ def _minimise(
 ) -> Expansion:
     for _ in range(_NEWTON_STEPS):
         h = loss.metric(point.x).diagonal()
-        rounding = 1e-14 * float(h.max().sqrt() * (h.sqrt() @ point.x.abs() + point.magnitude()))
+        rounding = _GRADIENT_ROUNDING * float(
+            h.max().sqrt() * (h.sqrt() @ point.x.abs() + point.magnitude())
+        )
         tolerance = accuracy * lam + rounding
         error = float(penalty.violation(point.x, point.gradient, lam).max())
         if error <= tolerance:
             return point
         counts.iterations += 1
-        target = _model_minimum(penalty, point, h, lam, max(tolerance / 2, error / 30))
+        target = _model_minimum(penalty, point, h, lam, max(tolerance / 2, error / _REDUCTION))
         if (lower := _line_search(loss, penalty, point, target, lam)) is None:
             break
         point = lower
@@ -81,7 +93,7 @@ def _model_minimum(
     common = float((h * ~penalty.free).max()) or 1.0
     metric = torch.where(penalty.free & (h > 0), h, common)
     # A loss with flat pieces may have no curvature here, and then this bounds the step.
-    damping = metric * (1e-2 if not product(h).any() else 1e-10)
+    damping = metric * (_FLAT_DAMPING if not product(h).any() else _DAMPING)
     bound = _largest_eigenvalue(product, metric) + float((damping / metric).max())
 
     def gradient(x: Tensor) -> Tensor:
@@ -105,9 +117,9 @@ def _largest_eigenvalue(product: Operator, metric: Tensor) -> float:
     """A little over that of the Hessian in this metric, by power iteration."""
     root = metric.sqrt()
     v = torch.arange(1, len(root) + 1, dtype=root.dtype, device=root.device).sin() + 0.5
-    for _ in range(30):
+    for _ in range(_POWER_STEPS):
         v = product(v / v.norm().clamp_min(1e-300) / root) / root
-    return 1.15 * float(v.norm())
+    return _HEADROOM * float(v.norm())
 
 
 def _line_search(
@@ -115,12 +127,16 @@ def _line_search(
 ) -> Expansion | None:
     """Armijo's rule. A decrease that rounding hides is taken on trust."""
     value = float(point.value())
-    noise = 1e-13 * (float(point.magnitude()) ** 2 + lam * abs(float(penalty.value(point.x))))
+    noise = _VALUE_ROUNDING * (
+        float(point.magnitude()) ** 2 + lam * abs(float(penalty.value(point.x)))
+    )
     promised = float(point.gradient @ (target - point.x) + lam * penalty.change(point.x, target))
-    for halvings in range(50):
+    for halvings in range(_HALVINGS):
         length = 0.5**halvings
         new = loss.at(torch.lerp(point.x, target, length))
         change = float(new.value() + lam * penalty.change(point.x, new.x)) - value
-        if change <= 0.1 * length * promised + noise and math.isfinite(float(new.gradient.sum())):
+        if change <= _ARMIJO * length * promised + noise and math.isfinite(
+            float(new.gradient.sum())
+        ):
             return new
     return None

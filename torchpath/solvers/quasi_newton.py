@@ -17,6 +17,10 @@ _MEMORY = 8
 """The pairs that are kept: about the steps of one solve."""
 _USUAL_ITERATIONS = 3
 """What a fresh estimate needs to reach a grid's accuracy. Any more are put down to its age."""
+_SLOW, _STRIKES = 0.6, 3
+"""An estimate is replaced after so many steps that leave more than this share of the error."""
+_LEAST_CURVATURE = 1e-3
+"""A pair with under this share of the floor's curvature is rounding, and is left out."""
 
 
 class QuasiNewton(Direct):
@@ -42,8 +46,8 @@ class QuasiNewton(Direct):
             self.since_refresh, self.slow = _MEMORY * 10, 0
             return self.extra_iterations > self.price
         self.extra_iterations += iteration >= _USUAL_ITERATIONS
-        self.slow += contraction > 0.6
-        if self.slow < 3:
+        self.slow += contraction > _SLOW
+        if self.slow < _STRIKES:
             return False
         if self.since_refresh <= iteration:  # The sample is at fault, and not its age.
             self.anchor.loss.enlarge_sample()
@@ -69,7 +73,7 @@ class QuasiNewton(Direct):
             changes += torch.stack([self.penalty_hessian.times(step) for step in steps]) * on
         # With the products between pairs, each loop is a triangular solve (Byrd et al. 1994).
         products = steps @ changes.T
-        valid = products.diagonal() > 1e-3 * (steps.square() @ self.floor)
+        valid = products.diagonal() > _LEAST_CURVATURE * (steps.square() @ self.floor)
         steps, changes = steps * valid[:, None], changes * valid[:, None]
         upper = (products * torch.outer(valid, valid)).triu_() + (~valid).diag()
         alpha = torch.linalg.solve_triangular(upper, (steps @ rhs)[:, None], upper=True)[:, 0]

@@ -19,6 +19,12 @@ _ITERATIONS = 40
 """Several times what a well-posed problem needs. The caller finishes any other by descent."""
 _FREE = 1e13
 """k times the curvature of an unpenalised row: a ridge at the level of rounding."""
+_VALUE_ROUNDING = 1e-13
+"""A step that raises the value by this share of it has only met rounding."""
+_FLOOR = 1e-12
+"""A share of the diagonal, which keeps Newton's matrix definite through rounding."""
+_ROUNDS = 5
+"""Of holding more k at zero. The line search projects whatever is negative after these."""
 
 
 class _Ridge(NamedTuple):
@@ -106,7 +112,9 @@ class _Reweighted:
             )
             for length in (1.0, 0.5, 0.1, 0.01):
                 trial = self.solved((k + length * step).clamp_min_(0))
-                if trial is not None and trial.value <= ridge.value + 1e-13 * abs(ridge.value):
+                if trial is not None and trial.value <= ridge.value + _VALUE_ROUNDING * abs(
+                    ridge.value
+                ):
                     return trial
         return None
 
@@ -114,10 +122,10 @@ class _Reweighted:
 def _bounded_step(hessian: Tensor, rhs: Tensor, k: Tensor) -> Tensor:
     """Solve hessian·step = rhs, with every k that would turn negative held at zero."""
     held = torch.zeros_like(k, dtype=torch.bool)
-    for _ in range(5):
+    for _ in range(_ROUNDS):
         free = ~held
         matrix = hessian * torch.outer(free, free) if held.any() else hessian.clone()
-        matrix.diagonal().mul_(1 + 1e-12).add_(held)
+        matrix.diagonal().mul_(1 + _FLOOR).add_(held)
         factor = torch.linalg.cholesky_ex(matrix).L
         shifted = ((rhs + hessian @ (k * held)) * free)[:, None]
         half = torch.linalg.solve_triangular(factor, shifted, upper=False)

@@ -26,6 +26,8 @@ _PILOT_ACCURACY, _PILOT_STEP = 3e-3, 0.6
 """A pilot only ranks the coordinates, so its solves are loose and its λ far apart."""
 _REFINED = 64
 """The entries of an estimated gradient, nearest to their bounds, that are computed exactly."""
+_PILOT_DEPTH = 1e-4
+"""A pilot ends at this share of the first knot at the latest, since a grid may go down to 0."""
 
 
 def refined(program: Program, node: Node, gradient: Tensor) -> Tensor:
@@ -86,7 +88,7 @@ class Shortlists:
         grid = self._grid(start, torch.zeros_like(self.program.allowed))
         first = grid.penalty.first_knot(grid.gradient * grid.program.allowed)
         grid.node = grid.older = replace(start, lam=first)
-        nodes, floor = [], max(end(first), 1e-4 * first)
+        nodes, floor = [], max(end(first), _PILOT_DEPTH * first)
         # A shortlist that holds every coordinate needs no ranking.
         complete = grid.program.allowed.equal(self.program.allowed)
         useful = not complete and 0 < floor < first < math.inf

@@ -38,6 +38,32 @@ _MARGINS = 10
 _NEAR_THE_EDGE = 1e-3
 """The coefficients grow without bound as λ nears the least with a solution; this is near enough."""
 _PROBES = [0, 1e-4, 1e-3, 1e-2, *(i / 24 for i in range(1, 24)), 0.99, 0.999, 0.9999, 1]
+_LONG = 0.1
+"""A step that ends under this share of its first λ may have passed into rounding unseen."""
+_FADED = 1e-4
+"""The sharpest coordinate counts as blurred by at least this share of the worst blur so far."""
+_BLUR_LIMIT, _CANCELLING_BLUR_LIMIT = 1e-6, 5e-9
+"""The bound on rounding, over λ, that ends a path. Only if terms cancel is the bound reached."""
+_CANCELLING = 1e3
+"""Coefficients of this many times the loss's own magnitude must be cancelling each other."""
+_GROWING = 1e-3
+"""A coefficient that still changes by this share of the largest, per log λ, has not settled."""
+_AT_REST = 1e-12
+"""A move of this share of the size, all the way to λ = 0, is rounding."""
+_BLOCKING = 1e-6
+"""Along a null direction, a rate under this share of the largest is rounding and blocks nothing."""
+_NEGLIGIBLE = 1e-9
+"""A share of λ, a step or a size that a corrector at its accuracy can hardly tell from zero."""
+_ATTEMPTS, _LEAST_STEP = 100, 1e-10
+"""A step is pulled back at most so often, and to this share of λ, where the accuracy ends."""
+_SHORT_OF, _LEAST_SHARE = 0.7, 0.1
+"""If no landing finds a crossing, a waypoint goes this far towards it, but always some way."""
+_EARLIEST = 1e-5
+"""A crossing lies at least this share of a step on, so that the landing leaves its start."""
+_FIRST_GAP, _WIDEST_GAP = 1e-10, 1e-3
+"""The shares of λ that restarts skip. They grow tenfold, until a skip would hide too much."""
+_SINGULAR = 1e-4
+"""Under this least singular value, a failure of Newton's method is put down to the Hessian."""
 
 
 class _Crossing(NamedTuple):
@@ -52,7 +78,7 @@ class Curved(Homotopy):
 
     def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
         super().__init__(sub, end)
-        self.jump, self.measured, self.restart_gap = jump, math.inf, 1e-10
+        self.jump, self.measured, self.restart_gap = jump, math.inf, _FIRST_GAP
         self.rounding = 0.0
         self.integrated = False
         """Whether torchdiffeq has had a part in the present segment."""
@@ -68,7 +94,7 @@ class Curved(Homotopy):
         blurs = (self.sub.group_scale / weights).tolist()
         roundings = [blur for blur in blurs if blur < math.inf] or [0.0]
         self.rounding = max(self.rounding, ROUNDING * max(roundings))
-        self.resolution = max(ROUNDING * min(roundings), 1e-4 * self.rounding)
+        self.resolution = max(ROUNDING * min(roundings), _FADED * self.rounding)
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
         self.obstacles.clear()
@@ -80,7 +106,7 @@ class Curved(Homotopy):
             reached = self._certify(point, prediction, self._reach(point, prediction))
         if (
             stop := self._lost_in_rounding(point, prediction, reached)
-        ) and reached.lam < 0.1 * point.lam:
+        ) and reached.lam < _LONG * point.lam:
             # Most of a long way to a blurred point is sharp, and belongs to the path.
             self.sub.solver.refresh(point.expansion)
             self.measured = math.inf
@@ -104,18 +130,22 @@ class Curved(Homotopy):
             self.calibrate()
             reached.size = float(self.sub.size(reached.x))
         # Huge coefficients that cancel hide the optimality conditions well before λ nears 0.
-        limit = 5e-9 if reached.size > 1e3 * self.sub.magnitude else 1e-6
+        limit = (
+            _CANCELLING_BLUR_LIMIT
+            if reached.size > _CANCELLING * self.sub.magnitude
+            else _BLUR_LIMIT
+        )
         if not reached.size * self.resolution > limit * reached.lam > 0:
             return None
         if self._at_rest(point, prediction):
             return None
-        growing = point.lam * prediction.tangent.dx.abs().max() > 1e-3 * point.x.abs().max()
-        fading = self.sub.objective.separable and growing and limit == 1e-6 and not self.end
+        growing = point.lam * prediction.tangent.dx.abs().max() > _GROWING * point.x.abs().max()
+        fading = self.sub.objective.separable and growing and limit == _BLUR_LIMIT and not self.end
         return Stop.SEPARATED if fading else Stop.PRECISION
 
     def _at_rest(self, point: Point, prediction: Prediction) -> bool:
         """Whether nothing is left to happen, as when the first knot is mere rounding."""
-        return prediction.event is None and point.lam * prediction.length <= 1e-12 * point.size
+        return prediction.event is None and point.lam * prediction.length <= _AT_REST * point.size
 
     def _reach(self, point: Point, prediction: Prediction) -> Point | None:
         """A later point on this segment: at the next event, or a stride on. Not yet checked."""
@@ -149,7 +179,7 @@ class Curved(Homotopy):
         system, at = point.system, (point.x, point.expansion.gradient, point.lam)
         zero = torch.zeros_like(null)
         rate = system.rates(*at, null, zero) - system.rates(*at, zero, zero)
-        blocking = system.exits() & (rate < -1e-6 * rate.abs().max())
+        blocking = system.exits() & (rate < -_BLOCKING * rate.abs().max())
         length, event = torch.where(blocking, prediction.slack / -rate, math.inf).min(0)
         if length == math.inf:
             # The curvature may vanish at this one point only, as that of x⁴ does at 0.
@@ -183,17 +213,17 @@ class Curved(Homotopy):
             if lam <= self.end:
                 return self._land(point, prediction, expansion.x, math.inf, None)
             # Far from where it was expected, this is another root of the same slack.
-            rounding = 1e-9 * point.lam
+            rounding = _NEGLIGIBLE * point.lam
             if (
                 not max(0, step / 10 - rounding)
                 <= point.lam - lam + rounding / 1e3
                 <= 3 * step + rounding
             ):
                 return None
-        if lam < 0.1 * point.lam:
+        if lam < _LONG * point.lam:
             # A gradient that only fades away at infinity also passes for zero.
             drift = float(self.sub.scale @ (expansion.x - x).abs())
-            if drift > point.lam * prediction.length + 1e-9 * size:
+            if drift > point.lam * prediction.length + _NEGLIGIBLE * size:
                 return None
         if lam == 0 and self.sub.objective.separable and runs_away(self.sub, expansion):
             if prediction.event is None:
@@ -208,10 +238,10 @@ class Curved(Homotopy):
             prediction.tangent.dx,
             min(prediction.step, _STRIDE * left.lam, left.lam - self.end),
         )
-        for _ in range(100):
+        for _ in range(_ATTEMPTS):
             if right is None:
                 step /= 2
-                if step < 1e-10 * min(left.lam, 1e3 * prediction.step):
+                if step < _LEAST_STEP * min(left.lam, 1e3 * prediction.step):
                     break
                 right = self._land(left, prediction, left.x + step * dx, step, None)
                 continue
@@ -225,12 +255,12 @@ class Curved(Homotopy):
             if crossing is None:
                 return right
             departure = right.x - left.x - span * dx
-            for share, event in (crossing, (max(0.1, 0.7 * crossing.share), None)):
+            for share, event in (crossing, (max(_LEAST_SHARE, _SHORT_OF * crossing.share), None)):
                 step = share * span
                 right = self._land(
                     left, prediction, left.x + step * dx + share**2 * departure, step, event
                 )
-                if right is not None and left.lam - right.lam < span * (1 - 1e-9):
+                if right is not None and left.lam - right.lam < span * (1 - _NEGLIGIBLE):
                     break
                 right = None
         return self._restart(left)
@@ -266,7 +296,7 @@ class Curved(Homotopy):
         shares = (before + prediction.margin * self.priority / 4).clamp_min(0) / (before - after)
         share, event = shares.masked_fill(after >= 0, math.inf).min(0)
         place = _PROBES[probe - 1] + float(share) * (_PROBES[probe] - _PROBES[probe - 1])
-        return _Crossing(max(place, 1e-5), int(event))
+        return _Crossing(max(place, _EARLIEST), int(event))
 
     def _restart(self, point: Point) -> Point:
         """Where no step on this active set works, say why, or minimise a hair further on."""
@@ -276,9 +306,9 @@ class Curved(Homotopy):
             raise Halt(Stop.DOMAIN)
         if Indefinite in self.obstacles and not outside:
             raise Halt(Stop.NOT_CONVEX)
-        if point.size * self.rounding > 1e-9 * point.lam and not outside:
+        if point.size * self.rounding > _NEGLIGIBLE * point.lam and not outside:
             raise Halt(Stop.PRECISION)
-        if sub.penalty.minimises and sub.objective.has_value and self.restart_gap < 1e-3:
+        if sub.penalty.minimises and sub.objective.has_value and self.restart_gap < _WIDEST_GAP:
             self.restart_gap *= 10
             lam = max(self.end, point.lam * (1 - self.restart_gap))
             try:
@@ -294,7 +324,7 @@ class Curved(Homotopy):
             return Point(lam, found.x, found, system, float(sub.size(found.x)))
         if outside:
             raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
-        if newton.least_singular_value(sub, point.expansion, system, point.lam) < 1e-4:
+        if newton.least_singular_value(sub, point.expansion, system, point.lam) < _SINGULAR:
             raise Halt(Stop.SINGULAR)
         raise PathError(
             f"Newton's method cannot go below λ = {point.lam:.6g}; "

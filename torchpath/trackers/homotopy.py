@@ -21,6 +21,12 @@ from .newton import Tangent
 
 _LEAST_STEP, _LEAST_WAYPOINT = 1e-10, 1e-3
 """Steps to an event or to a waypoint, as shares of λ, under which a long run is no progress."""
+_PATIENCE, _PATIENCE_PER_SLACK = 1000, 10
+"""The length of such a run. Every slack may have its event in a tight cluster, a few times."""
+_STEEP = 3
+"""Only a tangent that moves x by this many times its size, by λ = 0, can be a null vector."""
+_NULL_SHARE = 0.01
+"""A tangent is along a null vector if this share of it survives inverse iteration."""
 
 
 @dataclass
@@ -74,12 +80,12 @@ class Homotopy(ABC):
 
     def null_direction(self, point: Point, prediction: Prediction) -> Tensor | None:
         """The null vector of a singular active Hessian, if the tangent is mostly along one."""
-        if prediction.length * point.lam < 3 * point.size:
+        if prediction.length * point.lam < _STEEP * point.size:
             return None
         # Inverse iteration leaves what the pivot floor holds up, and damps all the rest.
         solver = self.sub.solver
         null = solver.solve(solver.floor * prediction.tangent.dx)
-        if not self.sub.scale @ null.abs() > 0.01 * prediction.length:
+        if not self.sub.scale @ null.abs() > _NULL_SHARE * prediction.length:
             return None
         return solver.solve(solver.floor * null)
 
@@ -102,7 +108,7 @@ class Homotopy(ABC):
             previous, point = point, self.advance(point, prediction)
             least = _LEAST_STEP if point.event is not None else _LEAST_WAYPOINT
             short_steps = short_steps + 1 if point.lam > previous.lam * (1 - least) else 0
-            if short_steps > 1000 + 10 * len(prediction.slack):
+            if short_steps > _PATIENCE + _PATIENCE_PER_SLACK * len(prediction.slack):
                 raise PathError(f"the path makes no progress at λ = {point.lam:.6g}")
         yield self.record(point, False)
 

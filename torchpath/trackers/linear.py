@@ -23,6 +23,10 @@ from .homotopy import Homotopy, Point, Prediction
 
 _AUDIT = 16
 """A quadratic's gradient is computed afresh after so many steps, before rounding can build up."""
+_FAR, _FAR_IF_BLOCKED = 3, 100
+"""A step that multiplies the size by this is checked for a null direction."""
+_BROKEN = 1e3
+"""Tolerances beyond which an audited error is more than the rounding of `_AUDIT` steps."""
 
 
 class Linear(Homotopy):
@@ -77,10 +81,10 @@ class Linear(Homotopy):
         errors = torch.cat([residual.abs_().div_(tolerance), self.slacks(new) / -prediction.margin])
         new.size, error = torch.stack([self.sub.size(x), errors.max()]).tolist()
         # A jump along a null direction is part of the path only if something soon blocks it.
-        far = new.size > (point.size + self.reach) * (3 if event is None else 100)
+        far = new.size > (point.size + self.reach) * (_FAR if event is None else _FAR_IF_BLOCKED)
         if far and self.null_direction(point, prediction) is not None:
             raise Halt(Stop.SINGULAR)
-        if not error * point.size <= 1e3 * max(new.size, point.size):
+        if not error * point.size <= _BROKEN * max(new.size, point.size):
             raise PathError(f"rounding has broken the optimality conditions at λ = {lam:.6g}")
         return new
 

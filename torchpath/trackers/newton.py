@@ -26,6 +26,10 @@ _SLOW = 0.3
 """A refinement of the tangent that leaves more than this share of its error needs a new factor."""
 _CLOSE = 1e-3
 """The corrector's last contraction measures how stale its Hessian is. Under this, it hardly is."""
+_BELOW, _ABOVE = 0.7, 1.5
+"""A tolerance that was made for one λ is near enough between these multiples of it."""
+_DIVERGING = 10
+"""A fresh Hessian that multiplies the error by this fails at once."""
 Result = TypeVar("Result")
 
 
@@ -91,7 +95,7 @@ def correct(
     previous, strikes, refreshed = math.inf, 0, False
     measured, bordered, unread = -1.0, None, list[Tensor]()
     for iteration in range(_ITERATIONS):
-        if not 0.7 * measured <= lam <= 1.5 * measured:  # Else the tolerance is near enough.
+        if not _BELOW * measured <= lam <= _ABOVE * measured:
             tolerance, measured = sub.tolerance(ACCURACY * lam, size), lam
             if event is not None:
                 margin = sub.penalty.per_slack(tolerance)[event]
@@ -117,11 +121,11 @@ def correct(
             previous, unread = max(values[-1], 1.0) if unread else previous, []
             contraction = error / previous
             stalled = contraction > _STALLED and refreshed
-            if error <= (1 if lam >= 0.7 * measured else 0) or (stalled and error <= _NEARLY):
+            if error <= (1 if lam >= _BELOW * measured else 0) or (stalled and error <= _NEARLY):
                 solver.accurate_at = expansion if 0 < contraction < _CLOSE else None
                 return Corrected(expansion, lam, length + sub.magnitude)
             strikes += stalled
-            if strikes > _STRIKES or (stalled and contraction > 10):
+            if strikes > _STRIKES or (stalled and contraction > _DIVERGING):
                 break
         sub.counts.iterations += 1
         previous, refreshed = error, solver.due(iteration, error, contraction)

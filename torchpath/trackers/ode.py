@@ -21,6 +21,8 @@ _SHORT, _LONGEST = 0.25, 0.5
 """In log λ: the longest step of the midpoint rule, and of the fourth-order Runge–Kutta rule."""
 _MOST_STEPS = 6
 """After these the prediction was far off, and the integration ends at a waypoint."""
+_AT_END = 1e-12
+"""Steps that sum to within this share of the span have reached its end, but for rounding."""
 
 
 class _State(NamedTuple):
@@ -39,7 +41,7 @@ def integrate(
     reach = -math.log1p(-prediction.step / point.lam) if prediction.step < point.lam else span
     step = min(_OVERSHOOT * reach, span)
     step /= math.ceil(step / _LONGEST)
-    end = min(span, _MOST_STEPS * step) * (1 - 1e-12)
+    end = min(span, _MOST_STEPS * step) * (1 - _AT_END)
     # A slack that starts at zero would fire at once, so it gets some room to be wrong in.
     room = sub.penalty.per_slack(sub.tolerance(_TOLERANCE * point.lam, 0))
     shift = torch.where(prediction.slack <= 4 * prediction.margin, room - prediction.slack, 0.0)
@@ -94,5 +96,5 @@ def integrate(
     straight = stages[-2 if method == "midpoint" else -4] * (point.lam * math.exp(-start) * step)
     x = before.x + share * straight + share**2 * (after.x - before.x - straight)
     t = start + share * step
-    lam = floor if t >= span * (1 - 1e-12) else point.lam * math.exp(-t)
+    lam = floor if t >= span * (1 - _AT_END) else point.lam * math.exp(-t)
     return x, lam, None if stopped else int(first)

@@ -29,6 +29,16 @@ _ZERO = 1e-11
 """A residual, rate or multiplier under this share of its scale counts as zero."""
 _REFACTOR = 64
 """Pivots after which the inverse is made afresh, before their rounding can build up."""
+_PATIENCE, _PATIENCE_PER_SIGN = 1000, 100
+"""Pivots at one λ that count as a cycle. A degenerate vertex may need many for each row."""
+_CLEAN = 0.01
+"""A drift under this share of the noise leaves no doubt about the inverse."""
+_KKT = 1e-6
+"""The most error, over λ, that is accepted of a basis whose drift is over the noise."""
+_LAST_BITS = 1e-13
+"""A coefficient under this share of their total size is a zero that has been rounded."""
+_ENDLESS = 1e7
+"""Only columns that differ by rounding make an edge this many times the size."""
 
 
 class _Release(NamedTuple):
@@ -148,19 +158,19 @@ class Polyhedral:
                 vertex, error = self._vertex(), release.kkt
                 yield Node(lam, *vertex, kkt=error)
             release, stalled = following, stalled + 1 if following.lam == lam else 0
-            if stalled > 1000 + 100 * len(self.signs):
+            if stalled > _PATIENCE + _PATIENCE_PER_SIGN * len(self.signs):
                 raise PathError(f"rounding has made the pivots cycle at λ = {lam:.6g}")
         yield Node(end, *vertex, knot=False, kkt=max(error, release.kkt))
 
     def _checked(self, lam: float, end: float) -> _Release:
         """The λ phase, done again with care if a nearly singular basis has spoilt the inverse."""
         release = self._lower(lam, end)
-        if release.drift <= 0.01 * self.noise:
+        if release.drift <= _CLEAN * self.noise:
             return release
         self._refactor()
         release = self._lower(lam, end, refine=True)
         # Steep multipliers have a large residual at λ = 0, which is harmless if small beside λ.
-        if not (release.drift <= self.noise or release.kkt <= 1e-6):
+        if not (release.drift <= self.noise or release.kkt <= _KKT):
             raise Halt(Stop.PRECISION)
         return release
 
@@ -198,8 +208,8 @@ class Polyhedral:
             box = self.penalty.restrict(self.basis.column_index[self.order])
             x = torch.where(box.at_bound(x * (1 + _ZERO)), box.feasible(x * (1 + _ZERO)), x)
             direction = box.direction(x)
-        if min(sizes, default=1.0) <= 1e-13 * sum(sizes):
-            keep = x.abs() * self.active_scale[self.order] > 1e-13 * sum(sizes)
+        if min(sizes, default=1.0) <= _LAST_BITS * sum(sizes):
+            keep = x.abs() * self.active_scale[self.order] > _LAST_BITS * sum(sizes)
             index, x, direction = index[keep], x[keep], direction[keep]
         return index, x, direction
 
@@ -255,8 +265,7 @@ class Polyhedral:
         )
         readings = [least, chosen, self.signs.index_select(0, chosen), speed[None]]
         length, first, side, pace = torch.cat(readings).tolist()
-        # Only columns that differ by rounding make an edge this long.
-        if length * pace > 1e7 * self.size:
+        if length * pace > _ENDLESS * self.size:
             raise Halt(Stop.SINGULAR)
         if first < count:
             self.signs[int(first)] = 0.0

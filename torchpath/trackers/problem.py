@@ -15,7 +15,7 @@ from ..errors import Halt, InputError, PathError, Stop
 from ..inputs import require_memory
 from ..inputs.state import unrecorded
 from ..linalg.active import ActiveSet
-from ..linalg.factors import Indefinite, InverseRoot
+from ..linalg.factors import PIVOT_FLOOR, Indefinite, InverseRoot
 from ..objectives.base import Expansion, Objective, Smoothness
 from ..objectives.linear import LinearObjective
 from ..penalties.base import Terms
@@ -38,6 +38,12 @@ from .segment import POLISH, Segment
 
 SOLVE_ACCURACY = 1e-10
 """The violation, over λ, that is allowed in a solution at one λ."""
+_MAX_FREE = 4096
+"""Beyond this many free coordinates, the dense Hessian that finds dependent ones costs too much."""
+_STAYED = 1e-9
+"""A fit within this share of the loss's magnitude from its start cannot have run away."""
+_LEAKED = 0.1
+"""A pivot that owes this share of itself to the floor is a dependent coordinate's."""
 
 
 class Problem:
@@ -64,7 +70,7 @@ class Problem:
                 "the loss is not finite with every coefficient at zero, where the path starts; "
                 "check the offset, the link and the intercept"
             )
-        if 1 < len(free) <= 4096 and objective.has_value:
+        if 1 < len(free) <= _MAX_FREE and objective.has_value:
             self.allowed[free[_dependent(start)]] = False
 
     @property
@@ -159,7 +165,7 @@ class Problem:
                 return newton.correct(sub, system, x, 0.0, float(sub.size(x)))[0].x
             scale = sub.scale  # That at the start: far out, the curvature may have faded.
             fit = minimise(sub, sub.start, 0.0, 0.0)
-            stayed = scale @ (fit.x - x).abs() <= 1e-9 * self.magnitude
+            stayed = scale @ (fit.x - x).abs() <= _STAYED * self.magnitude
             if stayed or not runs_away(sub, fit):
                 return fit.x
         except (Halt, PathError, Indefinite, newton.Diverged, newton.Outside) as error:
@@ -321,10 +327,10 @@ def _dependent(start: Expansion) -> Tensor:
     """A mask of the coordinates that are combinations of earlier ones."""
     hessian = start.hessian()
     h = hessian.diagonal()
-    floor = 1e-14 * torch.where(h > 0, h, 1.0)
+    floor = PIVOT_FLOOR * torch.where(h > 0, h, 1.0)
     try:
         root = InverseRoot.of(hessian, torch.arange(len(h), device=h.device), floor)
     except Indefinite:
         raise InputError(f"at the start, {Stop.NOT_CONVEX.value}") from None
     # The floor leaks into a dependent pivot by the squared length of the combination.
-    return (root.root.square() @ floor > 0.1) & (h > 0)
+    return (root.root.square() @ floor > _LEAKED) & (h > 0)

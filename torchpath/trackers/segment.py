@@ -15,6 +15,8 @@ from .curved import Curved
 
 POLISH = 3e-9
 """Above what the trackers leave at a knot, and under the 1e-8 that is promised."""
+_SLOPE_ACCURACY = 1e-9
+"""Of a slope that is read from the path: under the 1e-8 of its points."""
 
 
 class Segment:
@@ -45,4 +47,6 @@ class Segment:
         """How x moves as λ falls by 1."""
         expansion = self.sub.loss.at(x)
         _, _, slope, penalty_hessian = self.system.equations(x, expansion.gradient, lam)
-        return newton.tangent(self.sub, expansion, self.system, slope, penalty_hessian, 1e-9).dx
+        return newton.tangent(
+            self.sub, expansion, self.system, slope, penalty_hessian, _SLOPE_ACCURACY
+        ).dx
