@@ -86,13 +86,14 @@ class Shortlists:
     def pilot(self, start: Node, end: Callable[[float], float], budget: Budget | None) -> Tensor:
         """The gradient at `start`. Its pass ranks the coordinates down to `end(first λ)`."""
         grid = self._grid(start, torch.zeros_like(self.program.allowed))
+        if grid.program.allowed.equal(self.program.allowed):
+            return grid.gradient  # The shortlist holds every coordinate, so none needs a rank.
         first = grid.penalty.first_knot(grid.gradient * grid.program.allowed)
         grid.node = grid.older = replace(start, lam=first)
         nodes, floor = [], max(end(first), _PILOT_DEPTH * first)
-        # A shortlist that holds every coordinate needs no ranking.
-        complete = grid.program.allowed.equal(self.program.allowed)
-        useful = not complete and 0 < floor < first < math.inf
-        count = math.ceil(math.log(floor / first, _PILOT_STEP)) if useful else 0
+        count = (
+            math.ceil(math.log(floor / first, _PILOT_STEP)) if 0 < floor < first < math.inf else 0
+        )
         with suppress(Halt, PathError, Indefinite):  # The real solves will meet it, and say so.
             for i in range(1, count + 1):
                 nodes.append(grid.solve(first * (floor / first) ** (i / count), _PILOT_ACCURACY))
