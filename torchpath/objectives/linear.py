@@ -51,7 +51,7 @@ class LinearObjective(Objective):
         )
         self.device = columns.device
         self.closed_form = fit.closed_form
-        self.summands = parametrization.outputs if parametrization.link == "softmax" else 1
+        self.summands = parametrization.outputs if parametrization.is_softmax else 1
         # Ranks must take the same decisions, so costs never depend on the local number of rows.
         self.rows = sum(shards.gather(columns.rows))
         self.smoothness = fit.smoothness
@@ -63,7 +63,7 @@ class LinearObjective(Objective):
     def excluded(self) -> Tensor:
         parametrization = self.parametrization
         excluded = parametrization.spread("factor", parametrization.factor == 0)
-        if parametrization.intercept and parametrization.link == "softmax":
+        if parametrization.intercept and parametrization.is_softmax:
             excluded[-1] = True  # A common shift changes nothing, so one intercept is pinned.
         return excluded
 

@@ -154,6 +154,11 @@ class LinearParametrization(Parametrization):
     def size(self) -> int:
         return (self.features + self.intercept) * self.outputs
 
+    @property
+    def is_softmax(self) -> bool:
+        """Whether a shift that is common to all the outputs changes no prediction."""
+        return self.link == "softmax"
+
     def multiplicity(self, device: torch.device) -> Tensor:
         multiplicity = super().multiplicity(device)
         multiplicity[self.features * self.outputs :] = 0.0
@@ -173,7 +178,7 @@ class LinearParametrization(Parametrization):
         intercept = coef.new_zeros(self.outputs)
         if self.intercept:
             intercept = table[:, -1] + self.baseline - coef @ self.center
-        if self.link == "softmax":
+        if self.is_softmax:
             intercept = intercept - intercept.mean()
         return (coef.contiguous(), intercept) if self.outputs > 1 else (coef[0], intercept[0])
 
@@ -183,7 +188,7 @@ class LinearParametrization(Parametrization):
         if not self.intercept:
             return x
         constant = intercept + coef @ self.center - self.baseline
-        return torch.cat([x, constant - constant[-1] if self.link == "softmax" else constant])
+        return torch.cat([x, constant - constant[-1] if self.is_softmax else constant])
 
     def coefficients(self, index: Tensor, values: Tensor) -> Tensor:
         return values * self.factor[index // self.outputs]
@@ -215,7 +220,7 @@ class LinearParametrization(Parametrization):
             return score.sigmoid()
         if self.link is None or (self.classes is None and self.link != "logit"):
             return super().probabilities(score)
-        if self.link == "softmax":
+        if self.is_softmax:
             return score.softmax(1)
         return self._mean(torch.stack([-score, score], 1))
 

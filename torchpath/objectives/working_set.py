@@ -191,9 +191,7 @@ class TableRestriction(LinearRestriction):
         self, objective: Any, index: Tensor, exact: bool, previous: LinearRestriction | None
     ) -> None:
         self.outputs = objective.parametrization.outputs
-        self.shift_invariant = (
-            objective.parametrization.link == "softmax" and objective.ridge is None
-        )
+        self.shift_invariant = objective.parametrization.is_softmax and objective.ridge is None
         """Whether adding one number to a whole row of the table leaves the loss as it is."""
         super().__init__(objective, index, exact, previous)
 

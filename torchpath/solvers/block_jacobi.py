@@ -47,8 +47,9 @@ def block_jacobi(
     """An approximate inverse of H + K on `mask`, or None if the blocks are singular there."""
     loss = anchor.loss
     assert isinstance(loss, TableRestriction)
-    used = loss.table(mask).any(1).nonzero()[:, 0]
-    on = loss.table(mask)[used].T.double()
+    active = loss.table(mask)
+    used = active.any(1).nonzero()[:, 0]
+    on = active[used].T.double()
     strength, u = (loss.table(part)[used].T * on for part in penalty_hessian.polar())
     # A row that holds several groups is taken for one, so that K stays semidefinite.
     spikes = u / u.norm(dim=0).clamp_min(1) * strength.sqrt()
