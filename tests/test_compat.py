@@ -16,15 +16,23 @@ import torchpath as tp
 from torchpath.lightning import PathCallback
 
 FIXTURES = Path(__file__).parent / "fixtures"
-OLD = pickle.loads(gzip.decompress((FIXTURES / "b0e9a79-pickles.gz").read_bytes()))
+RELEASES = "b0e9a79", "a50f9aa"
+OLD = {
+    f"{release} {name}": entry
+    for release in RELEASES
+    for name, entry in pickle.loads(
+        gzip.decompress((FIXTURES / f"{release}-pickles.gz").read_bytes())
+    ).items()
+}
 PUBLIC = {f"torchpath{part}" for part in ("", ".losses", ".kernels", ".modules", ".sklearn")}
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:Sparse")
 
 
 @pytest.mark.parametrize("name", OLD)
-def test_an_old_pickle_opens_whole(name):
+def test_an_old_pickle_or_file_opens_whole(name, tmp_path):
     kind, stored, X, expected = OLD[name]
-    held = pickle.loads(stored)
+    (tmp_path / "old").write_bytes(stored)
+    held = tp.load(tmp_path / "old") if kind == "file" else pickle.loads(stored)
     for twin in (held, pickle.loads(pickle.dumps(held))):
         assert_close(observe(kind, twin, X), expected, rtol=1e-7, atol=1e-8)
         if kind == "path":
@@ -33,9 +41,10 @@ def test_an_old_pickle_opens_whole(name):
             assert twin.kkt <= 1e-8
 
 
-def test_an_old_checkpoint_resumes():
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_old_checkpoint_resumes(release):
     callback = PathCallback("head", select=2, write=True)
-    trainer(callback, max_epochs=3).fit(Network(), loader(), ckpt_path=FIXTURES / "b0e9a79.ckpt")
+    trainer(callback, max_epochs=3).fit(Network(), loader(), ckpt_path=FIXTURES / f"{release}.ckpt")
     assert [entry["epoch"] for entry in callback.history] == [0, 1, 2]
 
 
