@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 
 from . import kernels
-from .linalg.columns import Columns, stored
+from .linalg.designs import Design
 from .linalg.shards import Shards
+from .linalg.sparse import design_of
 from .losses import Logistic
 from .losses.kernel_design import Gram
 from .losses.linear_model import LinearModel
@@ -49,7 +50,7 @@ _MOVED = {
 }
 """The old modules that held public names, or a class that is still the same."""
 _STAND_INS = {
-    "linalg.design": "ComputedColumns SparseColumns",
+    "linalg.design": "ComputedColumns DenseColumns Design SparseColumns",
     "losses.multinomial": "_CrossEntropy",
     "nodes": "Node Record",
     "penalties.base": "Units",
@@ -205,16 +206,12 @@ def _matrix(columns: Any) -> Any:
     )
 
 
-def _columns(matrix: Any) -> Columns:
+def _columns(matrix: Any) -> Design:
     if isinstance(matrix, Tensor):
-        return stored(matrix)
+        return design_of(matrix)
     kernel, centres, points = matrix
     center, factor = centres.new_zeros(()), centres.new_ones(())
-    if len(points) == len(centres):
-        return Gram(kernel, centres.T, center, factor, None).columns(None)
-    number = {tuple(row): i for i, row in enumerate(centres.tolist())}
-    rows = torch.tensor([number[tuple(row)] for row in points.tolist()], device=points.device)
-    return Gram(kernel, centres.T, center, factor, None).columns(rows)
+    return Gram(kernel, points.T, centres.T, center, factor).design()
 
 
 def _autograd_objective(size: int, device: Any, functions: Any, samples: Any) -> Objective:

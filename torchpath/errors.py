@@ -46,5 +46,8 @@ class Halt(Exception):
     """Inside a tracker: the mathematics allows no further step, for this reason."""
 
     def __init__(self, stop: Stop) -> None:
-        super().__init__(stop.value)
+        super().__init__(stop)
         self.stop = stop
+
+    def __str__(self) -> str:
+        return self.stop.value

@@ -13,7 +13,7 @@ from torch.autograd import gradcheck
 
 import torchpath as tp
 from torchpath import losses
-from torchpath.objectives.working_set import LinearExpansion
+from torchpath.objectives.restrictions import LinearExpansion
 
 
 def leaves(*values, device="cpu"):

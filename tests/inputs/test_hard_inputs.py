@@ -34,7 +34,7 @@ def assert_exact(case, path, penalty=None):
         assert oracle.worst_kkt(case, path, penalty, most=25) <= 1e-8
 
 
-@pytest.mark.parametrize("integrator", ["auto", "ode"])
+@pytest.mark.parametrize("integrator", ["newton", "ode"])
 def test_exact_ties(integrator):
     loss = losses.LeastSquares(np.eye(4), [3, 3, -3, 1], intercept=False)
     path = tp.trace(loss, integrator=integrator)
@@ -42,7 +42,7 @@ def test_exact_ties(integrator):
     assert_allclose([e.lam for e in path.events], [0.75, 0.75, 0.75, 0.25], rtol=1e-9)
 
 
-@pytest.mark.parametrize("integrator", ["auto", "ode"])
+@pytest.mark.parametrize("integrator", ["newton", "ode"])
 def test_simultaneous_exits(integrator):
     for seed in range(100):
         X, y = correlated(RNG(seed), 15, 6, 0.9), RNG(seed + 100).standard_normal(15)

@@ -6,8 +6,6 @@ import pytest
 import scipy.optimize
 import stress
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import make_case
 
@@ -17,11 +15,10 @@ from torchpath import losses
 BOX = {"lower": [0, -0.2, -np.inf, -0.05, 0, -1], "upper": [0.3, 0, 0.1, np.inf, np.inf, 1]}
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
-@given(st.integers(0, 10**5))
-def test_a_degenerate_problem_in_a_box_is_exact_or_says_why_it_stops(seed):
-    outcome, description = stress.judge(seed, "bounded")
-    assert outcome in stress.SOUND, description
+def test_degenerate_problems_in_a_box_are_exact_and_few_stop_early():
+    results = [stress.judge(seed, "bounded") for seed in range(20_000, 20_060)]
+    assert not [description for outcome, description in results if outcome not in stress.SOUND]
+    assert sum(outcome == "stopped early" for outcome, _ in results) <= 4
 
 
 @pytest.mark.parametrize("arguments", [{}, {"lambdas": 8}, {"integrator": "ode"}], ids=str)

@@ -6,7 +6,8 @@ import pytest
 from problems import correlated
 
 import torchpath as tp
-from torchpath.solvers import linear_solvers, subproblem
+from torchpath.objectives import plan
+from torchpath.solvers import systems
 
 CLASSES = 40
 
@@ -14,8 +15,8 @@ CLASSES = 40
 @pytest.fixture
 def solves(monkeypatch):
     """Each solve's number of Hessian products, in paths that never factor the whole Hessian."""
-    monkeypatch.setattr(subproblem, "_FACTOR_SIZE", 0)
-    counts, solve = [], linear_solvers.conjugate_gradients
+    monkeypatch.setattr(plan, "FACTOR_SIZE", 0)
+    counts, solve = [], systems.conjugate_gradients
 
     def counted(product, *arguments):
         def times(v):
@@ -25,7 +26,7 @@ def solves(monkeypatch):
         counts.append(0)
         return solve(times, *arguments)
 
-    monkeypatch.setattr(linear_solvers, "conjugate_gradients", counted)
+    monkeypatch.setattr(systems, "conjugate_gradients", counted)
     return counts
 
 
@@ -50,7 +51,7 @@ def test_blocks_by_output_save_products_on_correlated_features(solves, monkeypat
     assert worst_error(classes_on(0.98), tp.GroupLasso()) <= 1e-6
     with_blocks = sum(solves)
     solves.clear()
-    monkeypatch.setattr(linear_solvers, "output_blocks", lambda anchor: None)
+    monkeypatch.setattr(plan, "BLOCK_ENTRIES", 0)
     assert worst_error(classes_on(0.98), tp.GroupLasso()) <= 1e-6
     assert 2 * with_blocks < sum(solves)
 

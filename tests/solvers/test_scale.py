@@ -11,8 +11,11 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath.fitting import recorder
-from torchpath.linalg import computed, deflation, products
-from torchpath.solvers import grid, linear_solvers, subproblem
+from torchpath.linalg import computed, deflation
+from torchpath.losses.base import objective_of
+from torchpath.objectives import plan
+from torchpath.solvers import grid, systems, working_set
+from torchpath.solvers import screening as rule
 from torchpath.trackers import screening
 
 
@@ -35,10 +38,21 @@ def test_screening_never_changes_an_answer(name, penalty, lambdas, monkeypatch):
     penalty, paths = make_penalty(penalty, case), []
     monkeypatch.setattr(screening, "SPARE", 2)
     monkeypatch.setattr(grid, "_GROWTH", 1)
+    monkeypatch.setattr(type(objective_of(case.loss())), "spare", lambda *_: 1)
+    shares, build = [], working_set.WorkingSet.__init__
+
+    def watched(self, problem, index, *rest):
+        if (problem.terms.term[index] >= 0).any() and problem.origin is not None:
+            shares[-1].append(len(index) / problem.count)
+        build(self, problem, index, *rest)
+
+    monkeypatch.setattr(working_set.WorkingSet, "__init__", watched)
     for small in (10**6, 0):
-        monkeypatch.setattr(grid, "SMALL", small)
-        monkeypatch.setattr(grid, "SMALL_QUADRATIC", small)
+        for limit in ("SMALL", "SMALL_BY_KNOTS", "SMALL_QUADRATIC"):
+            monkeypatch.setattr(rule, limit, small)
+        shares.append([])
         paths.append(tp.trace(case.loss(), penalty, lambda_min_ratio=0.1, lambdas=lambdas))
+    assert min(shares[0]) == 1 and min(shares[1]) < 0.5 and len(shares[1]) > 2
     assert [e.index for e in paths[0].events] == [e.index for e in paths[1].events]
     assert_close(paths[0].lambdas, paths[1].lambdas, rtol=1e-6, atol=0)
     assert oracle.worst_kkt(case, paths[1], penalty, most=10) <= (1e-6 if lambdas else 1e-8)
@@ -62,9 +76,8 @@ def test_a_stale_factor_on_a_larger_problem(name):
     ],
 )
 def test_conjugate_gradients_form_no_hessian(name, penalty, monkeypatch):
-    monkeypatch.setattr(subproblem, "_FACTOR_SIZE", 0)
-    monkeypatch.delattr(subproblem, "Quadratic")
-    monkeypatch.delattr(subproblem.Subproblem, "_direct")
+    monkeypatch.setattr(plan, "FACTOR_SIZE", 0)
+    monkeypatch.delattr(working_set, "Cholesky")
     case = make_case(name)
     penalty = make_penalty(penalty, case)
     path = tp.trace(case.loss(), penalty, lambdas=8)
@@ -108,13 +121,13 @@ def test_sparse_equals_dense(name, form):
 def test_a_common_factor_is_deflated(monkeypatch, device):
     rng = np.random.default_rng(0)
     X = correlated(rng, 300, 140) + rng.standard_normal((300, 1))
-    case, real, products = make_case("GaussianGraphical", X), linear_solvers.Iterative.product, []
+    case, real, products = make_case("GaussianGraphical", X), systems.ConjugateGradients.hvp, []
 
     def counted(self, v):
         products[-1] += 1
         return real(self, v)
 
-    monkeypatch.setattr(linear_solvers.Iterative, "product", counted)
+    monkeypatch.setattr(systems.ConjugateGradients, "hvp", counted)
     for small in (10**6, deflation._SMALL):
         monkeypatch.setattr(deflation, "_SMALL", small)
         products.append(0)
@@ -134,7 +147,7 @@ def test_a_sparse_matrix_too_large_to_be_dense():
 def test_kernel_columns_on_demand(monkeypatch):
     case = make_case("KernelLogistic", correlated(np.random.default_rng(0), 150, 2), ridge=1e-3)
     cached = tp.trace(case.loss(), max_active=8)
-    monkeypatch.setattr(computed.ComputedColumns, "keep", lambda *_: None)
+    monkeypatch.setattr(computed.Kernel, "_held", lambda *_: None)
     monkeypatch.setattr(computed, "_BLOCK", 64)
     assert_close(tp.trace(case.loss(), max_active=8).lambdas, cached.lambdas)
 
@@ -146,16 +159,3 @@ def test_too_many_knots_are_foreseen(monkeypatch):
     monkeypatch.setattr(recorder, "MANY_KNOTS", 10)
     with pytest.warns(UserWarning, match="heading for about 15 knots.*lambdas="):
         tp.trace(make_case("GaussianGraphical").loss())
-
-
-@pytest.mark.parametrize("threads", [1, 2, 3, 64])
-@pytest.mark.parametrize("transposed", [False, True])
-def test_a_product_in_bands(monkeypatch, threads, transposed):
-    monkeypatch.setattr(products, "_SERIAL", True)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    rng = np.random.default_rng(0)
-    matrix = rng.standard_normal((601, 500))
-    matrix = matrix.T if transposed else matrix
-    vector = rng.standard_normal(matrix.shape[1])
-    product = products.times(torch.from_numpy(matrix), torch.from_numpy(vector))
-    np.testing.assert_allclose(product, matrix @ vector, rtol=0, atol=1e-12)

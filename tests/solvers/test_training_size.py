@@ -46,7 +46,7 @@ def test_many_outputs_in_groups():
 def test_a_kernel_too_large_to_hold_is_solved_on_shortlists():
     case = make_case("KernelLogistic", correlated(np.random.default_rng(0), 3000, 5))
     path = tp.trace(case.loss(), lambdas=12, lambda_min_ratio=0.02)
-    assert curve_of(path).problem.shortlists is not None
+    assert curve_of(path).problem.shortlisted
     assert oracle.kkt(case, path.at(path.lambdas[-1])) <= 1e-6
     assert len(tp.solve(case.loss(), size=9).active) == 9
 
@@ -57,7 +57,7 @@ def test_centres_that_all_fit_on_the_shortlist():
     y = (X**2).sum(1) + rng.standard_normal(len(X)) > 3.4
     loss = losses.Logistic(X, y, kernel=tp.kernels.RBF(0.25), centres=range(300))
     path = tp.trace(loss, lambdas=6, lambda_min_ratio=0.05)
-    assert curve_of(path).problem.shortlists is not None
+    assert curve_of(path).problem.shortlisted
     last, K = path.at(path.lambdas[-1]), rbf_kernel(X, X[:300], gamma=0.25)
     coef = last.coef[:300].numpy()
     slope = K.T @ (y - expit(K @ coef + float(last.intercept))) / len(X) / last.lam
@@ -117,7 +117,7 @@ def test_a_large_sparse_working_set_stays_sparse(monkeypatch):
     def refuse(*_):
         raise AssertionError("the working set was made dense")
 
-    monkeypatch.setattr("torchpath.linalg.design.CachedBlock.__init__", refuse)
+    monkeypatch.setattr("torchpath.linalg.cache.Cache.select", refuse)
     X = scipy.sparse.random_array((8000, 300), density=0.01, format="csr", rng=0)
     case = make_case("Logistic", X.toarray(), standardize=True)
     path = tp.trace(losses.Logistic(X, case.y, standardize=True), lambdas=5, lambda_min_ratio=0.05)

@@ -13,7 +13,7 @@ import torchpath as tp
 @pytest.mark.parametrize("name", ["Logistic", "KernelLogistic", "GaussianGraphical"])
 def test_statistics_count_the_segments(name, tmp_path):
     loss = make_case(name).loss()
-    auto, ode = (tp.trace(loss, lambda_min_ratio=0.05, integrator=i) for i in ("auto", "ode"))
+    auto, ode = (tp.trace(loss, lambda_min_ratio=0.05, integrator=i) for i in ("newton", "ode"))
     assert_close(auto.lambdas, ode.lambdas, rtol=1e-8, atol=0)
     segments = len(auto.lambdas) - 1
     assert (ode.statistics.segments_by_ode, ode.statistics.segments_by_newton) == (segments, 0)
@@ -41,3 +41,9 @@ print(max(steps) - 2 == ode._MOST_STEPS)
 """
     result = subprocess.run([sys.executable, "-O", "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "True", result.stderr
+
+
+def test_the_default_integrates_curved_segments_alone():
+    curved, straight = (tp.trace(make_case(name).loss()) for name in ("Poisson", "LeastSquares"))
+    assert curved.statistics.segments_by_ode >= len(curved.lambdas) - 2 > 0
+    assert straight.statistics.segments_by_ode == straight.statistics.segments_by_newton == 0

@@ -104,7 +104,7 @@ def test_the_pinned_intercept_of_many_classes_is_as_exact_as_the_rest():
 @pytest.mark.parametrize("loss", ["LeastSquares", "Logistic", "Multinomial", "GaussianGraphical"])
 def test_ode_and_jumps_find_the_same_knots(loss):
     built = make_case(loss).loss()
-    auto, ode = (tp.trace(built, lambda_min_ratio=0.01, integrator=i) for i in ("auto", "ode"))
+    auto, ode = (tp.trace(built, lambda_min_ratio=0.01, integrator=i) for i in ("newton", "ode"))
     assert [(e.kind, e.index) for e in auto.events] == [(e.kind, e.index) for e in ode.events]
     torch.testing.assert_close(auto.lambdas, ode.lambdas, rtol=1e-7, atol=0)
 

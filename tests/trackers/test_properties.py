@@ -14,11 +14,11 @@ import torchpath as tp
 QUICK = {"derandomize": True, "deadline": None, "database": None}
 
 
-@settings(max_examples=120, **QUICK)
-@given(st.integers(0, 10**6))
-def test_a_degenerate_problem_is_exact_or_says_why_it_stops(seed):
-    outcome, description = stress.judge(seed)
-    assert outcome in stress.SOUND, description
+def test_degenerate_problems_are_exact_and_few_stop_early():
+    results = [stress.judge(seed) for seed in range(20_000, 20_120)]
+    assert not [description for outcome, description in results if outcome not in stress.SOUND]
+    # About 4% of them separate or are singular.
+    assert sum(outcome == "stopped early" for outcome, _ in results) <= 9
 
 
 HARDEST = [67, 169, 309, 454, 484, 631, 687, 970, 1239, 1317, 1620, 2193, 2893, 2895, 3010, 4667]

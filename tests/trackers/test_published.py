@@ -9,7 +9,7 @@ from sklearn.datasets import load_breast_cancer
 import torchpath as tp
 from torchpath import losses
 
-pytestmark = pytest.mark.parametrize("integrator", ["auto", "ode"])
+pytestmark = pytest.mark.parametrize("integrator", ["newton", "ode"])
 
 
 def test_diabetes_least_squares(integrator, device):

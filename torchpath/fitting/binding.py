@@ -22,7 +22,8 @@ from ..penalties.proximal import Proximal
 from ..results import storage
 from ..results.curve import Curve
 from ..results.path import Path
-from ..trackers.problem import Problem
+from ..solvers.minima import kkt
+from ..solvers.problem import Problem
 
 
 def checked(loss: Loss, penalty: Penalty | None) -> Penalty:
@@ -81,7 +82,7 @@ def attach(curve: Curve, loss: Loss, penalty: Penalty | None) -> Problem:
         fresh = (
             last if objective.smoothness is Smoothness.PIECEWISE_LINEAR else replace(last, kkt=None)
         )
-        if same_fit and not problem.kkt(fresh) > 10 * known + 1e-6:
+        if same_fit and not kkt(problem, fresh) > 10 * known + 1e-6:
             return problem
     culprit = "loss or penalty" if terms.by_user else "loss"
     raise InputError(

@@ -16,7 +16,7 @@ from ..results.path import Path
 from ..results.record import Interpolation, Record, Statistics
 from ..results.solution import Solution, State
 from ..solvers.nodes import Node
-from ..trackers.problem import Problem
+from ..solvers.problem import Problem
 
 MANY_KNOTS = 10_000
 PATIENCE = 2.0
@@ -90,7 +90,7 @@ class Recorder:
             counted = any(other.knot and other.lam == node.lam for other in nodes[-2:])
             if node.restart:
                 node = replace(node, knot=nodes.pop().knot or node.knot)
-        if nodes and self.interpolation is Interpolation.UNKNOWN and node.lam == nodes[-1].lam:
+        if nodes and self.interpolation is Interpolation.NONE and node.lam == nodes[-1].lam:
             return  # The search for a budget has come back to the last point.
         if self.max_active is not None and len(terms.of(node.index)) > self.max_active:
             if self.interpolation.continuous or not nodes:
@@ -129,10 +129,10 @@ class Recorder:
         if self.bar is None and self.progress and time.monotonic() - self.began > PATIENCE:
             total = (
                 len(self.grid)
-                if self.grid and self.interpolation is Interpolation.UNKNOWN
+                if self.grid and self.interpolation is Interpolation.NONE
                 else self.max_knots
             )
-            unit = " points" if self.interpolation is Interpolation.UNKNOWN else " knots"
+            unit = " points" if self.interpolation is Interpolation.NONE else " knots"
             self.bar = Bar(
                 desc="tracing", initial=self.knots - 1, total=total, unit=unit, leave=False
             )

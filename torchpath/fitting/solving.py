@@ -13,23 +13,21 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .. import inputs
-from ..errors import InputError, PathError
+from ..errors import InputError, PathError, Stop
 from ..inputs.state import full_precision
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
 from ..losses.base import Loss, objective_of, shards_of
 from ..penalties.base import Penalty
 from ..results.solution import Solution, State, state_of
+from ..solvers.minima import SOLVE_ACCURACY, minimum, with_size
 from ..solvers.nodes import Node
-from ..solvers.subproblem import Mode, Subproblem, WarmStart
-from ..trackers import warm
-from ..trackers.problem import SOLVE_ACCURACY, Problem
+from ..solvers.origin import origin
+from ..solvers.problem import Problem
+from ..solvers.systems import WarmStart
+from ..solvers.working_set import working_set
 from . import binding
 from .tracing import trace
-
-_STEP, _DEPTH = 0.7, 1e-6
-"""The search for a size lowers λ by this factor, down to this share of the first knot. Further
-down, rounding would hide the optimality conditions."""
 
 
 def solve(
@@ -81,9 +79,11 @@ def solve(
         if not descends:
             return trace(loss, penalty, lambda_min=level, progress=False).at(level)
         with torch.no_grad():
-            node, warm_start = warm.minimum(problem, level, *_translated(problem, start))
+            node = minimum(problem, level, *_translated(problem, start))
         x = _implicit(problem, node, lam) if wanted else None
-        return Solution(State(node, problem.parametrization, problem.terms, problem, warm_start), x)
+        return Solution(
+            State(node, problem.parametrization, problem.terms, problem, problem.warm_start), x
+        )
 
 
 def _differentiable(loss: Loss, penalty: Penalty, lam: Any) -> bool:
@@ -102,17 +102,13 @@ def _with_size(loss: Loss, penalty: Penalty, size: int) -> Solution:
             raise InputError(f"size is {size}, but this problem has only {most} {noun}")
         if not problem.descends:
             return trace(loss, penalty, max_active=size, progress=False).with_size(size)
-        first = problem.origin(lambda first: _DEPTH * first, problem.budget(size))[0].lam
-        if first == math.inf:
+        if problem.terms.by_user and origin(problem)[0].lam == math.inf:
             raise InputError("no λ makes every coefficient zero under this penalty; give lam")
-        steps = math.ceil(math.log(_DEPTH, _STEP))
-        node = problem.within(
-            size, None, [first * _STEP**i for i in range(steps + 1)], SOLVE_ACCURACY
-        )
+        node, stop = with_size(problem, size, None, SOLVE_ACCURACY)
         found = problem.size(node)
         if found > size:
             raise InputError(f"size is {size}, but {found} terms are unpenalised and always active")
-        if found < size and node.lam <= _DEPTH * first:
+        if found < size and stop is Stop.LAMBDA_MIN:
             warnings.warn(f"only {found} terms are active even at λ = {node.lam:.3g}", stacklevel=4)
         return Solution(State(node, problem.parametrization, problem.terms, problem))
 
@@ -145,12 +141,14 @@ def _implicit(problem: Problem, node: Node, lam: Any) -> Tensor:
 
     @full_precision()
     def inverse(cotangent: Tensor) -> Tensor:
-        sub = Subproblem(problem.program, index, x, Mode.EXACT)
-        penalty_hessian = sub.penalty.model(x, gradient, node.lam, sub.solver.h)[1].penalty_hessian
+        work = working_set(problem, index, lambda loss: loss.at(x))
+        penalty_hessian = work.penalty.model(x, gradient, node.lam, work.solver.h)[
+            1
+        ].penalty_hessian
         try:
-            sub.solver.follow(ActiveSet(active), penalty_hessian)
-            solved = sub.solver.solve(cotangent * active)
-            if not sub.solver.floor @ solved.square() <= 1e-3 * (solved @ cotangent):
+            work.solver.factorize(ActiveSet(active), penalty_hessian)
+            solved = work.solver.solve(cotangent * active)
+            if not work.solver.floor @ solved.square() <= 1e-3 * (solved @ cotangent):
                 raise Indefinite
         except Indefinite:
             raise PathError(

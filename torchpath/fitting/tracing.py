@@ -21,13 +21,16 @@ from ..results.curve import Curve
 from ..results.path import Path, curve_of
 from ..results.record import Interpolation
 from ..results.solution import Solution
-from ..solvers import grid
+from ..solvers import grid, newton
+from ..solvers.continuation import Budget
+from ..solvers.minima import descend
 from ..solvers.nodes import Node
-from ..solvers.subproblem import GRID_ADVICE, Step, Subproblem
-from ..trackers import newton
+from ..solvers.origin import origin as find_origin
+from ..solvers.problem import Problem
+from ..solvers.working_set import GRID_ADVICE, Factored, Step
 from ..trackers.curved import Curved
 from ..trackers.linear import Linear, PiecewiseQuadratic
-from ..trackers.problem import Problem
+from ..trackers.polyhedral import Polyhedral
 from ..trackers.screening import Screen
 from . import binding
 from .guide import Guide
@@ -61,8 +64,8 @@ def trace(
             a λ that has exactly that many, or the most under it where a tie skips that size.
         max_knots: end at this many knots or grid points.
         stop: sees the solution at each knot as it is found, and ends the path by returning true.
-        integrator: "ode" integrates every segment with torchdiffeq. "auto" does so for long ones,
-            and crosses the others by Newton's method alone, which is faster.
+        integrator: "auto" follows a straight segment in closed form, and integrates a curved one
+            with torchdiffeq. "ode" integrates both. "newton" jumps across short curved segments.
         start: a path of the same loss, to be continued from its end with its own penalty.
         progress: whether a run of over two seconds shows a bar.
 
@@ -114,8 +117,8 @@ def guided_trace(
         nodes = (
             [] if before is None or interpolation is Interpolation.CONSTANT else list(before.nodes)
         )
-        if before is not None and (before.record.interpolation is Interpolation.UNKNOWN) != (
-            interpolation is Interpolation.UNKNOWN
+        if before is not None and (before.record.interpolation is Interpolation.NONE) != (
+            interpolation is Interpolation.NONE
         ):
             raise InputError("start: continue a grid with lambdas=, and a path of knots without")
         if before is not None and before.record.interpolation is Interpolation.CURVED:
@@ -130,7 +133,7 @@ def guided_trace(
 
 def check_options(**options: Any) -> None:
     """Refuse those keyword arguments of `trace` that no loss could work with."""
-    inputs.choice("integrator", options.get("integrator", "auto"), ("auto", "ode"))
+    inputs.choice("integrator", options.get("integrator", "auto"), ("auto", "ode", "newton"))
     if (stop := options.get("stop")) is not None and not callable(stop):
         raise InputError(f"stop must be a function of a Solution, not {stop!r}")
     for name, least in (("max_active", 0), ("max_knots", 1)):
@@ -206,7 +209,7 @@ def _interpolation(problem: Problem, extent: _Extent, integrator: str) -> Interp
     if objective.smoothness is Smoothness.PIECEWISE_LINEAR:
         return Interpolation.CONSTANT
     if extent.gridded and flat.minimises and objective.has_value:
-        return Interpolation.UNKNOWN
+        return Interpolation.NONE
     if objective.smoothness is Smoothness.PIECEWISE_QUADRATIC and (
         not flat.piecewise_linear or objective.shards
     ):
@@ -219,7 +222,7 @@ def _interpolation(problem: Problem, extent: _Extent, integrator: str) -> Interp
         )
     piecewise_linear = flat.piecewise_linear and objective.smoothness is not Smoothness.SMOOTH
     return (
-        Interpolation.LINEAR if piecewise_linear and integrator == "auto" else Interpolation.CURVED
+        Interpolation.LINEAR if piecewise_linear and integrator != "ode" else Interpolation.CURVED
     )
 
 
@@ -235,24 +238,28 @@ def _nodes(
 
     if interpolation is Interpolation.CONSTANT:
         ending(0.0)  # In case there is no first knot.
-        yield from problem.polyhedral().nodes(ending)
+        yield from Polyhedral(problem).nodes(ending)
         return
-    if interpolation is Interpolation.UNKNOWN:
-        budget = problem.budget(recorder.max_active)
-        origin = problem.origin(lambda first: extent.resolve(first, first, wide)[0], budget)[0]
+    if interpolation is Interpolation.NONE:
+        budget = None if recorder.max_active is None else Budget(recorder.max_active, problem.size)
+        origin = find_origin(problem, lambda first: extent.resolve(first, first, wide)[0], budget)[
+            0
+        ]
         ending(origin.lam, origin.lam if before is None else before.nodes[-1].lam)
         assert recorder.grid is not None
         if before is None:
             recorder.nodes += [origin] * (math.inf > origin.lam > recorder.grid[0])
             steps = None if guide is None else guide.scaled(origin.lam if extent.count else None)
-            yield from problem.descend(None, recorder.grid, grid.ACCURACY, budget, steps)
+            points = [(lam, True) for lam in recorder.grid]
+            yield from descend(problem, None, points, grid.ACCURACY, budget, steps)
         else:
             below = [lam for lam in recorder.grid if lam < before.nodes[-1].lam]
             recorder.grid = [*before.lambdas, *below]
-            yield from problem.descend(before.nodes[-1], below, grid.ACCURACY, budget)
+            points = [(lam, True) for lam in below]
+            yield from descend(problem, before.nodes[-1], points, grid.ACCURACY, budget)
         return
     problem.objective.expect_many_passes()
-    origin, gradient = problem.origin()
+    origin, gradient = find_origin(problem)
     last = origin if before is None else before.nodes[-1]
     end = ending(origin.lam, last.lam)
     if before is None:
@@ -263,14 +270,14 @@ def _nodes(
 
     curved = interpolation is Interpolation.CURVED
 
-    def track(sub: Subproblem, node: Node) -> Iterator[Step]:
+    def track(work: Factored, node: Node) -> Iterator[Step]:
         if curved:
-            return Curved(sub, end, jump=integrator == "auto").steps(node)
+            return Curved(work, end, jump=integrator == "newton").steps(node)
         pieces = problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
-        return (PiecewiseQuadratic if pieces else Linear)(sub, end).steps(node)
+        return (PiecewiseQuadratic if pieces else Linear)(work, end).steps(node)
 
     gradient = gradient if before is None else problem.gradient(last)
-    yield from Screen(problem.program, curved).nodes(track, last, gradient)
+    yield from Screen(problem, curved).nodes(track, last, gradient)
 
 
 def _check_size(recorder: Recorder, gradient: torch.Tensor) -> None:

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..fitting.guide import Guide
 from ..fitting.tracing import check_options, guided_trace, trace
 from ..inputs.state import full_precision
-from ..linalg.columns import DenseColumns
+from ..linalg.dense import Dense
 from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of
 from ..losses.linear_model import LinearModel, sums_over_rows
@@ -119,7 +119,7 @@ class Probe:
         columns: list[int] | slice = slice(None)
         if self.graphical:
             # A dead unit has no finite precision, so the graph is on the others.
-            varies = shards.max(DenseColumns(X.T).extremes).sum(0) != 0
+            varies = shards.max(Dense(X.T).extremes).sum(0) != 0
             columns = varies.nonzero()[:, 0].tolist()
         loss = self._make(X[:, columns], y, shards)
         if isinstance(columns, list):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .blocks import Block
+from .designs import Design
 
 
 class Basis:
@@ -14,8 +14,8 @@ class Basis:
     `features` is X[:, columns]ᵀ and `observations` is X[rows], so memory is linear in each size.
     """
 
-    def __init__(self, block: Block, rows: int, scale: Tensor) -> None:
-        self.block, self.scale = block, scale
+    def __init__(self, design: Design, rows: int, scale: Tensor) -> None:
+        self.design, self.scale = design, scale
         self.rows: list[int] = []
         self.columns: list[int] = []
         self.row_index = torch.zeros(0, dtype=torch.long, device=scale.device)
@@ -37,13 +37,13 @@ class Basis:
         self.rows.append(-1)
         self.column_index = torch.cat([self.column_index, index])
         self.row_index = torch.nn.functional.pad(self.row_index, (0, 1))
-        self.features = torch.cat([self.features, self.block.columns(index)])
+        self.features = torch.cat([self.features, self.design.columns(index)])
         self.observations = torch.nn.functional.pad(self.observations, (0, 0, 0, 1))
 
     def replace(self, slot: int, row: int) -> None:
         """Put a row of X in a slot."""
         self.rows[slot], self.row_index[slot] = row, row
-        self.observations[slot] = self.block.row(row)
+        self.observations[slot] = self.design.tile(slice(row, row + 1))[:, 0]
         self._pivot(slot, self.features[:, row] @ self.inverse)
 
     def close(self, slot: int, column: int) -> None:

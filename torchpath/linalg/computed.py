@@ -1,18 +1,17 @@
-"""The columns of a symmetric matrix that is too large to hold, and is computed in blocks."""
+"""A design of kernel values, which is too large to hold and is computed in blocks."""
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .blocks import outer
-from .columns import Columns
-from .products import correlations
-
-Part = Tensor | slice
+from .dense import Dense
+from .designs import CHUNK, Design, Part
+from .products import correlations, outer
 
 CHEAP_ENTRIES = 2**23
 """Up to this size (2,900 rows) the whole matrix is computed at once, and a pass is cheap."""
@@ -26,8 +25,12 @@ _SAFETY, _RELATIVE_ERROR = 20, 1e-4
 """An estimate's error is taken as so many times the worst seen on the probes, plus this share."""
 
 
-class Symmetric(Protocol):
-    size: int
+class Matrix(Protocol):
+    """A kernel between `count` centres and `rows` points, which are the same if `symmetric`."""
+
+    count: int
+    rows: int
+    symmetric: bool
     device: torch.device
 
     @property
@@ -35,27 +38,44 @@ class Symmetric(Protocol):
         """The columns that single precision suits least, if it is accurate enough for all."""
 
     def block(self, left: Part, right: Part, single: bool = False) -> Tensor:
-        """The entries [left, right], in float64 or, if `single` and there are probes, float32."""
+        """Centres `left` by points `right`, in float32 if `single` and there are probes."""
 
 
-class ComputedColumns(Columns):
-    """`matrix` on some `rows` or all. If `centres` are given, the other columns are zero."""
+class _Computed(Design):
+    def select(self, index: Tensor) -> Design:
+        return Dense(self.columns(index))
 
-    def __init__(self, matrix: Symmetric, rows: Tensor | None, centres: Tensor | None) -> None:
-        self.matrix, self.some, self.device, self.count = matrix, rows, matrix.device, matrix.size
-        self.rows = self.count if rows is None else len(rows)
-        self.centres = torch.arange(self.count, device=self.device) if centres is None else centres
-        self.slot = self.centres.new_full((self.count,), -1)
-        self.slot[self.centres] = torch.arange(len(self.centres), device=self.device)
-        self.cache: Tensor | None = None
-        self.costly = True
-        self.keep(CHEAP_ENTRIES)
+    def matvec(self, coef: Tensor) -> Tensor:
+        used = (coef if coef.ndim == 1 else coef.any(1)).nonzero()[:, 0]
+        products = (self.columns(j).T @ coef[j] for j in used.split(max(1, CHUNK // self.rows)))
+        return sum(products, coef.new_zeros(self.rows, *coef.shape[1:]))
+
+
+class Kernel(_Computed):
+    """`matrix` on some `rows` or all. Beside any `candidates`, the other columns are zero."""
+
+    def __init__(self, matrix: Matrix, rows: Tensor | None, candidates: Tensor | None) -> None:
+        self.matrix, self.some, self.device, self.count = matrix, rows, matrix.device, matrix.count
+        self.rows = matrix.rows if rows is None else len(rows)
+        every = torch.arange(self.count, device=self.device)
+        self.centres = every if candidates is None else candidates
+        self.slot = every.new_full((self.count,), -1)
+        self.slot[self.centres] = every[: len(self.centres)]
+        self.cache = self._held(CHEAP_ENTRIES)
+        self.costly = self.cache is None
 
     @torch.no_grad()
-    def keep(self, entries: int = KEPT_ENTRIES) -> None:
-        """Hold the whole matrix, if it has at most so many entries."""
-        if self.cache is None and len(self.centres) * self.rows <= entries:
-            self.cache, self.costly = self.compute(self.centres), False
+    def _held(self, entries: int) -> Tensor | None:
+        return self.compute(self.centres) if len(self.centres) * self.rows <= entries else None
+
+    def kept(self) -> Kernel:
+        twin = copy.copy(self)
+        twin.cache = self._held(KEPT_ENTRIES) if self.costly else self.cache
+        twin.costly = twin.cache is None
+        return twin
+
+    def take(self, rows: Tensor) -> Kernel:
+        return Kernel(self.matrix, rows if self.some is None else self.some[rows], self.centres)
 
     def compute(self, index: Tensor, single: bool = False) -> Tensor:
         height = max(256, _BLOCK**2 // max(1, len(index)))
@@ -68,7 +88,7 @@ class ComputedColumns(Columns):
         assert result is not None
         return result
 
-    def take(self, index: Tensor) -> Tensor:
+    def columns(self, index: Tensor) -> Tensor:
         slot = self.slot[index]
         if torch.is_grad_enabled() or self.cache is None:
             features = self.compute(index)
@@ -81,14 +101,17 @@ class ComputedColumns(Columns):
             return products
         return products.new_zeros(self.count, *products.shape[1:]).index_copy(0, index, products)
 
-    def correlate(self, residual: Tensor) -> Tensor:
+    def rmatvec(self, residual: Tensor) -> Tensor:
         if self.cache is not None and not torch.is_grad_enabled():
             return self.scattered(self.centres, correlations(self.cache, residual))
+        if self.rows <= _BLOCK:
+            parts = [self.compute(part) @ residual for part in self.centres.split(8 * _BLOCK)]
+            return self.scattered(self.centres, torch.cat(parts))
         return self._pass(residual, False)
 
     def estimate(self, residual: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.cache is not None or self.matrix.probes is None:
-            return self.correlate(residual), None
+            return self.rmatvec(residual), None
         products = self._pass(residual, True)
         return products, self.error(products, residual)
 
@@ -108,37 +131,39 @@ class ComputedColumns(Columns):
     def _pass(self, residual: Tensor, single: bool) -> Tensor:
         table = residual.reshape(self.rows, -1).T
         if self.some is not None:
-            table = table.new_zeros(len(table), self.count).index_copy(1, self.some, table)
+            table = table.new_zeros(len(table), self.matrix.rows).index_copy(1, self.some, table)
         table = table.to(torch.float32 if single else torch.float64).contiguous()
-        parts = [slice(i, i + _BLOCK) for i in range(0, self.count, _BLOCK)]
+        longest = max(self.count, self.matrix.rows)
+        parts = [slice(i, i + _BLOCK) for i in range(0, longest, _BLOCK)]
         result = residual.new_zeros(len(table), len(self.centres))
-        whole = len(self.centres) == self.count
+        whole = self.matrix.symmetric and len(self.centres) == self.count
         for i, left in enumerate(parts[: 1 + (len(self.centres) - 1) // _BLOCK]):
             # Of the whole matrix, a block above the diagonal also serves as the one below.
-            for right in parts[i if whole else 0 :]:
+            for right in parts[i if whole else 0 : 1 + (self.matrix.rows - 1) // _BLOCK]:
                 block = self.matrix.block(left if whole else self.centres[left], right, single)
                 result[:, left] += table[:, right] @ block.T
                 if whole and right is not left:
                     result[:, right] += table[:, left] @ block
         return self.scattered(self.centres, result.T.reshape(-1, *residual.shape[1:]))
 
-    def shortlist(self, scores: Tensor) -> Shortlist:
+    def shortlist(self, scores: Tensor) -> tuple[Design, Tensor]:
         """The columns with the highest scores, and all whose score is infinite."""
         scores = scores[self.centres]
         room = min(SHORTLIST, _SHORTLIST_BYTES // (4 * self.rows))
         if room < SHORTLIST and len(self.centres) <= 2 * SHORTLIST:
-            return Shortlist(self, self.centres, False)  # It would save too little of a pass.
+            return self, self.centres  # It would save too little of a pass.
         count = min(len(scores), max(room, SHORTLIST // 3) + int(scores.isinf().sum()))
         index = self.centres[scores >= scores.topk(count).values[-1]]
         if self.matrix.probes is not None:
             index = torch.cat([index, self.probes[0]]).unique()
-        return Shortlist(self, index, len(index) * self.rows * 4 <= 4 * _SHORTLIST_BYTES)
+        fits = len(index) * self.rows * 4 <= 4 * _SHORTLIST_BYTES
+        return Shortlist(self, index, fits), index
 
 
-class Shortlist(Columns):
+class Shortlist(_Computed):
     """Some columns of `source`, held if `hold`. Estimates are zero for all the others."""
 
-    def __init__(self, source: ComputedColumns, index: Tensor, hold: bool) -> None:
+    def __init__(self, source: Kernel, index: Tensor, hold: bool) -> None:
         self.source, self.index = source, index
         self.count, self.rows, self.device = source.count, source.rows, source.device
         self.held: Tensor | None = None
@@ -148,11 +173,11 @@ class Shortlist(Columns):
             mean = self.held.mean(1, keepdim=True)
             self.held, self.mean = self.held.sub_(mean), mean[:, 0].double()
 
-    def take(self, index: Tensor) -> Tensor:
-        return self.source.take(index)
+    def columns(self, index: Tensor) -> Tensor:
+        return self.source.columns(index)
 
-    def correlate(self, residual: Tensor) -> Tensor:
-        return self.source.correlate(residual)
+    def rmatvec(self, residual: Tensor) -> Tensor:
+        return self.source.rmatvec(residual)
 
     def estimate(self, residual: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.held is None:

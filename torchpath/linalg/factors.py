@@ -30,13 +30,13 @@ def cholesky(block: Tensor, floor: Tensor, checked: bool = True) -> Tensor:
 
     Unless it is `checked`, which waits for the device, a failure gives a factor of NaN.
     """
-    diagonal = block.diagonal()
+    diagonal = block.diagonal(dim1=-2, dim2=-1)
     for boost in (1.0, 1e2, 1e4, 1e6):
         diagonal.add_(floor, alpha=boost)
         factor, info = torch.linalg.cholesky_ex(block)
         if not checked:
             return factor.masked_fill_(info.bool(), torch.nan)
-        if not info:
+        if not info.any():
             return factor
     raise Indefinite
 

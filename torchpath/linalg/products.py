@@ -77,3 +77,21 @@ def symmetric_product(weigh: Callable[[Tensor], Tensor], features: Tensor) -> Te
         gram[start : start + band, start:] = upper
         gram[start:, start : start + band] = upper.T
     return gram
+
+
+def take_columns(matrix: Tensor, part: Tensor | slice) -> Tensor:
+    if isinstance(part, slice):
+        return matrix[:, part]
+    if matrix.stride(0) == 1 < matrix.stride(1):
+        return matrix.T.index_select(0, part).T
+    return matrix.gather(1, part.expand(len(matrix), -1))  # Unlike index_select, on every thread.
+
+
+def outer(left: Tensor, right: Tensor) -> Tensor:
+    """The outer product of a vector with a vector or a scalar."""
+    return torch.outer(left, right) if right.ndim else left * right
+
+
+def scale_rows(values: Tensor, factor: Tensor) -> Tensor:
+    """diag(factor) @ values, for a vector or a matrix."""
+    return values * (factor if values.ndim == 1 else factor[:, None])

@@ -12,8 +12,8 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
-from ..linalg.blocks import CHUNK
-from ..linalg.columns import DenseColumns
+from ..linalg.dense import Dense
+from ..linalg.designs import CHUNK
 from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
 from ..objectives.graphical import GraphObjective
@@ -96,7 +96,7 @@ class GaussianGraphical(Loss):
 
     def _constant(self) -> Tensor:
         assert self.data is not None and self.weights is not None
-        columns = DenseColumns(self.data.detach()[self.weights > 0].T)
+        columns = Dense(self.data.detach()[self.weights > 0].T)
         return self._shards.max(columns.extremes).sum(0) <= 0
 
     def _refuse_constants(self, name: str, constant: Tensor) -> None:
@@ -115,7 +115,7 @@ class GaussianGraphical(Loss):
             return covariance.new_zeros(self.size), covariance, self.n_samples
         weights, add = self.weights.double(), self._shards.sum
         total = add(weights.sum())
-        mean = add(DenseColumns(self.data.T).correlate(weights)) / total
+        mean = add(Dense(self.data.T).rmatvec(weights)) / total
         covariance = mean.new_zeros(self.size, self.size)
         band = max(256, CHUNK // self.size)
         for rows, counts in zip(self.data.split(band), weights.split(band), strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +14,11 @@ from torch import Tensor, nn
 from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
-from ..linalg.columns import Columns
-from ..linalg.computed import ComputedColumns, Part
-from ..linalg.design import LARGE
+from ..linalg.computed import Kernel
+from ..linalg.designs import Design, Part
+from ..objectives.plan import LARGE
+
+Pair = tuple[Tensor, Tensor]
 
 _SYMMETRY_SAMPLE = 32
 """A kernel that is not symmetric shows it on nearly any pair of points."""
@@ -60,99 +63,93 @@ def precomputed(name: str, gram: Tensor, standardize: bool, ridge: bool) -> Tens
     return inputs.semidefinite("X", gram.double()) if ridge else gram
 
 
-def means(columns: Columns, weights: Tensor, exact: bool) -> Tensor:
+def means(design: Design, weights: Tensor, exact: bool) -> Tensor:
     """Each column's mean. Unless the model needs it `exact`, it only changes the coordinates."""
     with torch.set_grad_enabled(torch.is_grad_enabled() and exact):
-        if isinstance(columns, ComputedColumns) and columns.costly and not exact:
-            rows = (
-                torch.arange(columns.count, device=columns.device)
-                if columns.some is None
-                else columns.some
+        if design.costly and not exact:
+            rows = torch.arange(
+                0, design.rows, 1 + design.rows // _MEAN_SAMPLE, device=design.device
             )
-            sample = rows[:: 1 + len(rows) // _MEAN_SAMPLE]
-            columns = ComputedColumns(columns.matrix, sample, columns.centres)
-            parts = [columns.compute(part).mean(1) for part in columns.centres.split(2**13)]
-            mean = columns.scattered(columns.centres, torch.cat(parts))
-        else:
-            mean = columns.correlate(weights)
+            design, weights = design.take(rows), weights.new_full(rows.shape, 1 / len(rows))
+        mean = design.rmatvec(weights)
     inputs.require("the kernel", mean, mean.isfinite(), "its values must be finite")
     return mean
 
 
 class Gram:
-    """The kernel between the training rows, which are the columns of `features`, standardized."""
+    """The kernel between the columns of `centres` and those of `points`, both standardized."""
 
     def __init__(
-        self,
-        kernel: nn.Module,
-        features: Tensor,
-        center: Tensor,
-        factor: Tensor,
-        centres: Tensor | None,
+        self, kernel: nn.Module, points: Tensor, centres: Tensor, center: Tensor, factor: Tensor
     ) -> None:
-        self.kernel, self.features, self.centres = kernel, features, centres
-        self.center, self.factor = center, factor
-        self.size, self.device = features.shape[1], features.device
+        self.kernel, self.center, self.factor = kernel, center, factor
+        self.sides, self.symmetric = (centres, points), centres is points
+        self.count, self.rows, self.device = centres.shape[1], points.shape[1], points.device
         if not kernels.is_built_in(kernel):
             with torch.no_grad():
-                some = torch.arange(
-                    0, self.size, 1 + self.size // _SYMMETRY_SAMPLE, device=self.device
-                )
-                values = self.block(some[1:], some)[:, 1:]
+                some = self._standardized(points, slice(0, None, 1 + self.rows // _SYMMETRY_SAMPLE))
+                values = self._values(some[1:], some)[:, 1:]
             if len(values) and (values - values.T).abs().max() > 1e-5 * values.abs().max():
                 raise InputError(
                     "kernel(a, b) differs from kernel(b, a), but a kernel is symmetric"
                 )
 
-    def columns(self, rows: Tensor | None) -> Columns:
-        """Every column, on some rows or all."""
-        return ComputedColumns(self, rows, self.centres)
+    def design(self, rows: Tensor | None = None, candidates: Tensor | None = None) -> Design:
+        return Kernel(self, rows, candidates)
 
-    def _standardized(self, part: Part) -> Tensor:
-        return (self.features[:, part].T.contiguous().double() - self.center) * self.factor
+    def _standardized(self, side: Tensor, part: Part) -> Tensor:
+        return (side[:, part].T.contiguous().double() - self.center) * self.factor
+
+    def _both(self, convert: Callable[[Tensor], Tensor], sides: Pair) -> Pair:
+        centres = convert(sides[0])
+        return centres, centres if self.symmetric else convert(sides[1])
 
     @cached_property
-    def _points(self) -> Tensor:
-        return self._standardized(slice(None))
+    def _points(self) -> Pair:
+        return self._both(lambda side: self._standardized(side, slice(None)), self.sides)
 
     @cached_property
     @torch.no_grad()
-    def _lifted(self) -> Tensor | None:
+    def _lifted(self) -> Pair | None:
         """For an RBF, rows (z, −‖z‖²/2, 1), whose products are the kernel's logarithm to base 2."""
-        kernel = self.kernel
-        if type(kernel) is not kernels.RBF or kernel.gamma is None or self.size**2 <= LARGE:
+        kernel, stride = self.kernel, 1 + self.rows // _MEAN_SAMPLE
+        small = self.rows * self.count <= LARGE
+        if type(kernel) is not kernels.RBF or kernel.gamma is None or small:
             return None
-        origin = self._standardized(slice(None, None, 1 + self.size // _MEAN_SAMPLE)).mean(0)
-        lifted = origin.new_ones(self.size, len(origin) + 2)
-        for start in range(0, self.size, 1024):
-            part = slice(start, start + 1024)
-            z = (
-                self._standardized(part)
-                .sub_(origin)
-                .mul_((2 * math.log2(math.e) * kernel.gamma).sqrt())
-            )
-            lifted[part, :-2], lifted[part, -2] = z, z.square().sum(1) / -2
-        return lifted if -lifted[:, -2].min() <= kernels.EXPANDABLE else None
+        origin = self._standardized(self.sides[1], slice(None, None, stride)).mean(0)
+        scale = (2 * math.log2(math.e) * kernel.gamma).sqrt()
+
+        def lift(side: Tensor) -> Tensor:
+            lifted = origin.new_ones(side.shape[1], len(origin) + 2)
+            for start in range(0, len(lifted), 1024):
+                z = self._standardized(side, part := slice(start, start + 1024))
+                lifted[part, :-2] = z.sub_(origin).mul_(scale)
+                lifted[part, -2] = z.square().sum(1) / -2
+            return lifted
+
+        both = self._both(lift, self.sides)
+        return both if _reach(both) <= kernels.EXPANDABLE else None
 
     @cached_property
     def probes(self) -> Tensor | None:
-        if self._lifted is None:
+        if self._lifted is None or _reach(self._lifted) > _EXPANDABLE_IN_SINGLE:
             return None
-        lengths, farthest = (-self._lifted[:, -2]).topk(min(4, self.size))
-        return farthest if lengths[0] <= _EXPANDABLE_IN_SINGLE else None
+        return self._lifted[0][:, -2].topk(min(4, self.count), largest=False).indices
 
     @cached_property
-    def _lifted_single(self) -> Tensor | None:
-        return self._lifted if self._lifted is None or self.probes is None else self._lifted.float()
+    def _lifted_single(self) -> Pair | None:
+        exact = self._lifted
+        return exact if exact is None or self.probes is None else self._both(Tensor.float, exact)
 
     def block(self, left: Part, right: Part, single: bool = False) -> Tensor:
         if torch.is_grad_enabled():
-            a, b = self._standardized(left), self._standardized(right)
-        elif (lifted := self._lifted_single if single else self._lifted) is None:
-            a, b = self._points[left], self._points[right]
-        else:
-            a = lifted[left]
-            return (torch.cat([a[:, :-2], a[:, -2:].flip(1)], 1) @ lifted[right].T).exp2_()
+            return self._values(*map(self._standardized, self.sides, (left, right)))
+        if (lifted := self._lifted_single if single else self._lifted) is None:
+            return self._values(self._points[0][left], self._points[1][right])
+        a = lifted[0][left]
+        return (torch.cat([a[:, :-2], a[:, -2:].flip(1)], 1) @ lifted[1][right].T).exp2_()
+
+    def _values(self, a: Tensor, b: Tensor) -> Tensor:
         values = self.kernel(a, b)
         if values.shape != (len(a), len(b)):
             raise InputError(
@@ -160,3 +157,8 @@ class Gram:
                 "points; it must map (m, d) and (n, d) to (m, n)"
             )
         return values.double()
+
+
+def _reach(lifted: Pair) -> float:
+    """The largest ‖z‖²/2."""
+    return max(float(-side[:, -2].min()) for side in lifted)

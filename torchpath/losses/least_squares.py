@@ -34,5 +34,4 @@ class LeastSquares(LinearModel):
     def _objective(self) -> LinearObjective:
         objective = super()._objective()
         objective.smoothness = Smoothness.QUADRATIC
-        objective.shared_outputs = self.outputs
         return objective

@@ -14,8 +14,9 @@ from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
-from ..linalg.columns import Columns, DenseColumns, SparseColumns, stored
+from ..linalg.designs import Design
 from ..linalg.shards import Shards
+from ..linalg.sparse import design_of
 from ..objectives.base import Sample
 from ..objectives.fits import Fit, RowFit
 from ..objectives.linear import LinearObjective
@@ -205,48 +206,51 @@ class LinearModel(Loss):
         differentiable = self.weights.requires_grad and torch.is_grad_enabled()
         return slice(None) if differentiable or positive.all() else positive.nonzero()[:, 0]
 
-    def _moments(
-        self, columns: DenseColumns | SparseColumns, weights: Tensor, spread: bool
-    ) -> tuple[Tensor, Tensor]:
+    def _moments(self, columns: Design, weights: Tensor, spread: bool) -> tuple[Tensor, Tensor]:
         """Each column's mean, and its variance if `spread` (else 1), or 0 if it is constant."""
         # Where an intercept makes up for it, the centre is a mere change of coordinates.
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._centred):
-            mean = self._shards.sum(columns.correlate(weights))
+            mean = self._shards.sum(columns.rmatvec(weights))
         with torch.no_grad():
             varies = self._shards.max(columns.extremes).sum(0) > 0
         if not spread:
             return mean, varies.double()
-        return mean, self._shards.sum(columns.spread(mean, weights)) * varies
+        return mean, self._shards.sum(columns.squares(weights, mean)) * varies
+
+    def _stored(self, rows: Tensor | None) -> Design:
+        design = design_of(self.features)
+        return design if rows is None else design.take(rows)
 
     def _design(
         self, rows: Rows, weights: Tensor
-    ) -> tuple[Columns, Columns | None, LinearParametrization]:
+    ) -> tuple[Design, Design | None, LinearParametrization]:
         """The raw columns, the matrix in the ridge, and the parametrization."""
         if self.kernel is not None or self.precomputed:
             return self._kernel_design(rows, weights)
-        columns = stored(self.features, None if isinstance(rows, slice) else rows)
+        columns = self._stored(None if isinstance(rows, slice) else rows)
         mean, variance = self._moments(columns, weights, self.standardize)
         factor = torch.where(variance > 0, variance, 1.0).rsqrt()
         if self.intercept or self._centred:
             factor = factor * (variance > 0)
         else:
             mean = torch.zeros_like(mean)
-        coupling = stored(self.ridge.double()) if self.ridge.ndim else None
+        coupling = design_of(self.ridge.double()) if self.ridge.ndim else None
         return columns, coupling, self._parametrization(mean, factor, rows, weights)
 
     def _kernel_design(
         self, rows: Rows, weights: Tensor
-    ) -> tuple[Columns, Columns | None, KernelParametrization]:
+    ) -> tuple[Design, Design | None, KernelParametrization]:
         some, device = None if isinstance(rows, slice) else rows, weights.device
         kernel, center, factor = None, weights.new_zeros(0), weights.new_zeros(0)
-        gram: Callable[[Tensor | None], Columns] = partial(stored, self.features)
+        gram: Callable[[Tensor | None], Design] = self._stored
         if self.kernel is not None:
-            points = stored(self.features, some)
+            points = self._stored(some)
             variance = self._moments(points, weights, spread=True)[1]
             factor = torch.where(self.standardize & (variance > 0), variance, 1.0).rsqrt()
-            center = points.correlate(weights) if self.standardize else torch.zeros_like(factor)
+            center = points.rmatvec(weights) if self.standardize else torch.zeros_like(factor)
             kernel = kernels.frozen(self.kernel, device, variance * factor.square())
-            gram = kernel_design.Gram(kernel, self.features, center, factor, self.centres).columns
+            matrix = kernel_design.Gram(kernel, self.features, self.features, center, factor)
+            gram = partial(matrix.design, candidates=self.centres)
         columns, coupling = gram(some), None
         if self.ridge.requires_grad or self.ridge > 0:
             coupling = columns if some is None else gram(None)
@@ -333,9 +337,9 @@ def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> U
     origin = parametrization.center if loss._centred else torch.zeros_like(parametrization.center)
     ridge = loss.ridge.double()
     if coupling is not None and (ridge.requires_grad or ridge.any()):
-        ridge = coupling.take(everything) * (1.0 if ridge.ndim else ridge)
+        ridge = coupling.columns(everything) * (1.0 if ridge.ndim else ridge)
     return Unscaled(
-        columns.block(everything, origin, torch.ones_like(origin), False),
+        columns.standardize(everything, origin, torch.ones_like(origin), False),
         fit(loss.y[rows], weights, rows),
         0.0 if loss.offset is None else loss.offset[rows],
         torch.where(parametrization.factor > 0, parametrization.factor, 1.0),

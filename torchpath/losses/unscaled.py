@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.blocks import Block
-from ..objectives.curvatures import Diagonal, RowCurvature
+from ..linalg.designs import Design
+from ..objectives.curvatures import Diagonal
 from ..objectives.fits import Fit
 
 
@@ -20,7 +20,7 @@ class Unscaled:
     R is `ridge`: a number or a matrix. `sum` adds a value over the ranks.
     """
 
-    X: Block
+    X: Design
     fit: Fit
     offset: Tensor | float
     factor: Tensor
@@ -28,7 +28,7 @@ class Unscaled:
     sum: Callable[[Tensor], Tensor]
 
     def _predictor(self, coef: Tensor, intercept: Tensor | float) -> Tensor:
-        return self.X.combine(coef.double().t()) + intercept + self.offset
+        return self.X.matvec(coef.double().t()) + intercept + self.offset
 
     def _ridge_gradient(self, coef: Tensor) -> Tensor:
         scaled = coef.double() / self.factor
@@ -40,7 +40,7 @@ class Unscaled:
 
     def gradient(self, coef: Tensor) -> Tensor:
         residual = self.fit.gradient(self._predictor(coef, 0.0))
-        return self.sum(self.X.correlate(residual)).t() + self._ridge_gradient(coef)
+        return self.sum(self.X.rmatvec(residual)).t() + self._ridge_gradient(coef)
 
     def hessian(self, coef: Tensor) -> Tensor:
         curvature = self.fit.curvature(self._predictor(coef, 0.0))
@@ -48,7 +48,6 @@ class Unscaled:
         if coef.ndim == 1:
             return self.sum(self.X.gram(curvature.times, None)) + ridge
         hessian = ridge.new_zeros(*coef.shape, *coef.shape)
-        assert isinstance(curvature, RowCurvature)
         for a in range(len(coef)):
             for b, weights in enumerate(curvature.coupling(a).T):
                 gram = self.sum(self.X.gram(Diagonal(weights).times, None))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .base import Expansion, Objective, Restriction, Sample
 from .parametrization import Parametrization
+from .plan import Plan
 
 Function = Callable[[Tensor], Tensor]
 
@@ -34,25 +35,23 @@ class AutogradObjective(Objective):
         self.sample = None if n_samples is None else Sample(n_samples, n_samples)
 
     def restrict(
-        self, index: Tensor, exact: bool = False, previous: Restriction | None = None
+        self, index: Tensor, plan: Plan | None = None, previous: Restriction | None = None, /
     ) -> Restriction:
         return _Restriction(self, index)
-
-    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
-        assert isinstance(restriction, _Restriction)
-        return torch.stack([self.gradient(restriction.embed(x)) for x in points])
 
 
 class _Restriction(Restriction):
     def __init__(self, objective: AutogradObjective, index: Tensor) -> None:
         self.objective, self.index, self.zeros = objective, index, objective.origin()
-        self.cost = 2 + len(index) / 16
 
     def embed(self, x: Tensor) -> Tensor:
         return self.zeros.index_copy(0, self.index, x)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.objective.gradient(self.embed(x))[self.index]
+
+    def gradients(self, points: Tensor) -> Tensor:
+        return torch.stack([self.objective.gradient(self.embed(x)) for x in points])
 
     def at(self, x: Tensor) -> Expansion:
         return _Expansion(self, x)
@@ -93,7 +92,7 @@ class _Expansion(Expansion):
         parts = torch.arange(len(self.x), device=self.x.device).split(256)
         return torch.cat([self._rows(part).gather(1, part[:, None])[:, 0] for part in parts])
 
-    def product(self, v: Tensor) -> Tensor:
+    def hvp(self, v: Tensor) -> Tensor:
         objective = self.loss.objective
         if "_matrix" in vars(self) or objective.hessian is not None or not objective.has_value:
             return self._matrix @ v

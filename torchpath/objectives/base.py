@@ -9,7 +9,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
 
 import torch
 from torch import Tensor
@@ -17,15 +16,8 @@ from torch import Tensor
 from ..linalg.cg import Operator
 from ..linalg.shards import Shards
 from .parametrization import Parametrization
-
-
-class Smoothness(Enum):
-    """The class of a loss, which decides the shape of its path."""
-
-    SMOOTH = auto()
-    QUADRATIC = auto()
-    PIECEWISE_QUADRATIC = auto()
-    PIECEWISE_LINEAR = auto()
+from .plan import Plan, Shape, Smoothness
+from .table import Blocks
 
 
 class Expansion(ABC):
@@ -43,7 +35,7 @@ class Expansion(ABC):
         """Some rows of the Hessian, or all."""
 
     @abstractmethod
-    def product(self, v: Tensor) -> Tensor:
+    def hvp(self, v: Tensor) -> Tensor:
         """Hessian @ v."""
 
     def moved(self, x: Tensor) -> Expansion:
@@ -57,13 +49,21 @@ class Expansion(ABC):
     def diagonal(self) -> Tensor:
         return self.hessian().diagonal()
 
-    def single_product(self, v: Tensor) -> Tensor:
-        """The product to single precision, which is enough inside an inexact Newton step."""
-        return self.product(v)
+    def approximate_hvp(self, v: Tensor) -> Tensor:
+        """The product in the precision of the steps, which is enough for an inexact one."""
+        return self.hvp(v)
 
     def preconditioner(self, mask: Tensor) -> Operator | None:
         """An approximate inverse of the Hessian on `mask`, if one beats that of its diagonal."""
         return None
+
+    def blocks(self) -> Blocks:
+        """An estimate of the Hessian within each of several outputs."""
+        raise NotImplementedError
+
+    def certified(self, exact: bool = True) -> tuple[Expansion, Tensor]:
+        """This expansion, made `exact`, and the gradient here in every coordinate."""
+        return self, self.loss.gradients(self.x[None])[0]
 
     def unpenalised(self) -> Tensor:
         """The value without any ridge."""
@@ -81,19 +81,34 @@ class Expansion(ABC):
 class Restriction(ABC):
     """A loss as a function of a few coordinates."""
 
-    cost: float = 1.0
-    """The time to form and factor the Hessian, in evaluations of the gradient."""
+    plan = Plan()
 
-    inexact = False
-    """Whether a `moved` expansion is only as good as single precision."""
-    hessian_floor: float | None = None
-    """If the approximate Hessian is one, the share of its diagonal that its rounding can reach."""
+    @property
+    def inexact(self) -> bool:
+        """Whether a `moved` expansion is only as good as single precision."""
+        return self.plan.precision == torch.float32
+
+    @property
+    def source(self) -> Restriction:
+        """The restriction that holds the data."""
+        return self
 
     @abstractmethod
     def at(self, x: Tensor) -> Expansion: ...
 
+    @abstractmethod
+    def gradients(self, points: Tensor) -> Tensor:
+        """The gradient in every coordinate (m, size), at m points.
+
+        If a pass is `costly`, each entry may be a little too large, but is never too small.
+        """
+
     def embedded(self, point: Expansion, x: Tensor, gradient: Tensor | None = None) -> Expansion:
         """The expansion at x, which is `point` of another restriction of the same objective."""
+        return self.at(x)
+
+    def extrapolated(self, x: Tensor, gradient: Tensor) -> Expansion:
+        """The expansion at x, whose `gradient` is known if the loss is quadratic."""
         return self.at(x)
 
     def enlarge_sample(self) -> None:
@@ -133,10 +148,9 @@ class Objective(ABC):
     """Builds this objective again from public objects. Pickles hold it in the objective's place."""
     closed_form = True
     """False if its derivatives come from autograd."""
+    outputs = 1
     summands = 1
     """How many free coordinates' gradients add up to that of a pinned one."""
-    shared_outputs = 1
-    """How many outputs have one and the same Hessian, with none between them."""
     has_value = True
     """False for an estimating equation, whose Jacobian need not be symmetric."""
     bounded_domain = False
@@ -181,25 +195,18 @@ class Objective(ABC):
         """How many coordinates a working set can carry beyond those it needs, at little cost."""
         return 48
 
+    def shape(self, index: Tensor) -> Shape:
+        """What the cost model needs to know of the working set `index`."""
+        return Shape(len(index), self.parametrization.size, self.smoothness)
+
     @abstractmethod
     def restrict(
-        self, index: Tensor, exact: bool = False, previous: Restriction | None = None
+        self, index: Tensor, plan: Plan | None = None, previous: Restriction | None = None, /
     ) -> Restriction:
-        """The loss on the coordinates at `index`, which is increasing.
+        """The loss on the increasing coordinates `index`. Whatever the plan, its `at` is exact.
 
-        Unless `exact`, a large one may be inexact. It may take over the memory of `previous`.
+        It may take over the memory of `previous`.
         """
-
-    @abstractmethod
-    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
-        """The gradient in every coordinate (m, size), at m points of a restriction.
-
-        If a pass is `costly`, each entry may be a little too large, but is never too small.
-        """
-
-    def certified(self, point: Expansion) -> tuple[Expansion, Tensor]:
-        """An expansion made exact, and the gradient there in every coordinate."""
-        return point, self.gradients(point.loss, point.x[None])[0]
 
     @property
     def costly(self) -> bool:

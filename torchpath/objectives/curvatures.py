@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.blocks import scale_rows
+from ..linalg.products import scale_rows
 
 NEGLIGIBLE = 1e-18
 """Smaller weights are dropped from a float32 product, where they would breed slow denormals."""
@@ -36,6 +36,9 @@ def cast(weights: Tensor, dtype: torch.dtype) -> Tensor:
 class Curvature(ABC):
     """With one output it acts on (..., rows), else on (rows, outputs)."""
 
+    by_row = True
+    """Whether it is one number, or one (outputs, outputs) matrix, for each row."""
+
     @abstractmethod
     def times(self, v: Tensor) -> Tensor: ...
 
@@ -43,17 +46,13 @@ class Curvature(ABC):
     def diagonal(self) -> Tensor:
         """The diagonal of D, or a bound on it, in the shape of η."""
 
+    def take(self, rows: Tensor | slice, scale: Tensor | None = None) -> Curvature:
+        """That of some rows, each multiplied by its `scale`, if it is `by_row`."""
+        raise NotImplementedError
 
-class RowCurvature(Curvature):
-    """That of a sum over the rows: one number, or one (outputs, outputs) matrix, for each."""
-
-    @abstractmethod
-    def take(self, rows: Tensor | slice, scale: Tensor | None = None) -> RowCurvature:
-        """That of some rows, each multiplied by its `scale`."""
-
-    @abstractmethod
     def coupling(self, a: int) -> Tensor:
         """The entries of D between output a and every output: (rows, outputs)."""
+        raise NotImplementedError
 
     def gram(self, left: ByOutput, right: ByOutput) -> Tensor:
         """The Hessian between two sets of coordinates."""
@@ -74,7 +73,7 @@ class RowCurvature(Curvature):
 
 
 @dataclass
-class Diagonal(RowCurvature):
+class Diagonal(Curvature):
     entries: Tensor
 
     def times(self, v: Tensor) -> Tensor:
@@ -96,7 +95,7 @@ class Diagonal(RowCurvature):
 
 
 @dataclass
-class Coupled(RowCurvature):
+class Coupled(Curvature):
     """One (outputs, outputs) matrix per row."""
 
     entries: Tensor

@@ -11,6 +11,7 @@ from ..linalg.cg import Operator
 from ..linalg.deflation import sandwich_inverse
 from .base import Expansion, Objective, Restriction, Sample
 from .parametrization import GraphParametrization
+from .plan import Plan, Shape
 
 _BIN = 64
 """Components are packed into blocks of about this size, since tiny products cost only calls."""
@@ -37,18 +38,14 @@ class GraphObjective(Objective):
         # A Hessian product costs the same however many entries it serves.
         return 48 if active <= 200 else 2 * active
 
+    def shape(self, index: Tensor) -> Shape:
+        blocks = _blocks(self.parametrization.pairs[:, index], len(self.covariance))
+        return super().shape(index)._replace(components=tuple(map(len, blocks)))
+
     def restrict(
-        self, index: Tensor, exact: bool = False, previous: Restriction | None = None
+        self, index: Tensor, plan: Plan | None = None, previous: Restriction | None = None, /
     ) -> Restriction:
-        return _Graph(self.covariance, self.parametrization.pairs[:, index])
-
-    def certified(self, point: Expansion) -> tuple[Expansion, Tensor]:
-        assert isinstance(point, _Expansion)
-        row, column = self.parametrization.pairs
-        return point, (self.covariance - point.inverse)[row, column] * (1 + (row != column))
-
-    def gradients(self, restriction: Restriction, points: Tensor) -> Tensor:
-        return torch.stack([self.certified(restriction.at(x))[1] for x in points])
+        return _Graph(self.covariance, self.parametrization.pairs, index)
 
 
 def _blocks(pairs: Tensor, size: int) -> list[Tensor]:
@@ -73,9 +70,10 @@ def _blocks(pairs: Tensor, size: int) -> list[Tensor]:
 
 
 class _Graph(Restriction):
-    """Ω on the given (row, column) pairs, as a block-diagonal matrix stored block after block."""
+    """Ω on some of `every` (row, column) pair, block-diagonal and stored block after block."""
 
-    def __init__(self, covariance: Tensor, pairs: Tensor) -> None:
+    def __init__(self, covariance: Tensor, every: Tensor, index: Tensor) -> None:
+        self.covariance, self.every, pairs = covariance, every, every[:, index]
         self.row, self.column = row, column = pairs
         self.variables, self.blocks = len(covariance), _blocks(pairs, len(covariance))
         self.sizes = [len(block) for block in self.blocks]
@@ -88,8 +86,6 @@ class _Graph(Restriction):
         self.upper, self.lower = start[row] + place[column], start[column] + place[row]
         self.count = 1 + (row != column).double()
         self.linear = covariance[row, column] * self.count
-        evaluation = 1e7 + 4 * sum(size**3 for size in self.sizes)
-        self.cost = 1.5 + (2000 * len(row) ** 2 + 20 * len(row) ** 3) / evaluation
 
     def matrices(self, x: Tensor) -> list[Tensor]:
         flat = x.new_zeros(self.length).index_copy_(0, self.upper, x).index_copy_(0, self.lower, x)
@@ -109,6 +105,9 @@ class _Graph(Restriction):
 
     def at(self, x: Tensor) -> Expansion:
         return _Expansion(self, x)
+
+    def gradients(self, points: Tensor) -> Tensor:
+        return torch.stack([self.at(x).certified()[1] for x in points])
 
 
 class _Expansion(Expansion):
@@ -133,6 +132,10 @@ class _Expansion(Expansion):
             inverse[block[:, None], block] = covariance
         return inverse
 
+    def certified(self, exact: bool = True) -> tuple[Expansion, Tensor]:
+        row, column = self.loss.every
+        return self, (self.loss.covariance - self.inverse)[row, column] * (1 + (row != column))
+
     def value(self) -> Tensor:
         pivots = torch.cat([factor.diagonal() for factor in self.factors])
         return self.loss.linear @ self.x - 2 * pivots.log().sum()
@@ -152,7 +155,7 @@ class _Expansion(Expansion):
         i, j, inverse = self.loss.row, self.loss.column, self.inverse
         return (inverse[i, i] * inverse[j, j] + inverse[i, j] ** 2) * self.loss.count**2 / 2
 
-    def product(self, v: Tensor) -> Tensor:
+    def hvp(self, v: Tensor) -> Tensor:
         return self.loss.sandwich(self.covariances, v) * self.loss.count
 
     @cached_property
@@ -166,7 +169,7 @@ class _Expansion(Expansion):
         covariances = [torch.nn.functional.hardshrink(c, 1e-9) for c in covariances]
         return covariances, precisions, self.loss.entries(scales)
 
-    def single_product(self, v: Tensor) -> Tensor:
+    def approximate_hvp(self, v: Tensor) -> Tensor:
         covariances, _, units = self._single
         return self.loss.sandwich(covariances, v * units) * (units * self.loss.count)
 

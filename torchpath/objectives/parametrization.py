@@ -19,8 +19,8 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
 from ..inputs.state import snapshot
-from ..linalg.blocks import CHUNK
-from ..linalg.columns import DenseColumns
+from ..linalg.dense import Dense
+from ..linalg.designs import CHUNK
 from ..modules import Affine, GaussianDensity, KernelExpansion, kernel_basis, log_density
 
 Elementwise = Callable[[Tensor], Tensor]
@@ -45,6 +45,7 @@ class Parametrization:
     names: list[str] | None
 
     noun = "features"
+    is_kernel = False
 
     @property
     def size(self) -> int:
@@ -205,8 +206,7 @@ class LinearParametrization(Parametrization):
         columns = self._new_columns(X, self.features, coef.device)
         if columns.is_sparse or columns.requires_grad or coef.requires_grad:
             return columns.double().t() @ coef.t() + intercept
-        used = coef.reshape(-1, self.features).any(0).nonzero()[:, 0]
-        return (DenseColumns(columns).combine(used, coef.t()[used]) + intercept).contiguous()
+        return (Dense(columns).matvec(coef.t()) + intercept).contiguous()
 
     def predict(self, score: Tensor) -> Any:
         if self.classes is None:
@@ -249,6 +249,7 @@ class KernelParametrization(LinearParametrization):
     input_factor: Tensor
 
     noun = "support vectors"
+    is_kernel = True
 
     @property
     def labels(self) -> None:

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..linalg.products import times
 from .base import Expansion, Restriction
 from .curvatures import Diagonal
-from .working_set import LinearExpansion, TableRestriction
+from .restrictions import TableRestriction
+from .table import Blocks
 
 
 class Quadratic(Restriction):
@@ -17,7 +18,17 @@ class Quadratic(Restriction):
     def __init__(self, origin: Expansion, matrix: Tensor) -> None:
         self.origin, self.matrix = origin, matrix
 
-    def product(self, v: Tensor) -> Tensor:
+    @property
+    def source(self) -> Restriction:
+        return self.origin.loss
+
+    def gradients(self, points: Tensor) -> Tensor:
+        return self.origin.loss.gradients(points)
+
+    def blocks(self) -> Blocks:
+        raise NotImplementedError
+
+    def hvp(self, v: Tensor) -> Tensor:
         return times(self.matrix, v)
 
     def hessian(self, rows: Tensor | None) -> Tensor:
@@ -26,10 +37,10 @@ class Quadratic(Restriction):
     def diagonal(self) -> Tensor:
         return self.matrix.diagonal()
 
-    def at(self, x: Tensor, gradient: Tensor | None = None) -> Expansion:
-        """The expansion at x, where the caller may know the gradient already."""
-        if gradient is None:
-            gradient = self.product(x).add_(self.origin.gradient)
+    def at(self, x: Tensor) -> Expansion:
+        return _Expansion(self, x, self.hvp(x).add_(self.origin.gradient))
+
+    def extrapolated(self, x: Tensor, gradient: Tensor) -> Expansion:
         return _Expansion(self, x, gradient)
 
 
@@ -37,13 +48,17 @@ class SharedQuadratic(Quadratic):
     """That of several outputs, where `matrix` is the Hessian that each has in the features."""
 
     def __init__(self, origin: Expansion) -> None:
-        assert isinstance(origin, LinearExpansion) and isinstance(origin.loss, TableRestriction)
-        self.layout = loss = origin.loss
-        curvature = Diagonal(origin.curvature.diagonal()[:, 0].contiguous())
-        gram = loss.sum(loss.feature_gram(loss.block, len(origin.eta), curvature, None))
+        loss = origin.loss
+        assert isinstance(loss, TableRestriction)
+        self.layout, rows = loss.layout, origin.x.new_zeros(loss.design.rows)
+        curvature = Diagonal(loss.fit.curvature(rows).diagonal())
+        gram = loss.sum(loss.feature_gram(loss.design, curvature, None))
         super().__init__(origin, gram if loss.ridge is None else gram + loss.feature_ridge())
 
-    def product(self, v: Tensor) -> Tensor:
+    def blocks(self) -> Blocks:
+        return Blocks(self.layout, self.layout.within(self.matrix))
+
+    def hvp(self, v: Tensor) -> Tensor:
         return self.layout.flat(self.matrix @ self.layout.table(v))
 
     def hessian(self, rows: Tensor | None) -> Tensor:
@@ -66,8 +81,11 @@ class _Expansion(Expansion):
     def hessian(self, rows: Tensor | None = None) -> Tensor:
         return self.loss.hessian(rows)
 
+    def blocks(self) -> Blocks:
+        return self.loss.blocks()
+
     def diagonal(self) -> Tensor:
         return self.loss.diagonal()
 
-    def product(self, v: Tensor) -> Tensor:
-        return self.loss.product(v)
+    def hvp(self, v: Tensor) -> Tensor:
+        return self.loss.hvp(v)

@@ -162,6 +162,8 @@ class PartialLikelihood(Fit):
 
 
 class _Information(Curvature):
+    by_row = False
+
     def __init__(self, sets: RiskSets, bands: list[_Band]) -> None:
         self.sets, self.bands = sets, bands
         self.hazards = [band.multiplier / band.denominator for band in bands]

@@ -12,9 +12,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.blocks import take_columns
-from ..linalg.products import symmetric_product
-from .curvatures import ByOutput, RowCurvature, cast
+from ..linalg.products import symmetric_product, take_columns
+from .curvatures import ByOutput, Curvature, cast
 from .fits import Fit
 
 _LOG2_E = math.log2(math.e)
@@ -45,11 +44,11 @@ class CrossEntropy(Fit):
         wrong = _softmax(eta, self.weights).scatter_(0, self.label, 0.0)
         return wrong.scatter_(0, self.label, -wrong.sum(0, keepdim=True)).T
 
-    def curvature(self, eta: Tensor) -> RowCurvature:
+    def curvature(self, eta: Tensor) -> Curvature:
         return _Covariance(_softmax(eta, 1.0), self.weights)
 
 
-class _Covariance(RowCurvature):
+class _Covariance(Curvature):
     """weight·(diag(p) − ppᵀ) in each row, for p of shape (classes, rows)."""
 
     def __init__(self, p: Tensor, weights: Tensor) -> None:

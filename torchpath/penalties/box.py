@@ -66,6 +66,15 @@ class Box(L1):
     def feasible(self, x: Tensor) -> Tensor:
         return torch.where(self.at_bound(x), self._bound(x), x)
 
+    def constraints(self) -> Box:
+        return replace(self, weights=torch.zeros_like(self.weights), ridge=None)
+
+    def limits(self) -> Tensor:
+        return torch.stack([self.upper, self.lower])
+
+    def snapped(self, x: Tensor, share: float) -> Tensor:
+        return torch.where(self.at_bound(x * (1 + share)), self._bound(x), x)
+
     def homogeneous(self, x: Tensor) -> bool:
         return super().homogeneous(x) and bool(((x == 0) | self._bound(x).isinf()).all())
 

@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from ..linalg.active import ActiveSet
@@ -117,6 +118,20 @@ class FlatPenalty(ABC):
     def change(self, x: Tensor, new: Tensor) -> Tensor:
         """penalty(new) − penalty(x), without cancellation."""
 
+    def direction(self, x: Tensor) -> Tensor:
+        """What a tracker needs, beside the support, to build the active set of x."""
+        return x.sign()
+
+    def feasible(self, x: Tensor) -> Tensor:
+        """The nearest point at which the penalty is finite. It is differentiable in any bounds."""
+        return x
+
+    def constraints(self) -> SeparablePenalty:
+        """What is left of the penalty at λ = 0."""
+        from .l1 import L1
+
+        return L1(torch.zeros_like(self.weights), self.free)
+
 
 class SeparablePenalty(FlatPenalty):
     """A sum of terms, each of which enters as one: a coordinate or a group."""
@@ -168,10 +183,6 @@ class SeparablePenalty(FlatPenalty):
         """A mask of the terms around which the penalty is smooth."""
         return self.support(x)
 
-    def direction(self, x: Tensor) -> Tensor:
-        """What `system` needs, beside the support, to build the active set of x."""
-        return x.sign()
-
     def blocked(self, target: Tensor, u: Tensor) -> Tensor:
         """A mask of the terms that leave the domain of the model along u to reach `target`."""
         return (self.radial(target, u) <= 0) & ~self.free
@@ -184,10 +195,6 @@ class SeparablePenalty(FlatPenalty):
         """For each coordinate, the multiple of `step` at which its term is blocked."""
         shrink = -self.radial(step, u)
         return (self.radial(x, u) / shrink).masked_fill_((shrink <= 0) | self.free, math.inf)
-
-    def feasible(self, x: Tensor) -> Tensor:
-        """The nearest point at which the penalty is finite. It is differentiable in any bounds."""
-        return x
 
     def homogeneous(self, x: Tensor) -> bool:
         """Whether the penalty grows in proportion along the ray through x."""

@@ -52,6 +52,14 @@ class L1(SeparablePenalty):
         """Whether each coordinate can leave zero upward, and downward: (2, size)."""
         return (~self.free).expand(2, -1)
 
+    def limits(self) -> Tensor:
+        """The upper and the lower bound of each coordinate: (2, size)."""
+        return torch.outer(self.weights.new_tensor([1.0, -1.0]), self.weights + torch.inf)
+
+    def snapped(self, x: Tensor, share: float) -> Tensor:
+        """x, with whatever is within this share of a bound put on it."""
+        return x
+
     def states(self, h: Tensor) -> Tensor:
         """The table of an `Orthant` with every coordinate at zero, positive, and negative."""
         one, nothing = torch.ones_like(h), h.new_zeros(2, len(h))

@@ -9,8 +9,11 @@ from functools import cached_property
 import torch
 
 from ..errors import InputError
+from ..solvers.minima import kkt, minimum
 from ..solvers.nodes import Node
-from ..trackers.problem import Problem, above
+from ..solvers.origin import above
+from ..solvers.problem import Problem
+from ..trackers import segment
 from .interpolation import cubics, interpolate
 from .record import Interpolation, Record
 from .solution import Solution, State, working
@@ -62,22 +65,22 @@ class Curve:
         lower, problem, between = self.nodes[i], self.problem, self.record.interpolation
         curved = between is Interpolation.CURVED
         if lam == lower.lam:
-            return problem.polished(lower) if problem and curved else lower
+            return segment.polished(problem, lower) if problem and curved else lower
         # A user's penalty may have no first knot, and then the path goes on changing above.
         settled = i == 0 and not (self.terms.by_user and self.size(lower))
         if settled or between is Interpolation.CONSTANT:
             return above(self.terms, lower, lam) if settled else replace(lower, lam=lam)
         upper = self.nodes[max(0, i - 1)]
-        if between is Interpolation.UNKNOWN:
+        if between is Interpolation.NONE:
             if problem is None:
                 raise InputError(
                     f"lam = {lam:g} is between the points of a saved grid, where unrecorded knots "
                     "lie; use a value in path.lambdas, or load the path with loss="
                 )
-            return problem.minimum(lam, upper)
+            return minimum(problem, lam, upper)
         values = interpolate(upper, lower, lam)
         if curved and problem is not None and len(upper.index):
-            return problem.between(upper, lam, values)
+            return segment.between(problem, upper, lam, values)
         return Node(lam, upper.index, values, upper.direction)
 
     def with_slopes(self, accuracy: float) -> tuple[Node, ...]:
@@ -96,6 +99,6 @@ class Curve:
         with working(self.problem):
             for i, node in enumerate(nodes):
                 if node.lam in listed and node.kkt is None:
-                    nodes[i] = replace(node, kkt=self.problem.kkt(node))
+                    nodes[i] = replace(node, kkt=kkt(self.problem, node))
         reduced = self.parametrization.reduced(torch.cat([node.index for node in nodes]).unique())
         return replace(self.record, nodes=tuple(nodes), parametrization=reduced, values=self.values)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.nodes import Node
-from ..trackers.problem import Problem
+from ..solvers.problem import Problem
 from ..trackers.segment import Segment
 
 
@@ -48,7 +48,7 @@ def cubics(problem: Problem, nodes: Sequence[Node], accuracy: float) -> list[Nod
         if upper.slopes is not None or jump or not len(upper.index):
             result.append(upper)
             continue
-        segment = Segment(problem.program, upper)
+        segment = Segment(problem, upper)
         slope = segment.slope(upper.lam, upper.values)
         result.extend(_pieces(segment, upper, slope, lower, None, accuracy, depth=12))
     return [*result, nodes[-1]]

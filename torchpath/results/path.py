@@ -13,8 +13,9 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError, Stop
 from ..solvers.grid import ACCURACY
+from ..solvers.minima import with_size
 from ..solvers.nodes import Node
-from ..trackers.problem import Problem
+from ..solvers.problem import Problem
 from . import criteria, pickling, plots, storage
 from .curve import Curve
 from .interpolation import root
@@ -90,7 +91,7 @@ class Path:
         """The solution at any λ down to the end. Where it jumps, the one just above the jump."""
         lam, end = inputs.number("lam", lam), self._nodes[-1].lam
         if lam < end * (1 - 1e-14):
-            grid = self._record.interpolation is Interpolation.UNKNOWN
+            grid = self._record.interpolation is Interpolation.NONE
             end_at = "lambdas=[…]" if grid else "lambda_min=…"
             further = f"continue it with tp.trace(loss, start=path, {end_at})"
             raise InputError(
@@ -159,6 +160,8 @@ class Path:
         for i in reversed(range(len(sizes))):
             upper, lower = self._nodes[max(0, i - 1)], self._nodes[i]
             if sizes[i] == size:
+                if between is Interpolation.NONE and self._problem and sizes[i + 1 :] > [size]:
+                    return self._searched(size, lower, self._nodes[i + 1])
                 return self._at_node(lower)
             if between.continuous and len(self._terms.of(upper.index)) == size:
                 solution = self.at(lower.lam + 1e-3 * (upper.lam - lower.lam))
@@ -175,16 +178,19 @@ class Path:
         if skipped is None:
             near = sorted(sorted(set(sizes), key=lambda other: abs(other - size))[:2])
             raise InputError(f"no model on this path has size {size}; the nearest sizes are {near}")
-        if between is not Interpolation.UNKNOWN:
+        if between is not Interpolation.NONE:
             return self._at_node(skipped[0])
         if self._problem is None:
             raise InputError(
                 f"size {size} lies between the points of a saved grid; load the path with loss="
             )
+        return self._searched(size, *skipped)
+
+    def _searched(self, size: int, upper: Node, lower: Node) -> Solution:
+        assert self._problem is not None
         with working(self._problem):
-            return curve.solution(
-                self._problem.within(size, skipped[0], [skipped[1].lam], ACCURACY)
-            )
+            node, _ = with_size(self._problem, size, upper, ACCURACY, lower.lam)
+            return self._curve.solution(node)
 
     def _at_node(self, node: Node) -> Solution:
         curved = self._record.interpolation is Interpolation.CURVED

@@ -15,7 +15,7 @@ from ..inputs.state import full_precision, snapshot
 from ..objectives.parametrization import KernelParametrization
 from ..penalties.base import flattened, rebuilt
 from ..penalties.proximal import Proximal
-from ..trackers.problem import Problem
+from ..solvers.problem import Problem
 from . import storage
 from .record import Record
 

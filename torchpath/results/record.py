@@ -18,7 +18,7 @@ class Interpolation(Enum):
     LINEAR = "linear"
     CURVED = "curved"
     CONSTANT = "steps"
-    UNKNOWN = "grid"
+    NONE = "grid"
 
     @property
     def continuous(self) -> bool:

@@ -18,9 +18,11 @@ from ..errors import InputError, Stop
 from ..inputs.state import full_precision
 from ..objectives.parametrization import GraphParametrization, Parametrization
 from ..penalties.base import Terms
+from ..solvers.minima import kkt, minimum
 from ..solvers.nodes import Node
-from ..solvers.subproblem import WarmStart
-from ..trackers.problem import Problem
+from ..solvers.problem import Problem
+from ..solvers.systems import WarmStart
+from ..trackers.refit import refit
 from . import pickling, plots
 from .record import Interpolation, Record
 
@@ -51,7 +53,7 @@ class State(NamedTuple):
     def record(self) -> Record:
         """A path of this one point, which is how a solution is stored."""
         parts = self.parametrization, self.terms, None
-        return Record((self.node,), Interpolation.UNKNOWN, Stop.LAMBDA_MIN, *parts)
+        return Record((self.node,), Interpolation.NONE, Stop.LAMBDA_MIN, *parts)
 
     @classmethod
     def of(cls, record: Record, problem: Problem | None = None) -> State:
@@ -100,7 +102,7 @@ class Solution:
         if self._problem is None:
             return math.nan if self._node.kkt is None else self._node.kkt
         with working(self._problem):
-            return self._problem.kkt(self._node)
+            return kkt(self._problem, self._node)
 
     def decision_function(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
         """The linear predictor of new rows; for a graphical model, their log density."""
@@ -157,7 +159,7 @@ class Solution:
     def refit(self) -> Solution:
         """The fit on the active set with no penalty. A ridge is part of the loss, and stays."""
         with working(self._problem):
-            problem, node = self._attached("refit").refit(self._node)
+            problem, node = refit(self._attached("refit"), self._node)
         return Solution(State(node, self._parametrization, self._terms, problem))
 
     def polish(self) -> Solution:
@@ -169,7 +171,7 @@ class Solution:
             raise InputError("polish minimises, which LAR does not; trace the exact loss instead")
         with working(spline):
             problem = Problem(spline.objective.original, spline.penalty, spline.terms)
-            node = problem.minimum(self.lam, self._node)
+            node = minimum(problem, self.lam, self._node)
         return Solution(State(node, self._parametrization, self._terms, problem))
 
     def plot(self, X: inputs.Data = None, y: inputs.Data = None, ax: Axes | None = None) -> Axes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -16,7 +16,9 @@ from ..objectives.base import Expansion, Smoothness
 from ..objectives.quadratic import SharedQuadratic
 from ..penalties.flat import SeparablePenalty
 from . import reweighted
-from .subproblem import Subproblem
+from .divergence import unbounded
+from .systems import NewtonSystem
+from .working_set import WorkingSet
 
 _ARMIJO = 0.2
 """The share of the decrease that a step's slope promises, which it must deliver."""
@@ -47,24 +49,25 @@ _AS_MODELLED = 1.3
 
 
 def minimise(
-    sub: Subproblem, start: Expansion, lam: float, accuracy: float, guess: Tensor | None = None
+    work: WorkingSet[NewtonSystem],
+    start: Expansion,
+    lam: float,
+    accuracy: float,
+    guess: Tensor | None = None,
 ) -> Expansion:
     """A point whose violation is under accuracy·λ. A concave penalty gets a stationary point.
 
     The search begins at `guess`, if that is lower than `start`.
     """
-    if sub.row_groups is not None and lam > 0:
-        assert isinstance(sub.loss, SharedQuadratic)
-        x = start.x if guess is None else guess
-        start, guess = (
-            sub.loss.at(reweighted.minimum(sub.loss, *sub.row_groups, x, lam, accuracy)),
-            None,
-        )
-    if sub.penalty.convex:
-        return _Descent(sub, sub.penalty, lam, accuracy).run(start, guess)
+    outputs = work.problem.objective.outputs
+    if work.plan.shared and lam > 0 and (groups := work.penalty.row_groups(outputs)):
+        x, loss = start.x if guess is None else guess, cast(SharedQuadratic, work.loss)
+        start, guess = loss.at(reweighted.minimum(loss, *groups, x, lam, accuracy)), None
+    if work.penalty.convex:
+        return _Descent(work, work.penalty, lam, accuracy).run(start, guess)
     point = start
     for _ in range(20_000):
-        descent = _Descent(sub, sub.penalty.majorant(point.x, lam), lam, accuracy)
+        descent = _Descent(work, work.penalty.majorant(point.x, lam), lam, accuracy)
         previous, point = point, descent.run(point, None)
         if point is previous:
             return point
@@ -93,9 +96,9 @@ class _Descent:
     """
 
     def __init__(
-        self, sub: Subproblem, penalty: SeparablePenalty, lam: float, accuracy: float
+        self, work: WorkingSet[NewtonSystem], penalty: SeparablePenalty, lam: float, accuracy: float
     ) -> None:
-        self.sub, self.solver, self.penalty = sub, sub.solver, penalty
+        self.work, self.solver, self.penalty = work, work.solver, penalty
         self.lam, self.accuracy = lam, accuracy
         self.outside = False
         """Whether some trial has left the loss's domain."""
@@ -104,9 +107,9 @@ class _Descent:
         """Iterations since the error last halved."""
 
     def examine(self, point: Expansion, origin: Expansion | None = None) -> _Iterate:
-        sub, x, size = self.sub, point.x, self.sub.size(point.x)
+        work, x, size = self.work, point.x, self.work.tolerance.size(point.x)
         violation = self.penalty.violation(x, point.gradient, self.lam)
-        errors = violation / sub.tolerance(self.accuracy * self.lam, 0).addcmul_(sub.rounding, size)
+        errors = violation / work.tolerance.at(self.accuracy * self.lam, size)
         interior, scalars = self.penalty.interior(x), [size]
         if origin is not None:
             move = x - origin.x
@@ -131,7 +134,7 @@ class _Descent:
         return self.examine(start)
 
     def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
-        sub, solver, now = self.sub, self.solver, self._first(start, guess)
+        work, solver, now = self.work, self.solver, self._first(start, guess)
         previous = best = math.inf
         for iteration in range(_ITERATIONS + _ITERATIONS_PER_COORDINATE * len(start.x)):
             error = float(now.host_errors.max())
@@ -143,21 +146,21 @@ class _Descent:
                 self.stalled >= _PATIENCE and error <= _NEARLY and self._rounding(now.size)
             ):
                 return now.point
-            if sub.approximate and self.stalled > _APPROXIMATE_PATIENCE:
+            if work.plan.approximate and self.stalled > _APPROXIMATE_PATIENCE:
                 break
-            if sub.unbounded(now.point, self.lam):
+            if unbounded(work, now.point, self.lam):
                 raise Halt(Stop.UNBOUNDED)
-            sub.counts.iterations += 1
+            work.problem.counts.iterations += 1
             violators = now.host_errors[(now.host_errors > 1) & ~now.host_interior]
             contraction, previous = error / previous, error
             # A term that enters raises the error through no fault of the Hessian.
-            if solver.due(
+            if solver.needs_refresh(
                 iteration, error, min(contraction, 0.5) if len(violators) else contraction
             ):
                 solver.refresh(now.point)
                 self.factored = None
                 if iteration % 4 == 0:
-                    sub.rescale()
+                    work.rescale()
             if iteration < 2 or contraction > _SLOW:
                 self.factored = None  # The penalty's Hessian has moved too far to be kept.
             inside = float(now.host_errors[now.host_interior].max(initial=0.0))
@@ -179,9 +182,9 @@ class _Descent:
                 if error <= _NEARLY:
                     return now.point
                 break
-            solver.learn(now.point, new.point)
+            solver.update(now.point, new.point)
             now = new
-        if self.outside and sub.objective.bounded_domain:
+        if self.outside and work.problem.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
         raise PathError(
             f"no minimum was found at λ = {self.lam:.6g}; "
@@ -190,8 +193,8 @@ class _Descent:
 
     def _rounding(self, size: float) -> bool:
         """Whether rounding, rather than the accuracy asked for, sets some of the tolerance."""
-        asked = self.sub.tolerance(self.accuracy * self.lam, 0)
-        return bool((self.sub.tolerance(0, size) > asked / 10).any())
+        asked = self.work.tolerance.allowed(self.accuracy * self.lam, 0)
+        return bool((self.work.tolerance.allowed(0, size) > asked / 10).any())
 
 
 class _Step:
@@ -214,7 +217,7 @@ class _Step:
         if threshold < math.inf:
             host = now.host_interior | (now.host_errors >= threshold)
             self.active = ActiveSet(now.interior | (now.errors >= threshold), host)
-        self._follow(self.active)
+        self._factorize(self.active)
         self.newton = -self.solver.solve(self.equations.rhs, forcing)
         blocked = self._blocked(self.active, self.newton)
         dependent = self.solver.dependent() if threshold < math.inf else None
@@ -237,11 +240,11 @@ class _Step:
             mask |= dependent & (self.penalty.group_norm(first) > 0)
         self.active = ActiveSet(mask)
         self.solver.forget()
-        self._follow(self.active)
+        self._factorize(self.active)
         self.newton = -self.solver.solve(self.equations.rhs, self.forcing)
         self.blocked = ActiveSet(self._blocked(self.active, self.newton))
 
-    def _follow(self, active: ActiveSet) -> None:
+    def _factorize(self, active: ActiveSet) -> None:
         known = self.owner.factored
         if (
             known is not None
@@ -251,7 +254,7 @@ class _Step:
             return
         self.owner.factored = active
         try:
-            self.solver.follow(active, self.equations.penalty_hessian)
+            self.solver.factorize(active, self.equations.penalty_hessian)
         except Indefinite:
             raise Halt(Stop.NOT_CONVEX) from None
 
@@ -263,9 +266,9 @@ class _Step:
     ) -> tuple[ActiveSet, Tensor]:
         """The Newton step when the terms `dropped`, too, stay where they are blocked."""
         active = ActiveSet(active.mask & ~dropped.mask, active.host & ~dropped.host)
-        self._follow(active)
+        self._factorize(active)
         fixed = (self.penalty.projected(self.x + step, self.u) - self.x) * ~active.mask
-        rhs = self.equations.rhs + self.solver.product(fixed)
+        rhs = self.equations.rhs + self.solver.hvp(fixed)
         return active, fixed - self.solver.solve(rhs, self.forcing, -step)
 
     def projected(self) -> _Iterate | None:
@@ -301,7 +304,7 @@ class _Step:
         beyond. Its step is bisected on until the slope has flattened (Wolfe's condition).
         """
         point, owner = self.point, self.owner
-        piecewise = owner.sub.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
+        piecewise = owner.work.problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
         found, short, long = None, 0.0, math.inf
         for _ in range(tries):
             x = self.penalty.projected(torch.add(self.x, step, alpha=length), self.u)
@@ -323,9 +326,9 @@ class _Step:
 
     def _change(self, new: _Iterate, promised: float) -> float:
         """That of the loss. The trapezoid rule gives it without a value, wherever it is safe."""
-        (before, after, _), sub = new.slopes, self.owner.sub
-        smoothness = sub.objective.smoothness
-        lost_in_rounding = -promised < _VALUE_ROUNDING * sub.magnitude**2
+        (before, after, _), work = new.slopes, self.owner.work
+        smoothness = work.problem.objective.smoothness
+        lost_in_rounding = -promised < _VALUE_ROUNDING * work.problem.magnitude**2
         as_modelled = smoothness is Smoothness.SMOOTH and after - before < -_AS_MODELLED * promised
         if (
             smoothness is Smoothness.QUADRATIC

@@ -1,33 +1,44 @@
-"""Tell a minimum from a gradient that only fades away at infinity."""
+"""Tell a minimum from a gradient that fades away at infinity, and from an endless fall."""
 
 from __future__ import annotations
 
+import torch
+
 from ..linalg.active import ActiveSet
 from ..objectives.base import Expansion, Smoothness
-from .subproblem import Subproblem
+from .systems import NewtonSystem
+from .working_set import WorkingSet
 
 _FADED, _FADED_ONWARD = 1e-12, 1e-11
 """The share of its curvature at the origin that a direction keeps when only rounding is left."""
 
 
-def runs_away(sub: Subproblem, solution: Expansion) -> bool:
+def runs_away(work: WorkingSet[NewtonSystem], solution: Expansion) -> bool:
     """Whether an unpenalised "minimum" is only a gradient that fades away at infinity.
 
     Then the curvature along the way there has faded too.
     """
-    if sub.objective.smoothness is not Smoothness.SMOOTH:
+    if work.problem.objective.smoothness is not Smoothness.SMOOTH:
         return False
-    origin = sub.objective.origin()[sub.index]
+    origin = work.problem.objective.origin()[work.index]
     way = solution.x - origin
-    before = way @ sub.loss.at(origin).product(way)
-    if way @ solution.product(way) < _FADED * before:
+    before = way @ work.loss.at(origin).hvp(way)
+    if way @ solution.hvp(way) < _FADED * before:
         return True
     # If only some rows separate, the fading is in the direction that Newton would go on in.
-    solver = sub.solver
+    solver = work.solver
     solver.refresh(solution)
-    solver.follow(ActiveSet(sub.penalty.interior(solution.x)), None)
-    start = sub.loss.at(origin)
-    onward = solver.solve(start.product(way))
-    return bool(
-        onward @ solution.product(onward) < _FADED_ONWARD * (onward @ start.product(onward))
-    )
+    solver.factorize(ActiveSet(work.penalty.interior(solution.x)), None)
+    start = work.loss.at(origin)
+    onward = solver.solve(start.hvp(way))
+    return bool(onward @ solution.hvp(onward) < _FADED_ONWARD * (onward @ start.hvp(onward)))
+
+
+def unbounded(
+    work: WorkingSet[NewtonSystem], point: Expansion, lam: float, slack: float = 0.0
+) -> bool:
+    """Whether the objective falls for ever along the ray through a point, at λ·(1 − slack)."""
+    if not (work.problem.objective.indefinite and work.penalty.homogeneous(point.x)):
+        return False
+    norm = work.penalty.change(torch.zeros_like(point.x), point.x)
+    return bool(point.linear_part() + lam * (1 - slack) * norm <= 0)

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
-from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
-from ..objectives.base import Expansion, Smoothness
+from ..objectives.base import Expansion, Restriction
 from .continuation import Budget, Continuation
 from .descent import minimise
 from .divergence import runs_away
 from .nodes import Node
-from .program import Program
-from .subproblem import Mode, Subproblem
+from .problem import Problem, strongest
+from .screening import screen, screens
+from .systems import NewtonSystem, WarmStart
+from .working_set import WorkingSet, working_set
 
 ACCURACY = 5e-7
 """The violation, over λ, at which a point of a grid is accepted: half of what is promised."""
-SMALL, SMALL_QUADRATIC = 100, 1024
-"""Up to these numbers of coordinates, or of a quadratic's features, screening saves nothing."""
-NEARLY_ALL = 0.8
-"""A working set with more than this share of the coordinates saves less than its checks cost."""
 _MARGIN = 0.97
 """A coordinate is in the working set if it is predicted to come this near its bound."""
 _GROWTH = 32
@@ -33,157 +30,132 @@ _COLLINEAR_SHARE = 0.25
 """Among collinear columns, only by this share of the active ones: most that come near stay out."""
 _CERTIFICATES = 4
 """Failed certificates of one working set, after which single precision is given up."""
-_TIED = 1e-9
-"""Scores within this share of each other differ by rounding, as those of twin columns do."""
 
-
-def strongest(scores: Tensor, count: int) -> Tensor:
-    """A mask of about `count` coordinates with the highest positive scores, and any that tie."""
-    least = scores.topk(min(count, len(scores)), sorted=False).values.min()
-    return (scores >= least * (1 - _TIED)) & (scores > 0)
+Guide = Callable[[float], Node | None]
+"""A like problem's solution near a λ."""
 
 
 class Grid(Continuation):
     """Solves at one λ after another, each from the two solutions before it.
 
-    `guide` gives a like problem's solution near a λ. Its support joins the working set, and its
-    step takes the place of extrapolation.
+    A `guide`'s support joins the working set, and its step takes the place of extrapolation.
     """
 
+    work: WorkingSet[NewtonSystem]
+    point: Expansion
+
     def __init__(
-        self,
-        program: Program,
-        start: Node,
-        gradient: Tensor,
-        guide: Callable[[float], Node | None] | None = None,
+        self, problem: Problem, start: Node, gradient: Tensor, guide: Guide | None = None
     ) -> None:
-        self.program, self.penalty, self.guide, self.mode = (
-            program,
-            program.penalty,
-            guide,
-            Mode.FAST,
-        )
+        self.problem, self.penalty, self.guide = problem, problem.separable, guide
         self.node = self.older = start
         self.gradient = self.older_gradient = gradient
-        self.sub: Subproblem | None = None
-        self.point: Expansion | None = None
-        self.count, objective = int(program.allowed.sum()), program.objective
-        quadratic = objective.smoothness is Smoothness.QUADRATIC
-        self.screens = self.count > (
-            SMALL_QUADRATIC * objective.shared_outputs if quadratic else SMALL
-        )
-        self.outside = program.allowed
+        self.precision, self.screens = torch.float32, screens(problem, by_knots=False)
+        self.outside, self.drawn = problem.allowed, False
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
         last, gradient, gap = self.node, self.gradient, self.older.lam - self.node.lam
         ahead = max(-1.0, min(1.0, (last.lam - lam) / gap)) if gap and self.penalty.convex else 0.0
         guides = (self.guide(last.lam), self.guide(lam)) if self.guide else (None, None)
         if lam == 0:
-            self._give_up_approximation()
+            self._give_up_approximation(last)
         if self.screens:
             predicted = torch.lerp(gradient, self.older_gradient, -ahead)
             self._include(self.penalty.entry_lambda(predicted), _MARGIN * lam, last, guides[1])
-        elif self.sub is None:
-            self._draw(self.program.allowed, last)
+        elif not self.drawn:
+            self._draw(self.problem.allowed, last)
         guess, certificates = self._guess(ahead, *guides), 0
         while True:
             node, guess = self._minimum(lam, accuracy / 4**certificates, guess), None
-            assert self.sub is not None and self.point is not None
-            if len(self.sub.index) == self.count and not self.sub.loss.inexact:
+            if len(self.work.index) == self.problem.count and not self.work.loss.inexact:
                 break
-            self.point, self.gradient = self.sub.certified(self.point)
-            if budget is not None and budget.size(node) > 2 * budget.limit + 100:
+            self.problem.counts.passes += 1
+            self.point, self.gradient = self.point.certified()
+            if budget is not None and budget.far_exceeded(node):
                 break
+            whole, tolerance = self.gradient, self.work.tolerance
             entry = self.penalty.entry_lambda(
-                self.gradient if lam else self.sub.denoised(self.gradient, self.point.x)
+                whole if lam else tolerance.denoised(whole, self.point.x)
             )
             if self._include(entry, lam * (1 + accuracy / self.heaviest), node, None):
                 certificates = 0
-            elif not self.sub.loss.inexact or self._certifies(lam, accuracy):
+            elif not self.work.loss.inexact or self._certifies(lam, accuracy):
                 break
             elif (certificates := certificates + 1) >= _CERTIFICATES:
                 self._give_up_approximation(node)
-        if lam == 0 and runs_away(self.sub, self.point):
-            raise Halt(Stop.SEPARATED if self.sub.objective.separable else Stop.SINGULAR)
+        if lam == 0 and runs_away(self.work, self.point):
+            raise Halt(Stop.SEPARATED if self.problem.objective.separable else Stop.SINGULAR)
         self.older, self.older_gradient, self.node = last, gradient, node
         return node
 
     @cached_property
     def heaviest(self) -> float:
-        return max(1.0, float((self.penalty.weights * self.program.allowed).max()))
+        return max(1.0, float((self.penalty.weights * self.problem.allowed).max()))
 
     def _certifies(self, lam: float, accuracy: float) -> bool:
-        sub, point = self.sub, self.point
-        assert sub is not None and point is not None
-        tolerance = sub.tolerance(1.5 * accuracy * lam, 0).addcmul_(sub.rounding, sub.size(point.x))
-        inside = (sub.penalty.violation(point.x, point.gradient, lam) <= tolerance).all()
-        pinned = (self.gradient * self.penalty.free).abs().max() <= tolerance.max()
-        return bool(inside & (pinned | (sub.objective.summands == 1)))
+        work, point = self.work, self.point
+        allowed = work.tolerance.at(1.5 * accuracy * lam, work.tolerance.size(point.x))
+        inside = (work.penalty.violation(point.x, point.gradient, lam) <= allowed).all()
+        pinned = (self.gradient * self.penalty.free).abs().max() <= allowed.max()
+        return bool(inside & (pinned | (self.problem.objective.summands == 1)))
 
     def _guess(self, ahead: float, before: Node | None, after: Node | None) -> Tensor | None:
-        assert self.sub is not None and self.point is not None
-        index, x = self.sub.index, self.point.x
+        index, x = self.work.index, self.point.x
         if before is not None and after is not None and before is not after and self.penalty.convex:
             guess = x + after.on(index) - before.on(index)
         elif ahead:
             guess = torch.lerp(x, self.older.on(index), -ahead)
         else:
             return None
-        return self.sub.penalty.projected(guess, x)
+        return self.work.penalty.projected(guess, x)
 
     def _minimum(self, lam: float, accuracy: float, guess: Tensor | None) -> Node:
-        assert self.sub is not None and self.point is not None
         try:
-            self.point = minimise(self.sub, self.point, lam, accuracy, guess)
+            self.point = minimise(self.work, self.point, lam, accuracy, guess)
         except (Halt, PathError, Indefinite):
-            if not self.sub.approximate:
+            if not self.work.plan.approximate:
                 raise
-            self._give_up_approximation(self._node(lam))
+            self._give_up_approximation(self.work.solution(lam, self.point.x))
             return self._minimum(lam, accuracy, None)
-        return self._node(lam)
+        return self.work.solution(lam, self.point.x)
 
-    def _node(self, lam: float) -> Node:
-        assert self.sub is not None and self.point is not None
-        x, penalty = self.point.x, self.sub.penalty
-        kept = ActiveSet(penalty.support(x)).index
-        return Node(lam, self.sub.index[kept], x[kept], penalty.direction(x)[kept])
-
-    def _give_up_approximation(self, node: Node | None = None) -> None:
-        self.mode, sub = Mode.EXACT, self.sub
-        if sub is not None and sub.approximate:
-            self.sub = self.point = None
-            self._draw(self.program.allowed & ~self.outside, node or self.node)
+    def _give_up_approximation(self, node: Node) -> None:
+        self.precision = torch.float64
+        if self.drawn and self.work.plan.approximate:
+            self.drawn = False
+            self._draw(self.problem.allowed & ~self.outside, node)
 
     def _include(self, entry: Tensor, threshold: float, node: Node, guide: Node | None) -> bool:
         """Draw a new working set, if a coordinate outside enters above `threshold`."""
-        wanted = (entry > threshold) & self.outside
+        required, violators = torch.zeros_like(self.outside), entry > threshold
         if guide is not None:
-            wanted[guide.index] |= self.outside[guide.index]
-        count = int(wanted.sum())
-        if self.sub is not None and not count:
+            required[guide.index] = True
+        if self.drawn and not ((violators | required) & self.outside).any():
             return False
-        waiting = (entry * self.program.allowed).index_fill_(0, node.index, 0.0)
-        objective, active = self.program.objective, len(node.index)
+        objective, active = self.problem.objective, int((~self.penalty.free[node.index]).sum())
         growth = _GROWTH + int(active * (_COLLINEAR_SHARE if objective.collinear else 1))
-        count = min(int((waiting > threshold).sum()), growth) + objective.spare(active)
-        keep = strongest(waiting, count) | self.penalty.free | (self.penalty.weights == 0)
-        keep[node.index] = True
-        if guide is not None:
-            keep[guide.index] = True
-        if self.sub is not None:
-            keep[self.sub.held()] = True
+        waiting = int((violators & self.problem.allowed).index_fill_(0, node.index, False).sum())
+        if self.drawn:
+            required[self.work.index] |= self.work.solver.held()
             if node is not self.node:  # Within one λ the working set only grows, or it could cycle.
-                keep |= ~self.outside | strongest(waiting * self.outside, 1)
-        keep = (self.penalty.group_norm(keep.double()) > 0) & self.program.allowed
-        self._draw(
-            keep if 0 < keep.sum() <= NEARLY_ALL * self.count else self.program.allowed, node
-        )
+                required |= ~self.outside | strongest(entry * self.outside, 1)
+        count = min(waiting, growth) + objective.spare(active)
+        self._draw(screen(self.problem, node, entry, count, required), node)
         return True
 
     def _draw(self, keep: Tensor, node: Node) -> None:
-        index, self.outside = keep.nonzero()[:, 0], self.program.allowed & ~keep
-        self.screens &= len(index) < self.count
-        previous = None if self.sub is None else self.sub.warm_start()
-        known = None if self.point is None else (self.point, self.gradient)
-        self.sub = Subproblem(self.program, index, node.on(index), self.mode, previous, known)
-        self.point = self.sub.start
+        index, self.outside = keep.nonzero()[:, 0], self.problem.allowed & ~keep
+        self.screens &= len(index) < self.problem.count
+        previous = self.work.solver.carry(self.work.index) if self.drawn else None
+
+        @cache
+        def start(loss: Restriction) -> Expansion:
+            x = node.on(index)
+            return loss.embedded(self.point, x, self.gradient[index]) if self.drawn else loss.at(x)
+
+        self.work = working_set(self.problem, index, start, self.precision, previous)
+        self.point, self.drawn = start(self.work.loss), True
+
+    def warm_start(self) -> WarmStart | None:
+        """The work so far, for any problem with the same coordinates. It holds no data."""
+        return self.work.solver.carry(self.work.index).portable() if self.drawn else None

@@ -7,17 +7,19 @@ gradient steps with restarts (Lee, Sun and Saunders 2014; O'Donoghue and Candès
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from ..errors import PathError
 from ..linalg.cg import Operator
-from ..objectives.base import Expansion, Objective, Restriction
+from ..objectives.base import Expansion, Restriction
+from ..objectives.plan import plan
 from ..penalties.proximal import Proximal
 from .continuation import Budget, Continuation
 from .nodes import Node
-from .program import Counts
+from .problem import Counts, Problem
 
 _NEWTON_STEPS, _GRADIENT_STEPS = 100, 5000
 """Together, enough for a Hessian whose condition number is about 1e7."""
@@ -40,14 +42,11 @@ _ARMIJO, _HALVINGS = 0.1, 50
 class ProximalGrid(Continuation):
     """Every coordinate is in the working set, as nothing says which terms the penalty has."""
 
-    def __init__(
-        self, objective: Objective, penalty: Proximal, allowed: Tensor, start: Node, counts: Counts
-    ) -> None:
-        self.index, self.node, self.counts = allowed.nonzero()[:, 0], start, counts
-        self.loss, self.penalty = (
-            objective.restrict(self.index, exact=True),
-            penalty.restrict(self.index),
-        )
+    def __init__(self, problem: Problem, start: Node) -> None:
+        objective, self.index = problem.objective, problem.allowed.nonzero()[:, 0]
+        self.node, self.counts = start, problem.counts
+        self.loss = objective.restrict(self.index, plan(objective.shape(self.index), torch.float64))
+        self.penalty = cast(Proximal, problem.penalty).restrict(self.index)
         self.point = self.loss.at(start.on(self.index))
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
@@ -88,7 +87,7 @@ def _minimise(
 def _model_minimum(
     penalty: Proximal, point: Expansion, h: Tensor, lam: float, tolerance: float
 ) -> Tensor:
-    product = point.hessian().mv if len(h) <= _DENSE else point.product
+    product = point.hessian().mv if len(h) <= _DENSE else point.hvp
     # prox takes one step length for all that it penalises. The free coordinates have their own.
     common = float((h * ~penalty.free).max()) or 1.0
     metric = torch.where(penalty.free & (h > 0), h, common)

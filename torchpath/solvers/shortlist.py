@@ -6,6 +6,7 @@ one pass checks all its points, and it picks the next shortlist if any of them f
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -17,78 +18,67 @@ from torch import Tensor
 
 from ..errors import Halt, PathError
 from ..linalg.factors import Indefinite
-from .continuation import Budget
-from .grid import Grid, strongest
+from .continuation import Budget, Points
+from .grid import Grid
 from .nodes import Node
-from .program import Program
+from .problem import REFINED, Problem, strongest
 
 _PILOT_ACCURACY, _PILOT_STEP = 3e-3, 0.6
 """A pilot only ranks the coordinates, so its solves are loose and its λ far apart."""
-_REFINED = 64
-"""The entries of an estimated gradient, nearest to their bounds, that are computed exactly."""
 _PILOT_DEPTH = 1e-4
 """A pilot ends at this share of the first knot at the latest, since a grid may go down to 0."""
-
-
-def refined(program: Program, node: Node, gradient: Tensor) -> Tensor:
-    """An estimated gradient, made exact on the node's support and wherever it may matter."""
-    penalty = program.penalty
-    waiting = (penalty.entry_lambda(gradient) * program.allowed).index_fill_(0, node.index, 0.0)
-    index = strongest(waiting, _REFINED).index_fill_(0, node.index, True).nonzero()[:, 0]
-    if not len(index):
-        return gradient
-    return gradient.index_copy(
-        0, index, program.objective.restrict(index).at(node.on(index)).gradient
-    )
 
 
 class Shortlists:
     """`scores` ranks the coordinates by how near they came to their bounds in the last pass."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        drawn = np.random.default_rng(0).random(len(program.allowed))
-        self.scores = program.penalty.group_norm(torch.from_numpy(drawn).to(program.allowed.device))
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        if problem.scores is None:
+            drawn = torch.from_numpy(np.random.default_rng(0).random(len(problem.allowed)))
+            problem.scores = problem.separable.group_norm(drawn.to(problem.allowed.device))
+        self.scores = problem.scores
 
     def _grid(
         self, start: Node, required: Tensor, guide: Callable[[float], Node | None] | None = None
     ) -> Grid:
-        program, penalty = self.program, self.program.penalty
+        problem, penalty = self.problem, self.problem.separable
         required = required.index_fill(0, start.index, True) | penalty.free | (penalty.weights == 0)
         required = penalty.group_norm(required.double()) > 0
-        scores = self.scores.masked_fill(required, math.inf).masked_fill_(~program.allowed, -1.0)
-        objective, listed = program.objective.shortlisted(scores)
-        whole_terms = penalty.group_norm((~listed & program.allowed).double()) == 0
-        short = replace(program, objective=objective, allowed=program.allowed & whole_terms)
+        scores = self.scores.masked_fill(required, math.inf).masked_fill_(~problem.allowed, -1.0)
+        objective, listed = problem.objective.shortlisted(scores)
+        whole_terms = penalty.group_norm((~listed & problem.allowed).double()) == 0
+        short = problem.replaced(objective=objective, allowed=problem.allowed & whole_terms)
         index = start.index if len(start.index) else start.index.new_zeros(1)
-        gradient = objective.gradients(objective.restrict(index), start.on(index)[None])[0]
+        gradient = objective.restrict(index).gradients(start.on(index)[None])[0]
         return Grid(short, start, gradient, guide)
 
     def _gradients(self, nodes: Sequence[Node]) -> Tensor:
         index = torch.cat([nodes[0].index.new_zeros(1), *(node.index for node in nodes)]).unique()
-        objective = self.program.objective
-        self.program.counts.passes += 1
+        objective = self.problem.objective
+        self.problem.counts.passes += 1
         points = torch.stack([node.on(index) for node in nodes])
-        return objective.gradients(objective.restrict(index), points)
+        return objective.restrict(index).gradients(points)
 
     def _rank(self, nodes: Sequence[Node], gradients: Tensor) -> Tensor:
         """Each coordinate's entry λ over that of each node."""
         lambdas = gradients.new_tensor([max(node.lam, 1e-300) for node in nodes])
         ratios = (
-            self.program.penalty.entry_lambda(gradients).mul_(self.program.allowed)
+            self.problem.separable.entry_lambda(gradients).mul_(self.problem.allowed)
             / lambdas[:, None]
         )
         # Without the supports so far, the next shortlist would miss what they stood for.
         supports = torch.cat([node.index for node in nodes])
         self.scores = ratios.amax(0).clamp_max_(1e300).index_fill_(0, supports, 1e300)
+        self.problem.scores = self.scores
         return ratios
 
     def pilot(self, start: Node, end: Callable[[float], float], budget: Budget | None) -> Tensor:
         """The gradient at `start`. Its pass ranks the coordinates down to `end(first λ)`."""
-        grid = self._grid(start, torch.zeros_like(self.program.allowed))
-        if grid.program.allowed.equal(self.program.allowed):
+        grid = self._grid(start, torch.zeros_like(self.problem.allowed))
+        if grid.problem.allowed.equal(self.problem.allowed):
             return grid.gradient  # The shortlist holds every coordinate, so none needs a rank.
-        first = grid.penalty.first_knot(grid.gradient * grid.program.allowed)
+        first = grid.penalty.first_knot(grid.gradient * grid.problem.allowed)
         grid.node = grid.older = replace(start, lam=first)
         nodes, floor = [], max(end(first), _PILOT_DEPTH * first)
         count = (
@@ -101,38 +91,38 @@ class Shortlists:
                     break
         del grid
         gradients = self._gradients([start, *nodes])
-        first = self.program.penalty.first_knot(gradients[0] * self.program.allowed)
+        first = self.problem.separable.first_knot(gradients[0] * self.problem.allowed)
         self._rank([replace(start, lam=first), *nodes], gradients)
         return gradients[0].clone()
 
     def solutions(
         self,
         start: Node,
-        points: Sequence[tuple[float, bool]],
+        points: Points,
         accuracy: float,
         budget: Budget | None,
     ) -> Iterator[Node]:
         """As `Grid.solutions`."""
-        required = torch.zeros_like(self.program.allowed)
+        required = torch.zeros_like(self.problem.allowed)
         earlier: dict[float, Node] = {}
         while points:
             grid, nodes, ending = self._grid(start, required, earlier.get), list[Node](), None
             try:
                 nodes.extend(grid.solutions(points, accuracy, budget))
             except (Halt, PathError) as error:
-                ending = error
-            outside = self.program.allowed & ~grid.program.allowed
+                ending = error.with_traceback(None)  # Its frames hold the shortlist.
+            outside = self.problem.allowed & ~grid.problem.allowed
             del grid
             valid = len(nodes)
             if nodes and outside.any():
                 missed = (self._rank(nodes, self._gradients(nodes)) > 1) & outside
                 valid = [*missed.any(1).tolist(), True].index(True)
                 # The strongest misses stay on every later shortlist, so that the search ends.
-                required |= strongest(self.scores * missed.any(0), _REFINED)
+                required |= strongest(self.scores * missed.any(0), REFINED)
             yield from nodes[:valid]
             if valid == len(nodes):
                 if ending is not None:
-                    raise ending
+                    raise copy.copy(ending)
                 return
             earlier = {node.lam: node for node in nodes}
             required[torch.cat([node.index for node in nodes[valid:]])] = True

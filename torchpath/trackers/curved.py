@@ -13,10 +13,12 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
+from ..solvers import newton
 from ..solvers.descent import minimise
-from ..solvers.divergence import runs_away
-from ..solvers.subproblem import ROUNDING, Subproblem
-from . import newton, ode
+from ..solvers.divergence import runs_away, unbounded
+from ..solvers.tolerance import ROUNDING
+from ..solvers.working_set import Factored
+from . import ode
 from .homotopy import Homotopy, Point, Prediction
 
 _STRIDE = 0.6
@@ -76,29 +78,29 @@ class Curved(Homotopy):
 
     accuracy, tangent_accuracy = newton.ACCURACY, _ROUGH
 
-    def __init__(self, sub: Subproblem, end: float, jump: bool) -> None:
-        super().__init__(sub, end)
+    def __init__(self, work: Factored, end: float, jump: bool) -> None:
+        super().__init__(work, end)
         self.jump, self.measured, self.restart_gap = jump, math.inf, _FIRST_GAP
         self.rounding = 0.0
         self.integrated = False
         """Whether torchdiffeq has had a part in the present segment."""
         self.obstacles: set[type[Exception]] = set()
-        s = sub.scale.new_tensor(_PROBES)
+        s = work.tolerance.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
 
     def calibrate(self) -> None:
         super().calibrate()
-        weights = self.sub.penalty.weights
+        weights = self.work.penalty.weights
         # Rounding blurs each coordinate's λ by this much per unit of size. The path goes on while
         # the sharpest can be told apart, unless its curvature has all but faded away.
-        blurs = (self.sub.group_scale / weights).tolist()
+        blurs = (self.work.tolerance.group_scale / weights).tolist()
         roundings = [blur for blur in blurs if blur < math.inf] or [0.0]
         self.rounding = max(self.rounding, ROUNDING * max(roundings))
         self.resolution = max(ROUNDING * min(roundings), _FADED * self.rounding)
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
         self.obstacles.clear()
-        if self.sub.unbounded(point.expansion, point.lam, _NEAR_THE_EDGE):
+        if unbounded(self.work, point.expansion, point.lam, _NEAR_THE_EDGE):
             raise Halt(Stop.UNBOUNDED)
         if (null := self.null_direction(point, prediction)) is not None:
             reached = self._exchange(point, prediction, null)
@@ -108,15 +110,15 @@ class Curved(Homotopy):
             stop := self._lost_in_rounding(point, prediction, reached)
         ) and reached.lam < _LONG * point.lam:
             # Most of a long way to a blurred point is sharp, and belongs to the path.
-            self.sub.solver.refresh(point.expansion)
+            self.work.solver.refresh(point.expansion)
             self.measured = math.inf
             reached = self._certify(point, prediction, None)
             stop = self._lost_in_rounding(point, prediction, reached)
         if stop:
             raise Halt(stop)
         if reached.event is not None or reached.lam <= self.end:
-            self.sub.counts.segments_by_ode += self.integrated
-            self.sub.counts.segments_by_newton += not self.integrated
+            self.work.problem.counts.segments_by_ode += self.integrated
+            self.work.problem.counts.segments_by_newton += not self.integrated
             self.integrated = False
         return reached
 
@@ -126,13 +128,13 @@ class Curved(Homotopy):
         """Why rounding hides the optimality conditions at `reached`, if it does."""
         if reached.lam < self.measured / 2:
             self.measured = reached.lam
-            self.sub.rescale()
+            self.work.rescale()
             self.calibrate()
-            reached.size = float(self.sub.size(reached.x))
+            reached.size = float(self.work.tolerance.size(reached.x))
         # Huge coefficients that cancel hide the optimality conditions well before λ nears 0.
         limit = (
             _CANCELLING_BLUR_LIMIT
-            if reached.size > _CANCELLING * self.sub.magnitude
+            if reached.size > _CANCELLING * self.work.problem.magnitude
             else _BLUR_LIMIT
         )
         if not reached.size * self.resolution > limit * reached.lam > 0:
@@ -140,7 +142,12 @@ class Curved(Homotopy):
         if self._at_rest(point, prediction):
             return None
         growing = point.lam * prediction.tangent.dx.abs().max() > _GROWING * point.x.abs().max()
-        fading = self.sub.objective.separable and growing and limit == _BLUR_LIMIT and not self.end
+        fading = (
+            self.work.problem.objective.separable
+            and growing
+            and limit == _BLUR_LIMIT
+            and not self.end
+        )
         return Stop.SEPARATED if fading else Stop.PRECISION
 
     def _at_rest(self, point: Point, prediction: Prediction) -> bool:
@@ -165,11 +172,11 @@ class Curved(Homotopy):
                 return reached
         floor = max(self.end, (1 - _STRIDE) * point.lam)
         try:
-            x, lam, event = newton.hasty(
-                self.sub, partial(ode.integrate, self.sub, point, prediction, floor)
+            x, lam, event = newton.defer_checks(
+                self.work, partial(ode.integrate, self.work, point, prediction, floor)
             )
         except (Indefinite, newton.Outside):
-            self.sub.solver.refresh(point.expansion)
+            self.work.solver.refresh(point.expansion)
             return None
         self.integrated = True
         return self._land(point, prediction, x, point.lam - lam, event)
@@ -186,7 +193,7 @@ class Curved(Homotopy):
             return self._restart(point)
         system, x = system.toggled(int(event), point.x + length * null, *at[1:])
         try:
-            expansion, _, size = newton.correct(self.sub, system, x, point.lam, point.size)
+            expansion, _, size = newton.correct(self.work, system, x, point.lam, point.size)
         except (newton.Diverged, newton.Outside, Indefinite):
             raise Halt(Stop.SINGULAR) from None
         return Point(point.lam, expansion.x, expansion, system, size)
@@ -196,10 +203,10 @@ class Curved(Homotopy):
     ) -> Point | None:
         """Correct x, which lies about `step` below the point, onto the path. None if that fails."""
         lam = self.end if step >= point.lam - self.end else point.lam - step
-        solver, anchor = self.sub.solver, self.sub.solver.anchor
+        solver, anchor = self.work.solver, self.work.solver.anchor
         try:
-            start = self.sub, point.system, x, lam, point.size, event, step > _FAR * point.lam
-            expansion, lam, size = newton.hasty(self.sub, partial(newton.correct, *start))
+            start = self.work, point.system, x, lam, point.size, event, step > _FAR * point.lam
+            expansion, lam, size = newton.defer_checks(self.work, partial(newton.correct, *start))
         except (newton.Diverged, newton.Outside, Indefinite) as obstacle:
             self.obstacles.add(type(obstacle))
             if solver.anchor is not anchor:  # It now lies wherever Newton ran off to.
@@ -207,7 +214,7 @@ class Curved(Homotopy):
             return None
         if max(size, point.size) * self.rounding > _BLURRED * lam > 0:
             with suppress(newton.Diverged, newton.Outside, Indefinite):
-                again = (self.sub, point.system, expansion.x, lam, point.size / _SHARPER, event)
+                again = (self.work, point.system, expansion.x, lam, point.size / _SHARPER, event)
                 expansion, lam, size = newton.correct(*again)
         if event is not None:
             if lam <= self.end:
@@ -222,10 +229,10 @@ class Curved(Homotopy):
                 return None
         if lam < _LONG * point.lam:
             # A gradient that only fades away at infinity also passes for zero.
-            drift = float(self.sub.scale @ (expansion.x - x).abs())
+            drift = float(self.work.tolerance.scale @ (expansion.x - x).abs())
             if drift > point.lam * prediction.length + _NEGLIGIBLE * size:
                 return None
-        if lam == 0 and self.sub.objective.separable and runs_away(self.sub, expansion):
+        if lam == 0 and self.work.problem.objective.separable and runs_away(self.work, expansion):
             if prediction.event is None:
                 raise Halt(Stop.SEPARATED)
             solver.refresh(point.expansion)
@@ -247,7 +254,9 @@ class Curved(Homotopy):
                 continue
             span = left.lam - right.lam
             try:
-                crossing = newton.hasty(self.sub, partial(self._crossing, left, prediction, right))
+                crossing = newton.defer_checks(
+                    self.work, partial(self._crossing, left, prediction, right)
+                )
             except (newton.Outside, Indefinite) as obstacle:
                 self.obstacles.add(type(obstacle))
                 right, step = None, span
@@ -300,31 +309,35 @@ class Curved(Homotopy):
 
     def _restart(self, point: Point) -> Point:
         """Where no step on this active set works, say why, or minimise a hair further on."""
-        sub, system = self.sub, point.system
+        work, system = self.work, point.system
         outside = newton.Outside in self.obstacles
-        if outside and sub.objective.bounded_domain:
+        if outside and work.problem.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
         if Indefinite in self.obstacles and not outside:
             raise Halt(Stop.NOT_CONVEX)
         if point.size * self.rounding > _NEGLIGIBLE * point.lam and not outside:
             raise Halt(Stop.PRECISION)
-        if sub.penalty.minimises and sub.objective.has_value and self.restart_gap < _WIDEST_GAP:
+        if (
+            work.penalty.minimises
+            and work.problem.objective.has_value
+            and self.restart_gap < _WIDEST_GAP
+        ):
             self.restart_gap *= 10
             lam = max(self.end, point.lam * (1 - self.restart_gap))
             try:
-                found = minimise(sub, sub.loss.at(system.clean(point.x)), lam, self.accuracy)
+                found = minimise(work, work.loss.at(system.clean(point.x)), lam, self.accuracy)
             except PathError:
                 self.restart_gap = math.inf
                 return self._restart(point)
-            system = sub.penalty.system(
-                ActiveSet(sub.penalty.support(found.x)),
-                sub.penalty.direction(found.x),
-                sub.solver.h,
+            system = work.penalty.system(
+                ActiveSet(work.penalty.support(found.x)),
+                work.penalty.direction(found.x),
+                work.solver.h,
             )
-            return Point(lam, found.x, found, system, float(sub.size(found.x)))
+            return Point(lam, found.x, found, system, float(work.tolerance.size(found.x)))
         if outside:
             raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
-        if newton.least_singular_value(sub, point.expansion, system, point.lam) < _SINGULAR:
+        if newton.least_singular_value(work, point.expansion, system, point.lam) < _SINGULAR:
             raise Halt(Stop.SINGULAR)
         raise PathError(
             f"Newton's method cannot go below λ = {point.lam:.6g}; "

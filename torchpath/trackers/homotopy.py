@@ -14,10 +14,11 @@ from torch import Tensor
 from ..errors import PathError
 from ..objectives.base import Expansion
 from ..penalties.flat import ActiveSystem
+from ..solvers import newton
+from ..solvers.newton import Tangent
 from ..solvers.nodes import Node
-from ..solvers.subproblem import ROUNDING, Step, Subproblem
-from . import newton
-from .newton import Tangent
+from ..solvers.tolerance import ROUNDING
+from ..solvers.working_set import Factored, Step
 
 _LEAST_STEP, _LEAST_WAYPOINT = 1e-10, 1e-3
 """Steps to an event or to a waypoint, as shares of λ, under which a long run is no progress."""
@@ -65,8 +66,8 @@ class Homotopy(ABC):
     tangent_accuracy: float
     """The relative error allowed in the tangent."""
 
-    def __init__(self, sub: Subproblem, end: float) -> None:
-        self.sub, self.end = sub, end
+    def __init__(self, work: Factored, end: float) -> None:
+        self.work, self.end = work, end
 
     def tangent(self, point: Point) -> Tangent:
         # Aiming the residual at zero along with λ makes what rounding has left shrink with λ.
@@ -75,7 +76,7 @@ class Homotopy(ABC):
         )
         aim = torch.add(slope, residual, alpha=-1 / point.lam)
         return newton.tangent(
-            self.sub, point.expansion, point.system, aim, penalty_hessian, self.tangent_accuracy
+            self.work, point.expansion, point.system, aim, penalty_hessian, self.tangent_accuracy
         )
 
     def null_direction(self, point: Point, prediction: Prediction) -> Tensor | None:
@@ -83,9 +84,9 @@ class Homotopy(ABC):
         if prediction.length * point.lam < _STEEP * point.size:
             return None
         # Inverse iteration leaves what the pivot floor holds up, and damps all the rest.
-        solver = self.sub.solver
+        solver = self.work.solver
         null = solver.solve(solver.floor * prediction.tangent.dx)
-        if not self.sub.scale @ null.abs() > _NULL_SHARE * prediction.length:
+        if not self.work.tolerance.scale @ null.abs() > _NULL_SHARE * prediction.length:
             return None
         return solver.solve(solver.floor * null)
 
@@ -117,18 +118,21 @@ class Homotopy(ABC):
         return Step(point.lam, system.clean(point.x), system.support, system.direction, knot)
 
     def start(self, node: Node) -> Point:
-        expansion = self.sub.at(node)
-        size = float(self.sub.size(expansion.x))
-        return Point(node.lam, expansion.x, expansion, self.sub.system(node), size)
+        expansion = self.work.at(node)
+        size = float(self.work.tolerance.size(expansion.x))
+        return Point(node.lam, expansion.x, expansion, self.work.system(node), size)
 
     def slack_scales(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each slack: its tolerance per unit of λ, its scale, and its place in the queue."""
-        sub = self.sub
-        place = torch.arange(len(sub.index), dtype=sub.scale.dtype, device=sub.scale.device)
-        unit, scale, place = map(
-            sub.penalty.per_slack, (sub.tolerance(1, 0), sub.group_scale, place)
+        work = self.work
+        place = torch.arange(
+            len(work.index), dtype=work.tolerance.scale.dtype, device=work.tolerance.scale.device
         )
-        return unit, scale, place / len(sub.index)
+        unit, scale, place = map(
+            work.penalty.per_slack,
+            (work.tolerance.allowed(1, 0), work.tolerance.group_scale, place),
+        )
+        return unit, scale, place / len(work.index)
 
     def calibrate(self) -> None:
         self.unit, self.scale, place = self.slack_scales()
@@ -197,7 +201,7 @@ class Homotopy(ABC):
                 # Only rounding repeats an active set. The next step is checked.
                 excluded.update(events)
             seen.add(toggled)
-            prediction = newton.hasty(self.sub, partial(self.predict, point, excluded))
+            prediction = newton.defer_checks(self.work, partial(self.predict, point, excluded))
             if prediction.event is not None and prediction.step == 0:
                 events = [prediction.event]
             elif len(seen) > 1 and not swept and (events := self.idle(point, prediction)):

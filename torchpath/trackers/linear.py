@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
-from ..linalg.factors import InverseRoot
 from ..objectives.base import Expansion
 from ..objectives.curvatures import Diagonal
 from ..objectives.fits import SplineFit
-from ..objectives.quadratic import Quadratic
-from ..objectives.working_set import LinearRestriction
-from ..solvers.linear_solvers import Direct
+from ..objectives.restrictions import LinearExpansion, LinearRestriction
+from ..solvers import newton
 from ..solvers.nodes import Node
-from ..solvers.subproblem import Subproblem
-from . import newton
+from ..solvers.working_set import Factored
 from .homotopy import Homotopy, Point, Prediction
 
 _AUDIT = 16
@@ -39,29 +37,23 @@ class Linear(Homotopy):
     """How far the knots of the loss lie from the start, in the units of a point's size."""
 
     def expand(self, x: Tensor) -> Expansion:
-        return self.sub.loss.at(x)
+        return self.work.loss.at(x)
 
     def tangent(self, point: Point) -> newton.Tangent:
         aim = (point.expansion.gradient * point.system.on).div_(-point.lam)
         guess = self._bordered(point.system.active, aim)
         tangent = newton.tangent(
-            self.sub, point.expansion, point.system, aim, None, self.tangent_accuracy, guess
+            self.work, point.expansion, point.system, aim, None, self.tangent_accuracy, guess
         )
         self.last = tangent.dx
         return tangent
 
     def _bordered(self, active: ActiveSet, aim: Tensor) -> Tensor | None:
         """After a single entry, the last tangent plus the factor's new row: no solve is needed."""
-        solver = self.sub.solver
-        assert isinstance(solver, Direct)
-        root, before = solver.factor, solver.active
-        if self.last is None or before is None or not isinstance(root, InverseRoot):
-            return None
-        left, entered = active.since(before)
-        solver.follow(active, None)
-        if left or len(entered) != 1 or solver.factor is not root:
-            return None
-        return torch.addcmul(self.last, root.root[-1], root.root[-1] @ aim)
+        row = None if self.last is None else self.work.solver.border(active)
+        return (
+            None if row is None or self.last is None else torch.addcmul(self.last, row, row @ aim)
+        )
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
         step, event, lam = prediction.step, prediction.event, point.lam - prediction.step
@@ -71,15 +63,17 @@ class Linear(Homotopy):
         self.taken += 1
         # A quadratic's gradient follows from the tangent, so only now and then is it audited.
         audit = self.taken % _AUDIT == 0 or event is None or step * prediction.length > point.size
-        if isinstance(self.sub.loss, Quadratic) and not audit:
+        if self.work.plan.gram and not audit:
             gradient = torch.add(point.expansion.gradient, prediction.tangent.dg, alpha=step)
             size = point.size + step * prediction.length
-            return Point(lam, x, self.sub.loss.at(x, gradient), point.system, size, event)
+            return Point(
+                lam, x, self.work.loss.extrapolated(x, gradient), point.system, size, event
+            )
         new = Point(lam, x, self.expand(x), point.system, point.size, event)
         residual = point.system.equations(x, new.expansion.gradient, lam).residual
-        tolerance = self.sub.tolerance(self.accuracy * point.lam, point.size)
+        tolerance = self.work.tolerance.allowed(self.accuracy * point.lam, point.size)
         errors = torch.cat([residual.abs_().div_(tolerance), self.slacks(new) / -prediction.margin])
-        new.size, error = torch.stack([self.sub.size(x), errors.max()]).tolist()
+        new.size, error = torch.stack([self.work.tolerance.size(x), errors.max()]).tolist()
         # A jump along a null direction is part of the path only if something soon blocks it.
         far = new.size > (point.size + self.reach) * (_FAR if event is None else _FAR_IF_BLOCKED)
         if far and self.null_direction(point, prediction) is not None:
@@ -95,18 +89,17 @@ class PiecewiseQuadratic(Linear):
     Each row has two slacks, its distances from the ends of its piece.
     """
 
-    def __init__(self, sub: Subproblem, end: float) -> None:
-        super().__init__(sub, end)
-        loss, solver = sub.loss, sub.solver
-        assert isinstance(loss, LinearRestriction) and isinstance(loss.fit, SplineFit)
-        assert isinstance(solver, Direct)
-        self.loss, self.fit, self.solver = loss, loss.fit, solver
+    def __init__(self, work: Factored, end: float) -> None:
+        super().__init__(work, end)
+        loss, solver = work.loss, work.solver
+        self.loss, self.solver = cast(LinearRestriction, loss), solver
+        self.fit = cast(SplineFit, self.loss.fit)
         solver.constant = True
         self.curvatures = self.fit.curvatures * self.fit.weights[:, None]
         self.reach = float((self.curvatures.amax(1) @ self.fit.knots.square().amax(1)).sqrt())
 
     def start(self, node: Node) -> Point:
-        self.piece = self.fit.pieces(self.loss.predictor(node.on(self.sub.index)))[:, 0]
+        self.piece = self.fit.pieces(self.loss.predictor(node.on(self.work.index)))[:, 0]
         self.curvature = self.curvatures.gather(1, self.piece[:, None])[:, 0]
         self.knots = torch.nn.functional.pad(self.fit.knots, (1, 1))
         sides = torch.stack([self.piece, self.piece + 1])
@@ -120,7 +113,7 @@ class PiecewiseQuadratic(Linear):
 
     def expand(self, x: Tensor) -> Expansion:
         # A row on a knot belongs to the piece that the events say, not the one that rounding says.
-        expansion = self.loss.at(x)
+        expansion = LinearExpansion(self.loss, x, self.loss.predictor(x))
         expansion.curvature = Diagonal(self.curvature)
         return expansion
 
@@ -140,7 +133,7 @@ class PiecewiseQuadratic(Linear):
         return torch.cat([super().slacks(point), rows.view(-1)])
 
     def rates(self, point: Point, tangent: newton.Tangent) -> Tensor:
-        rows = self.loss.block.combine(tangent.dx) * self.signs
+        rows = self.loss.design.matvec(tangent.dx) * self.signs
         return torch.cat([super().rates(point, tangent), rows.view(-1)])
 
     def identity(self, i: int) -> int:
@@ -158,9 +151,7 @@ class PiecewiseQuadratic(Linear):
         self.piece[row], self.curvature[row] = piece, self.curvatures[row, piece]
         self.edges[:, row] = self.knots[row, piece : piece + 2]
         self.signs[0, row], self.signs[1, row] = piece > 0, -(piece < self.fit.knots.shape[1])
-        vector, self.last = self.loss.block.row(row), None
-        self.solver.hessian.addr_(vector, vector, alpha=change)
-        if isinstance(self.solver.factor, InverseRoot):
-            self.solver.factor.update(vector, change)
+        vector, self.last = self.loss.design.tile(slice(row, row + 1))[:, 0].double(), None
+        self.solver.add_outer(vector, change)
         # The tangent is refined against the rows themselves, so no rounding builds up unseen.
         return replace(point, expansion=self.expand(point.x), event=None)

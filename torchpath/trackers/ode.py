@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from ..solvers.subproblem import Subproblem
-from . import newton
+from ..solvers import newton
+from ..solvers.working_set import Factored
 from .homotopy import Point, Prediction
 
 _TOLERANCE = 1e-3
@@ -31,39 +31,39 @@ class _State(NamedTuple):
 
 
 def integrate(
-    sub: Subproblem, point: Point, prediction: Prediction, floor: float
+    work: Factored, point: Point, prediction: Prediction, floor: float
 ) -> tuple[Tensor, float, int | None]:
     """About where the segment from `point` meets an event or λ = `floor`: x, λ and the event.
 
     The equation is dx/dt = λ·(H + K)⁻¹·slope, in t = log(λ₀/λ).
     """
-    system, solver, span = point.system, sub.solver, math.log(point.lam / floor)
+    system, solver, span = point.system, work.solver, math.log(point.lam / floor)
     reach = -math.log1p(-prediction.step / point.lam) if prediction.step < point.lam else span
     step = min(_OVERSHOOT * reach, span)
     step /= math.ceil(step / _LONGEST)
     end = min(span, _MOST_STEPS * step) * (1 - _AT_END)
     # A slack that starts at zero would fire at once, so it gets some room to be wrong in.
-    room = sub.penalty.per_slack(sub.tolerance(_TOLERANCE * point.lam, 0))
+    room = work.penalty.per_slack(work.tolerance.allowed(_TOLERANCE * point.lam, 0))
     shift = torch.where(prediction.slack <= 4 * prediction.margin, room - prediction.slack, 0.0)
     states, stages = [_State(point.x, prediction.slack + shift)], list[Tensor]()
 
     def velocity(t: Tensor, x: Tensor) -> Tensor:
         lam, dx = (-t).exp() * point.lam, prediction.tangent.dx
         if stages:
-            expansion = sub.loss.at(x)
+            expansion = work.loss.at(x)
             _, _, slope, penalty_hessian = system.equations(x, expansion.gradient, lam)
             if step <= _SHORT and penalty_hessian is None:
                 # One refinement with the factor at hand is as accurate as the midpoint rule.
-                dx = stages[-1] + solver.solve(slope - expansion.product(stages[-1]))
+                dx = stages[-1] + solver.solve(slope - expansion.hvp(stages[-1]))
             else:
-                dx = newton.tangent(sub, expansion, system, slope, penalty_hessian, _TOLERANCE).dx
+                dx = newton.tangent(work, expansion, system, slope, penalty_hessian, _TOLERANCE).dx
         stages.append(dx)
         return dx * lam
 
     def event(t: Tensor, x: Tensor) -> Tensor:
         if not stages:
             return torch.ones_like(t)
-        slacks = system.slacks(x, sub.loss.at(x).gradient, (-t).exp() * point.lam).add_(shift)
+        slacks = system.slacks(x, work.loss.at(x).gradient, (-t).exp() * point.lam).add_(shift)
         states.append(_State(x, slacks))
         # The end is one more event, and it bounds the number of steps.
         return (
@@ -71,7 +71,7 @@ def integrate(
         )
 
     if not solver.keeps(system.active):
-        solver.follow(system.active, None)
+        solver.factorize(system.active, None)
     method = "midpoint" if step <= _SHORT else "rk4"
     times = torch.arange(2, dtype=point.x.dtype, device=point.x.device)
     # With a tolerance wider than the step there is no bisection: Newton's method finds the root.

@@ -11,19 +11,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
+from ..inputs import require_memory
 from ..linalg.basis import Basis
-from ..linalg.blocks import DenseBlock
+from ..linalg.dense import Dense
 from ..objectives.fits import KinkFit
 from ..objectives.linear import LinearObjective
-from ..penalties.box import Box
 from ..penalties.l1 import L1
 from ..solvers.nodes import Node
+from ..solvers.problem import Problem
 
 _ZERO = 1e-11
 """A residual, rate or multiplier under this share of its scale counts as zero."""
@@ -56,15 +57,17 @@ class _Release(NamedTuple):
 class Polyhedral:
     """Columns come before rows in every vector that covers both, which is Bland's order."""
 
-    def __init__(self, objective: LinearObjective, penalty: L1, allowed: Tensor) -> None:
-        fit = objective.fit
-        assert isinstance(fit, KinkFit)
-        self.index = allowed.nonzero()[:, 0]
-        self.penalty = penalty.restrict(self.index)
-        self.block = objective.block(self.index, True, None)[0]
+    def __init__(self, problem: Problem) -> None:
+        objective = cast(LinearObjective, problem.objective)
+        fit, self.index = cast(KinkFit, objective.fit), problem.allowed.nonzero()[:, 0]
+        advice = "use fewer rows or centres, or the loss Huber or SquaredHinge"
+        shape = objective.rows, problem.count
+        require_memory("a linear program's matrix", shape, 16, self.index.device, advice)
+        self.penalty = cast(L1, problem.penalty).restrict(self.index)
+        self.design = objective.design.formed(self.index)
         self.count, self.rows = len(self.index), len(fit.y)
         y = fit.y if objective.offset is None else fit.y - objective.offset
-        self.scale = self.block.squares(torch.ones_like(y) / len(y)).sqrt()
+        self.scale = self.design.squares(torch.ones_like(y) / len(y)).sqrt()
         self.typical = float(y.abs()[y != 0].median().nan_to_num(1.0))
         self.noise = _ZERO * float((fit.above - fit.below).sum())
         self.fit = fit = self._with_bounds(KinkFit(y, fit.below, fit.above))
@@ -78,24 +81,22 @@ class Polyhedral:
         self.row_limits = torch.stack([fit.above, -fit.below])
         self.closed = ~(self.penalty.open_sides() | self.penalty.free)
         self.sides = y.new_tensor([[1.0], [-1.0]])
-        self.basis = Basis(self.block, len(y), self.scale)
+        self.basis = Basis(self.design, len(y), self.scale)
         if objective.parametrization.intercept:
             self._fit_intercept()
         self._refactor()
 
     def _with_bounds(self, fit: KinkFit) -> KinkFit:
         """Add a row for each nonzero bound, with a loss beyond it steeper than all the rest."""
-        if not isinstance(self.penalty, Box):
-            return fit
-        bounds = torch.stack([self.penalty.upper, self.penalty.lower])
+        bounds = self.penalty.limits()
         side, column = (bounds.isfinite() & (bounds != 0)).nonzero().T
         if not len(column):
             return fit
-        features, scale = self.block.rows(slice(None)), self.scale[column]
+        features, scale = self.design.tile(slice(None)), self.scale[column]
         rows = features.new_zeros(self.count, len(column))
         rows[column, torch.arange(len(column), device=column.device)] = scale * (1 - 2 * side)
         steepest = features[column].abs() @ (fit.above - fit.below) / scale
-        self.block = DenseBlock(torch.cat([features, rows], 1))
+        self.design = Dense(torch.cat([features, rows], 1))
         return KinkFit(
             torch.cat([fit.y, bounds[side, column].abs() * scale]),
             torch.cat([fit.below, -2 * steepest]),
@@ -115,7 +116,7 @@ class Polyhedral:
         basis = self.basis
         basis.refactor()
         side = self.signs[self.count :]
-        self.aims[0] = -self.block.correlate(
+        self.aims[0] = -self.design.rmatvec(
             self.fit.above * (side > 0) + self.fit.below * (side < 0)
         )
         y = self.y[basis.row_index]
@@ -204,9 +205,9 @@ class Polyhedral:
         self.size = sum(sizes) + self.typical
         index, x = self.support, self.x.index_select(0, self.order)
         direction = x.sign()
-        if isinstance(self.penalty, Box):
+        if len(self.y) > self.rows:  # There are bounds.
             box = self.penalty.restrict(self.basis.column_index[self.order])
-            x = torch.where(box.at_bound(x * (1 + _ZERO)), box.feasible(x * (1 + _ZERO)), x)
+            x = box.snapped(x, _ZERO)
             direction = box.direction(x)
         if min(sizes, default=1.0) <= _LAST_BITS * sum(sizes):
             keep = x.abs() * self.active_scale[self.order] > _LAST_BITS * sum(sizes)
@@ -282,5 +283,5 @@ class Polyhedral:
     def _place(self, row: int, old: float, new: float) -> None:
         """Move a row to above the fit (1), below it (−1), or into the basis (0)."""
         change = self.multipliers[old][row] - self.multipliers[new][row]
-        self.aims[0].add_(self.block.row(row), alpha=change)
+        self.aims[0].add_(self.design.tile(slice(row, row + 1))[:, 0], alpha=change)
         self.signs[self.count + row] = new

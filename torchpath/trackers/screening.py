@@ -9,22 +9,18 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError
-from ..objectives.base import Smoothness
-from ..solvers import grid
-from ..solvers.grid import strongest
 from ..solvers.nodes import Node
-from ..solvers.program import Program
-from ..solvers.subproblem import Mode, Step, Subproblem
+from ..solvers.problem import Problem, strongest
+from ..solvers.screening import screen, screens
+from ..solvers.working_set import Factored, Step, factored
 
-Track = Callable[[Subproblem, Node], Iterator[Step]]
+Track = Callable[[Factored, Node], Iterator[Step]]
 """Starts a tracker on a working set, from a node."""
 
 SPARE = 48
 """The inactive coordinates in a first working set: a few batches' worth of entries."""
 _BATCH = 12
 """The steps that one matrix product checks. Up to here it costs little more than one."""
-_SMALL = 256
-"""Up to this many coordinates, screening costs more calls than it saves."""
 _BULGE = 0.25
 """The most by which a curve is taken to rise above its chord, as a share of λ."""
 
@@ -35,33 +31,33 @@ class Screen:
     `curved` says that the path bends between its nodes.
     """
 
-    def __init__(self, program: Program, curved: bool) -> None:
-        self.program, self.penalty, self.allowed = program, program.penalty, program.allowed
-        self.curved, self.count = curved, int(program.allowed.sum())
+    def __init__(self, problem: Problem, curved: bool) -> None:
+        self.problem, self.penalty, self.allowed = problem, problem.separable, problem.allowed
+        self.curved, self.count = curved, problem.count
 
     def nodes(self, track: Track, last: Node, gradient: Tensor) -> Iterator[Node]:
         """The checked nodes after `last`, where the gradient is given."""
         entry = self.penalty.entry_lambda(gradient) * self.allowed
-        missed, sub = torch.zeros_like(self.allowed), None
+        missed, work = torch.zeros_like(self.allowed), None
         while True:
-            sub = self._working_set(last, entry, missed, sub)
-            stream = track(sub, last)
-            if len(sub.index) == self.count:
-                yield from map(sub.node, stream)
+            work = self._working_set(last, entry, missed, work)
+            stream = track(work, last)
+            if len(work.index) == self.count:
+                yield from map(work.node, stream)
                 return
-            outside = self.allowed.index_fill(0, sub.index, False)
+            outside = self.allowed.index_fill(0, work.index, False)
             while True:
                 (steps, ending), before = _take(stream, _BATCH), last
-                entries, valid = self._check(sub, last, steps, outside)
+                entries, valid = self._check(work, last, steps, outside)
                 for step in steps[:valid]:
-                    yield (last := sub.node(step))
+                    yield (last := work.node(step))
                 entry = entries[valid - 1] if valid else entry
                 if last.lam < before.lam:
                     missed = torch.zeros_like(missed)
                 if valid < len(steps):
                     missed |= strongest(entries[valid] * outside, SPARE)
                     # Without progress the working set only grows, or it could cycle.
-                    missed[sub.index] |= last.lam == before.lam
+                    missed[work.index] |= last.lam == before.lam
                     break
                 if ending is not None:
                     raise ending
@@ -72,33 +68,29 @@ class Screen:
                     break  # A miss is near, and would waste a batch.
 
     def _working_set(
-        self, node: Node, entry: Tensor, missed: Tensor, previous: Subproblem | None
-    ) -> Subproblem:
-        keep = missed | self.penalty.free | (self.penalty.weights == 0)
-        keep |= strongest(entry.index_fill(0, node.index, 0), SPARE)
-        keep[node.index] = True
-        if previous is not None:
-            keep[previous.held()] = True
-        keep = (self.penalty.group_norm(keep.double()) > 0) & self.allowed
-        quadratic = self.program.objective.smoothness is Smoothness.QUADRATIC
-        small = grid.SMALL_QUADRATIC if quadratic else _SMALL
-        if self.count <= small or not 0 < keep.sum() <= grid.NEARLY_ALL * self.count:
-            keep = self.allowed
+        self, node: Node, entry: Tensor, missed: Tensor, previous: Factored | None
+    ) -> Factored:
+        keep = self.allowed
+        warm_start = None if previous is None else previous.solver.carry(previous.index)
+        if screens(self.problem, by_knots=True):
+            required = missed.clone()
+            if previous is not None:
+                required[previous.index] |= previous.solver.held()
+            keep = screen(self.problem, node, entry, SPARE, required)
         index = keep.nonzero()[:, 0]
-        warm_start = None if previous is None else previous.warm_start()
-        return Subproblem(self.program, index, node.on(index), Mode.KNOTS, warm_start)
+        return factored(self.problem, index, node.on(index), warm_start)
 
     def _check(
-        self, sub: Subproblem, last: Node, steps: list[Step], outside: Tensor
+        self, work: Factored, last: Node, steps: list[Step], outside: Tensor
     ) -> tuple[Tensor, int]:
         """Every coordinate's entry λ at each step, and how many of the steps are valid."""
         if not steps:
-            return sub.scale[:0], 0
+            return work.tolerance.scale[:0], 0
         points = torch.stack([step.x for step in steps])
-        gradients = self.program.objective.gradients(sub.original, points)
-        sub.counts.passes += 1
+        gradients = work.loss.gradients(points)
+        work.problem.counts.passes += 1
         if steps[-1].lam == 0:
-            gradients[-1] = sub.denoised(gradients[-1], points[-1])
+            gradients[-1] = work.tolerance.denoised(gradients[-1], points[-1])
         entries = self.penalty.entry_lambda(gradients) * self.allowed
         highest = [0.0, *(entries * outside).amax(1).tolist()]
         lambdas = [last.lam, *(step.lam for step in steps)]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from ..errors import Halt, PathError
 from ..linalg.factors import Indefinite
+from ..solvers import newton
 from ..solvers.descent import minimise
+from ..solvers.minima import minimum
 from ..solvers.nodes import Node
-from ..solvers.program import Program
-from ..solvers.subproblem import Mode, Subproblem
-from . import newton
+from ..solvers.problem import Problem
+from ..solvers.working_set import factored
 from .curved import Curved
 
 POLISH = 3e-9
@@ -22,31 +25,54 @@ _SLOPE_ACCURACY = 1e-9
 class Segment:
     """The smooth piece of a curved path that starts at the node `upper`."""
 
-    def __init__(self, program: Program, upper: Node) -> None:
-        self.upper, self.sub = upper, Subproblem(program, upper.index, upper.values, Mode.KNOTS)
-        self.system = self.sub.system(upper)
+    def __init__(self, problem: Problem, upper: Node) -> None:
+        self.upper, self.work = upper, factored(problem, upper.index, upper.values)
+        self.system = self.work.system(upper)
 
     def at(self, lam: float, guess: Tensor) -> Tensor:
         """The solution's values on the segment's coordinates."""
-        sub = self.sub
+        work = self.work
         try:
-            x = newton.correct(sub, self.system, guess, lam, float(sub.size(guess)))[0].x
+            x = newton.correct(work, self.system, guess, lam, float(work.tolerance.size(guess)))[
+                0
+            ].x
         except (newton.Diverged, newton.Outside, Indefinite):
             try:
-                *_, last = Curved(sub, lam, jump=True).steps(self.upper)
+                *_, last = Curved(work, lam, jump=True).steps(self.upper)
             except Halt as halt:
                 raise PathError(f"the solution at λ = {lam:g} is out of reach: {halt}") from None
             x = last.x
         x = self.system.clean(x)
-        if sub.penalty.minimises:
+        if work.penalty.minimises:
             # A group that is nearly zero needs its direction to more digits than its equations see.
-            x = minimise(sub, sub.loss.at(x), lam, POLISH).x
+            x = minimise(work, work.loss.at(x), lam, POLISH).x
         return x
 
     def slope(self, lam: float, x: Tensor) -> Tensor:
         """How x moves as λ falls by 1."""
-        expansion = self.sub.loss.at(x)
+        expansion = self.work.loss.at(x)
         _, _, slope, penalty_hessian = self.system.equations(x, expansion.gradient, lam)
         return newton.tangent(
-            self.sub, expansion, self.system, slope, penalty_hessian, _SLOPE_ACCURACY
+            self.work, expansion, self.system, slope, penalty_hessian, _SLOPE_ACCURACY
         ).dx
+
+
+def between(problem: Problem, upper: Node, lam: float, guess: Tensor) -> Node:
+    """The solution at `lam` on the curved segment below `upper`."""
+    try:
+        return Node(lam, upper.index, Segment(problem, upper).at(lam, guess), upper.direction)
+    except PathError:
+        if not problem.descends:
+            raise
+        return minimum(problem, lam, upper)
+
+
+def polished(problem: Problem, node: Node) -> Node:
+    """A knot, with the directions of any nearly vanishing groups made exact."""
+    if problem.terms.labels is None or not (problem.penalty.minimises and node.lam):
+        return node
+    if not (support := problem.separable.restrict(node.index).support(node.values)).any():
+        return node
+    work = factored(problem, node.index[support], node.values[support])
+    x = minimise(work, work.at(node), node.lam, POLISH).x
+    return replace(node, values=node.values.masked_scatter(support, x), kkt=None)

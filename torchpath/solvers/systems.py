@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,12 +15,10 @@ from ..linalg.active import ActiveSet, upload
 from ..linalg.cg import Operator, conjugate_gradients
 from ..linalg.factors import PIVOT_FLOOR, Factorization, Indefinite, InverseRoot, submatrix
 from ..linalg.products import times
-from ..objectives.base import Expansion
+from ..objectives.base import Expansion, Restriction
+from ..objectives.plan import CHEAP, Plan
 from ..penalties.flat import PenaltyHessian
-from .block_jacobi import block_jacobi, output_blocks
 
-CHEAP = 5.0
-"""A Hessian that costs fewer gradients than this is not worth keeping stale."""
 _SPARE_ROWS = 1.25
 """An exit leaves its row in the factor. Past this many a coordinate, a fresh one is faster."""
 _FAR = 1e4
@@ -35,7 +35,52 @@ _PRODUCTS, _EXACT_PRODUCTS = 500, 10_000
 """The limits of one solve. The next Newton step makes up for an inexact one that is cut short."""
 
 
-class LinearSolver(ABC):
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What a Newton system leaves to the next: the Hessian at x and its factor, if it has them."""
+
+    index: Tensor
+    x: Tensor
+    hessian: Tensor | None = None
+    root: InverseRoot | None = None
+    active: ActiveSet | None = None
+    extra_iterations: float = 0.0
+    anchor: Expansion | None = None
+    """The expansion at x, which is left only to the same problem."""
+    floor: Tensor | None = None
+
+    def portable(self) -> WarmStart:
+        """For any problem with the same coordinates. It holds no data."""
+        rough = self.anchor is not None and self.anchor.loss.plan.estimate is not None
+        if rough and self.hessian is not None and self.floor is not None:
+            return replace(self, hessian=self.hessian + self.floor.diag(), anchor=None)
+        return replace(self, anchor=None)
+
+    def carry_to(
+        self, index: Tensor, loss: Restriction, origin: Expansion | None, plan: Plan, definite: bool
+    ) -> Cholesky:
+        """The system on other coordinates, which forms the new rows alone.
+
+        `origin` is the expansion at zero, if the loss is quadratic.
+        """
+        assert self.hessian is not None
+        source = torch.searchsorted(self.index, index).clamp_max_(len(self.index) - 1)
+        known = self.index[source] == index
+        x = self.x[source] * known
+        anchor = origin or (loss.at(x) if self.anchor is None else loss.embedded(self.anchor, x))
+        hessian = self.hessian.index_select(0, source).gather(1, source.expand(len(x), -1))
+        if len(new := (~known).nonzero()[:, 0]):
+            rows = anchor.approximate_hessian(new)
+            hessian.index_copy_(0, new, rows).index_copy_(1, new, rows.T)
+        solver = Cholesky(anchor, plan, definite, hessian)
+        solver.extra_iterations = self.extra_iterations
+        if self.root is not None and self.active is not None:
+            solver.factor = self.root.moved(source, known)
+            solver.active = ActiveSet(self.active.mask[source] & known)
+        return solver
+
+
+class NewtonSystem(ABC):
     """H is the Hessian at `anchor`, which may lie some way back along the path."""
 
     anchor: Expansion
@@ -45,6 +90,11 @@ class LinearSolver(ABC):
     """How often it pays to solve again for a smaller active set within one Newton step."""
 
     relative_floor = PIVOT_FLOOR
+    extra_iterations = 0.0
+    """Iterations lost to staleness since the last refresh."""
+
+    def diagonal(self) -> Tensor:
+        return self.anchor.diagonal()
 
     def measure(self, diagonal: Tensor) -> None:
         h = diagonal.abs()
@@ -57,11 +107,11 @@ class LinearSolver(ABC):
         """Move the anchor."""
 
     @abstractmethod
-    def due(self, iteration: int, error: float, contraction: float) -> bool:
+    def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
         """Whether Newton should refresh, with its error at this many tolerances."""
 
     @abstractmethod
-    def follow(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
+    def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         """Make `solve` answer for this active set and this K."""
 
     @abstractmethod
@@ -69,10 +119,22 @@ class LinearSolver(ABC):
         """δ. A solve by iteration may leave the share `forcing` of the active right-hand side."""
 
     @abstractmethod
-    def product(self, v: Tensor) -> Tensor:
+    def hvp(self, v: Tensor) -> Tensor:
         """H @ v."""
 
-    def learn(self, before: Expansion, after: Expansion) -> None:
+    def hvps(self, rows: Tensor) -> Tensor:
+        """rows @ H."""
+        return torch.stack([self.hvp(v) for v in rows])
+
+    def carry(self, index: Tensor) -> WarmStart:
+        """For the working set after `index`. This system is spent once that is built."""
+        return WarmStart(index, self.anchor.x, anchor=self.anchor)
+
+    def held(self) -> Tensor:
+        """A mask of the coordinates that a successor must keep, to inherit the factor."""
+        return torch.zeros_like(self.h, dtype=torch.bool)
+
+    def update(self, before: Expansion, after: Expansion) -> None:
         """Take note of a step."""
         return
 
@@ -89,27 +151,27 @@ class LinearSolver(ABC):
         return
 
 
-class Direct(LinearSolver):
+class Cholesky(NewtonSystem):
     """Keeps H on the whole working set, so that a coordinate enters with no pass over the data."""
 
     rounds = 8
 
     def __init__(
-        self, anchor: Expansion, hessian: Tensor, cost: float, definite: bool, constant: bool
+        self, anchor: Expansion, plan: Plan, definite: bool, hessian: Tensor | None = None
     ) -> None:
-        self.anchor, self.hessian = anchor, hessian
-        self.cost, self.definite, self.constant = cost, definite, constant
+        self.anchor, self.definite, self.relative_floor = anchor, definite, plan.floor
+        self.hessian = anchor.approximate_hessian() if hessian is None else hessian
+        self.cost, self.constant, self.lazy_rows = plan.cost, plan.gram, plan.lazy_rows
+        self.estimated = plan.estimate is not None
         self.factor: InverseRoot | Factorization | None = None
         self.active: ActiveSet | None = None
-        self.lazy_rows = False
-        """Whether to form only the rows of H asked for, while few coordinates are active."""
         self.accurate_at: Expansion | None = None
         """A point other than the anchor at which H is known to be nearly right."""
+        self.defers_checks = False
+        """Whether a caller may turn `checked` off."""
         self.checked = True
         """Whether each factorization is checked at once. If not, a failure shows later as NaN."""
         self.known: set[int] | None = None
-        self.extra_iterations = 0.0
-        """Iterations lost to staleness since the last refresh."""
 
     @property
     def price(self) -> float:
@@ -118,7 +180,7 @@ class Direct(LinearSolver):
 
     @property
     def cheap(self) -> bool:
-        return self.price < CHEAP and not self.constant
+        return self.price < CHEAP and not (self.constant or self.estimated)
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor, self.factor, self.extra_iterations = expansion, None, 0.0
@@ -136,7 +198,7 @@ class Direct(LinearSolver):
             self.known.update(missing)
         return self.hessian
 
-    def due(self, iteration: int, error: float, contraction: float) -> bool:
+    def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
         if iteration == 0:
             return error > _FAR if self.cheap else self.extra_iterations > self.price
         if contraction > _STALLED or self.constant:
@@ -144,7 +206,7 @@ class Direct(LinearSolver):
         self.extra_iterations += iteration >= 3
         return math.log(error) / -math.log(contraction) > self.price + 2
 
-    def follow(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
+    def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         if penalty_hessian is None and self.keeps(active):
             return
         if self.known is not None:
@@ -161,8 +223,8 @@ class Direct(LinearSolver):
         self.active = active
 
     def _updated(self, active: ActiveSet) -> bool:
-        root = self.factor
-        if not isinstance(root, InverseRoot) or self.active is None:
+        root = self._root
+        if root is None or self.active is None:
             return False
         left, entered = active.since(self.active)
         if len(root.root) + len(entered) > _SPARE_ROWS * active.count + 16:
@@ -182,8 +244,44 @@ class Direct(LinearSolver):
         assert self.factor is not None
         return self.factor.solve(rhs)
 
-    def product(self, v: Tensor) -> Tensor:
+    def hvp(self, v: Tensor) -> Tensor:
         return times(self.hessian if self.known is None else self.hessian.t(), v)
+
+    def hvps(self, rows: Tensor) -> Tensor:
+        return rows @ self.hessian
+
+    def diagonal(self) -> Tensor:
+        return self.hessian.diagonal() if self.known is None else self.anchor.diagonal()
+
+    def carry(self, index: Tensor) -> WarmStart:
+        if self.known is not None:
+            return super().carry(index)
+        kept = self.hessian, self._root, self.active, self.extra_iterations
+        return WarmStart(index, self.anchor.x, *kept, self.anchor, self.floor)
+
+    def held(self) -> Tensor:
+        mask = (self.anchor.x != 0) & (not self.constant)
+        return (mask if self.active is None else mask | self.active.mask) & (not self.cheap)
+
+    @property
+    def _root(self) -> InverseRoot | None:
+        """The factor, if it is of the kind that can be updated."""
+        return self.factor if isinstance(self.factor, InverseRoot) else None
+
+    def add_outer(self, vector: Tensor, weight: float) -> None:
+        """Follow H + weight·vvᵀ."""
+        self.hessian.addr_(vector, vector, alpha=weight)
+        if self._root is not None:
+            self._root.update(vector, weight)
+
+    def border(self, active: ActiveSet) -> Tensor | None:
+        """Factorize. If that adds a single row r to the factor, so that H⁻¹ gains rrᵀ, return r."""
+        root, before = self._root, self.active
+        if root is None or before is None:
+            return None
+        left, entered = active.since(before)
+        self.factorize(active, None)
+        return None if left or len(entered) != 1 or self.factor is not root else root.root[-1]
 
     def dependent(self) -> Tensor | None:
         assert self.factor is not None and self.active is not None
@@ -196,41 +294,48 @@ class Direct(LinearSolver):
         self.factor = None
 
 
-class Iterative(LinearSolver):
+class ConjugateGradients(NewtonSystem):
     """Conjugate gradients on Hessian-vector products, for active sets too large to factor."""
 
     rounds = 2
 
-    def __init__(self, anchor: Expansion) -> None:
-        self.anchor, self.single = anchor, True
-        self.blocks: Tensor | None = None
+    def __init__(self, anchor: Expansion, preconditioner: NewtonSystem | None) -> None:
+        self.anchor, self.inner, self.single = anchor, preconditioner, True
+        self.stale = False
+
+    def measure(self, diagonal: Tensor) -> None:
+        super().measure(diagonal)
+        if self.inner is not None:
+            self.inner.measure(diagonal)
+
+    def diagonal(self) -> Tensor:
+        return self.anchor.diagonal() if self.inner is None else self.inner.diagonal()
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor = expansion
+        if self.inner is not None and self.stale and self.inner.anchor is not expansion:
+            self.inner.refresh(expansion)
 
-    def due(self, iteration: int, error: float, contraction: float) -> bool:
-        self.single = iteration < _SINGLE_ITERATIONS
-        if iteration == 0:
-            self.blocks = None  # They serve for one λ.
+    def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
+        # A preconditioner serves for one λ.
+        self.single, self.stale = iteration < _SINGLE_ITERATIONS, iteration == 0
         return True
 
-    def follow(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
+    def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         self.on, self.penalty_hessian = active.mask.double(), penalty_hessian
-        self.precondition = self.anchor.preconditioner(active.mask) or self._jacobi(active.mask)
+        self.precondition = self.anchor.preconditioner(active.mask) or self._jacobi(active)
 
-    def _jacobi(self, mask: Tensor) -> Operator:
-        if self.penalty_hessian is None:
-            return lambda r: r / self.h
-        if self.blocks is None:
-            self.blocks = output_blocks(self.anchor)
-        by_output = None
-        if self.blocks is not None:
-            by_output = block_jacobi(self.anchor, self.blocks, mask, self.penalty_hessian)
-        return by_output or self.penalty_hessian.jacobi(self.h)
+    def _jacobi(self, active: ActiveSet) -> Operator:
+        if self.inner is not None:
+            with suppress(Indefinite):
+                self.inner.factorize(active, self.penalty_hessian)
+                return self.inner.solve
+        h = self.h
+        return (lambda r: r / h) if self.penalty_hessian is None else self.penalty_hessian.jacobi(h)
 
     def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
         def product(v: Tensor) -> Tensor:
-            image = self.product(v) if forcing else self.anchor.product(v)
+            image = self.hvp(v) if forcing else self.anchor.hvp(v)
             if self.penalty_hessian is not None:
                 image = image + self.penalty_hessian.times(v)
             return image.addcmul(self.floor, v).mul_(self.on)
@@ -245,5 +350,5 @@ class Iterative(LinearSolver):
             _PRODUCTS if forcing else _EXACT_PRODUCTS,
         )
 
-    def product(self, v: Tensor) -> Tensor:
-        return self.anchor.single_product(v) if self.single else self.anchor.product(v)
+    def hvp(self, v: Tensor) -> Tensor:
+        return self.anchor.approximate_hvp(v) if self.single else self.anchor.hvp(v)

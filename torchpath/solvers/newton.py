@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..objectives.base import Expansion
 from ..penalties.flat import ActiveSystem, Lambda, PenaltyHessian
-from ..solvers.linear_solvers import Direct
-from ..solvers.subproblem import ROUNDING, Subproblem
+from .tolerance import ROUNDING
+from .working_set import Factored
 
 ACCURACY = 2e-10
 """The violation, over λ, at which the corrector stops."""
@@ -60,24 +60,23 @@ class Tangent(NamedTuple):
     """Σ scale·|dx|."""
 
 
-def hasty(sub: Subproblem, work: Callable[[], Result]) -> Result:
-    """Do some work without waiting to check each factor. If it meets NaN, do it again with care."""
-    solver = sub.solver
-    assert isinstance(solver, Direct)
-    if sub.hasty:
+def defer_checks(work: Factored, task: Callable[[], Result]) -> Result:
+    """Do a task without waiting to check each factor. If it meets NaN, do it again with care."""
+    solver = work.solver
+    if solver.defers_checks:
         anchor, solver.checked = solver.anchor, False
         try:
-            return work()
+            return task()
         except Outside:
-            sub.hasty = False
+            solver.defers_checks = False
             solver.refresh(anchor)
         finally:
             solver.checked = True
-    return work()
+    return task()
 
 
 def correct(
-    sub: Subproblem,
+    work: Factored,
     system: ActiveSystem,
     x: Tensor,
     lam: float,
@@ -89,17 +88,16 @@ def correct(
 
     A start that is known to be `far` takes its first step without a look at its error.
     """
-    solver = sub.solver
-    assert isinstance(solver, Direct)
+    solver = work.solver
     level: Lambda = lam if event is None else torch.full_like(x[0], lam)
     previous, strikes, refreshed = math.inf, 0, False
     measured, bordered, unread = -1.0, None, list[Tensor]()
     for iteration in range(_ITERATIONS):
         if not _BELOW * measured <= lam <= _ABOVE * measured:
-            tolerance, measured = sub.tolerance(ACCURACY * lam, size), lam
+            tolerance, measured = work.tolerance.allowed(ACCURACY * lam, size), lam
             if event is not None:
-                margin = sub.penalty.per_slack(tolerance)[event]
-        expansion = sub.loss.at(x)
+                margin = work.penalty.per_slack(tolerance)[event]
+        expansion = work.loss.at(x)
         equations = system.equations(x, expansion.gradient, level)
         worst = torch.linalg.vector_norm(equations.residual / tolerance, math.inf)
         if event is not None:
@@ -108,7 +106,7 @@ def correct(
             unread = [worst if event is None else worst.maximum((slack / margin).abs())]
             error, contraction = math.inf, 0.0
         else:
-            scalars = [worst, sub.scale @ x.abs()]
+            scalars = [worst, work.tolerance.scale @ x.abs()]
             scalars += [] if event is None else [slack / margin, cast(Tensor, level)]
             values = torch.stack(scalars + unread).tolist()
             error, length = values[:2]
@@ -123,15 +121,15 @@ def correct(
             stalled = contraction > _STALLED and refreshed
             if error <= (1 if lam >= _BELOW * measured else 0) or (stalled and error <= _NEARLY):
                 solver.accurate_at = expansion if 0 < contraction < _CLOSE else None
-                return Corrected(expansion, lam, length + sub.magnitude)
+                return Corrected(expansion, lam, length + work.problem.magnitude)
             strikes += stalled
             if strikes > _STRIKES or (stalled and contraction > _DIVERGING):
                 break
-        sub.counts.iterations += 1
-        previous, refreshed = error, solver.due(iteration, error, contraction)
+        work.problem.counts.iterations += 1
+        previous, refreshed = error, solver.needs_refresh(iteration, error, contraction)
         if refreshed:
             solver.refresh(expansion)
-        solver.follow(system.active, equations.penalty_hessian)
+        solver.factorize(system.active, equations.penalty_hessian)
         step = solver.solve(equations.rhs)
         x = x - step
         if event is not None:
@@ -146,7 +144,7 @@ def correct(
 
 
 def tangent(
-    sub: Subproblem,
+    work: Factored,
     expansion: Expansion,
     system: ActiveSystem,
     slope: Tensor,
@@ -155,19 +153,23 @@ def tangent(
     guess: Tensor | None = None,
 ) -> Tangent:
     """Solve (H + K)·dx = slope, refining until the residual is `accuracy` of the slope."""
-    solver = sub.solver
-    assert isinstance(solver, Direct)
+    solver = work.solver
     close = solver.accurate_at is expansion and accuracy >= _CLOSE
     if solver.cheap and solver.anchor is not expansion and not close:
         solver.refresh(expansion)
-    solver.follow(system.active, penalty_hessian)
+    solver.factorize(system.active, penalty_hessian)
     dx = solver.solve(slope) if guess is None else guess
     previous, refreshed = math.inf, False
     while True:
-        dg = solver.product(dx) if solver.anchor is expansion else expansion.product(dx)
+        dg = solver.hvp(dx) if solver.anchor is expansion else expansion.hvp(dx)
         residual = slope - (dg if penalty_hessian is None else dg + penalty_hessian.times(dx))
-        scaled = torch.stack([residual * system.on, slope]).div_(sub.group_scale).abs_().amax(1)
-        length = sub.scale @ dx.abs()
+        scaled = (
+            torch.stack([residual * system.on, slope])
+            .div_(work.tolerance.group_scale)
+            .abs_()
+            .amax(1)
+        )
+        length = work.tolerance.scale @ dx.abs()
         result = Tangent(dx, dg, torch.add(4 * scaled[0], length, alpha=100 * ROUNDING), length)
         if (solver.anchor is expansion or close) and not solver.checked:
             return result  # The factor is good enough, and `noise` says how good.
@@ -179,18 +181,22 @@ def tangent(
             return result
         if slow:
             solver.refresh(expansion)
-            solver.follow(system.active, penalty_hessian)
+            solver.factorize(system.active, penalty_hessian)
             dx, previous, refreshed = solver.solve(slope), math.inf, True
         else:
             dx, previous = dx + solver.solve(residual), error
 
 
 def least_singular_value(
-    sub: Subproblem, expansion: Expansion, system: ActiveSystem, lam: float
+    work: Factored, expansion: Expansion, system: ActiveSystem, lam: float
 ) -> float:
     """That of H + K on the active set, in units where the diagonal of H is 1."""
     index = system.active.index
     block = expansion.hessian(index)[:, index]
     penalty_hessian = system.equations(expansion.x, expansion.gradient, lam).penalty_hessian
     block = block if penalty_hessian is None else block + penalty_hessian.block(index)
-    return float(torch.linalg.svdvals(block / torch.outer(sub.scale[index], sub.scale[index]))[-1])
+    return float(
+        torch.linalg.svdvals(
+            block / torch.outer(work.tolerance.scale[index], work.tolerance.scale[index])
+        )[-1]
+    )

@@ -1,0 +1,132 @@
+"""Columns that are too large to copy afresh whenever the working set changes."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from .dense import TILE, Dense
+from .designs import CHUNK, Design, Part, Weigh
+from .products import combinations, correlations, take_columns
+from .sparse import csr
+
+
+class Cache:
+    """A buffer with a column of one design in each slot. Only new columns are copied in."""
+
+    def __init__(self) -> None:
+        self.buffer = torch.empty(0, 0, dtype=torch.bool, device="cpu")
+
+    def select(self, design: Design, index: Tensor, dtype: torch.dtype = torch.float64) -> Cached:
+        """X[:, index] in `dtype`. It is valid until the next call."""
+        if self.buffer.dtype != dtype:
+            self.buffer = torch.empty(0, design.rows, dtype=dtype, device=index.device)
+            self.keys, self.leverage = index[:0], self.buffer.new_zeros(design.rows)
+        new = index[~torch.isin(index, self.keys)]
+        slots = self._vacate(torch.isin(self.keys, index), len(new))
+        self.keys = torch.cat([self.keys, new[: max(0, len(index) - len(self.keys))]])
+        self.keys[slots] = new
+        batch = max(1, 2 * CHUNK // max(1, design.rows))
+        for start in range(0, len(new), batch):
+            features = design.columns(new[start : start + batch]).to(dtype)
+            self.buffer.index_copy_(0, slots[start : start + batch], features)
+            squares = features.square_()
+            self.leverage = self.leverage + (1 / (squares.sum(1) + 1e-30)) @ squares
+        ordered, order = self.keys.sort()
+        slots = order[torch.searchsorted(ordered, index)]
+        return Cached(self.buffer[: len(self.keys)], slots, self.leverage)
+
+    def _vacate(self, wanted: Tensor, count: int) -> Tensor:
+        """`count` slots for new columns: first those of columns that have left, then new ones."""
+        stale = (~wanted).nonzero()[:, 0]
+        size = len(wanted) - len(stale) + count
+        if size > len(self.buffer) or len(wanted) > 1.25 * size + 16:
+            # Room that is never written takes no memory on a CPU, and little beside X elsewhere.
+            room = (4 if self.buffer.is_cpu else 1.5) * size + 64
+            buffer = self.buffer.new_empty(int(room), self.buffer.shape[1])
+            kept = wanted.nonzero()[:, 0]
+            torch.index_select(self.buffer, 0, kept, out=buffer[: len(kept)])
+            self.buffer, self.keys, stale = buffer, self.keys[kept], stale[:0]
+        fresh = torch.arange(len(self.keys), max(size, len(self.keys)), device=stale.device)
+        return torch.cat([stale[:count], fresh])
+
+
+class Cached(Design):
+    """The columns in some `slots` of a cache. Products are computed in the cache's precision."""
+
+    def __init__(self, features: Tensor, slots: Tensor, leverage: Tensor) -> None:
+        self.features, self.slots, self.dtype = features, slots, features.dtype
+        self.rows, self.count, self.device = features.shape[1], len(slots), features.device
+        self.leverage = leverage
+        """Each row's share of the columns' squared lengths, over all that were ever cached."""
+
+    def matvec(self, coef: Tensor) -> Tensor:
+        table = self.features.new_zeros(len(self.features), *coef.shape[1:])
+        table.index_copy_(0, self.slots, coef.to(self.dtype))
+        return combinations(self.features, table).double()
+
+    def rmatvec(self, residual: Tensor) -> Tensor:
+        products = correlations(self.features, residual.to(self.dtype))
+        return products.index_select(0, self.slots).double()
+
+    def columns(self, index: Tensor) -> Tensor:
+        return self.features.index_select(0, self.slots[index]).double()
+
+    def tile(self, rows: Part) -> Tensor:
+        return take_columns(self.features, rows).index_select(0, self.slots)
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        return self.features[self.slots[column], row]
+
+    def select(self, index: Tensor) -> Cached:
+        return Cached(self.features, self.slots[index], self.leverage)
+
+    def squares(self, weights: Tensor, center: Tensor | None = None) -> Tensor:
+        if center is not None:
+            return super().squares(weights, center)
+        weights, parts = weights.to(self.dtype), self.features.split(64)
+        return torch.cat([correlations(p.square(), weights) for p in parts])[self.slots].double()
+
+    def gram(self, weigh: Weigh, index: Tensor | None) -> Tensor:
+        some = None if index is None else self.slots[index]
+        gram = Dense(self.features).gram(lambda v: weigh(v).to(self.dtype), some)
+        return (gram[self.slots] if index is None else gram)[:, self.slots].double()
+
+
+class Entries:
+    """Products with an (outputs, columns) table that is zero but for a few entries.
+
+    They take Xᵀ or a tile of it as `features`, and work in its precision.
+    """
+
+    def __init__(self, column: Tensor, output: Tensor, shape: tuple[int, int]) -> None:
+        self.order = (output * shape[1] + column).argsort()
+        self.back, self.column = self.order.argsort(), column[self.order]
+        zeros = torch.zeros_like(column, dtype=torch.float64)
+        pattern = csr(output[self.order], self.column, zeros, shape)
+        self.patterns = {dtype: pattern.to(dtype) for dtype in (torch.float32, torch.float64)}
+        self.starts = pattern.crow_indices()[:-1].long()
+
+    def matvec(self, features: Tensor, values: Tensor) -> Tensor:
+        """table @ Xᵀ."""
+        weights = values.index_select(0, self.order).to(features.dtype)
+        return embedding_bag(
+            self.column, features, self.starts, mode="sum", per_sample_weights=weights
+        )
+
+    def rmatvec(self, features: Tensor, residual: Tensor) -> Tensor:
+        """The entries of residual @ X, for a residual of shape (outputs, rows)."""
+        table, pattern = residual.contiguous().to(features.dtype), self.patterns[features.dtype]
+        products = torch.sparse.sampled_addmm(pattern, table, features.T, beta=0)
+        return products.values().index_select(0, self.back)
+
+
+def single_difference(new: Tensor, old: Tensor) -> Tensor:
+    """new − old, rounded to float32 afterwards. A large temporary would cost more than the sums."""
+    if new.ndim == 1 or not new.is_cpu:
+        return (new - old).float()
+    result, band = torch.empty_like(new, dtype=torch.float32), max(1, TILE // 4 // max(1, len(new)))
+    for room, a, b in zip(*(part.split(band, 1) for part in (result, new, old)), strict=True):
+        room.copy_(a - b)
+    return result

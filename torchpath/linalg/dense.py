@@ -1,0 +1,87 @@
+"""A design that is a dense tensor of any floating type and layout, a memory map included."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .designs import Design, Part
+from .products import combinations, correlations, take_columns
+
+TILE = 2**19
+"""Entries that are converted to float64 at a time, which stay in a CPU's cache until used."""
+_DEVICE_TILE = 2**24
+"""The same on an accelerator, where launches cost more than memory traffic."""
+_COPIED = 2**24
+"""Some rows are copied up to this many entries, since a copy's products are faster."""
+
+
+class Dense(Design):
+    """The columns `index`, or all, of the X whose transpose is `features`. It is never written."""
+
+    def __init__(self, features: Tensor, index: Tensor | None = None) -> None:
+        self.features, self.device, self.rows = features, features.device, features.shape[1]
+        self.index = None if index is None or len(index) == len(features) else index
+        self.count = len(features) if index is None else len(index)
+        self.room = TILE if features.is_cpu else _DEVICE_TILE
+        self.direct = self.index is None and (
+            features.dtype == torch.float64 or features.numel() <= TILE
+        )
+
+    def _source(self, index: Tensor) -> Tensor:
+        return index if self.index is None else self.index[index]
+
+    def _pieces(self) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Xᵀ in float64, with the columns and the rows that each piece covers."""
+        width = max(1, min(self.count, self.room // min(256, max(1, self.rows))))
+        height = self.room // width
+        for i in range(0, self.rows, height):
+            rows = slice(i, i + height)
+            for j in range(0, self.count, width):
+                some, band = slice(j, j + width), self.features[:, rows]
+                piece = band[some] if self.index is None else _select(band, self.index[some])
+                yield some, rows, piece.double()
+
+    def matvec(self, coef: Tensor) -> Tensor:
+        if self.direct:
+            return combinations(self.features.double(), coef)
+        used = (coef if coef.ndim == 1 else coef.any(1)).nonzero()[:, 0]
+        if len(used) * self.rows <= self.room:
+            return combinations(self.columns(used), coef[used])
+        coef, result = coef[used], coef.new_zeros(*coef.shape[1:], self.rows)
+        for some, rows, piece in self.select(used)._pieces():
+            result[..., rows] += coef[some].t() @ piece
+        return result.t()
+
+    def rmatvec(self, residual: Tensor) -> Tensor:
+        if self.direct:
+            return correlations(self.features.double(), residual)
+        result = residual.new_zeros(self.count, *residual.shape[1:])
+        for some, rows, piece in self._pieces():
+            result[some] += correlations(piece, residual[rows])
+        return result
+
+    def columns(self, index: Tensor) -> Tensor:
+        return _select(self.features, self._source(index)).double()
+
+    def tile(self, rows: Part) -> Tensor:
+        features = take_columns(self.features, rows)
+        return features if self.index is None else _select(features, self.index)
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        return self.features[self._source(column), row]
+
+    def take(self, rows: Tensor) -> Design:
+        return Dense(self.tile(rows)) if self.count * len(rows) <= _COPIED else super().take(rows)
+
+    def select(self, index: Tensor) -> Dense:
+        return Dense(self.features, self._source(index))
+
+
+def _select(features: Tensor, index: Tensor) -> Tensor:
+    """features[index]. Where X lies row by row, it is read in that order."""
+    if features.stride(0) == 1 < features.stride(1):
+        return take_columns(features.T, index).T.contiguous()
+    return features.index_select(0, index)

@@ -1,0 +1,223 @@
+"""A design matrix: it knows how to multiply by X, and nothing else."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .products import outer, scale_rows, symmetric_product, take_columns
+
+Part = Tensor | slice
+Weigh = Callable[[Tensor], Tensor]
+"""V ↦ VD, for a symmetric D with a row and a column for each row of X."""
+
+CHUNK = 2**22
+"""Entries in a temporary dense piece of a matrix that is too large to hold."""
+
+
+class Design(ABC):
+    """An immutable X of shape (`rows`, `count`). Its products are float64.
+
+    Dense pieces of it are transposed, (columns, rows), so that a column is contiguous.
+    """
+
+    rows: int
+    count: int
+    device: torch.device
+    is_sparse = False
+    costly = False
+    """Whether a pass over X costs so much that it is made seldom, and only as an `estimate`."""
+
+    @abstractmethod
+    def matvec(self, coef: Tensor) -> Tensor:
+        """X @ coef, for a vector or a matrix."""
+
+    @abstractmethod
+    def rmatvec(self, residual: Tensor) -> Tensor:
+        """Xᵀ @ residual, for a vector or a matrix."""
+
+    @abstractmethod
+    def columns(self, index: Tensor) -> Tensor:
+        """A fresh float64 X[:, index]ᵀ."""
+
+    def tile(self, rows: Part) -> Tensor:
+        """X[rows]ᵀ, in the precision that it is stored in. It may be a view: do not write to it."""
+        return take_columns(self.columns(torch.arange(self.count, device=self.device)), rows)
+
+    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
+        for start in range(0, max(1, self.rows), height):
+            yield (rows := slice(start, start + height)), self.tile(rows)
+
+    def take(self, rows: Tensor) -> Design:
+        """X[rows], for distinct rows."""
+        return RowSubset(self, rows)
+
+    @abstractmethod
+    def select(self, index: Tensor) -> Design:
+        """X[:, index], for an increasing index."""
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        """X[row, column], for indices that broadcast."""
+        return self.tile(slice(None))[column, row]
+
+    def standardize(self, index: Tensor, center: Tensor, factor: Tensor, ones: bool) -> Design:
+        """A copy of (X[:, index] − center)·factor, and then a column of ones if asked for."""
+        from .dense import Dense
+
+        # Taking one column twice makes room for the ones without a second copy.
+        features = self.columns(torch.cat([index, index.new_zeros(int(ones))]))
+        features[: len(index)].sub_(center[:, None]).mul_(factor[:, None])
+        features[len(index) :] = 1.0
+        return Dense(features)
+
+    def stored(self, index: Tensor) -> int:
+        """The entries that a product with these columns reads."""
+        return len(index) * self.rows
+
+    def estimate(self, residual: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Xᵀ @ residual, and a bound on the error of each entry unless they are exact."""
+        return self.rmatvec(residual), None
+
+    def kept(self) -> Design:
+        """The same X, for a caller that will spend memory to make its many passes cheap."""
+        return self
+
+    def shortlist(self, scores: Tensor) -> tuple[Design, Tensor]:
+        """A design whose estimates are cheap, and right for the columns that it lists."""
+        return self, torch.arange(self.count, device=self.device)
+
+    def squares(self, weights: Tensor, center: Tensor | None = None) -> Tensor:
+        """Σᵢ weightᵢ·(X_ij − center_j)² for each column j, and each column of any `weights`."""
+        total = weights.new_zeros(self.count, *weights.shape[1:])
+        for rows, tile in self.tiles(max(16, CHUNK // 8 // max(1, self.count))):
+            tile = tile.double() if center is None else tile - center[:, None]
+            total = total + tile.square() @ weights[rows]
+        return total
+
+    def gram(self, weigh: Weigh, index: Tensor | None) -> Tensor:
+        """Rows `index` of XᵀDX, or all."""
+        features = self.tile(slice(None))
+        if index is None:
+            return symmetric_product(weigh, features)
+        return weigh(features.index_select(0, index)) @ features.T
+
+    @cached_property
+    def extremes(self) -> Tensor:
+        """(high, −low) for two values of each column, which differ if any do: (2, columns)."""
+        if not self.rows:
+            return torch.full((2, self.count), -torch.inf, dtype=torch.float64, device=self.device)
+
+        def of(features: Tensor) -> Tensor:
+            return torch.stack([features.amax(1), -features.amin(1)]).detach().double()
+
+        # Most columns vary within a few rows, which saves two passes over all of them.
+        extremes = of(self.tile(slice(64)))
+        for part in (extremes.sum(0) == 0).nonzero()[:, 0].split(max(1, CHUNK // self.rows)):
+            extremes[:, part] = of(self.columns(part))
+        return extremes
+
+
+class RowSubset(Design):
+    """Some rows of a design, which are not copied."""
+
+    def __init__(self, source: Design, index: Tensor) -> None:
+        self.source, self.index = source, index
+        self.rows, self.count, self.device = len(index), source.count, source.device
+
+    def matvec(self, coef: Tensor) -> Tensor:
+        return self.source.matvec(coef)[self.index]
+
+    def rmatvec(self, residual: Tensor) -> Tensor:
+        whole = residual.new_zeros(self.source.rows, *residual.shape[1:])
+        return self.source.rmatvec(whole.index_copy(0, self.index, residual))
+
+    def columns(self, index: Tensor) -> Tensor:
+        return take_columns(self.source.columns(index), self.index)
+
+    def tile(self, rows: Part) -> Tensor:
+        return self.source.tile(self.index[rows])
+
+    def select(self, index: Tensor) -> Design:
+        return RowSubset(self.source.select(index), self.index)
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        return self.source.entries(self.index[row], column)
+
+
+class Standardized(Design):
+    """(X − center)·factor, and then a column of ones if `ones`. X is read where it lies."""
+
+    def __init__(self, raw: Design, center: Tensor, factor: Tensor, ones: bool) -> None:
+        self.raw, self.center, self.factor, self.ones = raw, center, factor, ones
+        self.rows, self.count, self.device = raw.rows, raw.count + ones, raw.device
+        self.is_sparse, self.costly = raw.is_sparse, raw.costly
+
+    def matvec(self, coef: Tensor) -> Tensor:
+        scaled = scale_rows(coef[: self.raw.count], self.factor)
+        return self.raw.matvec(scaled).add_((coef[-1] if self.ones else 0) - self.center @ scaled)
+
+    def _finish(self, products: Tensor, total: Tensor) -> Tensor:
+        products = scale_rows(products - outer(self.center, total), self.factor)
+        return torch.cat([products, total[None]]) if self.ones else products
+
+    def rmatvec(self, residual: Tensor) -> Tensor:
+        return self._finish(self.raw.rmatvec(residual), residual.sum(0))
+
+    def estimate(self, residual: Tensor) -> tuple[Tensor, Tensor | None]:
+        total, (products, error) = residual.sum(0), self.raw.estimate(residual)
+        return self._finish(products, total), (
+            None if error is None else self._finish(error, torch.zeros_like(total))
+        )
+
+    def columns(self, index: Tensor) -> Tensor:
+        constant = index == self.raw.count
+        index = index.masked_fill(constant, 0)
+        factor = self.factor[index].masked_fill_(constant, 0.0)[:, None]
+        features = self.raw.columns(index).sub_(self.center[index, None]).mul_(factor)
+        return features.add_(constant[:, None]) if self.ones else features
+
+    def tile(self, rows: Part, dtype: torch.dtype = torch.float64) -> Tensor:
+        raw = self.raw.tile(rows)
+        features = raw.new_empty(self.count, raw.shape[1], dtype=dtype)
+        center, factor = self.center.to(dtype)[:, None], self.factor.to(dtype)[:, None]
+        features[: len(raw)].copy_(raw).sub_(center).mul_(factor)
+        features[len(raw) :] = 1.0
+        return features
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        if not self.raw.count:
+            return self.center.new_ones(torch.broadcast_shapes(row.shape, column.shape))
+        inner = column.clamp_max(self.raw.count - 1)
+        values = (self.raw.entries(row, inner) - self.center[inner]).mul_(self.factor[inner])
+        return values.masked_fill_(column == self.raw.count, 1.0)
+
+    def take(self, rows: Tensor) -> Standardized:
+        return Standardized(self.raw.take(rows), self.center, self.factor, self.ones)
+
+    def _parts(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
+        ones = self.ones and len(index) > 0 and int(index[-1]) == self.raw.count
+        some = index[: len(index) - ones]
+        return some, self.center[some], self.factor[some], ones
+
+    def select(self, index: Tensor) -> Standardized:
+        some, center, factor, ones = self._parts(index)
+        return Standardized(self.raw.select(some), center, factor, ones)
+
+    def formed(self, index: Tensor) -> Design:
+        """A copy of some columns. Centred outright, they lose no digits to a large mean."""
+        return self.raw.standardize(*self._parts(index))
+
+    def stored(self, index: Tensor) -> int:
+        return self.raw.stored(index.clamp_max(self.raw.count - 1))
+
+    def kept(self) -> Standardized:
+        return Standardized(self.raw.kept(), self.center, self.factor, self.ones)
+
+    def shortlist(self, scores: Tensor) -> tuple[Standardized, Tensor]:
+        raw, index = self.raw.shortlist(scores[: self.raw.count])
+        index = torch.cat([index, index.new_full((int(self.ones),), raw.count)])
+        return Standardized(raw, self.center, self.factor, self.ones), index

@@ -1,0 +1,345 @@
+"""fit(Xβ + offset) + βᵀRβ on a working set, and its expansion at a point.
+
+A plan may make it inexact in two ways, neither of which reaches a solution. Changes of η and of the
+gradient may be computed in float32, so that their rounding shrinks with the step. And the Hessian
+for Newton's method may come from a sample of the rows.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..linalg.cache import Cache, Cached, Entries, single_difference
+from ..linalg.dense import Dense
+from ..linalg.designs import CHUNK, Design
+from ..linalg.products import scale_rows
+from .base import Expansion, Restriction
+from .curvatures import ByOutput, Curvature
+from .plan import LARGE, Plan, Storage
+from .sampling import sample_by_output, sample_rows
+from .table import Blocks, Table
+
+if TYPE_CHECKING:
+    from .linear import LinearObjective
+
+_SPARSE_TABLE = 4
+"""On a CPU, a product entry by entry costs about this many times a dense one's per entry."""
+
+
+class LinearRestriction(Restriction):
+    """A restriction of a `LinearObjective` with one output, whose coordinates are its features."""
+
+    def __init__(
+        self, objective: LinearObjective, features: Tensor, plan: Plan, previous: Restriction | None
+    ) -> None:
+        self.objective, self.plan, self.index, self.features = objective, plan, features, features
+        self.fit, self.offset, self.sum = objective.fit, objective.offset, objective.shards.sum
+        old = previous if isinstance(previous, LinearRestriction) else None
+        self.caches: tuple[Cache, Cache] = old.caches if old else (Cache(), Cache())
+        """For the features, and for their columns of R."""
+        self.sample_growth: int = old.sample_growth if old else 1
+        self.cached: Cached | None = None
+        self.design: Design
+        if plan.storage is Storage.FORMED or objective.design.is_sparse:
+            self.design = objective.design.formed(features)
+        elif plan.storage is Storage.CACHED:
+            self.design = self.cached = self.caches[0].select(objective.design, features)
+        else:
+            self.design = objective.design.select(features)
+        self.ridge: Tensor | None = None
+        if objective.ridge is not None:
+            self._hold_ridge(objective.ridge, objective.coupling)
+
+    def _hold_ridge(self, strength: Tensor, coupling: Design | None) -> None:
+        self.penalised = some = self.features[self.features < self.objective.design.raw.count]
+        pad: tuple[int, ...] = (0, len(self.features) - len(some))
+        if coupling is None:
+            unit = strength.new_ones(len(some))
+        else:
+            large = len(some) * coupling.rows >= LARGE and not torch.is_grad_enabled()
+            self.coupled: Design = (
+                self.caches[1].select(coupling, some) if large else Dense(coupling.columns(some))
+            )
+            unit, pad = self.coupled.tile(some), pad * 2
+        self.ridge = torch.nn.functional.pad(2 * strength * unit, pad)
+
+    @cached_property
+    def fast(self) -> Design:
+        """The features in the precision of the steps."""
+        if self.inexact and not self.design.is_sparse:
+            self.cached = self.caches[0].select(self.objective.design, self.features, torch.float32)
+        return self.cached or self.design
+
+    def enlarge_sample(self) -> None:
+        self.sample_growth *= 2
+
+    def table(self, x: Tensor) -> Tensor:
+        """The coefficients, of shape (features,) or (features, outputs)."""
+        return x
+
+    def flat(self, table: Tensor) -> Tensor:
+        """The inverse of `table`."""
+        return table
+
+    def matvec(self, design: Design, x: Tensor) -> Tensor:
+        return design.matvec(self.table(x))
+
+    def rmatvec(self, design: Design, residual: Tensor) -> Tensor:
+        return self.flat(design.rmatvec(residual))
+
+    def predictor(self, x: Tensor) -> Tensor:
+        eta = self.matvec(self.design, x)
+        return eta if self.offset is None else eta.add_(self.offset)
+
+    def ridge_gradient(self, x: Tensor) -> Tensor:
+        assert self.ridge is not None
+        table = self.table(x)
+        return self.flat(
+            scale_rows(table, self.ridge) if self.ridge.ndim == 1 else self.ridge @ table
+        )
+
+    def with_ridge(self, local: Tensor, x: Tensor) -> Tensor:
+        """This rank's part of a gradient, summed over the ranks, plus 2Rx."""
+        total = self.sum(local)
+        return total if self.ridge is None else total + self.ridge_gradient(x)
+
+    def feature_ridge(self) -> Tensor:
+        """2R, between the features."""
+        assert self.ridge is not None
+        return self.ridge.diag() if self.ridge.ndim == 1 else self.ridge
+
+    def ridge_matrix(self) -> Tensor:
+        """2R, between the coordinates."""
+        return self.feature_ridge()
+
+    def height(self, width: int) -> int:
+        """The rows of a tile that is to be copied at this width."""
+        return max(
+            256, CHUNK // (4 if self.plan.storage is Storage.IN_PLACE else 1) // (width or 1)
+        )
+
+    def gram(self, design: Design, curvature: Curvature, some: Tensor | None) -> Tensor:
+        """The rows `some` of XᵀDX between the coordinates."""
+        return self.feature_gram(design, curvature, some)
+
+    def feature_gram(self, design: Design, curvature: Curvature, some: Tensor | None) -> Tensor:
+        whole = design is self.cached or design.is_sparse or not curvature.by_row
+        if whole or self.plan.storage is not Storage.IN_PLACE:
+            return design.gram(curvature.times, some).double()
+        tiles = design.tiles(self.height(design.count))
+        grams = (Dense(tile).gram(curvature.take(rows).times, some) for rows, tile in tiles)
+        return sum(grams, next(grams)).double()
+
+    def blocks(self, curvature: Curvature) -> Blocks:
+        raise NotImplementedError
+
+    def at(self, x: Tensor) -> Expansion:
+        return LinearExpansion(self, x, self.predictor(x))
+
+    def embedded(self, point: Expansion, x: Tensor, gradient: Tensor | None = None) -> Expansion:
+        if not isinstance(point, LinearExpansion):
+            return self.at(x)
+        twin = LinearExpansion(self, x, point.eta)
+        shared = ("residual", "curvature", "sample")
+        vars(twin).update({name: vars(point)[name] for name in shared if name in vars(point)})
+        if gradient is not None and self.inexact:
+            twin.gradient = gradient
+        return twin
+
+    def metric(self, x: Tensor) -> Expansion:
+        expansion = LinearExpansion(self, x, self.predictor(x))
+        expansion.curvature = self.fit.metric(expansion.eta)
+        return expansion
+
+    def gradients(self, points: Tensor) -> Tensor:
+        count, outputs = len(points), self.objective.parametrization.outputs
+        coef = torch.stack([self.table(x) for x in points], 1)
+        etas = self.design.matvec(coef.flatten(1)).T.unflatten(0, (count, outputs))
+        etas = etas.mT.squeeze(2) if self.offset is None else etas.mT.squeeze(2) + self.offset
+        residuals = torch.stack([self.fit.gradient(eta).t() for eta in etas]).flatten(0, -2)
+        total = self.whole(*self.objective.design.estimate(residuals.T.squeeze(1)), coef.flatten(1))
+        return total.unflatten(1, (count, outputs)).transpose(0, 1).flatten(1)
+
+    def whole(self, products: Tensor, error: Tensor | None, coef: Tensor) -> Tensor:
+        """Xᵀ·residuals + 2R·coef for every feature, never too small: (features, columns)."""
+        objective = self.objective
+        total = self.sum(products).reshape(objective.design.count, -1)
+        if objective.ridge is not None:
+            slopes = coef[: len(self.penalised)] * (2 * objective.ridge)
+            if objective.coupling is None:
+                total.index_add_(0, self.penalised, slopes)
+            else:
+                total[: objective.coupling.rows] += self.coupled.matvec(slopes)
+        return total if error is None else total.addcmul_(total.sign(), error.reshape_as(total))
+
+
+class TableRestriction(LinearRestriction):
+    """A restriction with several outputs."""
+
+    def __init__(
+        self, objective: LinearObjective, index: Tensor, plan: Plan, previous: Restriction | None
+    ) -> None:
+        self.layout = Table(index, objective.parametrization)
+        super().__init__(objective, self.layout.features, plan, previous)
+        self.index = index
+
+    def table(self, x: Tensor) -> Tensor:
+        return self.layout.table(x)
+
+    def flat(self, table: Tensor) -> Tensor:
+        return self.layout.flat(table)
+
+    @property
+    def few(self) -> bool:
+        """Whether so few entries are in the working set that products go entry by entry."""
+        layout = self.layout
+        return _SPARSE_TABLE * layout.size <= layout.count * layout.outputs and layout.entry.is_cpu
+
+    @cached_property
+    def _entries(self) -> Entries:
+        assert self.cached is not None
+        layout, slot = self.layout, self.cached.slots[self.layout.feature]
+        return Entries(slot, layout.output, (layout.outputs, len(self.cached.features)))
+
+    def matvec(self, design: Design, x: Tensor) -> Tensor:
+        if self.cached is not None and design is self.cached and self.few:
+            return self._entries.matvec(self.cached.features, x).T.double()
+        return super().matvec(design, x)
+
+    def rmatvec(self, design: Design, residual: Tensor) -> Tensor:
+        if self.cached is not None and design is self.cached and self.few:
+            return self._entries.rmatvec(self.cached.features, residual.T).double()
+        return super().rmatvec(design, residual)
+
+    def ridge_matrix(self) -> Tensor:
+        return self.layout.spread(self.feature_ridge())
+
+    def tile_gram(self, features: Tensor, curvature: Curvature, some: Tensor | None) -> Tensor:
+        across = self.layout.ordered
+        down = across if some is None else self.layout.by_output(some)
+        right = ByOutput(features.index_select(0, across[0]), *across[1:3])
+        left = right if some is None else ByOutput(features[down[0]], *down[1:3])
+        gram = curvature.gram(left, right).index_select(0, down[3])
+        return gram.gather(1, across[3].expand(len(gram), -1))
+
+    def gram(self, design: Design, curvature: Curvature, some: Tensor | None) -> Tensor:
+        tiles = design.tiles(self.height(len(self.index) // 4))
+        grams = (self.tile_gram(tile, curvature.take(rows), some) for rows, tile in tiles)
+        return sum(grams, next(grams)).double()
+
+    def blocks(self, curvature: Curvature) -> Blocks:
+        sample = sample_by_output([curvature.diagonal().abs().T], self.layout.draws)
+        return self.sampled_blocks(self.fast, *sample)
+
+    def sampled_blocks(self, design: Design, rows: Tensor, weights: Tensor) -> Blocks:
+        hessians = [self.sum(part) for part in self.layout.sampled(design, rows, weights)]
+        if self.ridge is not None:
+            ridges = self.layout.within(self.feature_ridge())
+            hessians = [a + b for a, b in zip(hessians, ridges, strict=True)]
+        return Blocks(self.layout, hessians)
+
+
+class LinearExpansion(Expansion):
+    loss: LinearRestriction
+
+    def __init__(self, loss: LinearRestriction, x: Tensor, eta: Tensor) -> None:
+        self.loss, self.x, self.eta = loss, x, eta
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """The gradient in η."""
+        return self.loss.fit.gradient(self.eta)
+
+    @cached_property
+    def gradient(self) -> Tensor:  # type: ignore[override]
+        return self.loss.with_ridge(self.loss.rmatvec(self.loss.design, self.residual), self.x)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self.loss.fit.curvature(self.eta)
+
+    def moved(self, x: Tensor) -> Expansion:
+        loss, step = self.loss, x - self.x
+        if not loss.inexact:
+            return loss.at(x)
+        new = LinearExpansion(loss, x, loss.matvec(loss.fast, step).add_(self.eta))
+        change = loss.rmatvec(loss.fast, single_difference(new.residual, self.residual))
+        new.gradient = self.gradient + loss.with_ridge(change, step)
+        return new
+
+    def certified(self, exact: bool = True) -> tuple[Expansion, Tensor]:
+        loss = self.loss
+        point = LinearExpansion(loss, self.x, loss.predictor(self.x)) if loss.inexact else self
+        coef = loss.table(self.x).view(len(loss.features), -1)
+        gradient = loss.whole(*loss.objective.design.estimate(point.residual), coef).flatten()
+        if loss.inexact:
+            point.gradient = gradient[loss.index]
+        return point, gradient
+
+    def unpenalised(self) -> Tensor:
+        return self.loss.sum(self.loss.fit.value(self.eta))
+
+    def value(self) -> Tensor:
+        if self.loss.ridge is None:
+            return self.unpenalised()
+        return self.unpenalised() + self.x @ self.loss.ridge_gradient(self.x) / 2
+
+    def magnitude(self) -> Tensor:
+        spread = self.loss.sum((self.curvature.diagonal().abs() * self.eta.square()).sum())
+        return super().magnitude() + spread.sqrt()
+
+    def _hessian(self, design: Design, curvature: Curvature, rows: Tensor | None) -> Tensor:
+        gram = self.loss.sum(self.loss.gram(design, curvature, rows))
+        if self.loss.ridge is None:
+            return gram
+        ridge = self.loss.ridge_matrix()
+        return gram.add_(ridge if rows is None else ridge[rows])
+
+    def hessian(self, rows: Tensor | None = None) -> Tensor:
+        return self._hessian(self.loss.design, self.curvature, rows)
+
+    @cached_property
+    def sample(self) -> tuple[Tensor, Curvature] | None:
+        """Some rows, and their curvature weighted to stand for all; None if all are to be used."""
+        loss, curvature, design = self.loss, self.curvature, self.loss.fast
+        count = (loss.plan.sample or 0) * loss.sample_growth * design.rows // loss.objective.rows
+        if count >= design.rows or not curvature.by_row or loss.cached is None:
+            return None
+        weight = curvature.diagonal().abs()
+        importance = (weight if weight.ndim == 1 else weight.sum(1)) * loss.cached.leverage
+        rows, scale = sample_rows(importance, count)
+        return rows, curvature.take(rows, scale)
+
+    def approximate_hessian(self, rows: Tensor | None = None) -> Tensor:
+        if self.loss.plan.sample is None:
+            return self.hessian(rows)
+        if self.sample is None:
+            return self._hessian(self.loss.fast, self.curvature, rows)
+        return self._hessian(Dense(self.loss.fast.tile(self.sample[0])), self.sample[1], rows)
+
+    def blocks(self) -> Blocks:
+        return self.loss.blocks(self.curvature)
+
+    def _hvp(self, design: Design, v: Tensor) -> Tensor:
+        loss = self.loss
+        return loss.with_ridge(
+            loss.rmatvec(design, self.curvature.times(loss.matvec(design, v))), v
+        )
+
+    def hvp(self, v: Tensor) -> Tensor:
+        return self._hvp(self.loss.design, v)
+
+    def approximate_hvp(self, v: Tensor) -> Tensor:
+        return self._hvp(self.loss.fast, v)
+
+    def diagonal(self) -> Tensor:
+        loss = self.loss
+        squares = loss.sum(loss.fast.squares(self.curvature.diagonal()))
+        if loss.ridge is not None:
+            ridge = loss.ridge if loss.ridge.ndim == 1 else loss.ridge.diagonal()
+            squares = squares + scale_rows(torch.ones_like(squares), ridge)
+        return loss.flat(squares)

@@ -1,0 +1,119 @@
+"""A working set of a model with several outputs: some entries of a (features, outputs) table."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg.designs import CHUNK, Design
+from .parametrization import LinearParametrization
+
+_ROWS_PER_FEATURE, _LEAST_ROWS = 12, 400
+"""A sample of this size gives a block's eigenvalues to within a factor of about 2."""
+_NARROWEST = 8
+"""Blocks are padded to this width or a power of 2, so that a few batches hold them all."""
+
+
+class Blocks(NamedTuple):
+    """The Hessian within each output, as batches (outputs, width, width) of like width."""
+
+    table: Table
+    hessians: list[Tensor]
+
+
+class Table:
+    """The coordinates `index`. `features` are those that have any, in order."""
+
+    def __init__(self, index: Tensor, parametrization: LinearParametrization) -> None:
+        self.size, self.outputs = len(index), (outputs := parametrization.outputs)
+        self.features, self.feature = (index // outputs).unique_consecutive(return_inverse=True)
+        self.output, self.count = index % outputs, len(self.features)
+        self.entry = self.feature * outputs + self.output
+        self.parametrization = parametrization
+
+    def table(self, x: Tensor) -> Tensor:
+        """The coefficients, of shape (features, outputs)."""
+        if len(x) < self.count * self.outputs:
+            x = x.new_zeros(self.count * self.outputs).index_copy(0, self.entry, x)
+        return x.view(self.count, self.outputs)
+
+    def flat(self, table: Tensor) -> Tensor:
+        """The inverse of `table`."""
+        flat = table.reshape(-1)
+        return flat if len(flat) == self.size else flat.index_select(0, self.entry)
+
+    def spread(self, matrix: Tensor, some: Tensor | None = None) -> Tensor:
+        """A matrix between the features, as the rows `some` of one between the coordinates."""
+        part = slice(None) if some is None else some
+        same = self.output[part, None] == self.output
+        return matrix[self.feature[part]][:, self.feature] * same
+
+    def by_output(self, some: Tensor | slice) -> tuple[Tensor, Tensor, list[int], Tensor]:
+        """Some coordinates' features and outputs, sorted by output; the counts; the way back."""
+        output, order = self.output[some].sort(stable=True)
+        ends = torch.searchsorted(output, torch.arange(self.outputs + 1, device=output.device))
+        return self.feature[some][order], output, ends.diff().tolist(), order.argsort()
+
+    @cached_property
+    def ordered(self) -> tuple[Tensor, Tensor, list[int], Tensor]:
+        return self.by_output(slice(None))
+
+    @cached_property
+    def intercepts(self) -> int:
+        """How many of the last coordinates are a softmax's intercepts, beside the pinned one."""
+        model, free = self.parametrization, self.outputs - 1
+        if not model.is_softmax or self.size < free:
+            return 0
+        return free * int((self.features[self.feature[-free:]] == model.features).sum() == free)
+
+    @cached_property
+    def batches(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """For each batch of blocks: its outputs, and their coordinates and features, padded.
+
+        Coordinate `size` is a pinned intercept, and `size` + 1 is padding.
+        """
+        output = pad(self.output, (0, int(self.intercepts > 0)), value=self.outputs - 1)
+        feature = pad(self.feature, (0, 2), value=self.count - 1)
+        order, counts = output.argsort(stable=True), output.bincount(minlength=self.outputs)
+        kinds = counts.clamp_min(_NARROWEST).double().log2().ceil().masked_fill(counts == 0, -1)
+        starts, batches = counts.cumsum(0) - counts, []
+        for kind in kinds[kinds >= 0].unique().tolist():
+            members = (kinds == kind).nonzero()[:, 0]
+            place = torch.arange(int(counts[members].max()), device=order.device)
+            slots = order[(starts[members, None] + place).clamp_max_(len(order) - 1)]
+            slots.masked_fill_(place >= counts[members, None], self.size + 1)
+            batches.append((members, slots, feature[slots]))
+        return batches
+
+    @property
+    def draws(self) -> int:
+        """The rows that the widest block needs."""
+        return _draws(max(slots.shape[1] for _, slots, _ in self.batches))
+
+    def within(self, matrix: Tensor) -> list[Tensor]:
+        """The blocks of a matrix between the features, which every output shares."""
+        return [matrix[feature[..., None], feature[:, None]] for _, _, feature in self.batches]
+
+    def sampled(self, design: Design, rows: Tensor, weights: Tensor) -> list[Tensor]:
+        """Σ weight·xxᵀ over each output's own sample of `rows`; both are (outputs, draws)."""
+        hessians = []
+        for members, _, feature in self.batches:
+            # A narrow block makes do with part of a sample, unless that is all the data.
+            stride = max(1, rows.shape[1] // _draws(feature.shape[1]))
+            stride = 1 if rows.shape[1] == design.rows else stride
+            some, share = rows[members, ::stride], weights[members, ::stride]
+            roots = (share * (rows.shape[1] / max(1, some.shape[1]))).sqrt()
+            height, parts = max(1, CHUNK // 4 // max(1, some.shape[1] * feature.shape[1])), []
+            for i, j, root in zip(*(t.split(height) for t in (some, feature, roots)), strict=True):
+                sample = design.entries(i[:, None], j[..., None]) * root[:, None]
+                parts.append(sample @ sample.mT)
+            hessians.append(torch.cat(parts))
+        return hessians
+
+
+def _draws(width: int) -> int:
+    return max(_LEAST_ROWS, _ROWS_PER_FEATURE * width)

@@ -1,0 +1,125 @@
+"""A Newton system that keeps the Hessian within each output, and drops what couples two.
+
+With many classes that is most of the Hessian. A group's norm has no curvature along the group,
+which Woodbury's identity puts back with one unknown for each feature.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg.active import ActiveSet
+from ..linalg.factors import cholesky
+from ..objectives.base import Expansion
+from ..penalties.flat import PenaltyHessian
+from .systems import NewtonSystem
+
+_FLOOR = 1e-10
+"""A share of the diagonal, which keeps the blocks definite through rounding."""
+
+
+class BlockCholesky(NewtonSystem):
+    """It only approximates H, so L-BFGS or conjugate gradients wrap it."""
+
+    rounds = 3
+
+    def __init__(self, anchor: Expansion, floor: float) -> None:
+        self.relative_floor = max(floor, _FLOOR)
+        self.refresh(anchor)
+
+    def refresh(self, expansion: Expansion) -> None:
+        self.anchor, (self.table, self.hessians) = expansion, expansion.blocks()
+        self.slots = [slots for _, slots, _ in self.table.batches]
+        self.active: ActiveSet | None = None
+
+    def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
+        return iteration == 0
+
+    def _scattered(self, slots: list[Tensor], parts: list[Tensor]) -> Tensor:
+        """One value for each coordinate, and two for the pinned intercept and the padding."""
+        flat = parts[0].new_zeros(self.table.size + 2)
+        for place, part in zip(slots, parts, strict=True):
+            flat[place] = part
+        return flat
+
+    def diagonal(self) -> Tensor:
+        parts = [hessian.diagonal(dim1=1, dim2=2) for hessian in self.hessians]
+        return self._scattered(self.slots, parts)[:-2]
+
+    def hvp(self, v: Tensor) -> Tensor:
+        return self._times(self.slots, self.hessians, pad(v, (0, 2)))[:-2]
+
+    def _times(self, slots: list[Tensor], matrices: list[Tensor], v: Tensor) -> Tensor:
+        pairs = zip(slots, matrices, strict=True)
+        return self._scattered(slots, [torch.bmm(v[i][:, None], a)[:, 0] for i, a in pairs])
+
+    def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
+        table, on = self.table, pad(active.mask, (0, 2))
+        on[-2] = table.intercepts > 0
+        zeros = torch.zeros_like(self.h)
+        strength, u = (zeros, zeros) if penalty_hessian is None else penalty_hessian.polar()
+        extra, scale = pad(strength, (0, 2)), pad(self.h, (0, 2), value=1.0)
+        self.active, self.packed, self.inverses = active, [], []
+        for slots, hessian in zip(self.slots, self.hessians, strict=True):
+            # Packing the active coordinates to the left keeps the factors small.
+            inside = on[slots]
+            order = inside.argsort(dim=1, descending=True, stable=True)
+            order = order[:, : max(1, int(inside.sum(1).max()))]
+            kept, slots = inside.gather(1, order), slots.gather(1, order)
+            block = hessian.take_along_dim(order[..., None], 1).take_along_dim(order[:, None], 2)
+            diagonal = block.mul_(kept[..., None] & kept[:, None]).diagonal(dim1=1, dim2=2)
+            diagonal.add_(extra[slots].where(kept, 1.0))
+            floor = self.relative_floor * diagonal.where(diagonal > 0, scale[slots])
+            identity = torch.eye(order.shape[1], dtype=block.dtype, device=block.device)
+            root = torch.linalg.solve_triangular(cholesky(block, floor), identity, upper=False)
+            self.packed.append(slots.masked_fill(~kept, table.size + 1))
+            self.inverses.append((root.mT @ root).mul_(kept[..., None]))
+        self.spikes: Tensor | None = None
+        if penalty_hessian is not None and u.any():
+            self._couple(strength * active.mask, u * active.mask)
+
+    def _couple(self, strength: Tensor, u: Tensor) -> None:
+        """Factor Woodbury's capacitance matrix, between the features."""
+        table = self.table
+        # A feature that holds several groups is taken for one, so that K stays semidefinite.
+        self.spikes = u / table.table(u).norm(dim=1).clamp_min(1)[table.feature] * strength.sqrt()
+        spikes, feature = pad(self.spikes, (0, 2)), pad(table.feature, (0, 2))
+        capacitance = torch.eye(table.count, dtype=u.dtype, device=u.device)
+        for slots, inverse in zip(self.packed, self.inverses, strict=True):
+            terms, place = inverse * spikes[slots, None] * spikes[slots][:, None], feature[slots]
+            place = place.masked_fill(slots >= table.size, table.count - 1)
+            if (place == place[:1]).all():
+                terms, place = terms.sum(0, keepdim=True), place[:1]
+            capacitance.index_put_((place[..., None], place[:, None]), -terms, accumulate=True)
+        self.capacitance = cholesky(capacitance, torch.full_like(capacitance[0], _FLOOR))
+        # Only the penalty resists a shift of a softmax's feature that all the outputs share.
+        common = table.table(strength)
+        shifts = common.all(1) & table.parametrization.is_softmax
+        self.shift = torch.where(shifts, 1 / common.sum(1), 0.0)
+
+    def _within(self, rhs: Tensor) -> Tensor:
+        count, rhs = self.table.intercepts, pad(rhs, (0, 2))
+        if not count:
+            return self._times(self.packed, self.inverses, rhs)[:-2]
+        # A softmax's intercepts are solved for all alike, and then shifted to pin the last.
+        intercepts = slice(-2 - count, -2)
+        rhs[-2] = -rhs[intercepts].sum()
+        solved = self._times(self.packed, self.inverses, rhs)
+        solved[intercepts] -= solved[-2]
+        return solved[:-2]
+
+    def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
+        assert self.active is not None
+        table, rhs = self.table, rhs * self.active.mask
+        solved = self._within(rhs)
+        if self.spikes is not None:
+            along = table.table(self.spikes * solved).sum(1, keepdim=True)
+            radial = torch.cholesky_solve(along, self.capacitance)[table.feature, 0]
+            shift = self.shift * table.table(rhs).sum(1)
+            solved = solved + self._within(self.spikes * radial) + shift[table.feature]
+        return solved * self.active.mask
+
+    def keeps(self, active: ActiveSet) -> bool:
+        return self.active is active

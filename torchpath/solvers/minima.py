@@ -1,0 +1,138 @@
+"""The minima of a problem: at some λ, at one, or with a given size. Start reading here."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from ..errors import Halt, PathError, Stop
+from ..inputs.state import unrecorded
+from ..linalg.factors import Indefinite
+from ..objectives.plan import Smoothness
+from .continuation import Budget, Points, bridged
+from .descent import minimise
+from .grid import Grid, Guide
+from .nodes import Node
+from .origin import above, origin
+from .problem import Problem
+from .proximal_newton import ProximalGrid
+from .shortlist import Shortlists
+from .systems import WarmStart
+from .working_set import working_set
+
+SOLVE_ACCURACY = 1e-10
+"""The violation, over λ, that is allowed in a solution at one λ."""
+_STEP, _DEPTH = 0.7, 1e-6
+"""The search for a size lowers λ by this factor, down to this share of the first knot. Further
+down, rounding would hide the optimality conditions."""
+_SLACK, _SPARE = 1.25, 96
+"""A warm start's working set is used if it has at most so many times its support, and spares."""
+
+
+def descend(
+    problem: Problem,
+    start: Node | None,
+    points: Points,
+    accuracy: float,
+    budget: Budget | None = None,
+    guide: Guide | None = None,
+) -> Iterator[Node]:
+    """The minimum at each wanted point, from `start` or from the origin."""
+    gradient = None if start is None or problem.shortlisted else problem.gradient(start)
+    if start is None or (gradient is not None and not gradient.sum().isfinite()):
+        start, gradient = origin(problem, lambda first: points[-1][0], budget)
+        higher = [lam for lam, wanted in points if wanted and lam >= start.lam]
+        yield from (replace(above(problem.terms, start, lam), knot=True) for lam in higher)
+        points = [point for point in points if point[0] < start.lam]
+    if not points:
+        return
+    if problem.terms.by_user:
+        yield from ProximalGrid(problem, start).solutions(points, accuracy, budget)
+    elif problem.shortlisted:
+        yield from Shortlists(problem).solutions(
+            start, bridged(start.lam, points), accuracy, budget
+        )
+    else:
+        assert gradient is not None
+        grid = Grid(problem, start, gradient, guide)
+        for node in grid.solutions(bridged(start.lam, points), accuracy, budget):
+            problem.warm_start = grid.warm_start() if len(points) == 1 else None
+            yield node
+
+
+def minimum(
+    problem: Problem, lam: float, start: Node | None, warm: WarmStart | None = None
+) -> Node:
+    """The minimum at one λ. `start` and `warm` may come from any like problem."""
+    node = None if start is None else problem.admissible(replace(start, lam=lam))
+    if node is not None and warm is not None and _suits(problem, node, warm):
+        # The old Hessian may mislead, and then the search below starts afresh.
+        with suppress(Halt, PathError, Indefinite):
+            node, optimal = next(unrecorded(_resumed(problem, node, warm), problem.closed_form))
+            if optimal:
+                return node
+    try:
+        nodes = descend(problem, node, [(lam, True)], SOLVE_ACCURACY)
+        return next(unrecorded(nodes, problem.closed_form))
+    except (Halt, PathError, Indefinite) as error:
+        if start is not None:  # It can lie so far out that the loss has no curvature left there.
+            return minimum(problem, lam, None)
+        reason = str(error) or Stop.NOT_CONVEX.value
+        raise PathError(f"there is no solution at λ = {lam:g}: {reason}") from None
+
+
+def _suits(problem: Problem, start: Node, warm: WarmStart) -> bool:
+    # A quadratic is known by its Hessian alone, so it cannot do with an old one.
+    smooth = problem.objective.smoothness is Smoothness.SMOOTH
+    if problem.terms.by_user or not (start.lam and problem.penalty.convex and smooth):
+        return False
+    tight = len(warm.index) <= _SLACK * len(start.index) + _SPARE and warm.hessian is not None
+    return (
+        tight and warm.x.device == start.values.device and bool(problem.allowed[warm.index].all())
+    )
+
+
+def _resumed(problem: Problem, start: Node, warm: WarmStart) -> Iterator[tuple[Node, bool]]:
+    """The minimum on the old working set, and whether it is that of the whole problem."""
+    lam, index, x = start.lam, warm.index, start.on(warm.index)
+    work = working_set(problem, index, lambda loss: loss.at(x), previous=replace(warm, x=x))
+    found = minimise(work, work.solver.anchor, lam, SOLVE_ACCURACY)
+    node, outside = work.solution(lam, found.x), problem.allowed.index_fill(0, index, False)
+    # The old Hessian's units say nothing of this problem's rounding, so none is allowed for.
+    allowed = work.tolerance.allowed(10 * SOLVE_ACCURACY * lam, 0)
+    optimal = bool((work.penalty.violation(found.x, found.gradient, lam) <= allowed).all())
+    if optimal and outside.any():
+        violation = problem.penalty.violation(node.dense(len(outside)), found.certified()[1], lam)
+        optimal = bool((violation[outside] <= 0).all())
+    problem.warm_start = work.solver.carry(index).portable()
+    yield node, optimal
+
+
+def with_size(
+    problem: Problem, size: int, start: Node | None, accuracy: float, end: float | None = None
+) -> tuple[Node, Stop]:
+    """The least penalised solution before `size` is exceeded, and why the search ended there.
+
+    It is looked for below `start`, which is a solution within that size, and not below `end`.
+    """
+    budget = Budget(size, problem.size)
+    found = start or origin(problem, lambda first: _DEPTH * first, budget)[0]
+    end = _DEPTH * found.lam if end is None else end
+    count = math.ceil(math.log(max(end / found.lam, _DEPTH), _STEP)) if found.lam > end else 0
+    points = [(found.lam * _STEP**i, False) for i in range(1, count)] + [(end, True)]
+    nodes = descend(problem, start, points, accuracy, budget)
+    try:
+        for node in unrecorded(nodes, problem.closed_form):
+            found = node
+    except Halt as halt:
+        return found, halt.stop
+    return found, Stop.LAMBDA_MIN
+
+
+def kkt(problem: Problem, node: Node) -> float:
+    """The largest violation over λ; at λ = 0, over the first knot."""
+    if node.kkt is not None:
+        return node.kkt
+    return problem.violation(node) / (node.lam or origin(problem)[0].lam or 1.0)

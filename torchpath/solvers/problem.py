@@ -1,0 +1,177 @@
+"""A loss with a penalty: what every solver and tracker is given."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, Stop
+from ..linalg.factors import PIVOT_FLOOR, Indefinite, InverseRoot
+from ..objectives.base import Expansion, Objective
+from ..objectives.plan import Smoothness
+from ..penalties.base import Terms
+from ..penalties.flat import FlatPenalty, SeparablePenalty
+from ..penalties.l1 import L1
+from .nodes import Node
+from .systems import WarmStart
+
+REFINED = 64
+"""The entries of an estimated gradient, nearest to their bounds, that are computed exactly."""
+_TIED = 1e-9
+"""Scores within this share of each other differ by rounding, as those of twin columns do."""
+_MAX_FREE = 4096
+"""Beyond this many free coordinates, the dense Hessian that finds dependent ones costs too much."""
+_LEAKED = 0.1
+"""A pivot that owes this share of itself to the floor is a dependent coordinate's."""
+
+
+@dataclass
+class Counts:
+    """The work done so far. `Statistics` says what each is."""
+
+    segments_by_ode: int = 0
+    segments_by_newton: int = 0
+    iterations: int = 0
+    passes: int = 0
+
+
+class Problem:
+    """min loss(x) + λ·penalty(x), in flat coordinates, with x zero where it is not `allowed`."""
+
+    def __init__(self, objective: Objective, penalty: FlatPenalty, terms: Terms) -> None:
+        self.objective, self.penalty, self.terms = objective, penalty, terms
+        self.parametrization = objective.parametrization
+        self.allowed = ~(terms.weights.isinf() | objective.excluded())
+        if terms.by_user:  # Its coefficients may be coupled, so none is left out.
+            self.allowed |= ~penalty.free
+        self.counts = Counts()
+        self.warm_start: WarmStart | None = None
+        """What the last solve at a single λ has left for the next."""
+        self.origin: tuple[Node, Tensor] | None = None
+        """The start of the path and its gradient, once they are known."""
+        self.scores: Tensor | None = None
+        """How near each coordinate came to its bound in the last costly pass."""
+        self.refit_on: Tensor | None = None
+        """The coordinates of an unpenalised refit, if this problem is one."""
+        free = (penalty.free & self.allowed).nonzero()[:, 0]
+        index = self._some(free)
+        start = objective.restrict(index).metric(objective.origin()[index])
+        self.magnitude = float(start.magnitude())
+        """The size of the terms that cancel in a gradient at the start, which sets its rounding."""
+        if not math.isfinite(self.magnitude + float(start.gradient.sum())):
+            raise InputError(
+                "the loss is not finite with every coefficient at zero, where the path starts; "
+                "check the offset, the link and the intercept"
+            )
+        # Intercepts and a graph's diagonal never depend on each other.
+        if 1 < len(free) <= _MAX_FREE and objective.has_value and (terms.term[free] >= 0).any():
+            self.allowed[free[_dependent(start)]] = False
+        self.count = int(self.allowed.sum())
+
+    @property
+    def separable(self) -> SeparablePenalty:
+        """The penalty, for the methods that work term by term."""
+        assert isinstance(self.penalty, SeparablePenalty)
+        return self.penalty
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether nothing in the problem needs autograd."""
+        return self.objective.closed_form and not self.terms.by_user
+
+    @property
+    def descends(self) -> bool:
+        """Whether a single λ can be solved by descent, without the path down to it."""
+        smooth = self.objective.smoothness is not Smoothness.PIECEWISE_LINEAR
+        return self.penalty.minimises and self.objective.has_value and smooth
+
+    def _some(self, index: Tensor) -> Tensor:
+        """`index`, or any one coordinate in place of none."""
+        return index if len(index) else index.new_zeros(1)
+
+    @property
+    def shortlisted(self) -> bool:
+        """Whether a pass over every coordinate is so costly that a grid is solved on shortlists."""
+        return self.objective.costly and not self.terms.by_user
+
+    def replaced(self, **changes: Any) -> Problem:
+        """This problem with other attributes. It adds to the same counts."""
+        twin = copy.copy(self)
+        vars(twin).update(changes, origin=None, warm_start=None)
+        twin.count = int(twin.allowed.sum())
+        return twin
+
+    def size(self, node: Node) -> int:
+        return len(self.terms.of(node.support()))
+
+    def gradient(self, node: Node) -> Tensor:
+        index = self._some(node.index)
+        point, gradient = self.objective.restrict(index).at(node.on(index)).certified()
+        self.counts.passes += 1
+        if self.shortlisted:
+            return self.refined(node, gradient)
+        # A restriction that holds its columns centres them outright, which is more accurate.
+        return gradient.index_copy(0, index, point.gradient)
+
+    def refined(self, node: Node, gradient: Tensor) -> Tensor:
+        """An estimated gradient, made exact on the node's support and wherever it may matter."""
+        entry = self.separable.entry_lambda(gradient) * self.allowed
+        near = strongest(entry.index_fill_(0, node.index, 0.0), REFINED)
+        index = self._some(near.index_fill_(0, node.index, True).nonzero()[:, 0])
+        exact = self.objective.restrict(index).at(node.on(index)).gradient
+        return gradient.index_copy(0, index, exact)
+
+    def value(self, node: Node) -> float:
+        """The mean loss, without any penalty or ridge."""
+        index = self._some(node.index)
+        return float(self.objective.restrict(index).at(node.on(index)).unpenalised())
+
+    def violation(self, node: Node) -> float:
+        """The largest violation of the optimality conditions."""
+        violation = self.penalty.violation(
+            node.dense(self.parametrization.size), self.gradient(node), node.lam
+        )
+        counted = ~(
+            self.terms.weights.isinf() | (self.objective.excluded() & (self.terms.term >= 0))
+        )
+        per_entry = violation / self.parametrization.multiplicity(violation.device).clamp_min(1)
+        return float((per_entry * counted).max())
+
+    def admissible(self, start: Node) -> Node:
+        """A warm start without what this problem forbids."""
+        keep, values = self.allowed[start.index], start.values
+        values = self.penalty.restrict(start.index).feasible(values)
+        return Node(start.lam, start.index[keep], values[keep], start.direction[keep])
+
+    def unpenalised(self, support: Tensor) -> Problem:
+        """The problem with no penalty, on the coordinates `support` and any intercept."""
+        kept = (self.terms.term < 0).index_fill(0, support, True)
+        weights = torch.zeros_like(self.terms.weights)
+        terms = replace(self.terms, weights=weights.masked_fill(~kept, math.inf))
+        problem = Problem(self.objective, L1(weights, weights == 0), terms)
+        problem.refit_on = support
+        return problem
+
+
+def strongest(scores: Tensor, count: int) -> Tensor:
+    """A mask of about `count` coordinates with the highest positive scores, and any that tie."""
+    least = scores.topk(min(count, len(scores)), sorted=False).values.min()
+    return (scores >= least * (1 - _TIED)) & (scores > 0)
+
+
+def _dependent(start: Expansion) -> Tensor:
+    """A mask of the coordinates that are combinations of earlier ones."""
+    hessian = start.hessian()
+    h = hessian.diagonal()
+    floor = PIVOT_FLOOR * torch.where(h > 0, h, 1.0)
+    try:
+        root = InverseRoot.of(hessian, torch.arange(len(h), device=h.device), floor)
+    except Indefinite:
+        raise InputError(f"at the start, {Stop.NOT_CONVEX.value}") from None
+    # The floor leaks into a dependent pivot by the squared length of the combination.
+    return (root.root.square() @ floor > _LEAKED) & (h > 0)

@@ -1,0 +1,35 @@
+"""The one rule for which coordinates to solve on. It changes the cost, and never an answer."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..objectives.plan import Smoothness
+from .nodes import Node
+from .problem import Problem, strongest
+
+SMALL, SMALL_BY_KNOTS, SMALL_QUADRATIC = 100, 256, 1024
+"""Up to so many coordinates screening costs more calls than it saves: on a grid, where every knot
+is checked, and for each output of a quadratic."""
+NEARLY_ALL = 0.8
+"""A working set with more than this share of the coordinates saves less than its checks cost."""
+
+
+def screens(problem: Problem, by_knots: bool) -> bool:
+    objective, small = problem.objective, SMALL_BY_KNOTS if by_knots else SMALL
+    if objective.smoothness is Smoothness.QUADRATIC:
+        small = SMALL_QUADRATIC * (1 if by_knots else objective.outputs)
+    return problem.count > small
+
+
+def screen(problem: Problem, node: Node, entry: Tensor, count: int, required: Tensor) -> Tensor:
+    """A mask of the node's terms, the `required` ones, and the `count` that are next to enter.
+
+    `entry` holds the λ at which each coordinate would.
+    """
+    penalty, waiting = problem.separable, (entry * problem.allowed).index_fill_(0, node.index, 0.0)
+    keep = strongest(waiting, count) | required | penalty.free | (penalty.weights == 0)
+    keep = (
+        penalty.group_norm(keep.index_fill_(0, node.index, True).double()) > 0
+    ) & problem.allowed
+    return keep if 0 < keep.sum() <= NEARLY_ALL * problem.count else problem.allowed

@@ -1,0 +1,152 @@
+"""A problem on some of its coordinates, built as the cost model plans it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from ..inputs import require_memory
+from ..linalg.active import ActiveSet
+from ..objectives.base import Expansion, Restriction
+from ..objectives.plan import CHEAP, Plan, Smoothness, System, plan
+from ..objectives.quadratic import Quadratic, SharedQuadratic
+from ..penalties.flat import ActiveSystem, SeparablePenalty
+from .block_cholesky import BlockCholesky
+from .nodes import Node
+from .problem import Problem
+from .quasi_newton import LBFGS
+from .systems import Cholesky, ConjugateGradients, NewtonSystem, WarmStart
+from .tolerance import Tolerance
+
+GRID_ADVICE = "pass lambdas=100 for a grid, or end the path sooner with max_active or lambda_min"
+Solver = TypeVar("Solver", bound=NewtonSystem, covariant=True)
+
+
+class Step(NamedTuple):
+    """A node in the coordinates of a working set."""
+
+    lam: float
+    x: Tensor
+    active: ActiveSet
+    direction: Tensor
+    knot: bool = True
+    restart: bool = False
+
+
+class WorkingSet(Generic[Solver]):
+    """The loss, the penalty and the Newton system of `problem` on the coordinates `index`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        index: Tensor,
+        plan: Plan,
+        loss: Restriction,
+        penalty: SeparablePenalty,
+        solver: Solver,
+    ) -> None:
+        self.problem, self.index, self.plan = problem, index, plan
+        self.loss, self.penalty, self.solver = loss, penalty, solver
+        self.rescale()
+
+    def rescale(self) -> None:
+        """Take the units of the coordinates from the Newton system."""
+        objective, solver = self.problem.objective, self.solver
+        flat = objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
+        solver.measure(self.loss.metric(solver.anchor.x).diagonal() if flat else solver.diagonal())
+        # Errors seldom add up in a pinned coordinate, and a certificate would show it.
+        free = min(objective.free_tolerance, 1 if self.loss.inexact else 1 / objective.summands)
+        self.tolerance = Tolerance(self.penalty, solver.h, self.problem.magnitude, free)
+
+    def system(self, node: Node) -> ActiveSystem:
+        """The active set just below a node."""
+        active = ActiveSet(node.on(self.index, torch.ones_like(node.values)) > 0)
+        return self.penalty.system(active, node.on(self.index, node.direction), self.solver.h)
+
+    def node(self, step: Step) -> Node:
+        index = step.active.index
+        values, direction = step.x.index_select(0, index), step.direction.index_select(0, index)
+        index = self.index.index_select(0, index)
+        return Node(step.lam, index, values, direction, step.knot, restart=step.restart)
+
+    def solution(self, lam: float, x: Tensor) -> Node:
+        return self.node(
+            Step(lam, x, ActiveSet(self.penalty.support(x)), self.penalty.direction(x))
+        )
+
+    def at(self, node: Node) -> Expansion:
+        return self.loss.at(node.on(self.index))
+
+
+Factored = WorkingSet[Cholesky]
+
+
+def factored(
+    problem: Problem, index: Tensor, x: Tensor, previous: WarmStart | None = None
+) -> Factored:
+    """A working set for a tracker, which needs a factor however costly."""
+    chosen = plan(problem.objective.shape(index), torch.float64, factor=True)
+    penalty = problem.separable.restrict(index)
+    return cast(
+        Factored, _build(problem, index, chosen, penalty, lambda loss: loss.at(x), previous)
+    )
+
+
+def working_set(
+    problem: Problem,
+    index: Tensor,
+    start: Callable[[Restriction], Expansion],
+    precision: torch.dtype = torch.float64,
+    previous: WarmStart | None = None,
+) -> WorkingSet[NewtonSystem]:
+    """A working set for a solver. `start` expands a loss at the point that it begins from."""
+    shape, penalty = problem.objective.shape(index), problem.separable.restrict(index)
+    if shape.smoothness is Smoothness.QUADRATIC and shape.outputs > 1:
+        shape = shape._replace(row_groups=penalty.row_groups(shape.outputs) is not None)
+    return _build(problem, index, plan(shape, precision), penalty, start, previous)
+
+
+def _build(
+    problem: Problem,
+    index: Tensor,
+    chosen: Plan,
+    penalty: SeparablePenalty,
+    start: Callable[[Restriction], Expansion],
+    previous: WarmStart | None,
+) -> WorkingSet[NewtonSystem]:
+    objective = problem.objective
+    lender = previous.anchor.loss if previous and previous.anchor else None
+    loss = objective.restrict(index, chosen, lender and lender.source)
+    origin = loss.at(penalty.weights.new_zeros(len(index))) if chosen.gram else None
+    if origin is not None and chosen.shared:
+        loss, origin, previous = SharedQuadratic(origin), None, None
+    solver: NewtonSystem
+    if chosen.system in (System.CG, System.BLOCK_CG):
+        anchor = start(loss)
+        blocks = BlockCholesky(anchor, 0.0) if chosen.system is System.BLOCK_CG else None
+        solver = ConjugateGradients(anchor, blocks)
+    else:
+        require_memory("the active Hessian", (len(index),) * 2, 32, index.device, GRID_ADVICE)
+        definite = objective.has_value and penalty.definite
+        smooth = objective.smoothness is Smoothness.SMOOTH
+        dear = chosen.cost >= CHEAP or chosen.sample is not None
+        # An estimate can be extended only by rows from the same sample, in the same precision.
+        alike = lender is None or lender.plan.estimate == chosen.estimate
+        stale = smooth and definite and dear and alike
+        inherits = previous is not None and previous.hessian is not None and (chosen.gram or stale)
+        options = chosen._replace(
+            lazy_rows=chosen.lazy_rows and objective.has_value and penalty.piecewise_linear
+        )
+        solver = factor = (
+            previous.carry_to(index, loss, origin, options, definite)
+            if previous is not None and inherits
+            else Cholesky(origin or start(loss), options, definite)
+        )
+        # A user's loss might not bear the NaN of a factor that has failed unnoticed.
+        factor.defers_checks = objective.closed_form and smooth
+        loss = loss if origin is None else Quadratic(origin, factor.hessian)
+        solver = LBFGS(solver, chosen.cost) if chosen.system is System.LBFGS else solver
+    return WorkingSet(problem, index, chosen, loss, penalty, solver)
