@@ -1,6 +1,6 @@
-"""What the pickles and imports of release b0e9a79 need. Nothing else in the package knows of it.
+"""What the pickles and imports of earlier releases need. Nothing else in the package knows of it.
 
-Those pickles name internal classes by the modules that held them then, and hold their attributes
+Those of b0e9a79 name internal classes by the modules that held them then, and hold their attributes
 as they were. Each such class is now an empty stand-in, or its successor with the old attributes,
 and the path, solution or loss that holds it builds today's objects from those attributes.
 """
@@ -131,6 +131,8 @@ def _linear_model(state: dict[str, Any]) -> dict[str, Any]:
         state.pop("_functions", None)
         if "kernel" not in state["_modules"]:
             state["kernel"] = None
+    if state.get("classes") and state["_buffers"]["y"].ndim == 2:  # It was one-hot.
+        state["_buffers"]["y"] = state["_buffers"]["y"].argmax(1)
     return state
 
 
@@ -247,7 +249,7 @@ def _linear_objective(
 
 def _fit(kind: str, old: dict[str, Any]) -> Fit:
     if kind == "_CrossEntropy":
-        return CrossEntropy(old["y"], old["weights"])
+        return CrossEntropy(old["y"].argmax(1), old["weights"][:, 0])
     if kind == "KinkFit":
         return KinkFit(old["y"], old["below"], old["above"])
     if kind == "PartialLikelihood":

@@ -73,9 +73,7 @@ def test_closed_forms_agree_with_autograd(name, device):
         **close,
     )
     assert_close(expansion.gradient, whole[index], **close)
-    assert_close(
-        objective.gradients(restriction, torch.stack([x + v, x]))[1][kept], whole[kept], **close
-    )
+    assert_close(restriction.gradients(torch.stack([x + v, x]))[1][kept], whole[kept], **close)
     assert_close(expansion.hessian(), hessian, **close)
     assert_close(expansion.hessian(index.new_tensor([2, 0])), hessian[[2, 0]], **close)
     assert_close(expansion.product(v), hessian @ v, **close)

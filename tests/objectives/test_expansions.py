@@ -19,6 +19,11 @@ PLANS = {
 }
 LINEAR = ["Logistic", "Multinomial", "Binomial", "Responses", "Cox", "KernelMultinomial"]
 KINDS = [(name, plan) for name in LINEAR for plan in PLANS]
+PLANS["streamed"] = Plan(storage=Storage.IN_PLACE, streamed=True)
+PLANS["streamed in float32"] = Plan(
+    torch.float32, Storage.IN_PLACE, streamed=True, keeps_tiles=True
+)
+KINDS += [(name, plan) for name in LINEAR[1:4] for plan in PLANS if "streamed" in plan]
 KINDS += [(name, "formed") for name in ("GaussianGraphical", "own", "gram", "shared gram")]
 
 
@@ -71,7 +76,7 @@ def test_the_contract(name, plan):
         if name != "Cox":  # Its diagonal is a bound.
             assert_close(point.diagonal(), hessian.diagonal(), **close)
         if objective.outputs > 1:
-            table, blocks = point.blocks()
+            table, blocks, _ = point.blocks()
             for (_, slots, _), batch in zip(table.batches, blocks, strict=True):
                 for places, block in zip(slots, batch, strict=True):
                     real = places < len(index)

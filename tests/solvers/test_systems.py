@@ -41,7 +41,8 @@ def test_the_contract(kind, penalty):
     # The outputs of this loss are uncoupled, so that its blocks are its whole Hessian.
     K, point, other, index = expansions("Binomial", penalty)
     system, rhs, H = KINDS[kind](other), point.x.cos(), point.hessian()
-    system.needs_refresh(0, 1.0, 1.0)
+    system.measure(system.diagonal())
+    system.update(other, point)
     system.refresh(point)
     system.measure(system.diagonal())
     assert_close(system.h, H.diagonal())

@@ -9,22 +9,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from ..errors import Halt, Stop
 from ..results.path import Path
 from ..results.record import Interpolation, Record, Statistics
 from ..results.solution import Solution, State
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
+from .progress import PATIENCE, Bar
 
 MANY_KNOTS = 10_000
-PATIENCE = 2.0
-"""Seconds before the progress bar shows."""
-
-
-class Bar(tqdm):
-    monitor_interval = 0  # No helper thread outlives the trace.
 
 
 @dataclass
@@ -59,9 +52,8 @@ class Recorder:
         if grid is not None and stop is Stop.MAX_ACTIVE and last not in grid:
             grid = (*grid, last)
         parts = problem.parametrization, problem.terms, problem.objective.sample
-        spent = self.earlier + Statistics(
-            **vars(problem.counts), seconds=time.monotonic() - self.began
-        )
+        counts = {name: value for name, value in vars(problem.counts).items() if name != "poll"}
+        spent = self.earlier + Statistics(**counts, seconds=time.monotonic() - self.began)
         record = Record(tuple(self.nodes), self.interpolation, stop, *parts, grid or None)
         return Path(
             replace(
@@ -71,6 +63,8 @@ class Recorder:
         )
 
     def run(self, nodes: Iterable[Node]) -> Stop:
+        poll = self.poll
+        self.problem.counts.poll = None if poll is None else lambda _: poll()
         try:
             for node in nodes:
                 self._add(node)
@@ -79,6 +73,7 @@ class Recorder:
         except Halt as halt:
             return halt.stop
         finally:
+            self.problem.counts.poll = None
             if self.bar is not None:
                 self.bar.close()
         return Stop.LAMBDA_MIN if self.nodes[-1].lam else Stop.COMPLETE

@@ -20,13 +20,14 @@ from ..linalg.factors import Indefinite
 from ..losses.base import Loss, objective_of, shards_of
 from ..penalties.base import Penalty
 from ..results.solution import Solution, State, state_of
-from ..solvers.minima import SOLVE_ACCURACY, minimum, with_size
+from ..solvers.minima import finest, minimum, with_size
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
 from ..solvers.systems import WarmStart
 from ..solvers.working_set import working_set
 from . import binding
+from .progress import iterations_shown
 from .tracing import trace
 
 
@@ -37,6 +38,7 @@ def solve(
     *,
     size: int | None = None,
     start: Solution | None = None,
+    progress: bool = True,
 ) -> Solution:
     """The minimum of loss(β) + lam·penalty(β), from the warm `start` if one is given.
 
@@ -49,15 +51,16 @@ def solve(
         loss: what to fit.
         penalty: by default `Lasso()`.
         lam: the strength of the penalty.
-        size: in place of `lam`, the number of nonzero features, groups or edges. A λ with that
-            many is searched for, or with the most under it where a tie skips that size.
+        size: in place of `lam`, the number of nonzero features, groups or edges. The result is
+            within 2% of the λ where one more enters. If that size is out of reach, it warns.
         start: the solution of a like problem, such as that of the last training step.
+        progress: whether a run of over two seconds shows a bar.
     """
     penalty = binding.checked(loss, penalty)
     if size is not None:
         if lam is not None:
             raise InputError("give lam or size, not both")
-        found = _with_size(loss, penalty, inputs.count("size", size, 0))
+        found = _with_size(loss, penalty, inputs.count("size", size, 0), start, progress)
         if not _differentiable(loss, penalty, None):
             return found
         lam, start = found.lam, found
@@ -78,7 +81,7 @@ def solve(
             )
         if not descends:
             return trace(loss, penalty, lambda_min=level, progress=False).at(level)
-        with torch.no_grad():
+        with torch.no_grad(), iterations_shown(problem, "solving", progress):
             node = minimum(problem, level, *_translated(problem, start))
         x = _implicit(problem, node, lam) if wanted else None
         return Solution(
@@ -94,23 +97,47 @@ def _differentiable(loss: Loss, penalty: Penalty, lam: Any) -> bool:
 
 
 @full_precision()
-def _with_size(loss: Loss, penalty: Penalty, size: int) -> Solution:
+def _with_size(
+    loss: Loss, penalty: Penalty, size: int, start: Solution | None, progress: bool
+) -> Solution:
     with shards_of(loss).together():
         problem = binding.bind(objective_of(loss), penalty)
-        if (most := len(problem.terms.of(problem.allowed.nonzero()[:, 0]))) < size:
-            noun = problem.terms.noun(problem.parametrization)
-            raise InputError(f"size is {size}, but this problem has only {most} {noun}")
+        noun, guess = require_size(problem, size), _translated(problem, start)[0]
         if not problem.descends:
-            return trace(loss, penalty, max_active=size, progress=False).with_size(size)
-        if problem.terms.by_user and origin(problem)[0].lam == math.inf:
-            raise InputError("no λ makes every coefficient zero under this penalty; give lam")
-        node, stop = with_size(problem, size, None, SOLVE_ACCURACY)
-        found = problem.size(node)
-        if found > size:
-            raise InputError(f"size is {size}, but {found} terms are unpenalised and always active")
-        if found < size and stop is Stop.LAMBDA_MIN:
-            warnings.warn(f"only {found} terms are active even at λ = {node.lam:.3g}", stacklevel=4)
-        return Solution(State(node, problem.parametrization, problem.terms, problem))
+            path = trace(loss, penalty, max_active=size, progress=False)
+            found, stop = path.with_size(min(size, int(path.sizes.max()))), path.stop
+        else:
+            if problem.terms.by_user and origin(problem)[0].lam == math.inf:
+                raise InputError("no λ makes every coefficient zero under this penalty; give lam")
+            guess = problem.admissible(guess) if guess and guess.lam else None
+            with iterations_shown(problem, "solving", progress):
+                node, stop = with_size(problem, size, guess, finest(problem))
+            found = Solution(State(node, problem.parametrization, problem.terms, problem))
+    if (count := problem.size(state_of(found).node)) > size:
+        raise InputError(f"size is {size}, but {count} {noun} are unpenalised and always active")
+    warn_if_short(count, size, noun, found.lam, stop)
+    return found
+
+
+def require_size(problem: Problem, size: int) -> str:
+    """What a size counts, if the problem has so many."""
+    noun, terms = problem.terms.noun(problem.parametrization), problem.terms.term[problem.allowed]
+    if (most := int((terms.unique() >= 0).sum())) < size:
+        raise InputError(f"size is {size}, but this problem has only {most} {noun}")
+    return noun
+
+
+def warn_if_short(count: int, size: int, noun: str, lam: float, stop: Stop) -> None:
+    reasons = {
+        Stop.MAX_ACTIVE: "several enter together just below",
+        Stop.LAMBDA_MIN: "the rest stay at zero",
+    }
+    if count < size:
+        warnings.warn(
+            f"only {count} of the {size} {noun} asked for are active at λ = {lam:.3g}: "
+            f"{reasons.get(stop, stop.value)}",
+            stacklevel=4,
+        )
 
 
 def _translated(problem: Problem, start: Solution | None) -> tuple[Node | None, WarmStart | None]:

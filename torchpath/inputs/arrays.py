@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+import warnings
+import weakref
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,9 @@ from .memory import require_memory
 Data = Any
 """A tensor, array, data frame or nested sequence."""
 _FLOATS = (np.float16, np.float32, np.float64)
+_COPIES: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
+_WORTH_SHARING = 2**14
+"""A smaller X takes less memory than the rest of a solution."""
 
 
 def common_device(**arguments: Data) -> torch.device:
@@ -31,7 +36,7 @@ def common_device(**arguments: Data) -> torch.device:
 
 
 def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
-    """`value` as a dense real tensor of any dtype. It may share the caller's memory."""
+    """`value` as a dense real tensor of any dtype. It may share memory that is read-only."""
     if isinstance(value, Tensor):
         if value.is_complex():
             raise InputError(f"{name} is complex; pass real numbers")
@@ -50,10 +55,12 @@ def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
         raise InputError(f"{name} has dtype {array.dtype}; pass real numbers")
     if array.dtype.kind not in "biuf":
         array = _parse_objects(name, array, column_names(value))
-    shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
-    if not shareable or array.dtype not in _FLOATS:
+    shareable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (shareable and array.flags.aligned and array.dtype in _FLOATS):
         array = np.array(array, dtype=array.dtype if array.dtype in _FLOATS else np.float64)
-    return torch.from_numpy(array).to(device)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array).to(device)
 
 
 def require_unmasked(name: str, value: Data) -> None:
@@ -92,7 +99,9 @@ def require(
 
 def require_finite(name: str, values: Tensor, names: list[str] | None = None) -> None:
     # A sum is finite only if every term is, and it needs no mask the size of the data.
-    if not values.detach().sum().isfinite():
+    flat = values.detach()
+    ends = flat.amax() - flat.amin().double() if flat.itemsize < 4 and flat.numel() else flat.sum()
+    if not ends.isfinite():
         rule = "values must be finite; fill them in or drop the row"
         require(name, values, values.isfinite(), rule, names)
 
@@ -140,8 +149,8 @@ def sample_weights(value: Data, rows: int, device: torch.device) -> Tensor:
     return weights
 
 
-def features(name: str, X: Data, device: torch.device) -> Tensor:
-    """A finite copy of X in its own floating type, as (features, rows). Sparse stays sparse."""
+def features(name: str, X: Data, device: torch.device, copy: bool = True) -> Tensor:
+    """X, or a `copy`, as a finite (features, rows) in its own floating type. Sparse stays so."""
     source = X if sparse.is_sparse(X) else to_tensor(name, X, device)
     if source.ndim != 2:
         raise InputError(
@@ -151,16 +160,33 @@ def features(name: str, X: Data, device: torch.device) -> Tensor:
     if source.shape[1] == 0:
         raise InputError(f"{name} has no columns")
     if not sparse.is_sparse(X):
+        if source.is_floating_point() and source.itemsize == 1:
+            source = source.float()  # Eight-bit floats have no arithmetic.
+        if not copy and source.is_floating_point():
+            require_finite(name, source, column_names(X))
+            return source.T
         size = source.element_size() if source.is_floating_point() else 8
         require_memory(f"a copy of {name}", tuple(source.shape), 2 * size, device, "use fewer rows")
         columns = _transposed(source)
         require_finite(name, columns.T, column_names(X))
-        return columns
+        return _shared(columns)
     columns = sparse.transposed_copy(X, device)
     bad = ~columns.values().isfinite()
     if bad.any():
         column, row = columns.indices()[:, bad][:, 0].tolist()
         raise InputError(f"{name} is not finite{_place((row, column))}; fill it in or drop the row")
+    return columns
+
+
+def _shared(columns: Tensor) -> Tensor:
+    """An earlier copy with the same entries, if one is alive, so that many losses hold X once."""
+    if columns.requires_grad or columns.is_inference() or columns.numel() < _WORTH_SHARING:
+        return columns
+    key = columns.shape, columns.dtype, columns.device, *columns[:4, :4].flatten().tolist()
+    earlier = _COPIES.get(key)
+    if earlier is not None and not earlier.requires_grad and torch.equal(earlier, columns):
+        return earlier
+    _COPIES[key] = columns
     return columns
 
 

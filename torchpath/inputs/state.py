@@ -15,14 +15,18 @@ _TABLES = ("_parameters", "_buffers", "_modules")
 
 
 @contextmanager
-def full_precision(grad: bool = False) -> Iterator[None]:
-    """Turn off autocast and inference mode, and record gradients only if `grad`."""
+def without_autocast() -> Iterator[None]:
     with ExitStack() as stack:
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.set_grad_enabled(grad))
+        yield
+
+
+@contextmanager
+def full_precision(grad: bool = False) -> Iterator[None]:
+    """Turn off autocast and inference mode, and record gradients only if `grad`."""
+    with without_autocast(), torch.inference_mode(False), torch.set_grad_enabled(grad):
         yield
 
 

@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 from ..errors import InputError
-from ..fitting.recorder import PATIENCE, Bar
+from ..fitting.progress import PATIENCE, Bar
 from ..linalg.shards import Shards
 from ..networks.batches import Batch, Signature, Unpack, leaves, moved
 from ..networks.collector import Collector, Request, collect, warn_if_sorted

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from .dense import TILE, Dense
 from .designs import CHUNK, Design, Part, Weigh
@@ -17,6 +18,10 @@ class Cache:
 
     def __init__(self) -> None:
         self.buffer = torch.empty(0, 0, dtype=torch.bool, device="cpu")
+        self.tiles: list[Tensor] = []
+        """In place of the buffer: every column, in tiles of rows."""
+        self.sample: tuple[Tensor, Tensor, Tensor | None] | None = None
+        """The rows last drawn for each output, their weights, and the intercepts' Hessian."""
 
     def select(self, design: Design, index: Tensor, dtype: torch.dtype = torch.float64) -> Cached:
         """X[:, index] in `dtype`. It is valid until the next call."""
@@ -73,8 +78,8 @@ class Cached(Design):
     def columns(self, index: Tensor) -> Tensor:
         return self.features.index_select(0, self.slots[index]).double()
 
-    def tile(self, rows: Part) -> Tensor:
-        return take_columns(self.features, rows).index_select(0, self.slots)
+    def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
+        return take_columns(self.features, rows).index_select(0, self.slots).to(dtype or self.dtype)
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         return self.features[self.slots[column], row]
@@ -103,17 +108,18 @@ class Entries:
     def __init__(self, column: Tensor, output: Tensor, shape: tuple[int, int]) -> None:
         self.order = (output * shape[1] + column).argsort()
         self.back, self.column = self.order.argsort(), column[self.order]
+        self.output, self.shape = output[self.order], shape
         zeros = torch.zeros_like(column, dtype=torch.float64)
-        pattern = csr(output[self.order], self.column, zeros, shape)
+        pattern = csr(self.output, self.column, zeros, shape)
         self.patterns = {dtype: pattern.to(dtype) for dtype in (torch.float32, torch.float64)}
-        self.starts = pattern.crow_indices()[:-1].long()
 
-    def matvec(self, features: Tensor, values: Tensor) -> Tensor:
-        """table @ Xᵀ."""
-        weights = values.index_select(0, self.order).to(features.dtype)
-        return embedding_bag(
-            self.column, features, self.starts, mode="sum", per_sample_weights=weights
-        )
+    def multiplier(self, values: Tensor) -> Callable[[Tensor], Tensor]:
+        """Xᵀ ↦ table @ Xᵀ, which skips the entries that are zero."""
+        values = values.index_select(0, self.order)
+        on = values.nonzero()[:, 0]
+        table = csr(self.output[on], self.column[on], values[on], self.shape)
+        # With a reduction named, torch takes its own kernel, which beats MKL's and embedding_bag.
+        return lambda features: torch.sparse.mm(table, features, "sum")
 
     def rmatvec(self, features: Tensor, residual: Tensor) -> Tensor:
         """The entries of residual @ X, for a residual of shape (outputs, rows)."""

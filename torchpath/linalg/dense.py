@@ -66,9 +66,10 @@ class Dense(Design):
     def columns(self, index: Tensor) -> Tensor:
         return _select(self.features, self._source(index)).double()
 
-    def tile(self, rows: Part) -> Tensor:
+    def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
         features = take_columns(self.features, rows)
-        return features if self.index is None else _select(features, self.index)
+        features = features if self.index is None else _select(features, self.index)
+        return features if dtype is None else features.to(dtype)
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         return self.features[self._source(column), row]

@@ -44,9 +44,11 @@ class Design(ABC):
     def columns(self, index: Tensor) -> Tensor:
         """A fresh float64 X[:, index]ᵀ."""
 
-    def tile(self, rows: Part) -> Tensor:
-        """X[rows]ᵀ, in the precision that it is stored in. It may be a view: do not write to it."""
-        return take_columns(self.columns(torch.arange(self.count, device=self.device)), rows)
+    def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
+        """X[rows]ᵀ, by default in the type that it is stored in. It may be a view of X."""
+        return take_columns(self.columns(torch.arange(self.count, device=self.device)), rows).to(
+            dtype or torch.float64
+        )
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
         for start in range(0, max(1, self.rows), height):
@@ -61,7 +63,7 @@ class Design(ABC):
         """X[:, index], for an increasing index."""
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
-        """X[row, column], for indices that broadcast."""
+        """X[row, column], for indices that broadcast, in about the precision of X."""
         return self.tile(slice(None))[column, row]
 
     def standardize(self, index: Tensor, center: Tensor, factor: Tensor, ones: bool) -> Design:
@@ -138,8 +140,8 @@ class RowSubset(Design):
     def columns(self, index: Tensor) -> Tensor:
         return take_columns(self.source.columns(index), self.index)
 
-    def tile(self, rows: Part) -> Tensor:
-        return self.source.tile(self.index[rows])
+    def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
+        return self.source.tile(self.index[rows], dtype)
 
     def select(self, index: Tensor) -> Design:
         return RowSubset(self.source.select(index), self.index)
@@ -180,8 +182,8 @@ class Standardized(Design):
         features = self.raw.columns(index).sub_(self.center[index, None]).mul_(factor)
         return features.add_(constant[:, None]) if self.ones else features
 
-    def tile(self, rows: Part, dtype: torch.dtype = torch.float64) -> Tensor:
-        raw = self.raw.tile(rows)
+    def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
+        raw, dtype = self.raw.tile(rows), dtype or torch.float64
         features = raw.new_empty(self.count, raw.shape[1], dtype=dtype)
         center, factor = self.center.to(dtype)[:, None], self.factor.to(dtype)[:, None]
         features[: len(raw)].copy_(raw).sub_(center).mul_(factor)
@@ -190,9 +192,11 @@ class Standardized(Design):
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         if not self.raw.count:
-            return self.center.new_ones(torch.broadcast_shapes(row.shape, column.shape))
+            return torch.ones_like(row + column, dtype=torch.float64)
         inner = column.clamp_max(self.raw.count - 1)
-        values = (self.raw.entries(row, inner) - self.center[inner]).mul_(self.factor[inner])
+        values = self.raw.entries(row, inner)
+        values = values.to(torch.promote_types(values.dtype, torch.float32))
+        values.sub_(self.center[inner].to(values.dtype)).mul_(self.factor[inner].to(values.dtype))
         return values.masked_fill_(column == self.raw.count, 1.0)
 
     def take(self, rows: Tensor) -> Standardized:

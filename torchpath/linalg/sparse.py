@@ -103,11 +103,12 @@ class Sparse(Design):
         shifted = self.shift[index, None].repeat(1, self.rows)
         return shifted.index_put_((position, row), values, accumulate=True)
 
-    def tile(self, rows: Part) -> Tensor:
+    def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
         index = torch.arange(self.rows, device=self.device)[rows]
         position, column, values = take_rows(self.matrix, index)
         shifted = self.shift[:, None].repeat(1, len(index))
-        return shifted.index_put_((column, position), values, accumulate=True)
+        shifted.index_put_((column, position), values, accumulate=True)
+        return shifted.to(dtype or torch.float64)
 
     def take(self, rows: Tensor) -> Sparse:
         whole = coo(torch.stack([self.column, self.row]), self.values, (self.count, self.rows))

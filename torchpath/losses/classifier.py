@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import inputs
 from ..errors import InputError
 from ..inputs import Data, labels
 from ..objectives.base import Sample
@@ -16,7 +15,7 @@ from .linear_model import LinearModel
 
 
 class Classifier(LinearModel):
-    """Labels of any kind. Two classes are held as ∓1 in sorted order, more as one-hot rows."""
+    """Labels of any kind. Two classes are held as ∓1 in sorted order, more as numbers."""
 
     classes: list[Any]
     _link: str | None
@@ -40,24 +39,23 @@ class Classifier(LinearModel):
             )
         labels.require_classes("y", self.classes, sum(self._shards.gather(len(values))))
         self.outputs = self._outputs(len(self.classes))
-        advice = "use fewer rows or classes"
-        inputs.require_memory(
-            "the linear predictor", (len(values), self.outputs), 80, self.weights.device, advice
-        )
         codes = labels.encode(values, self.classes, self.weights.device)
-        if self.outputs == 1:
-            return 2 * codes.double() - 1
-        return (codes[:, None] == torch.arange(self.outputs, device=codes.device)).double()
+        return 2 * codes.double() - 1 if self.outputs == 1 else codes
 
     def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
         if self.outputs > 1:
-            return self._mean(y.double(), weights).log()
+            # These sums add in a fixed order on any device, which index_add does not.
+            label, order = y.sort(stable=True)
+            ends = torch.searchsorted(label, torch.arange(self.outputs + 1, device=y.device))
+            parts = weights[order].split(ends.diff().tolist())
+            totals = self._shards.sum(torch.stack([part.sum() for part in parts]))
+            return (totals / totals.sum()).log()
         if self._link is None:
             return weights.new_zeros(())
         return super()._baseline((y.double() + 1) / 2, weights)
 
     def _strata(self) -> Tensor:
-        return (self.y > 0).long() if self.outputs == 1 else self.y.argmax(1)
+        return (self.y > 0).long() if self.outputs == 1 else self.y
 
     def _sample(self, total: float) -> Sample:
         separable = self._link is not None and not self.ridge.any()

@@ -31,4 +31,4 @@ class KernelLogistic(Logistic):
     def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
         if self.outputs == 1:
             return super()._fit(y, weights, rows)
-        return CrossEntropy(y, weights[:, None])
+        return CrossEntropy(y, weights)

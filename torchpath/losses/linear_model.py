@@ -14,6 +14,7 @@ from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
+from ..inputs.state import without_autocast
 from ..linalg.designs import Design
 from ..linalg.shards import Shards
 from ..linalg.sparse import design_of
@@ -26,6 +27,8 @@ from .base import Loss, replaced
 from .links import LINKS
 from .unscaled import Unscaled
 
+_BYTES_PER_COEFFICIENT = 120
+"""A solve holds about fifteen float64 vectors with an entry for each: weights, gradients, masks."""
 Rows = Tensor | slice
 Kernel = Callable[[Tensor, Tensor], Any] | str
 
@@ -47,6 +50,8 @@ class LinearModel(Loss):
             "precomputed", X is K, and new rows are their kernel values against the training rows.
         centres: the rows that may be support vectors: their numbers, or a count to draw with a
             fixed seed. By default all of them.
+        copy: if false, a tensor, array or memory map of floats is read where it lies, and must
+            not change while the loss or its results are in use.
         process_group: X and y are this rank's rows. A kernel gathers them.
     """
 
@@ -72,6 +77,7 @@ class LinearModel(Loss):
     """Whether the columns are centred even without an intercept."""
     _smooth = True
 
+    @without_autocast()
     def __init__(
         self,
         X: Data,
@@ -84,6 +90,7 @@ class LinearModel(Loss):
         ridge: Data = 0.0,
         kernel: Kernel | None = None,
         centres: Data = None,
+        copy: bool = True,
         process_group: Any = None,
     ) -> None:
         super().__init__(1)
@@ -106,7 +113,7 @@ class LinearModel(Loss):
         self._shards = self._shards if kernel is None else Shards()
         with self._shards.together():
             device = inputs.common_device(X=X, y=y, weights=weights, offset=offset)
-            self.register_buffer("features", inputs.features("X", X, device))
+            self.register_buffer("features", inputs.features("X", X, device, bool(copy)))
             self.size, rows = self.features.shape
             self.register_buffer("weights", inputs.sample_weights(weights, rows, device))
             self._shards.require_same(number_of_columns=self.size)
@@ -116,6 +123,17 @@ class LinearModel(Loss):
             self.register_buffer("offset", self._offset(offset))
             self.register_buffer("ridge", self._ridge(ridge, kernel is not None))
             self._hold_kernel(kernel, centres)
+            shape, advice = (self.size, self.outputs), "use fewer features, outputs or centres"
+            inputs.require_memory("the coefficients", shape, _BYTES_PER_COEFFICIENT, device, advice)
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # Loading writes in place, and the data may be shared with results or with the caller.
+        self._buffers.update({k: v.clone() for k, v in self._buffers.items() if v is not None})
+        if self.classes and (y := state_dict.get(prefix + "y")) is not None and y.ndim == 2:
+            state_dict[prefix + "y"] = y.argmax(1)  # Classes were once held one-hot.
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _hold_kernel(self, kernel: Kernel | None, centres: Data) -> None:
         self.precomputed = isinstance(kernel, str)

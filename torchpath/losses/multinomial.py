@@ -23,4 +23,4 @@ class Multinomial(Classifier):
         return classes
 
     def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
-        return CrossEntropy(y, weights[:, None])
+        return CrossEntropy(y, weights)

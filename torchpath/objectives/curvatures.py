@@ -54,6 +54,10 @@ class Curvature(ABC):
         """The entries of D between output a and every output: (rows, outputs)."""
         raise NotImplementedError
 
+    def total(self) -> Tensor:
+        """The sum of D over the rows: (outputs, outputs)."""
+        raise NotImplementedError
+
     def gram(self, left: ByOutput, right: ByOutput) -> Tensor:
         """The Hessian between two sets of coordinates."""
         gram = left.features.new_zeros(len(left.output), len(right.output))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -33,6 +34,10 @@ class Fit(ABC):
         """A curvature that shows the units of η, even where the loss is flat."""
         return self.curvature(eta)
 
+    def take(self, rows: Tensor | slice, dtype: torch.dtype) -> Fit:
+        """The terms of some rows, for an η in `dtype`."""
+        raise NotImplementedError
+
 
 class RowFit(Fit):
     """Σᵢ weightᵢ·row_value(ηᵢ, yᵢ), given its first and second derivative in η."""
@@ -52,6 +57,12 @@ class RowFit(Fit):
             y,
             weights,
         )
+
+    def take(self, rows: Tensor | slice, dtype: torch.dtype) -> Fit:
+        part, y = copy.copy(self), self.y[rows]
+        part.y = y.to(dtype) if y.is_floating_point() else y
+        part.weights = self.weights[rows].to(dtype)
+        return part
 
     def _weigh(self, values: Tensor) -> Tensor:
         if values.ndim == 1:

@@ -16,6 +16,7 @@ from .fits import Fit, SplineFit
 from .parametrization import LinearParametrization, Parametrization
 from .plan import LARGE, Plan, Shape, plan
 from .restrictions import LinearRestriction, TableRestriction
+from .streamed import StreamedRestriction
 
 _HUGE_MEAN = 1e3
 """A mean of this many times a column's range costs an uncentred product three of its digits."""
@@ -91,7 +92,7 @@ class LinearObjective(Objective):
 
     def spare(self, active: int) -> int:
         # Drawing a new working set costs about as much as carrying this many more entries.
-        return max(4, min(48, LARGE // self.rows)) * min(2, self.outputs)
+        return max(4, min(48, LARGE // self.rows)) * min(2, self.outputs) + self.outputs // 2
 
     @cached_property
     def _in_place(self) -> bool:
@@ -105,10 +106,16 @@ class LinearObjective(Objective):
         outputs, design, sharded = self.outputs, self.design, bool(self.shards)
         features = index if outputs == 1 else (index // outputs).unique_consecutive()
         stored = design.stored(features) if design.is_sparse and not sharded else None
-        in_place = self.rows * len(features) >= LARGE and self._in_place
+        in_place = self.rows * max(len(features), outputs) >= LARGE and self._in_place
         sizes = self.rows, len(features), outputs, stored
         return Shape(
-            len(index), self.parametrization.size, self.smoothness, *sizes, in_place, sharded
+            len(index),
+            self.parametrization.size,
+            self.smoothness,
+            *sizes,
+            in_place,
+            sharded,
+            self.closed_form,
         )
 
     def restrict(
@@ -116,8 +123,9 @@ class LinearObjective(Objective):
     ) -> LinearRestriction:
         if torch.is_grad_enabled():
             chosen = Plan()  # Autograd cannot follow a buffer that is written in place.
-        kind = LinearRestriction if self.outputs == 1 else TableRestriction
-        return kind(self, index, chosen or plan(self.shape(index)), previous)
+        chosen = chosen or plan(self.shape(index))
+        table = StreamedRestriction if chosen.streamed else TableRestriction
+        return (LinearRestriction if self.outputs == 1 else table)(self, index, chosen, previous)
 
     @property
     def costly(self) -> bool:

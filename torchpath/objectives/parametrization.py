@@ -123,7 +123,7 @@ class Parametrization:
 
     def _new_columns(self, X: inputs.Data, count: int, device: torch.device) -> Tensor:
         """New rows, checked against the training columns and transposed."""
-        columns = inputs.features("X", X, device)
+        columns = inputs.features("X", X, device, copy=False)
         if len(columns) != count:
             raise InputError(f"X has {len(columns)} columns, but the model was fitted on {count}")
         given = inputs.column_names(X)

@@ -24,6 +24,12 @@ _FEW = 48
 """Up to this many coordinates the whole Hessian takes one call, and anything cleverer several."""
 BLOCK_ENTRIES = 2**25
 """The most entries in the outputs' blocks. With their factors and inverses they take under 1 GB."""
+MANY_OUTPUTS = 32
+"""From this many outputs on, the Hessian is close to its blocks within each."""
+KEPT_TILES = 2**27
+"""The most entries of X (512 MB) that are kept as float32 tiles, to spare each pass making them."""
+_TILE, _DEVICE_TILE, _LEAST_HEIGHT = 2**19, 2**24, 256
+"""Entries of a tile or of its linear predictor: what a CPU's cache holds, or fills a GPU."""
 _LEAST_SAMPLE, _ROWS_PER_FEATURE = 4000, 10
 """Rows that give the Hessian of a few hundred features to within about a half."""
 _SAMPLE_BUDGET = 2
@@ -78,6 +84,7 @@ class Shape(NamedTuple):
     in_place: bool = False
     """Whether products with X where it lies are cheap, and lose few digits to its means."""
     sharded: bool = False
+    closed_form: bool = True
     components: tuple[int, ...] = ()
     """The sizes of a graph's connected components."""
     row_groups: bool = False
@@ -104,6 +111,8 @@ class System(Enum):
     CG = auto()
     BLOCK_CG = auto()
     """Preconditioned by the Cholesky factors of each output's own block."""
+    BLOCK_LBFGS = auto()
+    """Around the same factors."""
 
 
 class Plan(NamedTuple):
@@ -121,6 +130,9 @@ class Plan(NamedTuple):
     """Whether that is one matrix between the features, which all the outputs share."""
     lazy_rows: bool = False
     """Whether it pays to form only the rows of the Hessian that are asked for."""
+    streamed: bool = False
+    """Whether the linear predictor is too large to hold, and is formed tile by tile."""
+    keeps_tiles: bool = False
 
     @property
     def estimate(self) -> torch.dtype | None:
@@ -131,7 +143,7 @@ class Plan(NamedTuple):
     def approximate(self) -> bool:
         """Whether a failure may be the plan's fault, and not the problem's."""
         rough = self.precision == torch.float32 and not self.gram
-        return rough or self.system is System.LBFGS
+        return rough or self.system in (System.LBFGS, System.BLOCK_LBFGS)
 
     @property
     def floor(self) -> float:
@@ -146,6 +158,9 @@ def plan(shape: Shape, precision: torch.dtype = torch.float32, factor: bool = Fa
     at a time needs a `factor`, however costly.
     """
     quadratic, rough = shape.smoothness is Smoothness.QUADRATIC, precision == torch.float32
+    many = shape.outputs >= MANY_OUTPUTS and shape.rows * shape.outputs >= LARGE
+    if many and shape.stored is None and not (factor or quadratic):
+        return _streamed(shape, rough)
     dense = shape.rows * shape.features >= LARGE and shape.stored is None
     # A quadratic on most coordinates reads its rows once, and has no need to hold them.
     in_place = dense and shape.in_place and (2 * shape.size >= shape.total if quadratic else rough)
@@ -168,6 +183,23 @@ def plan(shape: Shape, precision: torch.dtype = torch.float32, factor: bool = Fa
     gram = shared or (quadratic and system is System.CHOLESKY)
     lazy = factor and shape.smoothness is Smoothness.SMOOTH and shape.size > _FEW
     return Plan(precision, storage, system, sample, cost, gram, shared, lazy)
+
+
+def _streamed(shape: Shape, rough: bool) -> Plan:
+    # A user's own criterion may hold float64 tensors.
+    single = rough and shape.in_place and shape.closed_form
+    storage = Storage.IN_PLACE if shape.in_place else Storage.CACHED
+    system = System.BLOCK_LBFGS if rough else System.BLOCK_CG
+    if shape.size**2 > BLOCK_ENTRIES * shape.outputs:
+        system = System.CG
+    keeps = single and shape.rows * (shape.total // shape.outputs) <= KEPT_TILES
+    precision = torch.float32 if single else torch.float64
+    return Plan(precision, storage, system, streamed=True, keeps_tiles=keeps)
+
+
+def tile_height(features: int, outputs: int, device: torch.device) -> int:
+    entries = _TILE if device.type == "cpu" else _DEVICE_TILE
+    return max(_LEAST_HEIGHT, entries // max(features, outputs))
 
 
 def _gradient(shape: Shape, precision: torch.dtype) -> float:

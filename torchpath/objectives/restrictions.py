@@ -107,6 +107,22 @@ class LinearRestriction(Restriction):
         total = self.sum(local)
         return total if self.ridge is None else total + self.ridge_gradient(x)
 
+    def ridge_value(self, x: Tensor) -> Tensor | float:
+        return 0.0 if self.ridge is None else x @ self.ridge_gradient(x) / 2
+
+    def ridge_hessian(self, local: Tensor, rows: Tensor | None) -> Tensor:
+        """This rank's part of some rows of a Hessian, summed over the ranks, plus 2R."""
+        if self.ridge is None:
+            return self.sum(local)
+        return self.sum(local).add_(self.ridge_matrix()[slice(None) if rows is None else rows])
+
+    def ridge_diagonal(self) -> Tensor:
+        """That of 2R, in the shape of the table."""
+        ones = self.table(torch.ones_like(self.index, dtype=torch.float64))
+        if self.ridge is None:
+            return ones * 0
+        return scale_rows(ones, self.ridge if self.ridge.ndim == 1 else self.ridge.diagonal())
+
     def feature_ridge(self) -> Tensor:
         """2R, between the features."""
         assert self.ridge is not None
@@ -207,7 +223,9 @@ class TableRestriction(LinearRestriction):
 
     def matvec(self, design: Design, x: Tensor) -> Tensor:
         if self.cached is not None and design is self.cached and self.few:
-            return self._entries.matvec(self.cached.features, x).T.double()
+            return self._entries.multiplier(x.to(self.cached.dtype))(
+                self.cached.features
+            ).T.double()
         return super().matvec(design, x)
 
     def rmatvec(self, design: Design, residual: Tensor) -> Tensor:
@@ -284,20 +302,14 @@ class LinearExpansion(Expansion):
         return self.loss.sum(self.loss.fit.value(self.eta))
 
     def value(self) -> Tensor:
-        if self.loss.ridge is None:
-            return self.unpenalised()
-        return self.unpenalised() + self.x @ self.loss.ridge_gradient(self.x) / 2
+        return self.unpenalised() + self.loss.ridge_value(self.x)
 
     def magnitude(self) -> Tensor:
         spread = self.loss.sum((self.curvature.diagonal().abs() * self.eta.square()).sum())
         return super().magnitude() + spread.sqrt()
 
     def _hessian(self, design: Design, curvature: Curvature, rows: Tensor | None) -> Tensor:
-        gram = self.loss.sum(self.loss.gram(design, curvature, rows))
-        if self.loss.ridge is None:
-            return gram
-        ridge = self.loss.ridge_matrix()
-        return gram.add_(ridge if rows is None else ridge[rows])
+        return self.loss.ridge_hessian(self.loss.gram(design, curvature, rows), rows)
 
     def hessian(self, rows: Tensor | None = None) -> Tensor:
         return self._hessian(self.loss.design, self.curvature, rows)
@@ -339,7 +351,4 @@ class LinearExpansion(Expansion):
     def diagonal(self) -> Tensor:
         loss = self.loss
         squares = loss.sum(loss.fast.squares(self.curvature.diagonal()))
-        if loss.ridge is not None:
-            ridge = loss.ridge if loss.ridge.ndim == 1 else loss.ridge.diagonal()
-            squares = squares + scale_rows(torch.ones_like(squares), ridge)
-        return loss.flat(squares)
+        return loss.flat(squares + loss.ridge_diagonal())

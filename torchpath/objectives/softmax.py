@@ -15,10 +15,11 @@ from torch import Tensor
 from ..linalg.products import symmetric_product, take_columns
 from .curvatures import ByOutput, Curvature, cast
 from .fits import Fit
+from .plan import MANY_OUTPUTS
 
 _LOG2_E = math.log2(math.e)
 _MANY = 2**15
-"""From this many entries on, a few whole-array steps beat torch's softmax down a column."""
+"""From this many entries on, a few whole-array steps beat torch's softmax down a short column."""
 
 
 def _softmax(eta: Tensor, scale: Tensor | float) -> Tensor:
@@ -26,20 +27,27 @@ def _softmax(eta: Tensor, scale: Tensor | float) -> Tensor:
     eta = eta.T.contiguous()
     if torch.is_grad_enabled() or eta.numel() < _MANY or not eta.is_cpu:
         return eta.softmax(0) * scale
+    if len(eta) >= MANY_OUTPUTS:
+        return eta.softmax(0).mul_(scale)
     p = torch.add(eta.amax(0) * -_LOG2_E, eta, alpha=_LOG2_E).exp2_()  # It is faster than exp.
     return p.mul_(scale / p.sum(0))
 
 
 class CrossEntropy(Fit):
-    """For one-hot rows y, and `weights` of shape (rows, 1)."""
+    """For the number of each row's class."""
 
-    def __init__(self, y: Tensor, weights: Tensor) -> None:
-        self.label, self.weights = y.argmax(1)[None], weights[:, 0]
+    def __init__(self, label: Tensor, weights: Tensor) -> None:
+        self.label, self.weights = label[None], weights
+
+    def take(self, rows: Tensor | slice, dtype: torch.dtype) -> Fit:
+        return CrossEntropy(self.label[0, rows], self.weights[rows].to(dtype))
 
     def value(self, eta: Tensor) -> Tensor:
         return -eta.T.contiguous().log_softmax(0).gather(0, self.label)[0] @ self.weights
 
     def gradient(self, eta: Tensor) -> Tensor:
+        if eta.dtype == torch.float32:
+            return _softmax(eta, self.weights).scatter_add_(0, self.label, -self.weights[None]).T
         # Summing the wrong classes avoids 1 − p, which cancels when the classes separate.
         wrong = _softmax(eta, self.weights).scatter_(0, self.label, 0.0)
         return wrong.scatter_(0, self.label, -wrong.sum(0, keepdim=True)).T
@@ -81,6 +89,10 @@ class _Covariance(Curvature):
         entries = self.p * (self.p[a] * -self.weights)
         entries[a] = self._variances[a]
         return entries.T
+
+    def total(self) -> Tensor:
+        rivals = ((self.p * self.weights) @ self.p.T).fill_diagonal_(0.0).double()
+        return rivals.sum(1).diag() - rivals
 
     def gram(self, left: ByOutput, right: ByOutput) -> Tensor:
         root = cast(self.p * self.weights.sqrt(), left.features.dtype)

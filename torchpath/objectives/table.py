@@ -23,6 +23,8 @@ class Blocks(NamedTuple):
 
     table: Table
     hessians: list[Tensor]
+    between: Tensor | None = None
+    """The Hessian between the intercepts, if they are coupled: (outputs, outputs)."""
 
 
 class Table:
@@ -109,8 +111,9 @@ class Table:
             roots = (share * (rows.shape[1] / max(1, some.shape[1]))).sqrt()
             height, parts = max(1, CHUNK // 4 // max(1, some.shape[1] * feature.shape[1])), []
             for i, j, root in zip(*(t.split(height) for t in (some, feature, roots)), strict=True):
-                sample = design.entries(i[:, None], j[..., None]) * root[:, None]
-                parts.append(sample @ sample.mT)
+                sample = design.entries(i[:, None], j[..., None])
+                sample.mul_(root[:, None].to(sample.dtype))
+                parts.append((sample @ sample.mT).double())
             hessians.append(torch.cat(parts))
         return hessians
 

@@ -6,6 +6,7 @@ which Woodbury's identity puts back with one unknown for each feature.
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,6 +17,10 @@ from ..objectives.base import Expansion
 from ..penalties.flat import PenaltyHessian
 from .systems import NewtonSystem
 
+_COARSE_FLOOR = 0.03
+"""A share of the intercepts' curvature, which bounds a shift that several classes share."""
+_DRIFT = 0.02
+"""The blocks are made afresh once x has moved by this share of its squared length in them."""
 _FLOOR = 1e-10
 """A share of the diagonal, which keeps the blocks definite through rounding."""
 
@@ -23,19 +28,41 @@ _FLOOR = 1e-10
 class BlockCholesky(NewtonSystem):
     """It only approximates H, so L-BFGS or conjugate gradients wrap it."""
 
-    rounds = 3
+    strength: Tensor
+    rounds, patience, complete = 3, 4, False
 
     def __init__(self, anchor: Expansion, floor: float) -> None:
         self.relative_floor = max(floor, _FLOOR)
         self.refresh(anchor)
 
     def refresh(self, expansion: Expansion) -> None:
-        self.anchor, (self.table, self.hessians) = expansion, expansion.blocks()
+        self.anchor, (self.table, self.hessians, between) = expansion, expansion.blocks()
         self.slots = [slots for _, slots, _ in self.table.batches]
         self.active: ActiveSet | None = None
+        self.drifted = False
+        self.coarse = None if between is None else self._coarse(between)
+
+    def _coarse(self, between: Tensor) -> Tensor | None:
+        """What the intercepts' own Hessian adds to the inverse of the blocks.
+
+        Classes that are confused only with each other can all shift at little cost, which no block
+        shows. If each pair meets at the mean of each class's rows, this is the whole coupling.
+        """
+        parts = [hessian.diagonal(dim1=1, dim2=2) for hessian in self.hessians]
+        own = self._scattered(self.slots, parts)[-1 - len(between) : -1]
+        floor = (own - between.diagonal()).clamp_min_(0).add_(own, alpha=_COARSE_FLOOR)
+        factor, failed = torch.linalg.cholesky_ex(between + floor.diag())
+        if failed or not self.table.intercepts or not own.all():
+            return None
+        return torch.cholesky_inverse(factor) - (1 / own).diag()
 
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
-        return iteration == 0
+        return self.drifted
+
+    def update(self, before: Expansion, after: Expansion) -> None:
+        both = torch.stack([after.x - self.anchor.x, after.x])
+        way, size = (both * self.hvps(both)).sum(1).tolist()
+        self.drifted = way > _DRIFT * size
 
     def _scattered(self, slots: list[Tensor], parts: list[Tensor]) -> Tensor:
         """One value for each coordinate, and two for the pinned intercept and the padding."""
@@ -49,7 +76,20 @@ class BlockCholesky(NewtonSystem):
         return self._scattered(self.slots, parts)[:-2]
 
     def hvp(self, v: Tensor) -> Tensor:
-        return self._times(self.slots, self.hessians, pad(v, (0, 2)))[:-2]
+        return self.hvps(v[None])[0]
+
+    def hvps(self, rows: Tensor) -> Tensor:
+        rows = self._centred(pad(rows, (0, 2)))
+        images = torch.zeros_like(rows)
+        for slots, hessian in zip(self.slots, self.hessians, strict=True):
+            images[:, slots] = torch.bmm(rows[:, slots].transpose(0, 1), hessian).transpose(0, 1)
+        return self._centred(images)[:, :-2]
+
+    def _centred(self, rows: Tensor) -> Tensor:
+        """Without the shift that a softmax's intercepts share, which changes nothing."""
+        if count := self.table.intercepts:
+            rows[:, -2 - count : -1] -= rows[:, -2 - count : -1].mean(1, keepdim=True)
+        return rows
 
     def _times(self, slots: list[Tensor], matrices: list[Tensor], v: Tensor) -> Tensor:
         pairs = zip(slots, matrices, strict=True)
@@ -60,6 +100,11 @@ class BlockCholesky(NewtonSystem):
         on[-2] = table.intercepts > 0
         zeros = torch.zeros_like(self.h)
         strength, u = (zeros, zeros) if penalty_hessian is None else penalty_hessian.polar()
+        same = self.active is not None and np.array_equal(self.active.host, active.host)
+        if same and torch.equal(strength, self.strength):
+            self.active = active
+            return
+        self.strength = strength
         extra, scale = pad(strength, (0, 2)), pad(self.h, (0, 2), value=1.0)
         self.active, self.packed, self.inverses = active, [], []
         for slots, hessian in zip(self.slots, self.hessians, strict=True):
@@ -107,6 +152,8 @@ class BlockCholesky(NewtonSystem):
         intercepts = slice(-2 - count, -2)
         rhs[-2] = -rhs[intercepts].sum()
         solved = self._times(self.packed, self.inverses, rhs)
+        if self.coarse is not None:
+            solved[-2 - count : -1] += self.coarse @ rhs[-2 - count : -1]
         solved[intercepts] -= solved[-2]
         return solved[:-2]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..errors import Halt, Stop
 from .nodes import Node
 
-LOOSE = 1e-2
+LOOSE = 3e-2
 """The accuracy of a waypoint, which is only a start for the next solve."""
 _TIE = 1e-7
 """Knots closer than this share of λ are one knot, at a grid's accuracy."""
@@ -21,6 +21,10 @@ _SHARPNESS = 10
 """A trial's accuracy is this many times finer than its distance from the λ that is looked for."""
 _LEAST_SHARE = 0.01
 """The size is a step function, so interpolation is kept inside the interval."""
+_FAR = 3
+"""Halving λ seldom multiplies the size by more than this."""
+_RISE, _MOST_RISES = 2.0, 100
+"""From a start that is over the budget, λ rises by this factor, until only free terms are left."""
 _WIDEST = 1e3
 """A search interpolates in log λ, over at most this ratio, since the lower end may be 0."""
 
@@ -73,8 +77,14 @@ class Continuation(ABC):
         self, points: Points, accuracy: float, budget: Budget | None = None
     ) -> Iterator[Node]:
         """The wanted points. Under a budget, the last is the least penalised one within it."""
-        trials = [] if budget is None else [_Trial(self.node, budget.size(self.node), 0.0)]
+        # A start at the first λ is only a guess, and any other is a solution.
+        solved = budget is not None and points[0][0] < self.node.lam
+        trials = [_Trial(self.node, budget.size(self.node), 0.0)] if budget and solved else []
         for lam, wanted in points:
+            # Far under the budget, steps are as long as a solve can bridge.
+            far = budget is not None and trials and 0 < _FAR * trials[-1].size < budget.limit
+            if far and not wanted and lam > self.node.lam / 2:
+                continue
             aim, stop = accuracy if wanted else max(accuracy, LOOSE), Stop.MAX_ACTIVE
             if budget is None:
                 node = self.solve(lam, aim)
@@ -102,10 +112,13 @@ class Continuation(ABC):
 
         `trials` is in order of decreasing λ, and gains every new one.
         """
-        limit, moved = budget.limit, True
+        limit, misses, above = budget.limit, 0, False
         while over := [i for i, trial in enumerate(trials) if trial.size > limit]:
             if (i := over[0]) == 0:
-                return trials[0]
+                if not trials[0].accuracy or len(trials) > _MOST_RISES:
+                    return trials[0]
+                trials.insert(0, self._trial(_RISE * trials[0].node.lam, LOOSE, budget))
+                continue
             upper, lower = trials[i - 1 : i + 1]
             high, low = upper.node.lam, max(lower.node.lam, upper.node.lam / _WIDEST)
             gap, failed = 1 - low / high if high < math.inf else 0.0, lower.size == math.inf
@@ -120,7 +133,10 @@ class Continuation(ABC):
             elif done:
                 return upper
             else:
-                share = _share(upper.size, lower.size, limit) if moved and not failed else 0.5
+                share = 0.5 if failed else _share(upper.size, lower.size, limit)
+                # While trials fall on one side, the steps from that side double.
+                least = min(0.5, min(share, 1 - share) * 2**misses)
+                share = min(1 - least, max(least, share))
                 if upper.size == limit:  # Only a trial just below can end the search.
                     share = min(0.5, max(share, 0.9 * _NEAR / -math.log1p(-gap)))
                 place, lam = slice(i, i), high * (low / high) ** share
@@ -128,7 +144,8 @@ class Continuation(ABC):
                 trial = self._trial(lam, aim, budget)
             except Halt:
                 trial = _Trial(replace(lower.node, lam=lam), math.inf, 0.0)
-            trials[place], moved = [trial], trial.size not in (upper.size, lower.size)
+            trials[place], misses = [trial], misses + 1 if above == (trial.size <= limit) else 0
+            above = trial.size <= limit
         return None
 
 

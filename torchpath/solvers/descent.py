@@ -44,6 +44,8 @@ _PAST_THE_EDGE = 1e-12
 """Going this share past the first edge makes sure that its term is projected onto it."""
 _VALUE_ROUNDING = 1e-9
 """A decrease under this share of the loss's size is told better by slopes than by two values."""
+_SINGLE_ROUNDING = 5e-7
+"""A gradient that is all float32 is good to this share of the terms that cancel in it."""
 _AS_MODELLED = 1.3
 """A full Newton step changes the slope by what it promises. Up to this multiple, it is close."""
 
@@ -105,6 +107,14 @@ class _Descent:
         self.factored: ActiveSet | None = None
         self.stalled = 0
         """Iterations since the error last halved."""
+        self.noise, self.exact = 0.0, False
+        """The error, in tolerances, that float32 hides; and whether steps are in float64 now."""
+        if work.plan.streamed and work.loss.inexact:
+            scale = work.tolerance.group_scale * (_SINGLE_ROUNDING * work.problem.magnitude)
+            self.noise = float((scale / work.tolerance.allowed(accuracy * lam, 0)).median())
+
+    def moved(self, point: Expansion, x: Tensor) -> Expansion:
+        return self.work.loss.at(x) if self.exact else point.moved(x)
 
     def examine(self, point: Expansion, origin: Expansion | None = None) -> _Iterate:
         work, x, size = self.work, point.x, self.work.tolerance.size(point.x)
@@ -135,7 +145,7 @@ class _Descent:
 
     def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
         work, solver, now = self.work, self.solver, self._first(start, guess)
-        previous = best = math.inf
+        previous, best, patience = math.inf, math.inf, _PATIENCE * solver.patience
         for iteration in range(_ITERATIONS + _ITERATIONS_PER_COORDINATE * len(start.x)):
             error = float(now.host_errors.max())
             if not math.isfinite(error):
@@ -146,11 +156,17 @@ class _Descent:
                 self.stalled >= _PATIENCE and error <= _NEARLY and self._rounding(now.size)
             ):
                 return now.point
-            if work.plan.approximate and self.stalled > _APPROXIMATE_PATIENCE:
+            if work.plan.approximate and self.stalled > _APPROXIMATE_PATIENCE * solver.patience:
                 break
             if unbounded(work, now.point, self.lam):
                 raise Halt(Stop.UNBOUNDED)
             work.problem.counts.iterations += 1
+            if work.problem.counts.poll is not None:
+                work.problem.counts.poll(self.lam)
+            if not self.exact and self.noise and (error <= self.noise or self.stalled > patience):
+                self.exact, previous, best = True, math.inf, math.inf
+                now = self.examine(work.loss.at(now.point.x))
+                continue
             violators = now.host_errors[(now.host_errors > 1) & ~now.host_interior]
             contraction, previous = error / previous, error
             # A term that enters raises the error through no fault of the Hessian.
@@ -174,7 +190,7 @@ class _Descent:
             # An iterative solve may stop early, the more so while the active set is still changing.
             forcing = max(_FORCING_ENTERING if count else _FORCING, _SLOW / error)
             step = _Step(self, now, threshold, forcing, swap=error > 10 * inside)
-            new = step.projected() if self.stalled % (_PATIENCE + 2) < _PATIENCE else None
+            new = step.projected() if self.stalled % (patience + 2) < patience else None
             if new is None and error <= _NEARLY and self._rounding(now.size):
                 return now.point
             new = new or step.truncated() or step.gradient()
@@ -273,6 +289,11 @@ class _Step:
 
     def projected(self) -> _Iterate | None:
         active, step, blocked = self.active, self.newton, self.blocked
+        if not self.solver.complete:
+            # Part of a Hessian cannot tell how to make up for a term that leaves, so the step is
+            # only bent where it is blocked (Andrew and Gao 2007).
+            step = self._entering_forward(self.solver.rounds)
+            return self._search(step, 1.0, _HALVINGS * self.solver.patience)
         for _ in range(self.solver.rounds):
             if not blocked.count:
                 break
@@ -282,15 +303,20 @@ class _Step:
             step = self.penalty.projected(self.x + step, self.u) - self.x
         return self._search(step, 1.0, _HALVINGS)
 
-    def truncated(self) -> _Iterate | None:
+    def _entering_forward(self, rounds: int) -> Tensor:
+        """The Newton step without the terms that would enter on the wrong side."""
         active, step = self.active, self.newton
-        while True:
+        for _ in range(rounds):
             reach = self.penalty.reach(self.x, step, self.u)
             backward = ActiveSet((reach <= 0) & active.mask & ~self.interior)
             if not backward.count:
                 break
             active, step = self._without(active, backward, step)
-        first = float(reach.min())
+        return step
+
+    def truncated(self) -> _Iterate | None:
+        step = self._entering_forward(len(self.x))
+        first = float(self.penalty.reach(self.x, step, self.u).min())
         return self._search(step, min(1.0, first * (1 + _PAST_THE_EDGE)), _TRUNCATED_HALVINGS)
 
     def gradient(self) -> _Iterate | None:
@@ -308,7 +334,7 @@ class _Step:
         found, short, long = None, 0.0, math.inf
         for _ in range(tries):
             x = self.penalty.projected(torch.add(self.x, step, alpha=length), self.u)
-            new = owner.examine(point.moved(x), point)
+            new = owner.examine(owner.moved(point, x), point)
             before, after, increase = new.slopes
             promised = before + owner.lam * increase
             owner.outside |= not math.isfinite(after)
@@ -328,12 +354,17 @@ class _Step:
         """That of the loss. The trapezoid rule gives it without a value, wherever it is safe."""
         (before, after, _), work = new.slopes, self.owner.work
         smoothness = work.problem.objective.smoothness
-        lost_in_rounding = -promised < _VALUE_ROUNDING * work.problem.magnitude**2
-        as_modelled = smoothness is Smoothness.SMOOTH and after - before < -_AS_MODELLED * promised
+        rounding = _SINGLE_ROUNDING if self.owner.noise else _VALUE_ROUNDING
+        lost_in_rounding = -promised < rounding * work.problem.magnitude**2
+        as_modelled = work.plan.streamed or after - before < -_AS_MODELLED * promised
         if (
             smoothness is Smoothness.QUADRATIC
             or lost_in_rounding
-            or (as_modelled and self.owner.stalled < 2)
+            or (
+                as_modelled
+                and smoothness is Smoothness.SMOOTH
+                and self.owner.stalled < 2 * self.solver.patience
+            )
         ):
             return (before + after) / 2
         return min(after, float(new.point.value() - self.point.value()))

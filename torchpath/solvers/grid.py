@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache, cached_property
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.factors import Indefinite
 from ..objectives.base import Expansion, Restriction
-from .continuation import Budget, Continuation
+from .continuation import LOOSE, Budget, Continuation
 from .descent import minimise
 from .divergence import runs_away
 from .nodes import Node
@@ -26,8 +27,12 @@ _MARGIN = 0.97
 """A coordinate is in the working set if it is predicted to come this near its bound."""
 _GROWTH = 32
 """A working set grows by at most this many coordinates and as many as are active, at a time."""
+_PER_OUTPUT = 4
+"""And by this many for each output."""
 _COLLINEAR_SHARE = 0.25
 """Among collinear columns, only by this share of the active ones: most that come near stay out."""
+_EXACT = 1e-4
+"""A point that is looser than this may be checked in float32."""
 _CERTIFICATES = 4
 """Failed certificates of one working set, after which single precision is given up."""
 
@@ -51,7 +56,7 @@ class Grid(Continuation):
         self.node = self.older = start
         self.gradient = self.older_gradient = gradient
         self.precision, self.screens = torch.float32, screens(problem, by_knots=False)
-        self.outside, self.drawn = problem.allowed, False
+        self.outside, self.drawn, self.checked = problem.allowed, False, math.inf
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
         last, gradient, gap = self.node, self.gradient, self.older.lam - self.node.lam
@@ -59,32 +64,46 @@ class Grid(Continuation):
         guides = (self.guide(last.lam), self.guide(lam)) if self.guide else (None, None)
         if lam == 0:
             self._give_up_approximation(last)
-        if self.screens:
+        # Near the last check, the working set's margin will do for a point that is not kept.
+        near = math.isclose(lam, self.checked, rel_tol=1 - _MARGIN) and self.drawn
+        trusted = near and accuracy > ACCURACY
+        if self.screens and not trusted:
             predicted = torch.lerp(gradient, self.older_gradient, -ahead)
             self._include(self.penalty.entry_lambda(predicted), _MARGIN * lam, last, guides[1])
         elif not self.drawn:
             self._draw(self.problem.allowed, last)
         guess, certificates = self._guess(ahead, *guides), 0
+        # Where steps are dear, a loose solve settles the working set first.
+        far = self.work.plan.streamed and not near
+        aim = max(accuracy, LOOSE) if far and lam and self.outside.any() else accuracy
         while True:
-            node, guess = self._minimum(lam, accuracy / 4**certificates, guess), None
-            if len(self.work.index) == self.problem.count and not self.work.loss.inexact:
+            node, guess = self._minimum(lam, aim / 4**certificates, guess), None
+            if trusted or (
+                len(self.work.index) == self.problem.count and not self.work.loss.inexact
+            ):
                 break
             self.problem.counts.passes += 1
-            self.point, self.gradient = self.point.certified()
+            self.point, self.gradient = self.point.certified(aim <= _EXACT)
             if budget is not None and budget.far_exceeded(node):
                 break
             whole, tolerance = self.gradient, self.work.tolerance
             entry = self.penalty.entry_lambda(
                 whole if lam else tolerance.denoised(whole, self.point.x)
             )
-            if self._include(entry, lam * (1 + accuracy / self.heaviest), node, None):
+            if self._include(entry, lam * (1 + aim / self.heaviest), node, None):
                 certificates = 0
+            elif aim > accuracy:
+                aim = accuracy
+                self._include(entry, lam * (1 - LOOSE / 3), node, None)
             elif not self.work.loss.inexact or self._certifies(lam, accuracy):
                 break
             elif (certificates := certificates + 1) >= _CERTIFICATES:
                 self._give_up_approximation(node)
         if lam == 0 and runs_away(self.work, self.point):
             raise Halt(Stop.SEPARATED if self.problem.objective.separable else Stop.SINGULAR)
+        if trusted:  # The next working set starts from this gradient.
+            self.gradient = gradient.index_copy(0, self.work.index, self.point.gradient)
+        self.checked = self.checked if trusted else lam
         self.older, self.older_gradient, self.node = last, gradient, node
         return node
 
@@ -133,7 +152,11 @@ class Grid(Continuation):
         if self.drawn and not ((violators | required) & self.outside).any():
             return False
         objective, active = self.problem.objective, int((~self.penalty.free[node.index]).sum())
-        growth = _GROWTH + int(active * (_COLLINEAR_SHARE if objective.collinear else 1))
+        growth = (
+            _GROWTH
+            + _PER_OUTPUT * objective.outputs
+            + int(active * (_COLLINEAR_SHARE if objective.collinear else 1))
+        )
         waiting = int((violators & self.problem.allowed).index_fill_(0, node.index, False).sum())
         if self.drawn:
             required[self.work.index] |= self.work.solver.held()

@@ -10,10 +10,10 @@ from dataclasses import replace
 from ..errors import Halt, PathError, Stop
 from ..inputs.state import unrecorded
 from ..linalg.factors import Indefinite
-from ..objectives.plan import Smoothness
+from ..objectives.plan import Smoothness, plan
 from .continuation import Budget, Points, bridged
 from .descent import minimise
-from .grid import Grid, Guide
+from .grid import ACCURACY, Grid, Guide
 from .nodes import Node
 from .origin import above, origin
 from .problem import Problem
@@ -74,13 +74,19 @@ def minimum(
             if optimal:
                 return node
     try:
-        nodes = descend(problem, node, [(lam, True)], SOLVE_ACCURACY)
+        nodes = descend(problem, node, [(lam, True)], finest(problem))
         return next(unrecorded(nodes, problem.closed_form))
     except (Halt, PathError, Indefinite) as error:
         if start is not None:  # It can lie so far out that the loss has no curvature left there.
             return minimum(problem, lam, None)
         reason = str(error) or Stop.NOT_CONVEX.value
         raise PathError(f"there is no solution at λ = {lam:g}: {reason}") from None
+
+
+def finest(problem: Problem) -> float:
+    """The accuracy of a single solution. Where each digit takes several passes, it is a grid's."""
+    shape = problem.objective.shape(problem.allowed.nonzero()[:1, 0])
+    return ACCURACY if plan(shape).streamed else SOLVE_ACCURACY
 
 
 def _suits(problem: Problem, start: Node, warm: WarmStart) -> bool:
@@ -115,13 +121,15 @@ def with_size(
 ) -> tuple[Node, Stop]:
     """The least penalised solution before `size` is exceeded, and why the search ended there.
 
-    It is looked for below `start`, which is a solution within that size, and not below `end`.
+    Given an `end`, it is looked for between there and `start`, a solution within that size.
+    Otherwise `start` is any guess.
     """
     budget = Budget(size, problem.size)
+    guessed = start is not None and end is None
     found = start or origin(problem, lambda first: _DEPTH * first, budget)[0]
     end = _DEPTH * found.lam if end is None else end
     count = math.ceil(math.log(max(end / found.lam, _DEPTH), _STEP)) if found.lam > end else 0
-    points = [(found.lam * _STEP**i, False) for i in range(1, count)] + [(end, True)]
+    points = [(found.lam * _STEP**i, False) for i in range(not guessed, count)] + [(end, True)]
     nodes = descend(problem, start, points, accuracy, budget)
     try:
         for node in unrecorded(nodes, problem.closed_form):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,6 +39,8 @@ class Counts:
     segments_by_newton: int = 0
     iterations: int = 0
     passes: int = 0
+    poll: Callable[[float], None] | None = None
+    """Called with λ at each iteration of a descent. It may end the work by raising."""
 
 
 class Problem:
@@ -107,7 +110,8 @@ class Problem:
         return twin
 
     def size(self, node: Node) -> int:
-        return len(self.terms.of(node.support()))
+        term = self.terms.term[node.support()]
+        return int(((term if self.terms.labels is None else term.unique()) >= 0).sum())
 
     def gradient(self, node: Node) -> Tensor:
         index = self._some(node.index)

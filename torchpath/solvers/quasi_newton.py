@@ -21,16 +21,23 @@ _USUAL_ITERATIONS = 3
 _SLOW, _STRIKES = 0.6, 3
 """An estimate is replaced after so many steps that leave more than this share of the error."""
 _LEAST_CURVATURE = 1e-3
-"""A pair with under this share of the floor's curvature is rounding, and is left out."""
+"""A pair with under this share of the least curvature that is plausible is left out as noise."""
+_MOST_OUTSIDE = 0.1
+"""So is one whose step has more than this share outside the active set, if nothing mends that."""
 
 
 class LBFGS(NewtonSystem):
-    """`inner` is the initial matrix of the two-loop recursion (Nocedal and Wright, 7.2)."""
+    """`inner` is the initial matrix of the two-loop recursion (Nocedal and Wright, 7.2).
 
-    def __init__(self, inner: NewtonSystem, cost: float) -> None:
+    If it only lacks rows, a refresh at `cost` is soon exact again. With no cost, it lacks terms
+    that no refresh brings, so the pairs are kept, and it says itself when it is stale.
+    """
+
+    def __init__(self, inner: NewtonSystem, cost: float | None) -> None:
         self.inner, self.cost, self.anchor, self.rounds = inner, cost, inner.anchor, inner.rounds
         self.relative_floor, self.extra_iterations = inner.relative_floor, inner.extra_iterations
-        self.pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY)
+        self.pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY * inner.patience)
+        self.patience, self.complete = inner.patience, inner.complete
         self.fresh, self.slow = False, 0
 
     def measure(self, diagonal: Tensor) -> None:
@@ -42,10 +49,13 @@ class LBFGS(NewtonSystem):
 
     def refresh(self, expansion: Expansion) -> None:
         self.inner.refresh(expansion)
-        self.pairs.clear()
+        if self.cost is not None:
+            self.pairs.clear()
         self.anchor, self.fresh, self.slow, self.extra_iterations = expansion, True, 0, 0.0
 
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
+        if self.cost is None:
+            return self.inner.needs_refresh(iteration, error, contraction)
         if iteration == 0:
             self.fresh, self.slow = False, 0
             return self.extra_iterations > self.cost
@@ -56,6 +66,7 @@ class LBFGS(NewtonSystem):
         return self.slow >= _STRIKES
 
     def update(self, before: Expansion, after: Expansion) -> None:
+        self.inner.update(before, after)
         self.pairs.append((after.x - before.x, after.gradient - before.gradient))
 
     def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
@@ -67,13 +78,18 @@ class LBFGS(NewtonSystem):
             return self.inner.solve(rhs)
         on = self.on
         steps, changes = (torch.stack(part) for part in zip(*self.pairs, strict=True))
-        # The estimate accounts for what coordinates outside the active set added to a change.
-        changes, steps = (changes - self.inner.hvps(steps * ~on)) * on, steps * on
+        steps, outside = steps * on, steps * ~on
+        size = steps.square() @ self.h
+        if self.complete:  # The estimate accounts for what other coordinates added to a change.
+            changes, least = (changes - self.inner.hvps(outside)) * on, self.relative_floor
+        else:
+            changes, least = changes * on, _LEAST_CURVATURE
+            size = size.where(outside.square() @ self.h <= _MOST_OUTSIDE * size, torch.inf)
+        valid = (steps * changes).sum(1) > _LEAST_CURVATURE * least * size
         if self.penalty_hessian is not None:
             changes += self.penalty_hessian.times(steps) * on
         # With the products between pairs, each loop is a triangular solve (Byrd et al. 1994).
         products = steps @ changes.T
-        valid = products.diagonal() > _LEAST_CURVATURE * (steps.square() @ self.floor)
         steps, changes = steps * valid[:, None], changes * valid[:, None]
         upper = (products * torch.outer(valid, valid)).triu_() + (~valid).diag()
         alpha = torch.linalg.solve_triangular(upper, (steps @ rhs)[:, None], upper=True)[:, 0]

@@ -89,6 +89,11 @@ class NewtonSystem(ABC):
     rounds: int
     """How often it pays to solve again for a smaller active set within one Newton step."""
 
+    complete = True
+    """False if H lacks the terms between outputs."""
+    patience = 1
+    """How many times as many steps it may need as Newton's method, to halve the error."""
+
     relative_floor = PIVOT_FLOOR
     extra_iterations = 0.0
     """Iterations lost to staleness since the last refresh."""
@@ -301,7 +306,6 @@ class ConjugateGradients(NewtonSystem):
 
     def __init__(self, anchor: Expansion, preconditioner: NewtonSystem | None) -> None:
         self.anchor, self.inner, self.single = anchor, preconditioner, True
-        self.stale = False
 
     def measure(self, diagonal: Tensor) -> None:
         super().measure(diagonal)
@@ -313,13 +317,16 @@ class ConjugateGradients(NewtonSystem):
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor = expansion
-        if self.inner is not None and self.stale and self.inner.anchor is not expansion:
+        if self.inner is not None and self.inner.needs_refresh(0, math.inf, 0.0):
             self.inner.refresh(expansion)
 
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
-        # A preconditioner serves for one λ.
-        self.single, self.stale = iteration < _SINGLE_ITERATIONS, iteration == 0
+        self.single = iteration < _SINGLE_ITERATIONS
         return True
+
+    def update(self, before: Expansion, after: Expansion) -> None:
+        if self.inner is not None:
+            self.inner.update(before, after)
 
     def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         self.on, self.penalty_hessian = active.mask.double(), penalty_hessian

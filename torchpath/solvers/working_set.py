@@ -22,6 +22,8 @@ from .systems import Cholesky, ConjugateGradients, NewtonSystem, WarmStart
 from .tolerance import Tolerance
 
 GRID_ADVICE = "pass lambdas=100 for a grid, or end the path sooner with max_active or lambda_min"
+_SAMPLED_FLOOR = 1e-5
+"""A share of the diagonal, which bounds a step along what a block's few rows do not see."""
 Solver = TypeVar("Solver", bound=NewtonSystem, covariant=True)
 
 
@@ -118,13 +120,21 @@ def _build(
     previous: WarmStart | None,
 ) -> WorkingSet[NewtonSystem]:
     objective = problem.objective
+    if objective.outputs > 1 and not (chosen.streamed or chosen.gram):
+        shape, advice = (
+            (objective.shape(index).rows, objective.outputs),
+            f"make X dense, and {GRID_ADVICE}",
+        )
+        require_memory("the linear predictor", shape, 64, index.device, advice)
     lender = previous.anchor.loss if previous and previous.anchor else None
     loss = objective.restrict(index, chosen, lender and lender.source)
     origin = loss.at(penalty.weights.new_zeros(len(index))) if chosen.gram else None
     if origin is not None and chosen.shared:
         loss, origin, previous = SharedQuadratic(origin), None, None
     solver: NewtonSystem
-    if chosen.system in (System.CG, System.BLOCK_CG):
+    if chosen.system is System.BLOCK_LBFGS:
+        solver = LBFGS(BlockCholesky(start(loss), _SAMPLED_FLOOR), None)
+    elif chosen.system in (System.CG, System.BLOCK_CG):
         anchor = start(loss)
         blocks = BlockCholesky(anchor, 0.0) if chosen.system is System.BLOCK_CG else None
         solver = ConjugateGradients(anchor, blocks)

@@ -173,7 +173,8 @@ class Curved(Homotopy):
         floor = max(self.end, (1 - _STRIDE) * point.lam)
         try:
             x, lam, event = newton.defer_checks(
-                self.work, partial(ode.integrate, self.work, point, prediction, floor)
+                self.work,
+                partial(ode.integrate, self.work, point, prediction, floor, self.priority),
             )
         except (Indefinite, newton.Outside):
             self.work.solver.refresh(point.expansion)

@@ -31,7 +31,7 @@ class _State(NamedTuple):
 
 
 def integrate(
-    work: Factored, point: Point, prediction: Prediction, floor: float
+    work: Factored, point: Point, prediction: Prediction, floor: float, priority: Tensor
 ) -> tuple[Tensor, float, int | None]:
     """About where the segment from `point` meets an event or λ = `floor`: x, λ and the event.
 
@@ -85,7 +85,9 @@ def integrate(
         options={"step_size": step},
     )
     before, after = states[-2:]
-    shares = (before.slacks / (before.slacks - after.slacks)).where(after.slacks < 0, math.inf)
+    # Among slacks that reach zero together, the first wins.
+    ahead = torch.addcmul(before.slacks, prediction.margin, priority, value=0.25).clamp_min_(0)
+    shares = (ahead / (before.slacks - after.slacks)).where(after.slacks < 0, math.inf)
     share, first, check = torch.stack([*shares.min(0), after.x.sum() + after.slacks.sum()]).tolist()
     if not math.isfinite(check):
         raise newton.Outside
