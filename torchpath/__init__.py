@@ -1,12 +1,11 @@
 """Exact regularization paths in PyTorch."""
 
-import sys
-
-from . import compat, kernels, losses
+from . import compat, kernels, losses, modules
 from .errors import InputError, PathError, Stop
 from .fitting.binding import load
 from .fitting.cross_validation import CrossValidation, cross_validate
 from .fitting.solving import solve
+from .fitting.sparsifying import sparsify
 from .fitting.tracing import trace
 from .losses.base import Loss
 from .networks.features import gather_features
@@ -39,13 +38,10 @@ __all__ = [
     "kernels",
     "load",
     "losses",
+    "modules",
     "solve",
+    "sparsify",
     "trace",
 ]
 
-# A pickle names a class by its module. Naming the public one keeps pickles apart from the layout.
-for _module, _names in ((losses, losses.__all__), (sys.modules[__name__], __all__)):
-    for _name in _names:
-        if isinstance(_class := getattr(_module, _name), type):
-            _class.__module__ = _module.__name__
 compat.install()

@@ -26,8 +26,17 @@ _DIRECT = 2**16
 """Up to this many differences, forming them is as fast as the expansion, and more accurate."""
 
 
-def _hold(module: nn.Module, name: str, value: float | Tensor | None, ends: str = "()") -> None:
-    if value is not None:
+def _hold(module: nn.Module, name: str, value: Any, ends: str = "()", wide: bool = False) -> None:
+    if (
+        wide
+        and getattr(value, "ndim", int(isinstance(value, list | tuple))) == 1
+        and len(value) > 1
+    ):
+        value = (
+            value if isinstance(value, Tensor) else inputs.dense(name, value, torch.device("cpu"))
+        )
+        inputs.require(name, value, (value >= 0) & value.isfinite(), "it cannot be negative")
+    elif value is not None:
         inputs.number(name, value, ends=ends)
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
@@ -42,46 +51,78 @@ class _Scaled(nn.Module):
 
     gamma: Tensor | None
 
-    def __init__(self, gamma: float | Tensor | None = None) -> None:
+    _by_column = False
+
+    def __init__(self, gamma: inputs.Data = None) -> None:
         super().__init__()
-        _hold(self, "gamma", gamma)
+        _hold(self, "gamma", gamma, wide=self._by_column)
 
     def _spread(self, variance: Tensor) -> Tensor:
         return variance.sum()
 
     def _gamma(self) -> Tensor:
-        if self.gamma is None:
+        gamma = self.gamma
+        if gamma is None:
             raise InputError("gamma is None: give one, or let a loss choose it from X")
-        return self.gamma
+        return gamma
+
+
+def _eager() -> bool:
+    """False while a kernel is scripted, traced or exported, when its values cannot steer it."""
+    if torch.jit.is_scripting():
+        return False
+    return not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
 class RBF(_Scaled):
-    """exp(−gamma·‖a − b‖²). By default 1/gamma is the total variance of the inputs."""
+    """exp(−Σ gamma·(a − b)²), with one gamma or one for each column.
+
+    By default 1/gamma is the total variance of the inputs.
+    """
+
+    __constants__ = ("_direct", "_expandable")
+    _by_column, _direct, _expandable = True, _DIRECT, EXPANDABLE
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and a.numel() * len(b) <= _DIRECT:
-            return ((a[:, None] - b).square().sum(2) * -self._gamma()).exp_()
-        # Centring first keeps the expanded square accurate far from the origin.
-        origin = b.detach()[:: 1 + len(b) // 16].median(0).values
-        gamma, near, others = self._gamma(), a - origin, b - origin
-        lengths = near.square().sum(1)
-        squares = torch.addmm(others.square().sum(1), near, others.T, alpha=-2).add_(
-            lengths[:, None]
+        gamma = self._gamma()
+        if gamma.numel() > 1:
+            a, b, gamma = a * gamma.sqrt(), b * gamma.sqrt(), gamma.new_ones([1])[0]
+        if _eager() and a.numel() * b.shape[0] <= self._direct:
+            return ((a[:, None] - b).square().sum(2) * -gamma).exp()
+        # Centring on a median keeps the expanded square accurate far from the origin.
+        some = b.detach()[:: 1 + b.shape[0] // 16].sort(0)[0]
+        origin = some[some.shape[0] // 2]
+        near, others = a - origin, b - origin
+        lengths = (near * near).sum(1)
+        squares = (
+            torch.addmm((others * others).sum(1), near, others.t(), alpha=-2) + lengths[:, None]
         )
-        if not torch.compiler.is_compiling() and (far := gamma * lengths > EXPANDABLE).any():
-            direct = torch.cdist(a[far], b, compute_mode="donot_use_mm_for_euclid_dist")
-            squares = squares.index_put((far,), direct.square())
-        return (squares.clamp_min_(0) * -gamma).exp_()
+        if _eager():
+            far = gamma * lengths > self._expandable
+            if bool(far.any()):
+                direct = torch.cdist(
+                    a[far].double(), b.double(), compute_mode="donot_use_mm_for_euclid_dist"
+                )
+                squares = squares.index_put([far], direct.square().to(squares.dtype))
+        return (squares.clamp_min(0) * -gamma).exp()
 
 
 class Laplacian(_Scaled):
-    """exp(−gamma·‖a − b‖₁). By default 1/gamma is the sum of the inputs' standard deviations."""
+    """exp(−Σ gamma·|a − b|), with one gamma or one for each column.
+
+    By default 1/gamma is the sum of the inputs' standard deviations.
+    """
+
+    _by_column = True
 
     def _spread(self, variance: Tensor) -> Tensor:
         return variance[variance > 0].sqrt().sum()
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        return (torch.cdist(a, b, p=1) * -self._gamma()).exp_()
+        a, b = a * self._gamma(), b * self._gamma()
+        if _eager() and a.element_size() >= 4:  # cdist has no half precision, and ONNX no cdist.
+            return (-torch.cdist(a, b, p=1.0)).exp()
+        return (-(a[:, None] - b).abs().sum(2)).exp()
 
 
 class Polynomial(_Scaled):
@@ -97,7 +138,7 @@ class Polynomial(_Scaled):
         _hold(self, "coef0", coef0, "[)")
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        return (self._gamma() * (a @ b.T) + self.coef0) ** self.degree
+        return (self._gamma() * (a @ b.t()) + self.coef0) ** self.degree
 
 
 class Linear(nn.Module):
@@ -115,16 +156,21 @@ class Sobolev(nn.Module):
     """
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling():
-            for points in (b, a):
-                inside = (points >= 0) & (points <= 1)
-                inputs.require("X", points, inside, "the Sobolev kernel needs inputs in [0, 1]")
+        if not torch.jit.is_scripting() and _eager():
+            _require_unit_cube(a, b)
         a, b = a - 0.5, b - 0.5
         gram = a @ b.T + (a.square() - 1 / 12) @ (b.square() - 1 / 12).T / 4
-        for left, right in zip(a.unbind(1), b.unbind(1), strict=True):
-            square = ((left[:, None] - right).abs() - 0.5).square()
+        for j in range(b.shape[1]):
+            square = ((a[:, j, None] - b[:, j]).abs() - 0.5).square()
             gram = gram - (square.square() - square / 2 + 7 / 240) / 24
         return gram
+
+
+@torch.jit.unused
+def _require_unit_cube(a: Tensor, b: Tensor) -> None:
+    for points in (b, a):
+        inside = (points >= 0) & (points <= 1)
+        inputs.require("X", points, inside, "the Sobolev kernel needs inputs in [0, 1]")
 
 
 class _Function(nn.Module):
@@ -135,7 +181,12 @@ class _Function(nn.Module):
         self.function = function
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        values = self.function(a, b)
+        try:
+            values = self.function(a, b)
+        except TypeError:
+            if a.requires_grad or b.requires_grad:
+                raise
+            values = self.function(a.cpu().numpy(), b.cpu().numpy())
         return values if isinstance(values, Tensor) else a.new_tensor(values)
 
 
@@ -163,4 +214,7 @@ def frozen(kernel: nn.Module, device: torch.device, variance: Tensor | None = No
         if variance is not None and isinstance(part, _Scaled) and part.gamma is None:
             spread = part._spread(variance)
             part.gamma = 1 / torch.where(spread > 0, spread, 1.0)
+    count = twin._gamma().numel() if variance is not None and isinstance(twin, _Scaled) else 1
+    if variance is not None and count not in (1, len(variance)):
+        raise InputError(f"gamma has {count} entries, but X has {len(variance)} columns")
     return twin

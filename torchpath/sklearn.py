@@ -1,8 +1,10 @@
 """Thin scikit-learn estimators.
 
-Each fits at `alpha` (the library's λ), or, if that is None, at the point of a grid with the lowest
-information `criterion`; the grid is extended while that is at its end. `alpha_` is the λ used, and
-`solution_` holds no training data. A search can set a penalty's or a kernel's own arguments, such
+Each fits at `alpha` (the library's λ) or with `size` terms. With neither, it takes the point of a
+grid with the lowest information `criterion`; the grid is extended while that is at its end. With
+`sparsify`, the model is that of `tp.sparsify` at the same size. `alpha_` is the λ used, and
+`solution_` holds no training data.
+ A search can set a penalty's or a kernel's own arguments, such
 as `penalty__l1_ratio` and `kernel__gamma`.
 """
 
@@ -23,12 +25,14 @@ from torch import Tensor, nn
 from . import inputs, kernels, losses
 from .errors import InputError, PathError
 from .fitting.solving import solve
+from .fitting.sparsifying import sparsify
 from .fitting.tracing import trace
 from .losses.base import Loss
 from .penalties.base import Penalty
+from .penalties.group import GroupLasso
 from .results.criteria import at_the_edge, warn_at_the_edge
 from .results.path import curve_of
-from .results.solution import Solution, detached
+from .results.solution import Solution, detached, state_of
 
 __all__ = ["PathClassifier", "PathRegressor", "SparseKernelClassifier", "SparsePrecision"]
 
@@ -46,6 +50,19 @@ def _arguments(part: Any) -> dict[str, Any]:
     return {k: v.item() if type(v) is Tensor and v.ndim == 0 else v for k, v in values.items()}
 
 
+def _changed(part: Any, changes: dict[str, Any]) -> Any:
+    """A new penalty or kernel, with some other arguments."""
+    given, named = _arguments(part) | changes, inspect.signature(type(part)).parameters.values()
+    for p in named:
+        if p.name not in given and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
+            raise InputError(
+                f"{type(part).__name__} does not keep its argument {p.name!r} under that name, so "
+                "a "
+                f"changed copy would lose it; set self.{p.name} in __init__"
+            )
+    return type(part)(**given)
+
+
 def _plain(X: Any) -> Any:
     """X as it is, unless scikit-learn's conversion would drop a mask or misread duplicates."""
     inputs.require_unmasked("X", X)
@@ -55,6 +72,8 @@ def _plain(X: Any) -> Any:
 class _Estimator(BaseEstimator):
     alpha: float | None
     criterion: str
+    size: int | None = None
+    sparsify = False
     _sparse = False
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -65,16 +84,18 @@ class _Estimator(BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         for owner in ("penalty", "kernel"):
+            part = params.get(owner, getattr(self, owner, None))
+            if hasattr(part, "set_params"):
+                continue
             keys = [key for key in params if key.startswith(f"{owner}__")]
             changes = {key.partition("__")[2]: params.pop(key) for key in keys}
-            part = params.get(owner, getattr(self, owner, None))
             if unknown := set(changes) - set(_arguments(part)):
                 raise InputError(
                     f"{owner} is {part!r}, which has no argument {unknown.pop()!r}; give the "
                     f"estimator a {owner} that has"
                 )
             if changes:
-                params[owner] = type(part)(**_arguments(part) | changes)
+                params[owner] = _changed(part, changes)
         return super().set_params(**params)
 
     @torch.no_grad()
@@ -84,15 +105,24 @@ class _Estimator(BaseEstimator):
             penalty = None
         if hasattr(self, "feature_names_in_"):
             vars(loss)["names"] = self.feature_names_in_.tolist()
-        start = None if self.alpha is not None else self._best(loss, penalty)
-        solution = solve(loss, penalty, self.alpha if start is None else start.lam, start=start)
+        if self.size is not None and self.alpha is not None:
+            raise InputError("give alpha or size, not both")
+        if self.size is None:
+            start = None if self.alpha is not None else self._best(loss, penalty)
+            solution = solve(loss, penalty, self.alpha if start is None else start.lam, start=start)
+        if self.sparsify:
+            solution = sparsify(
+                loss, penalty, size=len(solution.active) if self.size is None else self.size
+            )
+        elif self.size is not None:
+            solution = solve(loss, penalty, size=self.size)
         self.solution_, self.alpha_ = detached(solution), solution.lam
         return self.solution_
 
     def _best(self, loss: Loss, penalty: Penalty | None) -> Solution:
         path = trace(loss, penalty, lambdas=_POINTS, progress=False)
         for _ in range(_EXTENSIONS):
-            if not at_the_edge(path.criterion(self.criterion), curve_of(path).record):
+            if not at_the_edge(path.criterion(self.criterion), curve_of(path)):
                 break
             end = _DEPTH * float(path.lambdas[-1])
             try:
@@ -102,7 +132,7 @@ class _Estimator(BaseEstimator):
             except PathError:
                 break
         curve, scores = curve_of(path), path.criterion(self.criterion)
-        warn_at_the_edge(self.criterion, scores, curve.record, "set alpha, or standardize=True")
+        warn_at_the_edge(self.criterion, scores, curve, "set alpha, or standardize=True")
         return curve.solution(curve.points[int(scores.argmin())])
 
     def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
@@ -137,7 +167,10 @@ class _Linear(_Estimator):
         fit_intercept: bool = True,
         standardize: bool = False,
         ridge: float = 0.0,
+        size: int | None = None,
+        sparsify: bool = False,
     ) -> None:
+        self.size, self.sparsify = size, sparsify
         self.alpha, self.penalty, self.criterion = alpha, penalty, criterion
         self.fit_intercept, self.standardize, self.ridge = fit_intercept, standardize, ridge
 
@@ -160,7 +193,9 @@ class _Classifier(ClassifierMixin, _Estimator):
             return X, codes, weights
         weights = inputs.sample_weights(weights, len(y), torch.device("cpu")).numpy()
         if self.class_weight != "balanced":
-            return X, codes, weights * compute_sample_weight(self.class_weight, y)
+            # A criterion reads weights as counts of rows, and class weights add no rows.
+            scaled = weights * compute_sample_weight(self.class_weight, y)
+            return X, codes, scaled * (weights.sum() / (scaled.sum() or 1.0))
         totals = np.bincount(codes, weights)
         shares = totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)
         return X, codes, weights * shares[codes]
@@ -195,6 +230,8 @@ class PathRegressor(RegressorMixin, _Linear):
         fit_intercept: whether to fit an unpenalised intercept.
         standardize: apply the penalty to columns of unit variance.
         ridge: adds ridge·‖β‖² to the loss.
+        size: in place of `alpha`, the number of weights or groups.
+        sparsify: whether to fit `tp.sparsify`'s model of that size, which is more accurate.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -234,7 +271,10 @@ class PathClassifier(_Classifier, _Linear):
         standardize: bool = False,
         ridge: float = 0.0,
         class_weight: Any = None,
+        size: int | None = None,
+        sparsify: bool = False,
     ) -> None:
+        self.size, self.sparsify = size, sparsify
         self.alpha, self.penalty, self.criterion = alpha, penalty, criterion
         self.fit_intercept, self.standardize, self.ridge = fit_intercept, standardize, ridge
         self.class_weight = class_weight
@@ -252,7 +292,8 @@ class SparseKernelClassifier(_Classifier):
     """Support vector pursuit.
 
     `kernel` is as in `KernelLogistic`, and by default an RBF. `gamma` sets its inverse bandwidth,
-    if it has none yet. The other arguments are those of `PathClassifier`.
+    if it has none yet. `size` counts support vectors. `sparsify` moves them off the training rows,
+    and then `support_` is None. The other arguments are those of `PathClassifier`.
     """
 
     def __init__(
@@ -265,7 +306,10 @@ class SparseKernelClassifier(_Classifier):
         standardize: bool = False,
         ridge: float = 0.0,
         class_weight: Any = None,
+        size: int | None = None,
+        sparsify: bool = False,
     ) -> None:
+        self.size, self.sparsify = size, sparsify
         self.class_weight = class_weight
         self.alpha, self.kernel, self.gamma, self.criterion = alpha, kernel, gamma, criterion
         self.standardize, self.ridge = standardize, ridge
@@ -278,11 +322,15 @@ class SparseKernelClassifier(_Classifier):
                 raise InputError(
                     "gamma is given beside a kernel that has its own or takes none; drop one"
                 )
-            kernel = type(kernel)(**_arguments(kernel) | {"gamma": self.gamma})
+            kernel = _changed(kernel, {"gamma": self.gamma})
         options = {"weights": sample_weight, "standardize": self.standardize, "ridge": self.ridge}
-        coef = self._keep(losses.KernelLogistic(X, codes, kernel=kernel, **options), None)
-        self.support_ = np.flatnonzero(coef.any(0))
-        self.support_vectors_, self.dual_coef_ = X[self.support_], coef[:, self.support_]
+        loss = losses.KernelLogistic(X, codes, kernel=kernel, **options)
+        shared = loss.outputs > 1 and (self.sparsify or self.size is not None)
+        coef = self._keep(loss, GroupLasso() if shared else None)
+        used = np.flatnonzero(coef.any(0))
+        moved = not getattr(state_of(self.solution_).parametrization, "on_rows", True)
+        self.support_, self.dual_coef_ = None if moved else used, coef[:, used]
+        self.support_vectors_ = self.solution_.centres.numpy() if moved else X[used]
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -303,7 +351,10 @@ class SparsePrecision(_Estimator):
         criterion: str = "ebic",
         standardize: bool = False,
         penalize_diagonal: bool = False,
+        size: int | None = None,
+        sparsify: bool = False,
     ) -> None:
+        self.size, self.sparsify = size, sparsify
         self.penalize_diagonal = penalize_diagonal
         self.alpha, self.criterion, self.standardize = alpha, criterion, standardize
 

@@ -1,1 +1,1 @@
-"""The verbs: trace, solve, cross_validate and load."""
+"""The verbs: trace, solve, sparsify, cross_validate and load."""

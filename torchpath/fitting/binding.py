@@ -22,6 +22,7 @@ from ..penalties.proximal import Proximal
 from ..results import storage
 from ..results.curve import Curve
 from ..results.path import Path
+from ..results.solution import Solution, State
 from ..solvers.minima import kkt
 from ..solvers.problem import Problem
 
@@ -107,12 +108,12 @@ def load(
     penalty: Penalty | None = None,
     kernel: Callable[[Any, Any], Any] | None = None,
     device: torch.device | str | None = None,
-) -> Path:
-    """Read a path that `Path.save` wrote, onto `device` (by default the loss's, or the CPU).
+) -> Any:
+    """Read a saved `Path` or `Solution` onto `device` (by default the loss's, or the CPU).
 
     Args:
-        file: where the path was saved.
-        loss: the loss that it was traced from, which makes it exact at every λ. Without one, a
+        file: where it was saved.
+        loss: the loss that a path was traced from, which makes it exact at every λ. Without one, a
             curved path is interpolated to about 1e-6 of its largest coefficient.
         penalty: a penalty of your own, which is not in the file. It is needed with `loss`.
         kernel: a kernel of your own, which is not in the file. It is needed to predict without
@@ -123,7 +124,9 @@ def load(
         checked(loss, penalty)
         device = device or next((buffer.device for buffer in loss.buffers()), None)
     device = device or "cpu"
-    record = storage.read(file, torch.device(device))
+    record, kind = storage.read(file, torch.device(device))
+    if kind == "solution" and loss is not None:
+        raise InputError(f"{file} holds one solution, which needs no loss; leave it out")
     if loss is not None:
         with shards_of(loss).together():
             problem = attach(Curve(record, None), loss, penalty)
@@ -136,4 +139,4 @@ def load(
             kernel=kernels.frozen(kernels.as_module(kernel), torch.device(device)),
         )
         record = replace(record, parametrization=parametrization)
-    return Path(record, None)
+    return Path(record, None) if kind == "path" else Solution(State.of(record))

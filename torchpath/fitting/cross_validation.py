@@ -1,4 +1,4 @@
-"""Choose λ, and the ridge, by cross-validation."""
+"""Choose λ or a size, and the ridge or the kernel, by cross-validation."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import inputs
+from .. import kernels as kernel_functions
 from ..errors import InputError, PathError
 from ..inputs.state import full_precision
 from ..losses import GaussianGraphical, Spline
@@ -22,10 +23,12 @@ from ..penalties.base import Penalty
 from ..results import plots
 from ..results.criteria import warn_at_the_edge
 from ..results.path import Path, curve_of
-from ..results.solution import Solution
+from ..results.solution import Solution, state_of
 from . import binding, scores
 from .folds import split
 from .guide import Guide
+from .solving import solve
+from .sparsifying import sparsified
 from .tracing import guided_trace, trace
 
 if TYPE_CHECKING:
@@ -37,18 +40,32 @@ class CrossValidation:
     """The held-out `scores` (folds, λ) along `path`, which is fitted to all the rows.
 
     A fold whose path ended early scores NaN from there on, and those λ cannot be chosen.
-    `by_ridge` maps each ridge that was tried to its own result; `ridge` is the best of them.
+    With `sizes=` the scores are (folds, sizes), and `solutions` takes the place of `path`.
+    `by_ridge` maps each ridge that was tried to its own result, and `by_kernel` lists that of each
+    kernel. `ridge` and `kernel` are the best of them.
     """
 
-    path: Path
+    path: Path | None
     scores: Tensor
     score: str
     ridge: float | None = None
     by_ridge: dict[float, CrossValidation] = field(default_factory=dict)
+    solutions: tuple[Solution, ...] = ()
+    kernel: Any = None
+    by_kernel: tuple[CrossValidation, ...] = ()
 
     @property
     def lambdas(self) -> Tensor:
+        if self.path is None:
+            return self.scores.new_tensor([solution.lam for solution in self.solutions])
         return self.path.lambdas
+
+    @property
+    def sizes(self) -> Tensor:
+        """The size of the model on all the rows, for each column of `scores`."""
+        if self.path is None:
+            return self.scores.new_tensor([len(s.active) for s in self.solutions]).long()
+        return self.path.sizes
 
     @property
     def mean(self) -> Tensor:
@@ -72,28 +89,51 @@ class CrossValidation:
     @property
     def lambda_1se(self) -> float:
         """The largest λ whose mean score is within a standard error of the best."""
+        return float(self.lambdas[self._within_error])
+
+    @property
+    def _within_error(self) -> int:
         risk = self._risk
         bound = risk.min() + self.standard_error[risk.argmin()].nan_to_num()
-        return float(self.lambdas[risk <= bound][0])
+        return int((risk <= bound).nonzero()[0])
+
+    @property
+    def size_1se(self) -> int:
+        """The size of the first model whose mean score is within a standard error of the best."""
+        return int(self.sizes[self._within_error])
 
     @property
     def best(self) -> Solution:
-        """The solution at `lambda_min`."""
+        """The solution with the best mean score."""
+        if self.path is None:
+            return self.solutions[int(self._risk.argmin())]
         return self.path.at(self.lambda_min)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the mean score with its standard error."""
+        if self.path is None:
+            best, (_, model, terms, *_) = int(self._risk.argmin()), state_of(self.best)
+            chosen = int(self.sizes[best]), float(self.mean[best])
+            return plots.by_size(
+                self.sizes,
+                self.mean,
+                self.score,
+                chosen,
+                terms.noun(model),
+                ax,
+                self.standard_error,
+            )
         marks = {"best": self.lambda_min, "one standard error": self.lambda_1se}
         name = f"held-out {self.score}"
         return plots.scores(self.lambdas, self.mean, self.standard_error, name, marks, ax)
 
     def __repr__(self) -> str:
+        where = f"lambda_min = {self.lambda_min:.6g}, lambda_1se = {self.lambda_1se:.6g}"
+        if self.path is None:
+            where = f"size {len(self.best.active)}, size_1se = {self.size_1se}"
         ridge = "" if self.ridge is None else f", ridge = {self.ridge:g}"
-        return (
-            f"CrossValidation({len(self.scores)} folds, {self.score} "
-            f"{float(self.mean[self._risk.argmin()]):.6g} at lambda_min = {self.lambda_min:.6g}, "
-            f"lambda_1se = {self.lambda_1se:.6g}{ridge})"
-        )
+        score = f"{self.score} {float(self.mean[self._risk.argmin()]):.6g}"
+        return f"CrossValidation({len(self.scores)} folds, {score} at {where}{ridge})"
 
 
 @full_precision()
@@ -108,14 +148,17 @@ def cross_validate(
     lambdas: inputs.Data = 100,
     lambda_min_ratio: float | None = None,
     seed: int = 0,
+    sizes: Sequence[int] | None = None,
+    sparsify: bool = False,
+    kernels: Sequence[Any] | None = None,
 ) -> CrossValidation:
-    """Fit a grid of λ without each fold in turn, and score it on that fold.
+    """Fit a grid of λ, or some sizes, without each fold in turn, and score it on that fold.
 
     Args:
         loss: a built-in loss.
         penalty: by default `Lasso()`.
         folds: a count (shuffled by `seed`, and stratified for classes and events), a label per
-            row, (train, test) index pairs, or a scikit-learn splitter.
+            row, each fold's held-out rows, (train, test) index pairs, or a scikit-learn splitter.
         groups: a label per row; the rows of a group stay in one fold.
         score: "deviance" (twice the mean loss), "error", "auc", "concordance", or a function of
             (linear predictor, y, normalised weights) to minimise, with classes numbered from 0.
@@ -124,8 +167,11 @@ def cross_validate(
         lambda_min_ratio: where it ends. If the score is still improving at the default end, there
             is a warning.
         seed: that of the shuffle.
+        sizes: numbers of terms to try, in place of a grid.
+        sparsify: whether the model of each size is that of `tp.sparsify`, and not the path's.
+        kernels: kernels to try in place of the loss's own, on the same folds.
     """
-    penalty = binding.checked(loss, penalty)
+    binding.checked(loss, penalty)
     data = loss.loss if isinstance(loss, Spline) else loss
     if (
         not isinstance(data, LinearModel | GaussianGraphical)
@@ -139,13 +185,22 @@ def cross_validate(
         inputs.choice("score", score, scores.NAMES)
     if lambdas is None:
         raise InputError("lambdas must be a count or a sequence: the folds share a grid")
+    if sizes is not None:
+        given = sizes if hasattr(sizes, "__iter__") else [sizes]
+        sizes = sorted({inputs.count("sizes", size, 0) for size in given})
+    if sizes == [] or (sparsify and sizes is None):
+        raise InputError("give sizes=, a list of the numbers of terms to try")
+    if kernels is not None and not (
+        getattr(data, "kernel", None) and isinstance(kernels, Sequence) and kernels
+    ):
+        raise InputError("kernels must be a list of kernels, for a loss that has a kernel function")
     weights = data.weights.double()
     strata = traits_of(data).strata if isinstance(data, LinearModel) else None
     groups, folds = (
         inputs.by_row("groups", groups, data.index),
         inputs.by_row("folds", folds, data.index),
     )
-    parts = [(weights * a, weights * b) for a, b in split(folds, groups, strata, weights, seed)]
+    parts = split(folds, groups, strata, weights, seed)
     for k, (train, test) in enumerate(parts):
         scores.check(score, data, train, test, f"fold {k}")
 
@@ -154,29 +209,67 @@ def cross_validate(
         return changed if loss is data else replaced(loss, loss=changed)
 
     def run(**changes: Any) -> CrossValidation:
-        path = trace(
-            variant(**changes), penalty, lambdas=lambdas, lambda_min_ratio=lambda_min_ratio
-        )
-        table = weights.new_full((len(parts), len(path.lambdas)), math.nan)
+        whole, path, models = variant(**changes), None, []
+        if sizes is None:
+            path = trace(whole, penalty, lambdas=lambdas, lambda_min_ratio=lambda_min_ratio)
+        else:
+            models = _of_sizes(whole, penalty, sizes, sparsify)
+        table = weights.new_full((len(parts), len(path.lambdas if path else models)), math.nan)
         for k, (train, test) in enumerate(parts):
-            solutions = _fit(variant(weights=train, **changes), penalty, path, k)
-            if solutions:
-                table[k, : len(solutions)] = scores.held_out(score, data, train, test, solutions)
+            fold = variant(weights=train, **changes)
+            try:
+                found = (
+                    _fit(fold, penalty, path, k)
+                    if path
+                    else _of_sizes(fold, penalty, sizes or [], sparsify)
+                )
+            except InputError as error:
+                raise InputError(f"in the training rows of fold {k}, {error}") from error
+            if found:
+                table[k, : len(found)] = scores.held_out(score, data, train, test, found)
         if not table.mean(0).isfinite().any():
             raise PathError("no λ has a finite score in every fold", path)
-        return CrossValidation(path, table, score if isinstance(score, str) else "score")
-
-    if ridges is None:
-        best = run()
-    else:
-        values = _ridges(ridges, data)
-        results = {r: replace(run(ridge=weights.new_tensor(r)), ridge=r) for r in values}
-        best = replace(
-            min(results.values(), key=lambda cv: float(cv._risk.min())), by_ridge=results
+        return CrossValidation(
+            path, table, score if isinstance(score, str) else "score", solutions=tuple(models)
         )
-    if (record := curve_of(best.path).record).default_end:
-        warn_at_the_edge("held-out", best._risk, record, "pass a smaller lambda_min_ratio")
+
+    def with_best_ridge(**changes: Any) -> CrossValidation:
+        if ridges is None:
+            return run(**changes)
+        tried = {
+            r: replace(run(ridge=weights.new_tensor(r), **changes), ridge=r)
+            for r in _ridges(ridges, data)
+        }
+        return replace(min(tried.values(), key=_least_risk), by_ridge=tried)
+
+    if kernels is None:
+        best = with_best_ridge()
+    else:
+        tried = tuple(
+            replace(with_best_ridge(kernel=kernel_functions.as_module(k)), kernel=k)
+            for k in kernels
+        )
+        best = replace(min(tried, key=_least_risk), by_kernel=tried)
+    if best.path and (curve := curve_of(best.path)).record.default_end:
+        warn_at_the_edge("held-out", best._risk, curve, "pass a smaller lambda_min_ratio")
     return best
+
+
+def _least_risk(result: CrossValidation) -> float:
+    return float(result._risk.min())
+
+
+def _of_sizes(
+    loss: Loss, penalty: Penalty | None, sizes: Sequence[int], sparsify: bool
+) -> list[Solution]:
+    if sparsify:
+        return sparsified(loss, penalty, list(sizes))
+    found: list[Solution] = []
+    for size in sizes:
+        found.append(
+            solve(loss, penalty, size=size, start=found[-1] if found else None, progress=False)
+        )
+    return found
 
 
 def _ridges(ridges: Sequence[float], loss: scores.DataLoss) -> list[float]:
@@ -192,7 +285,7 @@ def _ridges(ridges: Sequence[float], loss: scores.DataLoss) -> list[float]:
     return values.tolist()
 
 
-def _fit(loss: Loss, penalty: Penalty, whole: Path, fold: int) -> list[Solution]:
+def _fit(loss: Loss, penalty: Penalty | None, whole: Path, fold: int) -> list[Solution]:
     """The solutions at as many λ of the `whole` data's path as the fold's path reaches."""
     path: Path | None
     try:
@@ -200,8 +293,6 @@ def _fit(loss: Loss, penalty: Penalty, whole: Path, fold: int) -> list[Solution]
     except PathError as error:
         warnings.warn(f"fold {fold} ends early: {error}", stacklevel=2)
         path = error.path
-    except InputError as error:
-        raise InputError(f"in the training rows of fold {fold}, {error}") from error
     if path is None or (curve := curve_of(path)).record.grid is None:
         return []
     return [curve.solution(node) for node in curve.points]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,51 +15,85 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
 
-Fold = tuple[Tensor, Tensor]
-"""How often each row is in the training part, and in the held-out part."""
+
+class Folds:
+    """It yields each fold's training and held-out weights, which for all at once would not fit."""
+
+    def __init__(self, pairs: Iterable[Any], weights: Tensor) -> None:
+        self.weights, self.parts = weights, list[tuple[np.ndarray | None, np.ndarray]]()
+        for train, test in pairs:
+            test, train = (
+                _rows(test, len(weights)),
+                None if train is None else _rows(train, len(weights)),
+            )
+            rest = (
+                train is None
+                or (np.bincount(np.append(train, test), minlength=len(weights)) == 1).all()
+            )
+            self.parts.append((None if rest else train, test))
+        if len(self) < 2:
+            raise InputError(f"folds gives {len(self)} fold, but a standard error needs at least 2")
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for train, test in self.parts:
+            held = self._counts(test)
+            yield (
+                self.weights * (held == 0 if train is None else self._counts(train)),
+                self.weights * held,
+            )
+
+    def _counts(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.bincount(rows, minlength=len(self.weights))).to(
+            self.weights.device
+        )
 
 
-def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed: int) -> list[Fold]:
-    """Folds from a count, a label per row, (train, test) pairs, or a scikit-learn splitter."""
-    rows, device = len(weights), weights.device
+def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed: int) -> Folds:
+    """From a count, a label per row, held-out rows, (train, test) pairs, or a splitter."""
+    rows = len(weights)
     codes = np.zeros(rows, dtype=int) if strata is None else strata.cpu().numpy()
     if isinstance(folds, numbers.Integral):
         count = inputs.count("folds", folds, 2)
         fold = _assign(count, groups, codes, (weights > 0).cpu().numpy(), seed)
-        pairs = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(count)]
-    elif hasattr(folds, "split") and hasattr(folds, "get_n_splits"):
+        return Folds(((None, np.flatnonzero(fold == k)) for k in range(count)), weights)
+    if hasattr(folds, "split") and hasattr(folds, "get_n_splits"):
         group = None if groups is None else _codes("groups", groups, rows)
-        pairs = list(folds.split(np.zeros((rows, 1)), codes, group))
-        if group is not None and any(np.intersect1d(group[a], group[b]).size for a, b in pairs):
+        found = Folds(folds.split(np.zeros((rows, 1)), codes, group), weights)
+        masks = ([(part > 0).cpu().numpy() for part in fold] for fold in found)
+        if group is not None and any(np.intersect1d(group[a], group[b]).size for a, b in masks):
             warnings.warn(
                 f"{type(folds).__name__} parts the rows of a group; give folds= a count, or a "
                 "splitter such as GroupKFold",
                 stacklevel=3,
             )
-    elif groups is not None:
+        return found
+    if groups is not None:
         raise InputError("groups has no effect on folds that are given outright; drop one of them")
-    elif not hasattr(folds, "__iter__"):
+    if not hasattr(folds, "__iter__"):
         raise InputError(f"folds must be a count, a label per row or index pairs, not {folds!r}")
-    else:
-        given = folds if hasattr(folds, "shape") else list(folds)
-        if isinstance(given, list) and given and isinstance(given[0], tuple | list):
-            pairs = given
-        else:
-            fold = _codes("folds", given, rows)
-            pairs = [
-                (np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)
-            ]
-    if len(pairs) < 2:
-        raise InputError(f"folds gives {len(pairs)} fold, but a standard error needs at least 2")
-    return [(_counts(train, rows, device), _counts(test, rows, device)) for train, test in pairs]
+    given = folds if hasattr(folds, "shape") else list(folds)
+    if isinstance(given, list) and given and _is_sequence(given[0]):
+        paired = len(given[0]) == 2 and all(map(_is_sequence, given[0]))
+        return Folds(given if paired else ((None, test) for test in given), weights)
+    fold = _codes("folds", given, rows)
+    return Folds(((None, np.flatnonzero(fold == k)) for k in np.unique(fold)), weights)
+
+
+def _is_sequence(value: Any) -> bool:
+    return (
+        hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
 
 
 def _codes(name: str, given: Any, rows: int) -> np.ndarray:
-    values = labels.read(name, given, rows)
+    values = labels.read_groups(name, given, rows)
     return labels.encode(values, labels.distinct(name, values), torch.device("cpu")).numpy()
 
 
-def _counts(index: Any, rows: int, device: torch.device) -> Tensor:
+def _rows(index: Any, rows: int) -> np.ndarray:
     if isinstance(index, list | tuple):
         index = [i.item() if isinstance(i, Tensor) else i for i in index]
     array = np.asarray(index.cpu() if isinstance(index, Tensor) else index)
@@ -66,7 +101,7 @@ def _counts(index: Any, rows: int, device: torch.device) -> Tensor:
         array = np.flatnonzero(array)
     if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= rows):
         raise InputError(f"folds must hold row numbers from 0 to {rows - 1}")
-    return torch.tensor(np.bincount(array.astype(int), minlength=rows), device=device)
+    return array.astype(int).ravel()
 
 
 def _assign(

@@ -18,7 +18,7 @@ class Guide:
     def __init__(self, path: Path) -> None:
         curve = curve_of(path)
         self.nodes = [node for node in curve.nodes if node.lam > 0]
-        self.size = curve.parametrization.size
+        self.size, self.device = curve.parametrization.size, curve.nodes[0].values.device
 
     def scaled(self, first: float | None) -> Callable[[float], Node | None]:
         """The solution near any λ; with `first`, near the same share of the first knot."""

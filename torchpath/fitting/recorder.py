@@ -98,13 +98,18 @@ class Recorder:
         if node.knot and not counted:
             self.knots += 1
             self._report(node)
-            if self.stop and self.stop(
-                Solution(State(node, self.problem.parametrization, terms, self.problem))
-            ):
+            if self.stop and self._asked_to_stop(node):
                 raise Halt(Stop.REQUESTED)
             if self.max_knots is not None and self.knots >= self.max_knots and node.lam > self.end:
                 raise Halt(Stop.MAX_KNOTS)
         self._check_separation(node)
+
+    def _asked_to_stop(self, node: Node) -> bool:
+        """Whether the rule says so on any rank."""
+        problem = self.problem
+        assert self.stop is not None
+        wish = self.stop(Solution(State(node, problem.parametrization, problem.terms, problem)))
+        return any(problem.objective.shards.gather(bool(wish)))
 
     def _check_separation(self, node: Node) -> None:
         """On the way to λ = 0, stop once 99.9% of the deviance is gone, as glmnet does."""
@@ -134,7 +139,7 @@ class Recorder:
         if self.bar is not None:
             self.bar.set_postfix_str(f"λ = {node.lam:.4g}, {len(node.index)} active", refresh=False)
             self.bar.update()
-        if self.knots % 1000 == 0:
+        if self.knots % 1000 == 0 and node.lam > self.end and self.interpolation.continuous:
             first = self.nodes[0].lam
             done = math.log(first / node.lam) / math.log(first / (self.end or node.lam / 2))
             self.warn_if_long(self.knots / max(done, 1e-3))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import groupby
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..errors import InputError
-from ..losses import Cox, GaussianGraphical
+from ..losses import Binomial, Cox, GaussianGraphical
 from ..losses.base import replaced
-from ..losses.graphical import require_variation
 from ..losses.linear_model import LinearModel, traits_of
 from ..results.solution import Solution, state_of
 
@@ -19,6 +20,14 @@ NAMES = ("deviance", "error", "auc", "concordance")
 RISING = ("auc", "concordance")
 """The scores for which higher is better."""
 DataLoss = LinearModel | GaussianGraphical
+_ENTRIES = 2**22
+"""The most linear predictors that are held at once."""
+
+
+def _codes(loss: DataLoss) -> Tensor | None:
+    """Each row's class, or whether it is an event."""
+    coded = isinstance(loss, LinearModel) and not isinstance(loss, Binomial)
+    return traits_of(loss).strata if coded else None  # type: ignore[arg-type]
 
 
 def check(score: Score, loss: DataLoss, train: Tensor, test: Tensor, where: str) -> None:
@@ -26,15 +35,22 @@ def check(score: Score, loss: DataLoss, train: Tensor, test: Tensor, where: str)
     for part, weights in (("training", train), ("held-out", test)):
         if not (weights > 0).any():
             raise InputError(f"{where} has no {part} rows of positive weight")
-    strata = traits_of(loss).strata if isinstance(loss, LinearModel) else None
+    strata = _codes(loss)
     survival, classes = isinstance(loss, Cox), getattr(loss, "classes", None)
     suits = {"error": strata is not None and not survival, "concordance": survival}
     suits["auc"] = suits["error"] and strata is not None and int(strata.max()) == 1
     if not (suits.get(score, True) if isinstance(score, str) else isinstance(loss, LinearModel)):
         raise InputError(f"score {score!r} does not apply to {type(loss).__name__}; use 'deviance'")
     if isinstance(loss, GaussianGraphical):
-        require_variation(loss, train, f"the training rows of {where}")
         return
+    if isinstance(loss, Binomial) and loss.intercept:
+        shares = loss.y[train > 0].reshape(-1, loss.outputs)
+        if (lacking := (shares.amax(0) <= 0) | (shares.amin(0) >= 1)).any():
+            column = f" in column {int(lacking.nonzero()[0])}" * (loss.outputs > 1)
+            raise InputError(
+                f"the training part of {where} has no successes or no failures{column}; gather "
+                "more such rows"
+            )
     if strata is None:
         if traits_of(loss).link == "log" and not (loss.y[train > 0] > 0).any():
             raise InputError(f"y is zero in every training row of {where}; use fewer folds")
@@ -62,30 +78,44 @@ def held_out(
         # A small fold has tiny risk sets, so it is scored by what it adds to the training rows.
         whole, part = (_total_deviance(loss, w, solutions) for w in (train + test, train))
         return (whole - part) / test.sum()
+    if score in ("deviance", "error") and len(rows) > max(1, _ENTRIES // loss.outputs):
+        bands = rows.split(max(1, _ENTRIES // loss.outputs))
+        parts = (torch.zeros_like(test).index_copy_(0, band, test[band]) for band in bands)
+        means = [p.sum() * held_out(score, loss, train, p, solutions) for p in parts]
+        return torch.stack(means).sum(0) / test.sum()
     if score == "deviance":
         return _total_deviance(loss, test, solutions) / test.sum()
-    etas, strata = _predictors(loss, rows, solutions), traits_of(loss).strata
+    etas, strata = _predictors(loss, rows, solutions), _codes(loss)
     y = (loss.y if strata is None else strata)[rows]
     if callable(score):
         return weights.new_tensor([float(score(eta, y, weights)) for eta in etas])
     if score == "error":
-        return ((etas.argmax(2) if etas.ndim == 3 else etas > 0) != y).double() @ weights
+        wrong = ((eta.argmax(1) if eta.ndim == 2 else eta > 0) != y for eta in etas)
+        return torch.stack([weights @ flags.double() for flags in wrong])
     if score == "auc":
         return torch.stack([_auc(eta, y, weights) for eta in etas])
     assert isinstance(loss, Cox)
-    return _concordance(loss, rows, etas, weights)
+    return torch.stack([_concordance(loss, rows, eta, weights) for eta in etas])
 
 
-def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Tensor:
-    """η of some training rows under every solution at once: (solutions, rows[, outputs])."""
-    parametrization, count = state_of(solutions[0]).parametrization, len(solutions)
-    coef = torch.stack([s.coef for s in solutions]).view(count * loss.outputs, -1)
-    intercept = torch.stack([s.intercept for s in solutions]).view(-1)
-    if traits_of(loss).centred:
-        intercept = -coef @ parametrization.center  # type: ignore[attr-defined]
-    etas = parametrization.score(coef, intercept, loss.features.index_select(1, rows).t())
-    etas = etas.view(len(rows), count, loss.outputs).transpose(0, 1).squeeze(2).contiguous()
-    return etas if loss.offset is None else etas + loss.offset[rows]
+def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Iterator[Tensor]:
+    """η of some training rows under each solution. Those of one path share their products."""
+    X, most = (
+        loss.features.index_select(1, rows).t(),
+        max(1, _ENTRIES // (len(rows) * loss.outputs)),
+    )
+    for parametrization, group in groupby(solutions, lambda s: state_of(s).parametrization):
+        same = list(group)
+        for part in (same[i : i + most] for i in range(0, len(same), most)):
+            coef = torch.stack([s.coef for s in part]).view(len(part) * loss.outputs, -1)
+            intercept = torch.stack([s.intercept for s in part]).view(-1)
+            if traits_of(loss).centred:
+                intercept = -coef @ parametrization.center  # type: ignore[attr-defined]
+            etas = parametrization.score(coef, intercept, X).view(
+                len(rows), len(part), loss.outputs
+            )
+            etas = etas.transpose(0, 1).squeeze(2).contiguous()
+            yield from etas if loss.offset is None else etas + loss.offset[rows]
 
 
 def _total_deviance(loss: LinearModel, weights: Tensor, solutions: list[Solution]) -> Tensor:
@@ -103,15 +133,39 @@ def _auc(eta: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     return positive @ (negative.cumsum(0) - negative / 2)[rank] / (positive.sum() * negative.sum())
 
 
-def _concordance(loss: Cox, rows: Tensor, etas: Tensor, weights: Tensor) -> Tensor:
+def _concordance(loss: Cox, rows: Tensor, eta: Tensor, weights: Tensor) -> Tensor:
     """Harrell's C: of the rows that outlast an event in its risk set, the share with less risk."""
     start, time, event, stratum = (
         v[rows] for v in (loss.start, loss.time, loss.y > 0, loss.stratum)
     )
-    agree, total = etas.new_zeros(len(etas)), etas.new_zeros(())
-    for i in event.nonzero().split(max(1, 2**22 // len(rows))):
-        later = (time > time[i]) | ((time == time[i]) & ~event)
-        pairs = (later & (start < time[i]) & (stratum == stratum[i])) * weights * weights[i]
-        agree += torch.stack([(pairs * (eta[i] - eta).sign()).sum() for eta in etas])
-        total += pairs.sum()
-    return 0.5 + agree / (2 * total.clamp_min(1e-300))
+    count, risk = len(rows), eta.unique(return_inverse=True)[1]
+    # One clock for all strata. At one time, events come before entries and censorings.
+    ticks = torch.cat([time, start]).unique(return_inverse=True)[1] + 2 * count * stratum.repeat(2)
+    ticks = 2 * ticks + torch.cat([~event, torch.ones_like(event)])
+    # A row is at risk if it leaves after the event, less if it also enters after it.
+    order = ticks.argsort(descending=True, stable=True)
+    signed, risks = torch.cat([weights, -weights])[order], risk.repeat(2)[order]
+    later = torch.searchsorted(-ticks[order], -ticks[:count][event])
+    total = pad(signed.cumsum(0), (1, 0))[later] @ weights[event]
+    below, up_to = _sums_below(
+        risks, signed, later.repeat(2), torch.cat([risk[event], risk[event] + 1])
+    ).chunk(2)
+    return torch.where(total > 1e-9 / count**2, (below + up_to) @ weights[event] / (2 * total), 0.5)
+
+
+def _sums_below(ranks: Tensor, weights: Tensor, lengths: Tensor, limits: Tensor) -> Tensor:
+    """For each query, the weight of those among the first `lengths` whose rank is under `limits`.
+
+    A prefix is a few blocks whose lengths are powers of two, and each block is sorted by rank.
+    """
+    places, span = torch.arange(len(ranks), device=ranks.device), len(ranks) + 1
+    sums = weights.new_zeros(len(lengths))
+    for level in range(len(ranks).bit_length()):
+        keys, order = ((places >> level) * span + ranks).sort()
+        running, block = (
+            pad(weights[order].cumsum(0), (1, 0)),
+            ((lengths >> level) - 1).clamp_min(0),
+        )
+        part = running[torch.searchsorted(keys, block * span + limits)] - running[block << level]
+        sums += part * ((lengths >> level) & 1)
+    return sums

@@ -4,28 +4,24 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .. import inputs
-from ..errors import InputError, PathError, Stop
+from ..errors import InputError, Stop
 from ..inputs.state import full_precision
-from ..linalg.active import ActiveSet
-from ..linalg.factors import Indefinite
 from ..losses.base import Loss, objective_of, shards_of
 from ..penalties.base import Penalty
 from ..results.solution import Solution, State, state_of
+from ..solvers.implicit import implicit
 from ..solvers.minima import finest, minimum, with_size
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
 from ..solvers.systems import WarmStart
-from ..solvers.working_set import working_set
 from . import binding
 from .progress import iterations_shown
 from .tracing import trace
@@ -83,7 +79,7 @@ def solve(
             return trace(loss, penalty, lambda_min=level, progress=False).at(level)
         with torch.no_grad(), iterations_shown(problem, "solving", progress):
             node = minimum(problem, level, *_translated(problem, start))
-        x = _implicit(problem, node, lam) if wanted else None
+        x = implicit(problem, node, level if lam is None else lam) if wanted else None
         return Solution(
             State(node, problem.parametrization, problem.terms, problem, problem.warm_start), x
         )
@@ -121,8 +117,8 @@ def _with_size(
 
 def require_size(problem: Problem, size: int) -> str:
     """What a size counts, if the problem has so many."""
-    noun, terms = problem.terms.noun(problem.parametrization), problem.terms.term[problem.allowed]
-    if (most := int((terms.unique() >= 0).sum())) < size:
+    noun = problem.terms.noun(problem.parametrization)
+    if (most := problem.candidates) < size:
         raise InputError(f"size is {size}, but this problem has only {most} {noun}")
     return noun
 
@@ -153,50 +149,3 @@ def _translated(problem: Problem, start: Solution | None) -> tuple[Node | None, 
         )
     x = new.encode(start.coef.to(device), start.intercept.to(device))
     return Node.of(start.lam, x), old.warm_start
-
-
-def _implicit(problem: Problem, node: Node, lam: Any) -> Tensor:
-    """The solution in every coordinate, tied to the graph by dx = −(H + K)⁻¹·d(residual)."""
-    index = node.index.clone() if len(node.index) else node.index.new_zeros(1)
-    x, flat = node.on(index).clone(), problem.separable.restrict(index)
-    active, bounded = flat.interior(x) & problem.allowed[index], flat.feasible(x)
-    gradient = problem.objective.restrict(index).at(bounded).gradient
-    with torch.no_grad():
-        direction, _ = flat.model(x, gradient, node.lam, torch.ones_like(x))
-    level = lam.to(x.device).to(x.dtype).reshape(()) if isinstance(lam, Tensor) else lam
-    residual = (gradient + level * flat.slope(x, direction)) * active
-
-    @full_precision()
-    def inverse(cotangent: Tensor) -> Tensor:
-        work = working_set(problem, index, lambda loss: loss.at(x))
-        penalty_hessian = work.penalty.model(x, gradient, node.lam, work.solver.h)[
-            1
-        ].penalty_hessian
-        try:
-            work.solver.factorize(ActiveSet(active), penalty_hessian)
-            solved = work.solver.solve(cotangent * active)
-            if not work.solver.floor @ solved.square() <= 1e-3 * (solved @ cotangent):
-                raise Indefinite
-        except Indefinite:
-            raise PathError(
-                "the solution is not unique, so it has no gradient: the active Hessian is "
-                "singular; add a ridge"
-            ) from None
-        return solved
-
-    values = _Implicit.apply(residual, x, inverse) + (bounded - x)
-    return x.new_zeros(problem.parametrization.size).index_copy(0, index, values)
-
-
-class _Implicit(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, residual: Tensor, x: Tensor, inverse: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        ctx.inverse = inverse
-        return x.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
-        return -ctx.inverse(cotangent), None, None

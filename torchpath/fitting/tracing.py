@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -35,6 +35,11 @@ from ..trackers.screening import Screen
 from . import binding
 from .guide import Guide
 from .recorder import Recorder
+
+_BYTES_PER_POINT = 2000
+"""The least that a point of a path takes: a few tensors."""
+_FIRST_LEG = 4
+"""The points that are solved together before a rule can end the path. Each later leg doubles."""
 
 
 def trace(
@@ -110,8 +115,11 @@ def guided_trace(
         else:
             problem = binding.attach(before, loss, given)
         if lambdas is None and (problem.terms.by_user or not problem.penalty.convex):
-            extent = replace(extent, count=100)
-        if guide is not None and guide.size != problem.parametrization.size:
+            extent = _Extent.of(lambda_min, lambda_min_ratio, 100)
+        if guide is not None and (guide.size, guide.device) != (
+            problem.parametrization.size,
+            problem.allowed.device,
+        ):
             guide = None
         interpolation = _interpolation(problem, extent, integrator)
         nodes = (
@@ -162,7 +170,9 @@ class _Extent:
         if isinstance(lambdas, numbers.Integral):
             if 0 in (lambda_min, ratio):
                 raise InputError("a log-spaced grid cannot reach 0; list the lambdas instead")
-            return cls(lambda_min, ratio, inputs.count("lambdas", lambdas, 1))
+            count, cpu = inputs.count("lambdas", lambdas, 1), torch.device("cpu")
+            inputs.require_memory("lambdas", (count,), _BYTES_PER_POINT, cpu, "ask for fewer")
+            return cls(lambda_min, ratio, count)
         values = inputs.dense("lambdas", lambdas, torch.device("cpu")).detach()
         if values.ndim != 1 or not len(values):
             raise InputError(f"lambdas must be a count or a sequence of values, not {lambdas!r}")
@@ -230,7 +240,7 @@ def _nodes(
     recorder: Recorder, extent: _Extent, integrator: str, before: Curve | None, guide: Guide | None
 ) -> Iterator[Node]:
     problem, interpolation = recorder.problem, recorder.interpolation
-    wide = problem.objective.rank < problem.parametrization.size
+    wide = problem.objective.wide
 
     def ending(first: float, top: float | None = None) -> float:
         recorder.end, recorder.grid = extent.resolve(first, first if top is None else top, wide)
@@ -242,21 +252,29 @@ def _nodes(
         return
     if interpolation is Interpolation.NONE:
         budget = None if recorder.max_active is None else Budget(recorder.max_active, problem.size)
-        origin = find_origin(problem, lambda first: extent.resolve(first, first, wide)[0], budget)[
-            0
-        ]
+        may_end = problem.shortlisted and (recorder.stop or recorder.max_knots) is not None
+
+        def first_leg_end(first: float) -> float:
+            end, lambdas = extent.resolve(first, first, wide)
+            return (lambdas or [end])[: _FIRST_LEG if may_end else None][-1]
+
+        origin = find_origin(problem, first_leg_end, budget)[0]
         ending(origin.lam, origin.lam if before is None else before.nodes[-1].lam)
         assert recorder.grid is not None
+        lambdas, node, steps = recorder.grid, None, None
         if before is None:
-            recorder.nodes += [origin] * (math.inf > origin.lam > recorder.grid[0])
+            recorder.nodes += [origin] * (math.inf > origin.lam > lambdas[0])
             steps = None if guide is None else guide.scaled(origin.lam if extent.count else None)
-            points = [(lam, True) for lam in recorder.grid]
-            yield from descend(problem, None, points, grid.ACCURACY, budget, steps)
         else:
-            below = [lam for lam in recorder.grid if lam < before.nodes[-1].lam]
-            recorder.grid = [*before.lambdas, *below]
-            points = [(lam, True) for lam in below]
-            yield from descend(problem, before.nodes[-1], points, grid.ACCURACY, budget)
+            node = before.nodes[-1]
+            lambdas = [lam for lam in lambdas if lam < node.lam]
+            recorder.grid = [*before.lambdas, *lambdas]
+        # Shortlists solve all the points that they are given before they yield the first.
+        leg = _FIRST_LEG if may_end else len(lambdas)
+        while lambdas:
+            points = [(lam, True) for lam in lambdas[:leg]]
+            yield from descend(problem, node, points, grid.ACCURACY, budget, steps)
+            lambdas, leg, node = lambdas[leg:], 2 * leg, recorder.nodes[-1]
         return
     problem.objective.expect_many_passes()
     origin, gradient = find_origin(problem)

@@ -17,12 +17,13 @@ from .arrays import (
     symmetric,
     to_tensor,
 )
-from .frames import by_feature, by_row, by_rows, column_names, row_labels
+from .frames import by_class, by_feature, by_row, by_rows, column_names, row_labels
 from .memory import require_memory
 from .scalars import choice, count, detached, number
 
 __all__ = [
     "Data",
+    "by_class",
     "by_feature",
     "by_row",
     "by_rows",

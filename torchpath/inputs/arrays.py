@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 import weakref
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .memory import require_memory
 Data = Any
 """A tensor, array, data frame or nested sequence."""
 _FLOATS = (np.float16, np.float32, np.float64)
+_NUMBERS = (numbers.Real, np.bool_, Decimal)
 _COPIES: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
 _WORTH_SHARING = 2**14
 """A smaller X takes less memory than the rest of a solution."""
@@ -48,7 +50,7 @@ def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
         raise InputError(f"{name} is not rectangular: its rows differ in length")
     require_unmasked(name, value)
     try:
-        array = np.asarray(value.toarray() if sparse.is_sparse(value) else value)
+        array = np.asarray(value.toarray() if sparse.is_sparse(value) else _one_type(value))
     except ValueError as error:
         raise InputError(f"{name} is not rectangular: its rows differ in length") from error
     if array.dtype.kind in "cmM":
@@ -63,6 +65,15 @@ def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
         return torch.from_numpy(array).to(device)
 
 
+def _one_type(value: Data) -> Data:
+    """A pandas frame of numbers and flags in float64, where NumPy would read it as objects."""
+    kinds = set(value.dtypes) if hasattr(type(value), "iloc") and value.ndim == 2 else set()
+    if not all(getattr(kind, "kind", "O") in "biuf" for kind in kinds):
+        return value
+    mixed = any(kind.kind == "b" or not isinstance(kind, np.dtype) for kind in kinds)
+    return value.to_numpy(np.float64) if mixed and not value.isna().any(axis=None) else value
+
+
 def require_unmasked(name: str, value: Data) -> None:
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         place = _place(np.argwhere(np.ma.getmaskarray(value))[0].tolist())
@@ -70,8 +81,9 @@ def require_unmasked(name: str, value: Data) -> None:
 
 
 def _parse_objects(name: str, array: np.ndarray, names: list[str] | None) -> np.ndarray:
-    for place, entry in np.ndenumerate(array):
-        if not isinstance(entry, numbers.Real | np.bool_):
+    others = {t for t in set(map(type, array.flat)) if not issubclass(t, _NUMBERS)}
+    for place, entry in np.ndenumerate(array) if others else ():
+        if type(entry) in others:
             shown = entry.item() if isinstance(entry, np.generic) else entry
             raise InputError(
                 f"{name} holds {shown!r}{_place(place, names)}, which is not a number; "

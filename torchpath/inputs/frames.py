@@ -50,13 +50,32 @@ def by_row(name: str, value: Any, rows: Labels | None) -> Any:
             f"give both one index, or pass {name}.to_numpy() to match by position",
             stacklevel=3,
         )
-    return value.to_numpy() if order is None else value.to_numpy()[order]
+    value = value if order is None else value.take(order)
+    return value if value.ndim > 1 else value.to_numpy()
 
 
 def by_rows(X: Any, **values: Any) -> tuple[Labels | None, list[Any]]:
     """The labels of the rows, and each of `values` in their order."""
     rows = row_labels(X, *values.values())
     return rows, [by_row(name, value, rows) for name, value in values.items()]
+
+
+def by_class(name: str, value: Any, classes: Labels | None, axis: int) -> Any:
+    """A frame whose `axis` is labelled by classes, in their order."""
+    if (
+        not classes
+        or row_labels(value) is None
+        or value.ndim != 2
+        or value.shape[axis] != len(classes)
+    ):
+        return value
+    own = _labels(value.axes[axis])
+    order = _order([str(label) for label in own], [str(label) for label in classes])
+    if order is None and not isinstance(own, range):
+        raise InputError(
+            f"the labels of {name} are not the classes; pass {name}.to_numpy() to match by position"
+        )
+    return value if order is None else value.take(order, axis=axis)
 
 
 def by_feature(name: str, value: Any, features: Labels | None) -> Any:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from datetime import date, timedelta
+from decimal import Decimal
 from enum import Enum
 from itertools import repeat
 from typing import Any
@@ -44,10 +46,31 @@ def read(name: str, labels: Data, rows: int | None = None) -> list[Any]:
     return values
 
 
+def read_groups(name: str, labels: Data, rows: int) -> list[Any]:
+    """As `read`, for labels that only tell rows apart, so that dates and periods serve too."""
+    if getattr(getattr(labels, "dtype", None), "kind", "O") in "mMO" and not isinstance(
+        labels, Tensor
+    ):
+        require_unmasked(name, labels)
+        if (
+            hasattr(labels, "__iter__")
+            and not isinstance(labels, str)
+            and getattr(labels, "ndim", 1) == 1
+        ):
+            labels = [str(v) if _is_time(v) and v == v else v for v in labels]
+    return read(name, labels, rows)
+
+
+def _is_time(label: Any) -> bool:
+    times = date | timedelta | np.datetime64 | np.timedelta64
+    return isinstance(label, times) or hasattr(label, "freqstr")
+
+
 def plain(label: Any) -> Any:
     """A label as a built-in type, which any file can hold."""
     label = label.value if isinstance(label, Enum) else label
     label = label.item() if isinstance(label, np.generic) else label
+    label = float(label) if isinstance(label, Decimal) else label
     if isinstance(label, str):
         return str.__str__(label)
     return next((kind(label) for kind in _PLAIN if isinstance(label, kind)), label)
@@ -87,3 +110,9 @@ def decode(codes: Tensor, levels: list[Any]) -> Tensor | np.ndarray:
     if table.dtype.kind == "U":
         return table[codes.cpu().numpy()]
     return torch.from_numpy(table).to(codes.device)[codes]
+
+
+def shown(name: str, width: int = 60) -> str:
+    """A name on one line, and cut in the middle if it is long."""
+    name, half = " ".join(name.split()), (width - 1) // 2
+    return name if len(name) <= width else f"{name[:half]}…{name[-half:]}"

@@ -4,26 +4,55 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 import torch
 
 from ..errors import InputError
+
+_SURELY = 2**20
+"""So many bytes always fit, which saves a small problem from asking."""
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def require_memory(
     what: str, shape: tuple[int, ...], bytes_per_entry: int, device: torch.device, remedy: str
 ) -> None:
     """Refuse work on an array of `shape` that, with all its copies, the device cannot hold."""
-    if device.type == "cuda":
-        memory = torch.cuda.get_device_properties(device).total_memory
-    elif hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    else:
-        return
     needed = bytes_per_entry * math.prod(shape)
-    if needed > memory:
+    if needed > _SURELY and needed > (memory := _capacity(device)):
         sizes = "×".join(f"{size:,}" for size in shape)
         raise InputError(
-            f"{what} can reach {sizes} and need {needed / 1e9:,.0f} GB, "
-            f"but {device} has {memory / 1e9:,.0f} GB; {remedy}"
+            f"{what} can reach {sizes} and need {needed / 1e9:,.1f} GB, "
+            f"but this process has {memory / 1e9:,.1f} GB on {device}; {remedy}"
         )
+
+
+def _capacity(device: torch.device) -> float:
+    """The least of the limits of the machine, the container and the process, in bytes."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    import resource  # Windows has neither.
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for file in _container_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _container_files() -> Iterator[Path]:
+    """The memory limits of this process's control group and of those above it, in both versions."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kinds, group = line.split(":", 2)
+            for folder in (own := Path(group.lstrip("/")), *own.parents):
+                if not kinds:
+                    yield _CGROUPS / folder / "memory.max"
+                elif "memory" in kinds.split(","):
+                    yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"

@@ -12,6 +12,10 @@ from torch import Tensor, nn
 Item = TypeVar("Item")
 Module = TypeVar("Module", bound=nn.Module)
 _TABLES = ("_parameters", "_buffers", "_modules")
+_inference_mode = torch._C._InferenceMode
+"""The guard behind torch.inference_mode, which restores all of autograd's modes. Ctrl-C can land
+inside that wrapper, and a guard that is then left open undoes them whenever it is collected."""
+_BACKENDS: Any = torch.backends.mkldnn.matmul, torch.backends.cuda.matmul  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -24,16 +28,30 @@ def without_autocast() -> Iterator[None]:
 
 
 @contextmanager
+def _without_tf32() -> Iterator[None]:
+    """Float32 products keep all their bits, which every estimate of rounding counts on."""
+    lowered = [(b, b.fp32_precision) for b in _BACKENDS if b.fp32_precision in ("tf32", "bf16")]
+    try:
+        for backend, _ in lowered:
+            backend.fp32_precision = "ieee"
+        yield
+    finally:
+        for backend, before in lowered:
+            backend.fp32_precision = before
+
+
+@contextmanager
 def full_precision(grad: bool = False) -> Iterator[None]:
-    """Turn off autocast and inference mode, and record gradients only if `grad`."""
-    with without_autocast(), torch.inference_mode(False), torch.set_grad_enabled(grad):
+    """Turn off autocast, TF32 and inference mode, and record gradients only if `grad`."""
+    with without_autocast(), _without_tf32(), _inference_mode(False):
+        torch.set_grad_enabled(grad)
         yield
 
 
 def unrecorded(items: Iterator[Item], enabled: bool = True) -> Iterator[Item]:
     """Produce each item in inference mode, which makes small torch calls cheaper."""
     while True:
-        with torch.inference_mode() if enabled else nullcontext():
+        with _inference_mode(True) if enabled else nullcontext():
             item = next(items, None)
         if item is None:
             return

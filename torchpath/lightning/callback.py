@@ -29,8 +29,9 @@ from .writing import Writer
 class PathCallback(Callback):
     """Trace a path on the features of a layer as the network trains, and select a model from it.
 
-    `{name}/size`, `/lambda`, `/score` (lower is better) and `/kkt` are logged. Unless `write` is
-    set, training is bit-identical with and without the callback. A trace that fails only warns.
+    `{name}/size`, `/lambda`, `/score` (lower is better) and `/kkt` are logged, and with validation
+    data `/deviance` and a classifier's `/accuracy`. Unless `write` is set, training is
+    bit-identical with and without the callback. A trace that fails only warns.
 
     Args:
         layer: the name of a submodule, as in `named_modules()`.
@@ -39,12 +40,14 @@ class PathCallback(Callback):
         penalty: by default the lasso, or `GroupLasso()` for a size with several outputs.
         select: "aic", "bic", "ebic", "validation", or how many features, support vectors or
             edges to keep.
+        sparsify: make the solution `tp.sparsify`'s model of the selected size, which is more
+            accurate than the path's.
         loss_args: keyword arguments of the loss.
         trace_args: keyword arguments of `trace`. By default the path ends at 0.01 of its first
             knot, and a large problem is solved on a grid of 30 points.
         loader: the data to trace on, in place of the training data. With it, `trainer.validate`
             and `trainer.test` trace too.
-        val_loader: the data for select="validation", in place of the Trainer's.
+        val_loader: the validation data, in place of the Trainer's.
         every_n_epochs: trace after the first epoch, every so many from there, and at the end.
         every_n_steps: trace every so many optimizer steps instead, and at the end.
         max_rows: the most rows to gather, over all ranks.
@@ -52,7 +55,7 @@ class PathCallback(Callback):
         axes: what becomes of sequence or spatial positions; see `gather_features`.
         unpack: maps a batch to (inputs, targets).
         write: write the selected solution into the layer, an nn.Linear, and prune its zeros.
-        figures: send figures to TensorBoard.
+        figures: send figures to every logger that takes images.
         figure_dir: a folder to write the figures to.
         name: the prefix of the metrics; by default "layer.Loss", or "layer.Loss.Penalty".
     """
@@ -64,6 +67,7 @@ class PathCallback(Callback):
         penalty: Penalty | None = None,
         *,
         select: int | str = "bic",
+        sparsify: bool = False,
         loss_args: dict[str, Any] | None = None,
         trace_args: dict[str, Any] | None = None,
         loader: Any = None,
@@ -81,9 +85,10 @@ class PathCallback(Callback):
     ) -> None:
         if write and source != "input":
             raise InputError("write=True replaces the layer, so it needs source='input'")
-        if val_loader is not None and select != "validation":
-            warnings.warn("val_loader is only read with select='validation'", stacklevel=2)
-        probe = Probe(loss, loss_args or {}, penalty, select, trace_args or {}, write)
+        drawn = figures or figure_dir is not None
+        probe = Probe(
+            loss, loss_args or {}, penalty, select, trace_args or {}, write, bool(sparsify), drawn
+        )
         kind = getattr(probe.kind, "__name__", "loss").strip("<>")
         self.layer = layer
         self.name = name or ".".join([str(layer), kind] + [type(penalty).__name__] * bool(penalty))
@@ -91,7 +96,7 @@ class PathCallback(Callback):
         self._tracer = Tracer(
             Request(layer, source, axes),
             Source(loader, False, unpack, cap),
-            Source(val_loader, True, unpack, cap) if select == "validation" else None,
+            Source(val_loader, True, unpack, cap),
             probe,
             Schedule(self.name, every_n_epochs, every_n_steps),
             Reporter(self.name, figures, figure_dir),
@@ -119,7 +124,10 @@ class PathCallback(Callback):
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """For each trace: its epoch, step and metrics, and what is active, entered and left."""
+        """For each trace: its epoch, step and metrics, and what is active, entered and left.
+
+        "terms" is `solution.active`. `pandas.DataFrame(history)` has a row for each trace.
+        """
         return self._tracer.results.history
 
     @history.setter
@@ -145,8 +153,17 @@ class PathCallback(Callback):
         follow_averagers(trainer, self)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._tracer.release(pl_module)
         if trainer.local_rank == 0:
             self._tracer.mailbox.send(self._tracer.results)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        if self._check is not None:
+            self._check.handle.remove()
+            self._check = None
+        self._tracer.release(pl_module)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._tracer.prepare(trainer, pl_module)
@@ -164,7 +181,7 @@ class PathCallback(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         check, self._check = self._check, None
         if check is not None:
-            check.finish()
+            self._tracer.train.withheld = self._tracer.validation.withheld = check.finish()
         self._trace(trainer, pl_module, Moment.BATCH_END)
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -182,7 +199,8 @@ class PathCallback(Callback):
         self._tracer.finish(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.solution and self._tracer.results.fingerprint != fingerprint(pl_module):
+        changed = self._tracer.results.fingerprint != fingerprint(pl_module)
+        if self.solution and changed and not self._tracer.failed:
             warnings.warn(
                 f"the weights changed after the last trace of {self.state_key}; put it after the "
                 "callback that changes them",

@@ -52,6 +52,8 @@ class Source:
     """Whether the cap is known to cut the data short, so that it must take a random sample."""
     replicas: int = field(default=1, init=False)
     """How many ranks are known to read each row."""
+    withheld: frozenset[str] = field(default=frozenset(), init=False)
+    """The arguments of `forward` that training does not pass."""
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -178,7 +180,8 @@ class _Pass:
         self.exhausted = True
 
     def _in_step(self) -> Iterator[Batch]:
-        own, last, signature = self._own(), None, Signature.of(self.module)
+        own, last = self._own(), None
+        signature = Signature.of(self.module)._replace(withheld=self.source.withheld)
 
         def prepared(raw: Any) -> Batch:
             trainer, hook = self.trainer, "on_before_batch_transfer"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .. import losses
 from ..errors import InputError
 from ..fitting import scores
 from ..losses.base import Loss, replaced, shards_of
-from ..results.path import Path, curve_of
+from ..results.solution import Solution
 
 _LEARNS = (
     "select='validation' needs the loss function to treat the validation rows as it did the "
@@ -24,30 +24,41 @@ def unwrapped(loss: Loss) -> Loss:
     return loss.loss if isinstance(loss, losses.Spline) else loss
 
 
-def validate(path: Path, trained: Loss, both: Loss, held: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The held-out deviance at each λ, and the accuracy of a classifier.
+class HeldOut(NamedTuple):
+    """A held-out score along a path, and that of the model that was chosen."""
 
-    `both` is the loss of the training and the validation rows together; `held` marks the latter.
-    """
-    trained, both, curve = unwrapped(trained), unwrapped(both), curve_of(path)
-    if not isinstance(both, scores.DataLoss):
-        raise InputError("select='validation' needs a built-in loss; use a size or a criterion")
-    classes, shards = getattr(both, "classes", None), shards_of(both)
-    if classes != getattr(curve.parametrization, "classes", None):
-        raise InputError("the validation rows hold a class that the training rows lack")
-    if both.weights is None or len(both.weights) != len(held):
-        raise InputError(_LEARNS)
-    held = held.to(both.weights.device)
-    scored, test = replaced(both, **_as_in_training(trained, both, held)), held.double()
-    solutions = [curve.solution(node) for node in curve.points]
+    sizes: Tensor
+    scores: Tensor
+    name: str
+    chosen: tuple[int, float]
 
-    def mean(score: str) -> Tensor:
-        local = test.new_zeros(len(solutions))
-        if test.any():
-            local = scores.held_out(score, scored, 1 - test, test, solutions) * test.sum()
-        return shards.sum(local) / shards.sum(test.sum())
 
-    return mean("deviance"), None if classes is None else 1 - mean("error")
+class Validation:
+    """`both` is the loss of the training and the validation rows; `held` marks the latter."""
+
+    def __init__(self, trained: Loss, both: Loss, held: Tensor) -> None:
+        trained, both = unwrapped(trained), unwrapped(both)
+        if not isinstance(both, scores.DataLoss):
+            raise InputError("select='validation' needs a built-in loss; use a size or a criterion")
+        self.classes, self.shards = getattr(both, "classes", None), shards_of(both)
+        if self.classes != getattr(trained, "classes", None):
+            raise InputError("the validation rows hold a class that the training rows lack")
+        if both.weights is None or len(both.weights) != len(held):
+            raise InputError(_LEARNS)
+        held = held.to(both.weights.device)
+        self.loss = replaced(both, **_as_in_training(trained, both, held))
+        self.train, self.test = both.weights * ~held, both.weights * held
+
+    def scores(self, solutions: list[Solution]) -> dict[str, Tensor]:
+        """The deviance of each solution, and the accuracy of a classifier."""
+        found = {"deviance": self._mean("deviance", solutions)}
+        return found | ({"accuracy": 1 - self._mean("error", solutions)} if self.classes else {})
+
+    def _mean(self, score: str, solutions: list[Solution]) -> Tensor:
+        total, local = self.test.sum(), self.test.new_zeros(len(solutions))
+        if total > 0:
+            local = scores.held_out(score, self.loss, self.train, self.test, solutions) * total
+        return self.shards.sum(local) / self.shards.sum(total)
 
 
 def _as_in_training(trained: Loss, both: Loss, held: Tensor) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,32 +13,42 @@ from torch import Tensor
 from .. import inputs, losses
 from ..errors import InputError
 from ..fitting.guide import Guide
+from ..fitting.solving import warn_if_short
+from ..fitting.sparsifying import sparsified
 from ..fitting.tracing import check_options, guided_trace, trace
 from ..inputs.state import full_precision
-from ..linalg.dense import Dense
 from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of
+from ..losses.graphical import with_constants
 from ..losses.linear_model import LinearModel, sums_over_rows
 from ..networks.rows import Rows
+from ..objectives.plan import MANY_OUTPUTS
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
-from ..results.criteria import warn_at_the_edge
+from ..results import criteria
+from ..results.criteria import CRITERIA, warn_at_the_edge
 from ..results.path import Path, curve_of
-from ..results.solution import Solution, detached
+from ..results.solution import Solution, detached, state_of
 from . import options
-from .held_out import unwrapped, validate
+from .gathering import Terminated
+from .held_out import HeldOut, Validation, unwrapped
 
 _END, _POINTS = 1e-2, 30
 """The default end, as a share of the first knot, and the points of a grid down to it."""
 _FEW_COEFFICIENTS, _FEW_ENTRIES = 600, 1_000_000
 """Every knot is traced up to this many coefficients, and this many times rows. There is a knot or
 more for each coefficient, so beyond these a path of knots takes seconds."""
+_PAST = 3
+"""With many outputs, a path ends this many points past its criterion's minimum."""
 
 
 class Result(NamedTuple):
     path: Path
     solution: Solution
     metrics: dict[str, float]
+    held_out: HeldOut | None
+    unscored: Exception | None
+    """Why validation data that no choice rests on gave no score."""
 
 
 @dataclass
@@ -50,10 +60,13 @@ class Probe:
     trace_args: dict[str, Any]
     written: bool
     """Whether the solution is to replace the layer."""
+    sparsify: bool = False
+    drawn: bool = False
+    """Whether figures will show the held-out score of the whole path."""
 
     def __post_init__(self) -> None:
         if isinstance(self.select, str):
-            inputs.choice("select", self.select, ("aic", "bic", "ebic", "validation"))
+            inputs.choice("select", self.select, (*CRITERIA, "validation"))
         else:
             self.select = inputs.count("select", self.select, 0)
         if not isinstance(self.penalty, Penalty | None):
@@ -80,10 +93,10 @@ class Probe:
         if isinstance(self.kind, type) and "intercept" in (self.keywords or ()):
             self.loss_args = {"intercept": False} | self.loss_args
 
-    def _make(self, X: Tensor, y: Tensor | None, shards: Shards) -> Loss:
+    def _make(self, X: Tensor, y: Tensor | None, shards: Shards, **more: Any) -> Loss:
         if y is None and isinstance(self.kind, type) and not self.graphical:
             raise InputError("the batches have no targets; pass unpack= to say where they are")
-        make, arguments = self.loss, dict(self.loss_args)
+        make, arguments = self.loss, more | self.loss_args
         if make is None and y is not None:
             make, y = options.default_loss(y, shards)
         data = [X] if self.graphical else [X, y]
@@ -95,6 +108,8 @@ class Probe:
             arguments["process_group"] = shards.group
         else:
             data = [shards.concatenate(part) for part in data]
+        if self.graphical:  # A dead unit keeps its number, and has no edges.
+            make, arguments = with_constants, getattr(make, "keywords", {}) | arguments
         loss = make(*data, **arguments)
         if not isinstance(loss, Loss):
             raise InputError(
@@ -108,7 +123,7 @@ class Probe:
     def run(
         self,
         train: Rows,
-        validation: Rows | None,
+        validation: Rows | Exception | None,
         shards: Shards,
         previous: Path | None,
         poll: Callable[[], None],
@@ -116,71 +131,141 @@ class Probe:
     ) -> Result:
         """Trace and select. `poll` is called at every point, and may end the trace by raising."""
         X, y = _with_float64(train)
-        columns: list[int] | slice = slice(None)
-        if self.graphical:
-            # A dead unit has no finite precision, so the graph is on the others.
-            varies = shards.max(Dense(X.T).extremes).sum(0) != 0
-            columns = varies.nonzero()[:, 0].tolist()
-        loss = self._make(X[:, columns], y, shards)
-        if isinstance(columns, list):
-            vars(loss)["names"] = [str(column) for column in columns]
-        arguments = self._arguments(loss, sum(shards.gather(len(X))))
+        loss = self._make(X, y, shards)
         several = getattr(unwrapped(loss), "outputs", 1) > 1
         penalty = self.penalty or (
             GroupLasso() if several and isinstance(self.select, int) else None
         )
-        guide = None if previous is None else Guide(previous)
+        arguments = self._arguments(loss, sum(shards.gather(len(X))))
         arguments.setdefault("progress", progress)
-        path, extra = (
-            guided_trace(guide, loss, penalty, poll=poll, **arguments),
-            {},
+        path = guided_trace(
+            Guide(previous) if previous else None, loss, penalty, poll=poll, **arguments
         )
-        curve = curve_of(path)
-        if isinstance(self.select, int):
-            values = path.lambdas.new_tensor(curve.values).masked_fill(
-                path.sizes > self.select, torch.inf
+        curve, held, unscored = curve_of(path), None, None
+        try:
+            held = None if validation is None else self._validation(loss, X, y, validation, shards)
+        except Exception as error:
+            if self.select == "validation" or isinstance(error, Terminated):
+                raise
+            unscored = (
+                InputError(str(error))
+                if isinstance(error, InputError)
+                else RuntimeError(repr(error))
             )
-        elif validation is None:
-            values = path.criterion(self.select)
-        else:
-            others, answers = _with_float64(validation)
-            targets = None if y is None or answers is None else torch.cat([y, answers])
-            both = self._make(torch.cat([X, others])[:, columns], targets, shards)
-            held = torch.arange(len(X) + len(others), device=X.device) >= len(X)
-            held = held if shards_of(both) else shards.concatenate(held)
-            values, accuracy = validate(path, loss, both, held)
-            extra = {} if accuracy is None else {"accuracy": float(accuracy[values.argmin()])}
+        along = {}
+        if held and (self.drawn or self.select == "validation"):
+            along = held.scores([curve.solution(node) for node in curve.points])
+        values = along["deviance"] if self.select == "validation" else self._scores(path)
+        best = int(values.argmin())
+        solution, score = curve.solution(curve.points[best]), float(values[best])
         if isinstance(self.select, str) and not _ends(self.trace_args):
             advice = "pass trace_args={'lambda_min_ratio': 1e-3}"
-            warn_at_the_edge(self.select, values, curve.record, advice)
-        solution = curve.solution(curve.points[int(values.argmin())])
-        metrics = {
-            "size": len(solution.active),
-            "lambda": solution.lam,
-            "score": float(values.min()),
-        }
-        metrics |= {"kkt": solution.kkt, **extra}
+            warn_at_the_edge(self.select, values, curve, advice)
+        if self.sparsify:
+            solution, score = self._sparsified(loss, penalty, path, best, poll)
+        elif isinstance(self.select, int) and not _ends(self.trace_args):
+            assert curve.problem is not None
+            size, noun = (
+                min(self.select, curve.problem.candidates),
+                curve.terms.noun(curve.parametrization),
+            )
+            warn_if_short(len(solution.active), size, noun, solution.lam, path.stop)
+        own = {k: float(v) for k, v in held.scores([solution]).items()} if held else {}
+        metrics = {"size": len(solution.active), "lambda": solution.lam, "kkt": solution.kkt, **own}
+        metrics["score"] = own["deviance"] if self.select == "validation" else score
+        shown = "accuracy" if "accuracy" in along else "deviance"
+        held_out = (
+            HeldOut(path.sizes, along[shown], shown, (len(solution.active), own[shown]))
+            if along
+            else None
+        )
         if shards_of(loss):
             # Using the loss takes every rank, but users look at a path on one.
             path, solution = Path(curve.detached(), None), detached(solution)
-        return Result(path, solution, metrics)
+        return Result(path, solution, metrics, held_out, unscored)
+
+    def _scores(self, path: Path) -> Tensor:
+        """The criterion at each point, or the loss of those within the budget."""
+        if isinstance(self.select, str):
+            return path.criterion(self.select)
+        values = path.lambdas.new_tensor(curve_of(path).values)
+        return values.masked_fill(path.sizes > self.select, torch.inf)
+
+    def _sparsified(
+        self, loss: Loss, penalty: Penalty | None, path: Path, best: int, poll: Callable[[], None]
+    ) -> tuple[Solution, float]:
+        """The model of the selected size, and the score that it would have at the `best` point."""
+        curve = curve_of(path)
+        assert curve.problem is not None
+        size = self.select if isinstance(self.select, int) else int(path.sizes[best])
+        if curve.parametrization.is_kernel and penalty is None:
+            size = (
+                size
+                if isinstance(self.select, int)
+                else len(curve.solution(curve.points[best]).centres)
+            )
+        size = min(size, curve.problem.candidates)
+        (solution,) = sparsified(loss, penalty, [size], poll=lambda _: poll())
+        node, *_, problem, _ = state_of(solution)
+        assert problem is not None
+        values = (*curve.values[:best], problem.value(node), *curve.values[best + 1 :])
+        if self.select not in CRITERIA:
+            return solution, values[best]
+        return solution, float(self._scores(Path(replace(curve.record, values=values), None))[best])
+
+    def _validation(
+        self, loss: Loss, X: Tensor, y: Tensor | None, rows: Rows | Exception, shards: Shards
+    ) -> Validation:
+        with shards.together():
+            if isinstance(rows, Exception):
+                raise rows
+            others, answers = _with_float64(rows)
+            targets = None if y is None or answers is None else torch.cat([y, answers])
+            more = (
+                {"copy": False}
+                if "copy" in (self.keywords or ()) and isinstance(self.kind, type)
+                else {}
+            )
+            both = self._make(torch.cat([X, others]), targets, shards, **more)
+            held = torch.arange(len(X) + len(others), device=X.device) >= len(X)
+            return Validation(loss, both, held if shards_of(both) else shards.concatenate(held))
 
     def _arguments(self, loss: Loss, rows: int) -> dict[str, Any]:
         """Those of `trace`: the user's, and defaults that suit the size of the problem."""
-        arguments, inner, depth = dict(self.trace_args), unwrapped(loss), 1
+        arguments, outputs, depth = dict(self.trace_args), getattr(unwrapped(loss), "outputs", 1), 1
         terms = loss.size * (loss.size - 1) // 2 if self.graphical else loss.size
+        coefficients = terms * outputs
         if isinstance(self.select, int):
             arguments.setdefault("max_active", self.select)
-            depth = 2 if self.select < terms else 1  # The budget will end the path.
+            grouped = self.penalty is None or isinstance(self.penalty, GroupLasso)
+            depth += self.select < (terms if grouped else coefficients)  # The budget will end it.
+        elif self.select in CRITERIA and outputs >= MANY_OUTPUTS and not _ends(arguments):
+            # The last points would have most of the weights, and take nearly all of the time.
+            arguments.setdefault("stop", _Turned(self.select))
         if not _ends(arguments):
             arguments["lambda_min_ratio"] = _END ** (1 if arguments.get("lambdas") else depth)
-        coefficients = terms * getattr(inner, "outputs", 1)
         entries = coefficients * (loss.size if self.graphical else rows)
         large = coefficients > _FEW_COEFFICIENTS or entries > _FEW_ENTRIES
         to_zero = 0 in (arguments.get("lambda_min"), arguments.get("lambda_min_ratio"))
         if large and not (to_zero or {"max_knots", "integrator"} & set(arguments)):
             arguments.setdefault("lambdas", _POINTS)
         return arguments
+
+
+class _Turned:
+    """A rule to stop by: the criterion has been over its minimum for some points."""
+
+    def __init__(self, criterion: str) -> None:
+        self.criterion, self.points = criterion, list[tuple[float, int]]()
+
+    def __call__(self, solution: Solution) -> bool:
+        node, parametrization, terms, problem, _ = state_of(solution)
+        assert problem is not None and problem.objective.sample is not None
+        self.points.append((problem.value(node), int((terms.term[node.support()] >= 0).sum())))
+        (values, df), count = node.values.new_tensor(self.points).T, problem.count
+        choices, sample = parametrization.log_choices(count), problem.objective.sample
+        scores = criteria.scores(self.criterion, values, df, count, choices, sample, 0.5)
+        return int(scores.argmin()) < len(scores) - _PAST
 
 
 def _ends(arguments: dict[str, Any]) -> bool:

@@ -5,17 +5,20 @@ from __future__ import annotations
 import os
 import re
 import warnings
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Trainer
 
 from ..errors import InputError
 from ..results import plots
 from ..results.solution import Solution, state_of
+from .held_out import HeldOut
 from .results import Results
 from .steps import is_a
 
@@ -28,9 +31,17 @@ class Reporter:
     name: str
     figures: bool
     folder: str | os.PathLike[str] | None
+    stem: str = ""
+    """How the names of its files begin."""
 
     def check(self, trainer: Trainer) -> None:
-        if self.figures and not _boards(trainer):
+        names = [
+            getattr(c, "name", None) for c in vars(trainer)["callbacks"] if is_a(c, "PathCallback")
+        ]
+        self.stem = _stem(self.name)
+        if self.stem != self.name and sum(_stem(str(name)) == self.stem for name in names) > 1:
+            self.stem += f"-{zlib.crc32(self.name.encode()):08x}"
+        if self.figures and not any(map(_sender, trainer.loggers)):
             warnings.warn(
                 "figures=True, but no logger takes figures; add a TensorBoardLogger, or pass "
                 "figure_dir=",
@@ -42,25 +53,29 @@ class Reporter:
             except ImportError as error:
                 raise InputError("figures need matplotlib; install torchpath[plot]") from error
 
-    def log(self, trainer: Trainer, metrics: dict[str, float]) -> None:
+    def log(self, trainer: Trainer, metrics: dict[str, float], step: int) -> None:
         # `module.log` drops what falls between logging steps, and is refused as training ends.
         named = self._publish(trainer, metrics)
         trainer.logged_metrics.update({key: torch.tensor(value) for key, value in named.items()})
         for logger in trainer.loggers if trainer.is_global_zero else ():
-            logger.log_metrics(named | {"epoch": trainer.current_epoch}, trainer.global_step)
+            logger.log_metrics(named | {"epoch": trainer.current_epoch}, step)
             logger.save()
 
     def withdraw(self, trainer: Trainer, validated: bool) -> None:
         """Replace the last trace's metrics by the worst, which stand if the next one fails."""
         metrics = {"size": _WORST, "lambda": 0.0, "score": _WORST, "kkt": _WORST}
-        self._publish(trainer, metrics | ({"accuracy": 0.0} if validated else {}))
+        self._publish(
+            trainer, metrics | ({"accuracy": 0.0, "deviance": _WORST} if validated else {})
+        )
 
     def _publish(self, trainer: Trainer, metrics: dict[str, float]) -> dict[str, float]:
         named = {f"{self.name}/{key}": float(value) for key, value in metrics.items()}
         trainer.callback_metrics.update({key: torch.tensor(value) for key, value in named.items()})
         return named
 
-    def draw(self, trainer: Trainer, results: Results, clock: str) -> None:
+    def draw(
+        self, trainer: Trainer, results: Results, held_out: HeldOut | None, clock: str, step: int
+    ) -> None:
         if not (trainer.is_global_zero and (self.figures or self.folder is not None)):
             return
         from matplotlib.figure import Figure
@@ -71,6 +86,8 @@ class Reporter:
         drawings["history"] = partial(plot_history, results, clock)
         if _noun(solution) == "edges":
             drawings["graph"] = solution.plot
+        if held_out is not None:
+            drawings["sizes"] = partial(plots.by_size, *held_out, _noun(solution))
         for kind, draw in drawings.items():
             figure = Figure(figsize=(6.4, 4.2), layout="constrained")
             ax = draw(ax=figure.subplots())
@@ -78,10 +95,15 @@ class Reporter:
                 ax.axvline(solution.lam, color="0.3", linestyle="--", linewidth=1)
             if self.folder is not None:
                 os.makedirs(self.folder, exist_ok=True)
-                stem = re.sub(r"[^\w.-]", "_", self.name)
-                figure.savefig(os.path.join(self.folder, f"{stem}-{kind}.png"), dpi=130)
-            for logger in _boards(trainer) if self.figures else ():
-                logger.experiment.add_figure(f"{self.name}/{kind}", figure, trainer.global_step)
+                # The latest figure has a name that never changes, and the one before gets its step.
+                file = os.path.join(self.folder, f"{self.stem}-{kind}")
+                if len(results.history) > 1 and os.path.exists(f"{file}.png"):
+                    os.replace(
+                        f"{file}.png", _unused(f"{file}-step{results.history[-2]['step']:06d}")
+                    )
+                figure.savefig(f"{file}.png", dpi=130)
+            for send in filter(None, map(_sender, trainer.loggers)) if self.figures else ():
+                send(f"{self.name}/{kind}", figure, step)
 
 
 def plot_history(results: Results, clock: str, ax: Any) -> Any:
@@ -98,5 +120,35 @@ def _noun(solution: Solution | None) -> str:
     return state.terms.noun(state.parametrization) if state else "features"
 
 
-def _boards(trainer: Trainer) -> list[Any]:
-    return [logger for logger in trainer.loggers if is_a(logger, "TensorBoardLogger")]
+def _stem(name: str) -> str:
+    return re.sub(r"[^\w.-]", "_", name)
+
+
+def _unused(stem: str) -> str:
+    """A run can trace twice at one step, with other weights."""
+    return _unused(f"{stem}+") if os.path.exists(f"{stem}.png") else f"{stem}.png"
+
+
+def _sender(logger: Any) -> Callable[[str, Any, int], Any] | None:
+    """How a logger takes a figure with its name and step, if it does."""
+    if hasattr(logger, "log_image"):  # Weights & Biases, and loggers that follow it.
+        return lambda name, figure, step: logger.log_image(name, [_pixels(figure)], step=step)
+    if is_a(logger, "MLFlowLogger"):
+        return lambda name, figure, step: logger.experiment.log_figure(
+            logger.run_id, figure, f"{name}-step{step:06d}.png"
+        )
+    if is_a(logger, "NeptuneLogger"):
+        return lambda name, figure, step: logger.experiment[name].append(figure, step=step)
+    run = getattr(logger, "experiment", None)
+    if hasattr(run, "add_figure"):  # TensorBoard.
+        return lambda name, figure, step: logger.experiment.add_figure(name, figure, step)
+    if hasattr(run, "log_figure"):  # Comet.
+        return lambda name, figure, step: logger.experiment.log_figure(name, figure, step=step)
+    return None
+
+
+def _pixels(figure: Any) -> np.ndarray:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    (canvas := FigureCanvasAgg(figure)).draw()
+    return np.array(canvas.buffer_rgba())[..., :3]

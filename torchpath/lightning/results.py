@@ -40,7 +40,7 @@ class Results:
         before, active = self.history[-1]["active"] if self.history else [], solution.active_names
         changes = {"entered": _minus(active, before), "left": _minus(before, active)}
         self.path, self.solution = path, solution
-        self.history.append(entry | {"active": active} | changes)
+        self.history.append(entry | {"active": active, "terms": list(solution.active)} | changes)
 
     @full_precision()
     def state(self) -> dict[str, Any]:

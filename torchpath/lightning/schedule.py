@@ -80,11 +80,15 @@ class Schedule:
             return False
         if moment is Moment.BATCH_END:
             due = self.steps is not None and step // self.steps > self.last_step // self.steps
-            return due or any(_reads_step(monitor, step) for monitor in monitors)
-        if moment is Moment.VALIDATION:
-            return any(_reads_this_epoch(monitor, trainer) for monitor in monitors)
+            return due or any(_reads_step(monitor, trainer) for monitor in monitors)
         last = epoch + 1 == trainer.max_epochs or 0 <= trainer.max_steps <= step
         due = not self.steps and (epoch % self.epochs == 0 or last or trainer.should_stop)
+        if moment is Moment.VALIDATION:
+            # What is validated, and then saved, must be the weights and the solution of this trace.
+            due = due and (
+                trainer.is_last_batch or trainer.should_stop or 0 <= trainer.max_steps <= step
+            )
+            return due or any(_reads_this_epoch(monitor, trainer) for monitor in monitors)
         return due or any(_reads_at_epoch_end(monitor, trainer) for monitor in monitors)
 
 
@@ -93,10 +97,16 @@ def _setting(monitor: Any, name: str) -> Any:
     return getattr(monitor, name, None)
 
 
-def _reads_step(monitor: Any, step: int) -> bool:
-    every = _setting(monitor, "_every_n_train_steps")
+def logged_step(trainer: Trainer, moment: Moment) -> int:
+    """The step at which Lightning logs now. It counts batches, however many optimizers step."""
+    steps = vars(trainer.fit_loop.epoch_loop)["_batches_that_stepped"]
+    return max(0, steps - (moment in (Moment.EPOCH_END, Moment.TRAINING_END)))
+
+
+def _reads_step(monitor: Any, trainer: Trainer) -> bool:
+    every, step = _setting(monitor, "_every_n_train_steps"), trainer.global_step
     if getattr(monitor, "interval", None) == "step":  # A learning rate scheduler.
-        every = monitor.frequency
+        every, step = monitor.frequency, trainer.fit_loop.epoch_loop.batch_idx + 1
     return bool(every) and step % every == 0
 
 

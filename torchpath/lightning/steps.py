@@ -14,7 +14,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from ..errors import InputError
-from ..networks.batches import UNPACK, Batch, first_tensor, leaves, moved
+from ..networks.batches import UNPACK, Batch, Signature, first_tensor, leaves, moved
 from ..networks.collector import Call
 from ..networks.evaluation import values_kept
 
@@ -91,17 +91,20 @@ class InputCheck:
     def __init__(self, module: LightningModule, batch: Any) -> None:
         self.given = [leaf for leaf in leaves(batch) if isinstance(leaf, Tensor)]
         self.changed: list[bool] = []
+        self.signature, self.passed = Signature.of(module), set[str]()
         self.handle = module.register_forward_pre_hook(self._compare, with_kwargs=True)
 
     def _compare(self, _: Any, args: Any, kwargs: Any) -> None:
         if torch.compiler.is_compiling():
             return
+        self.passed |= {*self.signature.positional[: len(args)], *kwargs}
         x = first_tensor((args, kwargs))
         if isinstance(x, Tensor) and self.given and not x.is_nested and x.layout == torch.strided:
             like = (t for t in self.given if t.shape == x.shape and t.layout == x.layout)
             self.changed.append(not any(t is x or torch.equal(t.to(x), x) for t in like))
 
-    def finish(self) -> None:
+    def finish(self) -> frozenset[str]:
+        """The arguments of `forward` that the step did not pass."""
         self.handle.remove()
         if self.changed and all(self.changed):
             warnings.warn(
@@ -110,3 +113,4 @@ class InputCheck:
                 "makes it too",
                 stacklevel=2,
             )
+        return frozenset(self.signature.names - self.passed if self.passed else ())

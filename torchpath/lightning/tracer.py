@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+import traceback
 import warnings
 import weakref
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from ..errors import InputError
 from ..linalg.shards import Shards
 from ..networks.collector import Request
 from ..networks.layers import find_layer
@@ -22,7 +25,8 @@ from .gathering import Source, Terminated, give_way, shows_progress
 from .probe import Probe
 from .reporting import Reporter
 from .results import Mailbox, Results
-from .schedule import Moment, Schedule
+from .schedule import Moment, Schedule, logged_step
+from .steps import is_a
 from .weights import averaged, fingerprint
 from .writing import Writer
 
@@ -36,7 +40,7 @@ class Tracer:
 
     request: Request
     train: Source
-    validation: Source | None
+    validation: Source
     probe: Probe
     schedule: Schedule
     reporter: Reporter
@@ -44,6 +48,8 @@ class Tracer:
     mailbox: Mailbox = field(default_factory=Mailbox)
     restored: bool = False
     """Whether the results have just come from a checkpoint."""
+    failed: bool = False
+    """Whether the last trace did."""
     _results: Results = field(default_factory=Results)
 
     @property
@@ -65,19 +71,35 @@ class Tracer:
         """Refuse what cannot work, once even the layers of `configure_model` exist."""
         find_layer(module, self.request.layer)
         self.reporter.check(trainer)
+        if self.writer is not None and is_a(trainer.strategy, "FSDPStrategy"):
+            raise InputError(
+                "write=True cannot write a layer that FSDP shards; use callback.solution.module() "
+                "as the head"
+            )
         if self.writer is not None and self.writer.target(module).bias is None:
             self.probe.drop_intercept()
 
     def begin(self, trainer: Trainer, module: LightningModule) -> None:
         self.schedule.begin(trainer)
-        if self.writer is not None and self.restored:
-            self.writer.resume(trainer, module, self.results)
+        if self.writer is not None:
+            self.writer.resume(trainer, module, self.results, self.restored)
         self.restored = False
 
     def finish(self, trainer: Trainer, module: LightningModule) -> None:
         if self.writer is not None and self.writer.deferred:
             with self._only_warning(trainer):
                 self.writer.write(trainer, module, self.results, last=True)
+
+    def release(self, module: LightningModule) -> None:
+        """Leave no hook on the module."""
+        if self.writer is not None:
+            self.writer.release(module)
+
+    def validates(self, trainer: Trainer) -> bool:
+        """Whether there are validation data to score the model on, or have to be."""
+        if self.probe.select == "validation" or self.validation.loader is not None:
+            return True
+        return trainer.state.fn == "fit" and trainer.enable_validation
 
     def due(self, trainer: Trainer, module: LightningModule, moment: Moment) -> bool:
         if not moment.last:
@@ -86,37 +108,54 @@ class Tracer:
         if moment is Moment.TRAINING_END:
             if results.history and results.solution is None:
                 return False  # A state of version 1 has no solution to keep up to date.
+            if self.failed and trainer.global_step == self.schedule.traced_step:
+                return False
             moved = trainer.global_step != self.schedule.last_step
         else:
             self.restored = False
             if self.train.loader is None:
                 if not results.history:
                     warnings.warn(f"pass loader= to {self}, to trace outside fit", stacklevel=1)
+                elif results.fingerprint not in (None, fingerprint(module)):
+                    warnings.warn(
+                        f"the solution of {self} is that of the weights at step "
+                        f"{results.history[-1]['step']}, "
+                        "and not of these; pass loader= to trace again",
+                        stacklevel=1,
+                    )
                 return False
             self.prepare(trainer, module)
         return all(_shards(trainer).gather(results.fingerprint != fingerprint(module))) or moved
 
     def trace(
-        self, trainer: Trainer, module: LightningModule, found: list[Rows | Exception], last: bool
+        self,
+        trainer: Trainer,
+        module: LightningModule,
+        found: list[Rows | Exception],
+        moment: Moment,
     ) -> None:
         """Trace on the training rows and any validation rows that were `found`."""
         results, shards = self.results, _shards(trainer)
-        self.schedule.traced_step, results.fingerprint = trainer.global_step, fingerprint(module)
-        self.reporter.withdraw(trainer, validated=self.validation is not None)
+        self.schedule.traced_step, self.failed = trainer.global_step, True
+        self.reporter.withdraw(trainer, validated=len(found) > 1)
         with self._only_warning(trainer):
             with shards.together():
-                train, held = (*map(_unwrapped, found), None)[:2]
-                assert train is not None
                 poll, progress = partial(give_way, trainer), shows_progress(trainer)
-                path, solution, metrics = self.probe.run(
-                    train, held, shards, results.path, poll, progress
+                held = found[1] if len(found) > 1 else None
+                result = self.probe.run(
+                    _unwrapped(found[0]), held, shards, results.path, poll, progress
                 )
+            if result.unscored and (
+                self.validation.loader is not None or not isinstance(result.unscored, InputError)
+            ):
+                warnings.warn(f"{self} has no held-out score: {result.unscored!r}", stacklevel=1)
             clock = {"epoch": trainer.current_epoch, "step": trainer.global_step}
-            results.add(path, solution, clock | metrics)
-            self.reporter.log(trainer, metrics)
+            results.add(result.path, result.solution, clock | result.metrics)
+            results.fingerprint, self.failed = fingerprint(module), False
+            self.reporter.log(trainer, result.metrics, step := logged_step(trainer, moment))
             if self.writer is not None:
-                self.writer.write(trainer, module, results, last)
-            self.reporter.draw(trainer, results, self.schedule.clock)
+                self.writer.write(trainer, module, results, moment.last)
+            self.reporter.draw(trainer, results, result.held_out, self.schedule.clock, step)
 
     @contextmanager
     def _only_warning(self, trainer: Trainer) -> Iterator[None]:
@@ -146,14 +185,17 @@ def trace_together(
     found: dict[Tracer, list[Rows | Exception]] = {tracer: [] for tracer in group}
     passes: dict[Any, tuple[Source, list[Tracer]]] = {"training": (first.train, group)}
     for tracer in group:
-        if tracer.validation is not None:
+        if tracer.validates(trainer):
             passes.setdefault(tracer.validation.key, (tracer.validation, []))[1].append(tracer)
     with random_streams_kept(), averaged(trainer, module, moment.before_averaging):
         for source, members in passes.values():
-            for i, rows in enumerate(_gathered(source, members, trainer, module)):
-                found[members[i]].append(rows)
+            rows = _gathered(source, members, trainer, module)
+            for tracer in members:
+                found[tracer].append(rows.pop(0))
         for tracer in group:
-            tracer.trace(trainer, module, found.pop(tracer), moment.last)
+            tracer.trace(trainer, module, found.pop(tracer), moment)
+    if any(tracer.failed for tracer in group):
+        gc.collect()  # An error's frames hold tensors in a cycle, and training needs their memory.
 
 
 def _gathered(
@@ -163,6 +205,7 @@ def _gathered(
         with (shards := _shards(trainer)).together():
             return [*source.gather(trainer, module, [t.request for t in tracers], shards)]
     except Exception as error:
+        traceback.clear_frames(error.__traceback__)
         return [error] * len(tracers)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
+from ..errors import InputError
 from ..networks import head
 from ..networks.layers import find_layer
 from .results import Results
@@ -22,10 +24,18 @@ class Writer:
     def target(self, module: LightningModule) -> nn.Linear:
         return head.writable(module, find_layer(module, self.layer))
 
-    def resume(self, trainer: Trainer, module: LightningModule, results: Results) -> None:
-        """Keep the zeros of a head that came from a checkpoint."""
+    def resume(
+        self, trainer: Trainer, module: LightningModule, results: Results, restored: bool
+    ) -> None:
+        """Keep the zeros of a head from a checkpoint, or from an earlier run and any
+        edits since."""
         if results.mask is not None and not averagers(trainer):
-            head.mask(self.target(module), results.mask)
+            layer = self.target(module)
+            head.mask(layer, results.mask if restored else layer.weight != 0)
+
+    def release(self, module: LightningModule) -> None:
+        with suppress(InputError):  # The run may have ended because there is no such layer.
+            head.release(find_layer(module, self.layer))
 
     def write(
         self, trainer: Trainer, module: LightningModule, results: Results, last: bool

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -94,7 +94,8 @@ class Shards:
             yield
         except BaseException as error:
             if error is not self._shared:
-                self._roll_call(error)
+                with suppress(RuntimeError):  # A rank has died, and this error tells of that.
+                    self._roll_call(error)
             raise
         self._roll_call()
 

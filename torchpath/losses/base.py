@@ -52,6 +52,16 @@ class Loss(nn.Module):
         value = _try_at_zero(f"{type(self).__name__}.forward", self.forward, self.size, device)
         if value.ndim:
             raise InputError(f"forward must return a scalar, but its shape is {tuple(value.shape)}")
+        held = chain(self.named_buffers(), vars(self).items())
+        for name, tensor in held if type(self).hessian is Loss.hessian else ():
+            if isinstance(tensor, Tensor) and tensor.layout not in (
+                torch.strided,
+                torch.sparse_coo,
+            ):
+                raise InputError(
+                    f"torch.func cannot differentiate through {name}, a compressed sparse matrix; "
+                    "hold it as .to_sparse_coo()"
+                )
         hessian = None if type(self).hessian is Loss.hessian else self.hessian
         return AutogradObjective(
             self.size, device, self.forward, self.gradient, hessian, self.n_samples

@@ -66,6 +66,13 @@ class Binomial(LinearModel):
     def _second_derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return eta.sigmoid() * (-eta).sigmoid()
 
+    def _strata(self) -> Tensor | None:
+        """Each row's rarest outcome, so that every fold keeps some of each."""
+        shares = self.y.detach().reshape(len(self.y), -1)
+        outcomes = torch.cat([shares < 1, shares > 0], 1)
+        counts = (outcomes & (self.weights > 0)[:, None]).sum(0)
+        return counts.where(outcomes, len(shares) + 1).argmin(1)
+
     def _sample(self, total: float) -> Sample:
         return Sample(total, total, responses=self.outputs, separable=not self.ridge.any())
 

@@ -69,7 +69,7 @@ class Cox(LinearModel):
         else:
             self.register_buffer("start", inputs.per_row("start", start, rows, device).detach())
             self._require(self.time, self.time > self.start, "it must be after its start", "time")
-        values = [0] * rows if strata is None else labels.read("strata", strata, rows)
+        values = [0] * rows if strata is None else labels.read_groups("strata", strata, rows)
         self.strata = labels.distinct("strata", values)
         self.register_buffer("stratum", labels.encode(values, self.strata, device))
 

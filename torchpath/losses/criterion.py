@@ -14,6 +14,7 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.state import full_precision, snapshot
+from ..objectives.autograd import NUDGE, without_nudge
 from .linear_model import LinearModel
 
 _PER_ROW = "make it return one value per row, as torch's losses do with reduction='none'"
@@ -103,6 +104,9 @@ class Criterion(LinearModel):
                 "criterion is not a plain sum or mean over the rows, as when it divides by class "
                 f"weights; {_PER_ROW}"
             )
+
+    def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
+        return without_nudge(super()._derivative(eta + NUDGE, y))
 
     def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
         return weights.new_zeros(())

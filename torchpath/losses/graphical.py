@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,6 +14,7 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
+from ..inputs.state import without_autocast
 from ..linalg.dense import Dense
 from ..linalg.designs import CHUNK
 from ..linalg.products import symmetric_product
@@ -19,6 +22,8 @@ from ..linalg.shards import Shards
 from ..objectives.graphical import GraphObjective
 from ..objectives.parametrization import GraphParametrization
 from .base import Loss, replaced
+
+_NEGLIGIBLE = 1e-15
 
 
 class GaussianGraphical(Loss):
@@ -36,10 +41,12 @@ class GaussianGraphical(Loss):
 
     index: Labels | None = None
     penalize_diagonal = False
+    _takes_constants = False
     data: Tensor | None
     weights: Tensor | None
     covariance: Tensor | None
 
+    @without_autocast()
     def __init__(
         self,
         X: Data,
@@ -59,12 +66,20 @@ class GaussianGraphical(Loss):
                 "the covariance", (len(columns),) * 2, 96, device, "use fewer variables"
             )
             data = columns.to_dense().T
+            if len(data) == data.shape[1] > 2 and torch.allclose(data, data.T, atol=0):
+                warnings.warn(
+                    "X is square and symmetric, but it is read as rows of data; for a covariance "
+                    "or "
+                    "correlation matrix use GaussianGraphical.from_covariance",
+                    stacklevel=4,
+                )
             weights = inputs.sample_weights(weights, len(data), device)
             self._hold(X, data.shape[1], standardize, data, weights, None)
             self._shards.require_same(number_of_columns=self.size, column_names=self.names)
             if self._shards.sum((weights > 0).sum()) < 2:
                 raise InputError("X needs at least two rows of positive weight for a covariance")
-            self._refuse_constants("X", self._constant())
+            if not (self._takes_constants or (self.penalize_diagonal and not standardize)):
+                self._refuse_constants("X", self._constant())
 
     @classmethod
     def from_covariance(
@@ -86,7 +101,8 @@ class GaussianGraphical(Loss):
         Loss.__init__(loss, 1, n_samples=inputs.number("n_samples", n_samples, 1))
         loss.penalize_diagonal = bool(penalize_diagonal)
         loss._hold(S, len(covariance), standardize, None, None, covariance)
-        loss._refuse_constants("S", covariance.diagonal() <= 0)
+        least = 0 if standardize or not penalize_diagonal else -math.ulp(0)
+        loss._refuse_constants("S", covariance.diagonal() <= least)
         return loss
 
     def _hold(self, frame: Data, size: int, standardize: bool, *tensors: Tensor | None) -> None:
@@ -112,6 +128,7 @@ class GaussianGraphical(Loss):
         if self.data is None or self.weights is None:
             assert self.covariance is not None and self.n_samples is not None
             covariance = self.covariance.double()
+            covariance = self._isolated(covariance, covariance.diagonal() == 0)
             return covariance.new_zeros(self.size), covariance, self.n_samples
         weights, add = self.weights.double(), self._shards.sum
         total = add(weights.sum())
@@ -122,7 +139,21 @@ class GaussianGraphical(Loss):
             centred = rows.T.double() - mean[:, None]
             covariance = covariance + symmetric_product(counts.mul, centred)
         covariance = add(covariance) / total
-        return mean, (covariance + covariance.T) / 2, float(total.detach())
+        return (
+            mean,
+            self._isolated((covariance + covariance.T) / 2, self._constant()),
+            float(total.detach()),
+        )
+
+    def _isolated(self, covariance: Tensor, constant: Tensor) -> Tensor:
+        """Any variance leaves a constant variable without edges, so it is given a typical one."""
+        if not constant.any():
+            return covariance
+        covariance = covariance * torch.outer(~constant, ~constant)
+        typical = (covariance.diagonal().detach().sum() / (~constant).sum()).nan_to_num(1.0)
+        # A penalised diagonal adds λ to each variance, so a negligible one gives the true answer.
+        share = _NEGLIGIBLE if self.penalize_diagonal and not self.standardize else 1.0
+        return covariance + (constant * share * typical).diag()
 
     def forward(self, coef: Tensor) -> Tensor:
         """The loss at a positive definite (p, p) matrix."""
@@ -152,6 +183,10 @@ class GaussianGraphical(Loss):
         return objective
 
 
-def require_variation(loss: GaussianGraphical, weights: Tensor, name: str) -> None:
-    """Refuse weights under which a column is constant."""
-    loss._refuse_constants(name, replaced(loss, weights=weights)._constant())
+def with_constants(X: Data, **options: Any) -> GaussianGraphical:
+    """The loss of a layer's units, named by number. A constant one is a variable with no edges."""
+    loss = GaussianGraphical.__new__(GaussianGraphical)
+    loss._takes_constants = True
+    GaussianGraphical.__init__(loss, X, **options)
+    loss.names = [str(unit) for unit in range(loss.size)]
+    return loss

@@ -28,8 +28,8 @@ _EXPANDABLE_IN_SINGLE = 300.0
 """Up to this gamma·‖a‖², float32 leaves a relative error of under 1e-4 in an RBF's values."""
 
 
-def centres(given: Data, weights: Tensor) -> Tensor | None:
-    """The rows that may be support vectors, in order, from their numbers or their count."""
+def centres(given: Data, weights: Tensor, columns: int) -> Tensor | None:
+    """The points (m, columns), or else the rows in order, that may be support vectors."""
     rows, device = len(weights), weights.device
     if given is None:
         return None
@@ -38,9 +38,12 @@ def centres(given: Data, weights: Tensor) -> Tensor | None:
         drawn = np.random.default_rng(0).permutation(len(counted))
         drawn = np.sort(drawn[: inputs.count("centres", given, 1)])
         return counted[torch.from_numpy(drawn).to(device)]
-    values = inputs.dense("centres", given, device).detach()
+    values = inputs.dense("centres", given, device)
+    if values.ndim == 2 and len(values) and values.shape[1] == columns:
+        return values
     if values.ndim != 1 or not len(values):
-        raise InputError("centres must be a count, or a sequence of row numbers")
+        raise InputError(f"centres must be a count, row numbers, or points of shape (m, {columns})")
+    values = values.detach()
     if "bool" in str(getattr(first := next(iter(given)), "dtype", type(first))):
         inputs.require_rows("centres", tuple(values.shape), rows)
         values = values.nonzero()[:, 0].double()

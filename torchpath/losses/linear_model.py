@@ -49,7 +49,7 @@ class LinearModel(Loss):
             takes the place of X, so there is one coefficient for each training row. With
             "precomputed", X is K, and new rows are their kernel values against the training rows.
         centres: the rows that may be support vectors: their numbers, or a count to draw with a
-            fixed seed. By default all of them.
+            fixed seed. By default all of them. Points (m, p) have one coefficient each.
         copy: if false, a tensor, array or memory map of floats is read where it lies, and must
             not change while the loss or its results are in use.
         process_group: X and y are this rank's rows. A kernel gathers them.
@@ -140,7 +140,13 @@ class LinearModel(Loss):
         self.kernel = None if kernel is None or self.precomputed else kernels.as_module(kernel)
         if kernel is None and centres is not None:
             raise InputError("centres chooses among a kernel's columns; give kernel= too")
-        self.register_buffer("centres", kernel_design.centres(centres, self.weights))
+        if getattr(centres, "ndim", 0) == 2:
+            centres = inputs.by_feature("centres", centres, self.names)
+        elif "bool" in str(getattr(centres, "dtype", "")):
+            centres = inputs.by_row("centres", centres, self.index)
+        self.register_buffer("centres", kernel_design.centres(centres, self.weights, self.size))
+        if self.precomputed and self._free_centres is not None:
+            raise InputError("centres must be row numbers, as a Gram matrix has lost the points")
         if kernel is not None:
             inputs.require_memory(
                 "a kernel's inputs",
@@ -150,9 +156,14 @@ class LinearModel(Loss):
                 "use fewer rows or columns",
             )
             self.features, self.size = self.features.to_dense(), len(self.weights)
+            self.size = self.size if self._free_centres is None else len(self._free_centres)
         if isinstance(kernel, str):
             checks = self.standardize, bool(self.ridge > 0)
             self.features = kernel_design.precomputed(kernel, self.features, *checks)
+
+    @property
+    def _free_centres(self) -> Tensor | None:
+        return self.centres if self.centres is not None and self.centres.ndim == 2 else None
 
     def _value(self, eta: Tensor, y: Tensor) -> Tensor:
         """The loss of each row."""
@@ -196,7 +207,9 @@ class LinearModel(Loss):
         if offset is None:
             return None
         shape = (len(self.weights), *[self.outputs] * (self.outputs > 1))
-        return inputs.offset(offset, shape, self.weights.device)
+        return inputs.offset(
+            inputs.by_class("offset", offset, self.classes, 1), shape, self.weights.device
+        )
 
     def _ridge(self, ridge: Data, scalar: bool) -> Tensor:
         if scalar:
@@ -259,6 +272,7 @@ class LinearModel(Loss):
         self, rows: Rows, weights: Tensor
     ) -> tuple[Design, Design | None, KernelParametrization]:
         some, device = None if isinstance(rows, slice) else rows, weights.device
+        free = self._free_centres
         kernel, center, factor = None, weights.new_zeros(0), weights.new_zeros(0)
         gram: Callable[[Tensor | None], Design] = self._stored
         if self.kernel is not None:
@@ -267,14 +281,17 @@ class LinearModel(Loss):
             factor = torch.where(self.standardize & (variance > 0), variance, 1.0).rsqrt()
             center = points.rmatvec(weights) if self.standardize else torch.zeros_like(factor)
             kernel = kernels.frozen(self.kernel, device, variance * factor.square())
-            matrix = kernel_design.Gram(kernel, self.features, self.features, center, factor)
-            gram = partial(matrix.design, candidates=self.centres)
+            sides = self.features, self.features if free is None else free.T
+            matrix = kernel_design.Gram(kernel, *sides, center, factor)
+            gram = partial(matrix.design, candidates=self.centres if free is None else None)
         columns, coupling = gram(some), None
         if self.ridge.requires_grad or self.ridge > 0:
             coupling = columns if some is None else gram(None)
+            if kernel is not None and free is not None:
+                coupling = kernel_design.Gram(kernel, sides[1], sides[1], center, factor).design()
         mean = kernel_design.means(columns, weights, exact=self._centred)
-        candidates = (self.weights > 0).double()
-        if self.centres is not None:
+        candidates = (self.weights > 0).double() if free is None else torch.ones_like(mean)
+        if self.centres is not None and free is None:
             candidates *= torch.zeros_like(candidates).index_fill(0, self.centres, 1.0)
         linear = self._parametrization(
             mean * (self.intercept or self._centred), candidates, rows, weights
@@ -283,7 +300,8 @@ class LinearModel(Loss):
             **vars(linear),
             kernel=kernel,
             rows=torch.arange(self.size, device=device),
-            points=None if kernel is None else self.features.T,
+            points=None if kernel is None else sides[1].T,
+            on_rows=free is None,
             input_center=center,
             input_factor=factor,
         )

@@ -46,6 +46,8 @@ class Signature(NamedTuple):
     any_name: bool
     shifts: bool = True
     """False for Hugging Face's encoder–decoders, which shift their inputs and not their labels."""
+    withheld: frozenset[str] = frozenset()
+    """Optional arguments that training does not pass, whatever the batch holds."""
 
     @classmethod
     def of(cls, model: nn.Module) -> Signature:
@@ -77,6 +79,12 @@ class Signature(NamedTuple):
             args = inputs if type(inputs) is tuple else (inputs,)
             names = [*self.positional, *map(str, range(len(args)))]
             named = dict(zip(names, args, strict=False))
+        if unpack is None and self.withheld & set(list(named)[1:]):
+            given = kwargs or named
+            args, kwargs = (
+                args[:1],
+                {k: given[k] for k in list(given)[bool(args) :] if k not in self.withheld},
+            )
         causal = unpack is None and self.shifts and _causal(batch, named, targets)
         return Batch(batch, args, kwargs, named, targets, causal)
 

@@ -9,8 +9,12 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize, prune
 
 from ..errors import InputError
+from ..inputs.state import full_precision
 from ..objectives.parametrization import LinearParametrization
 from ..results.solution import Solution, state_of
+
+_NEVER = -1e4
+"""The logit of a class that no row has. It fits in float16, and its probability is zero."""
 
 
 def writable(model: nn.Module, layer: nn.Module) -> nn.Linear:
@@ -23,7 +27,9 @@ def writable(model: nn.Module, layer: nn.Module) -> nn.Linear:
         fault = f"is a {type(layer).__name__}"
     elif parametrize.is_parametrized(layer) or set(held) - {"bias"} != plain:
         fault = "computes its weight from other parameters"
-    elif any(type(p) is not nn.Parameter or not p.is_floating_point() for p in held.values()):
+    elif layer.weight.ndim != 2 or any(
+        type(p) is not nn.Parameter or not p.is_floating_point() for p in held.values()
+    ):
         fault = "has sharded, quantized or unbuilt weights"
     elif any(id(p) in elsewhere for p in held.values()):
         fault = "shares a parameter with another layer"
@@ -35,19 +41,24 @@ def writable(model: nn.Module, layer: nn.Module) -> nn.Linear:
     )
 
 
-@torch.no_grad()
+@full_precision()
 def write(layer: nn.Linear, solution: Solution) -> Tensor:
     """Make `layer` compute the solution's linear predictor, and return its mask."""
     parametrization = state_of(solution).parametrization
     if type(parametrization) is not LinearParametrization:
         raise InputError("write=True needs a linear model, not a kernel or graphical one")
     coef, bias = solution.coef.view(parametrization.outputs, -1), solution.intercept.view(-1)
-    if (
-        parametrization.classes is not None
-        and parametrization.outputs == 1
-        and layer.out_features == 2
-    ):
+    classes, outputs = parametrization.classes or [], layer.out_features
+    if classes and len(coef) == 1 < outputs:
         coef, bias = torch.cat([-coef, coef]) / 2, torch.cat([-bias, bias]) / 2
+    if (
+        0 < len(classes) < outputs
+        and set(classes) <= set(range(outputs))
+        and layer.bias is not None
+    ):
+        rows = torch.tensor(classes, device=coef.device).long()
+        coef = coef.new_zeros(outputs, coef.shape[1]).index_copy(0, rows, coef)
+        bias = bias.new_full((outputs,), _NEVER).index_copy(0, rows, bias)
     if coef.shape != layer.weight.shape:
         raise InputError(
             f"the solution has shape {tuple(coef.shape)}, but the layer's weight has "
@@ -65,23 +76,41 @@ def write(layer: nn.Linear, solution: Solution) -> Tensor:
     return (coef != 0).cpu()
 
 
-@torch.no_grad()
+@full_precision()
 def mask(layer: nn.Linear, kept: Tensor) -> None:
     """Prune `layer` to the entries `kept`. Its state dict stays that of a plain nn.Linear."""
     if kept.shape != layer.weight.shape:
         raise InputError("the checkpoint's mask is that of a layer of another shape")
     if not hasattr(layer, "weight_mask"):
         prune.identity(layer, "weight")
-        # An optimizer's saved state goes by the order of the parameters, which pruning changes.
-        bias = layer.bias
-        del layer.bias
-        layer.register_parameter("bias", bias)
+        _bias_last(layer)
         layer.register_forward_hook(_detach)
         layer.register_state_dict_post_hook(_to_plain)
         layer.register_load_state_dict_pre_hook(_from_plain)
         layer.register_load_state_dict_post_hook(_recompute)
     layer.get_buffer("weight_mask").copy_(kept)
     _recompute(layer)
+
+
+@full_precision()
+def release(layer: nn.Module) -> None:
+    """Undo `mask`: the layer keeps its zeros, and is a plain nn.Linear again."""
+    if _detach not in layer._forward_hooks.values():
+        return
+    prune.remove(layer, "weight")
+    _bias_last(layer)
+    # A copy of the layer has the hooks too, and no handles to remove them by.
+    for hooks in (v for name, v in vars(layer).items() if name.endswith("_hooks")):
+        for key, hook in list(hooks.items()):
+            if getattr(hook, "hook", hook) in (_detach, _to_plain, _from_plain, _recompute):
+                del hooks[key]
+
+
+def _bias_last(layer: nn.Module) -> None:
+    """An optimizer's saved state goes by the order of the parameters, which pruning changes."""
+    bias = layer.get_parameter("bias") if layer.bias is not None else None
+    del layer.bias
+    layer.register_parameter("bias", bias)
 
 
 def _recompute(layer: nn.Module, *_: Any) -> None:

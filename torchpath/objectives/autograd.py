@@ -13,6 +13,14 @@ from .parametrization import Parametrization
 from .plan import Plan
 
 Function = Callable[[Tensor], Tensor]
+NUDGE = 1e-100
+"""Paths start at zero, where autograd errs on smooth formulas made of abs and relu, such as the
+usual one of the logistic loss. So derivatives are taken this far off."""
+
+
+def without_nudge(gradient: Tensor) -> Tensor:
+    """A gradient that only the nudge kept from zero is zero, with its own derivative intact."""
+    return gradient - gradient.detach() * (gradient.abs() < 1e20 * NUDGE)
 
 
 class AutogradObjective(Objective):
@@ -43,15 +51,19 @@ class AutogradObjective(Objective):
 class _Restriction(Restriction):
     def __init__(self, objective: AutogradObjective, index: Tensor) -> None:
         self.objective, self.index, self.zeros = objective, index, objective.origin()
+        self.nudge = NUDGE * (2 + torch.arange(len(self.zeros), device=index.device).double().sin())
 
     def embed(self, x: Tensor) -> Tensor:
         return self.zeros.index_copy(0, self.index, x)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.objective.gradient(self.embed(x))[self.index]
+        return self._whole(x)[self.index]
+
+    def _whole(self, x: Tensor) -> Tensor:
+        return without_nudge(self.objective.gradient(self.embed(x) + self.nudge))
 
     def gradients(self, points: Tensor) -> Tensor:
-        return torch.stack([self.objective.gradient(self.embed(x)) for x in points])
+        return torch.stack([self._whole(x) for x in points])
 
     def at(self, x: Tensor) -> Expansion:
         return _Expansion(self, x)

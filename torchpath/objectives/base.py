@@ -169,9 +169,22 @@ class Objective(ABC):
         """An upper bound on the rank of the Hessian."""
         return self.parametrization.size
 
+    @property
+    def wide(self) -> bool:
+        """Whether the rows are too few for a unique fit without the penalty."""
+        return self.rank < self.parametrization.size
+
     def origin(self) -> Tensor:
         """A point of the domain at which every penalised coordinate is zero."""
         return torch.zeros(self.parametrization.size, dtype=torch.float64, device=self.device)
+
+    def information(self, index: Tensor) -> Tensor:
+        """What a typical row says of each of these coordinates, which gives a ridge its units."""
+        every = torch.cat([index, self.origin().nonzero()[:, 0]]).unique()
+        if not len(index):
+            return self.origin()[index]
+        diagonal = self.restrict(every).metric(self.origin()[every]).diagonal().abs()
+        return diagonal[torch.searchsorted(every, index)]
 
     def excluded(self) -> Tensor:
         """A mask of the coordinates that stay at zero whatever the penalty."""

@@ -18,6 +18,8 @@ RowFunction = Callable[[Tensor, Tensor], Tensor]
 class Fit(ABC):
     """A mean loss in η, of shape (rows,) or (rows, outputs)."""
 
+    weights: Tensor
+    """Each row's share of the mean."""
     closed_form = True
     smoothness = Smoothness.SMOOTH
 
@@ -114,7 +116,7 @@ class KinkFit(Fit):
     smoothness = Smoothness.PIECEWISE_LINEAR
 
     def __init__(self, y: Tensor, below: Tensor, above: Tensor) -> None:
-        self.y, self.below, self.above = y, below, above
+        self.y, self.below, self.above, self.weights = y, below, above, above - below
 
     def value(self, eta: Tensor) -> Tensor:
         return (eta - self.y) @ self.gradient(eta)

@@ -30,6 +30,11 @@ class GraphObjective(Objective):
         )
         self.sample = Sample(total / 2, total, responses=parametrization.features)
 
+    @property
+    def wide(self) -> bool:
+        assert self.sample is not None
+        return self.sample.observations / self.sample.mean_weight <= len(self.covariance)
+
     def origin(self) -> Tensor:
         row, column = self.parametrization.pairs
         return (row == column) / self.covariance.detach().diagonal()[row]

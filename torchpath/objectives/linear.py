@@ -66,6 +66,20 @@ class LinearObjective(Objective):
             excluded[-1] = True  # A common shift changes nothing, so one intercept is pinned.
         return excluded
 
+    @cached_property
+    def curvature(self) -> float:
+        """That of a row's loss in η at the origin. A classifier's logits count as of unit scale."""
+        if self.separable or self.parametrization.classes is not None:
+            return 1.0
+        eta = self.design.center.new_zeros(self.design.rows, self.outputs).squeeze(1)
+        diagonal = self.fit.metric(eta if self.offset is None else eta + self.offset).diagonal()
+        return float(self.shards.sum(diagonal.abs().sum())) / self.outputs or 1.0
+
+    def information(self, index: Tensor) -> Tensor:
+        features, place = (index // self.outputs).unique(return_inverse=True)
+        squares = self.shards.sum(self.design.select(features).squares(self.fit.weights))
+        return self.curvature * squares[place]
+
     def adopt(self, stored: Parametrization) -> None:
         if isinstance(stored, LinearParametrization) and self.parametrization.intercept:
             self.parametrization = replace(self.parametrization, center=stored.center)

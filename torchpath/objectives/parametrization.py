@@ -21,7 +21,7 @@ from ..inputs import labels
 from ..inputs.state import snapshot
 from ..linalg.dense import Dense
 from ..linalg.designs import CHUNK
-from ..modules import Affine, GaussianDensity, KernelExpansion, kernel_basis, log_density
+from ..modules import Affine, GaussianDensity, KernelExpansion, log_density
 
 Elementwise = Callable[[Tensor], Tensor]
 MEANS: dict[str, Elementwise] = {
@@ -35,6 +35,8 @@ MEANS: dict[str, Elementwise] = {
     "sqrt": torch.square,
 }
 """The inverse of each link function, by the name that a saved path holds."""
+_SPARSE = 32
+"""A sparse product pays where fewer than one in so many coefficients is nonzero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,6 +208,11 @@ class LinearParametrization(Parametrization):
         columns = self._new_columns(X, self.features, coef.device)
         if columns.is_sparse or columns.requires_grad or coef.requires_grad:
             return columns.double().t() @ coef.t() + intercept
+        if coef.ndim == 2 and coef.numel() > max(CHUNK // 4, _SPARSE * int(coef.count_nonzero())):
+            weights, bands = coef.to_sparse(), columns.split(max(1, CHUNK // len(columns)), 1)
+            return (
+                torch.cat([(weights @ band.double().contiguous()).T for band in bands]) + intercept
+            )
         return (Dense(columns).matvec(coef.t()) + intercept).contiguous()
 
     def predict(self, score: Tensor) -> Any:
@@ -227,8 +234,8 @@ class LinearParametrization(Parametrization):
     def _mean(self, score: Tensor) -> Tensor:
         if self.link is None:
             raise InputError(
-                "the file cannot hold your own link function: load it with loss=, "
-                "or use decision_function"
+                "the file cannot hold your own link function: use decision_function, or load a "
+                "path with loss="
             )
         return MEANS[self.link](score) if isinstance(self.link, str) else self.link(score)
 
@@ -247,6 +254,8 @@ class KernelParametrization(LinearParametrization):
     """The training rows numbered in `rows`; None for a precomputed Gram matrix."""
     input_center: Tensor
     input_factor: Tensor
+    on_rows: bool = field(default=True, kw_only=True)
+    """False if the centres are points of their own, which `points` and `rows` then number."""
 
     noun = "support vectors"
     is_kernel = True
@@ -259,16 +268,19 @@ class KernelParametrization(LinearParametrization):
         return self.spread("factor", self.factor > 0)
 
     def feature_name(self, feature: int) -> str:
-        return f"row {feature}"
+        return f"{'row' if self.on_rows else 'centre'} {feature}"
 
     def reduced(self, used: Tensor) -> Parametrization:
         keep = torch.isin(self.rows, used // self.outputs)
         points = None if self.points is None else self.points[keep].double()
         return replace(self, rows=self.rows[keep], points=points)
 
+    def used(self, coef: Tensor) -> Tensor:
+        return coef.reshape(-1, self.features).any(0).nonzero()[:, 0]
+
     def support(self, coef: Tensor) -> tuple[Tensor, Tensor]:
         """The nonzero weights, and the support vectors (their numbers, if precomputed)."""
-        index = coef.reshape(-1, self.features).any(0).nonzero()[:, 0]
+        index = self.used(coef)
         if self.points is None:
             return coef[..., index], index
         if self.kernel is None:
@@ -279,9 +291,16 @@ class KernelParametrization(LinearParametrization):
         count = self.features if self.points is None else self.points.shape[1]
         new = self._new_columns(X, count, coef.device).to_dense().T
         weight, support = self.support(coef)
-        parts = self.kernel, support, self.input_center, self.input_factor
+
+        def basis(rows: Tensor) -> Tensor:
+            if self.kernel is None or not len(support):
+                return rows[:, : len(support)] if self.kernel else rows[:, support]
+            return self.kernel(
+                *((side - self.input_center) * self.input_factor for side in (rows, support))
+            )
+
         bands = new.split(max(1, CHUNK // max(count, len(support))))
-        return torch.cat([kernel_basis(b.double(), *parts) @ weight.t() for b in bands]) + intercept
+        return torch.cat([basis(b.double()) @ weight.t() for b in bands]) + intercept
 
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
         weight, support = self.support(coef)

@@ -61,6 +61,8 @@ class Terms:
         return parametrization.feature_name(term) if by_feature else str(self.labels[term])
 
     def noun(self, parametrization: Parametrization) -> str:
+        if self.labels is None and getattr(parametrization, "outputs", 1) > 1:
+            return "weights"
         return parametrization.noun if self.arguments.get("groups") is None else "groups"
 
     def norm(self, index: Tensor, values: Tensor) -> Tensor:
@@ -99,10 +101,13 @@ class Penalty:
         flat = Proximal.checked(copy.deepcopy(self), parametrization, multiplicity)
         return flat, Terms(type(self).__name__, {"prox": True}, multiplicity, term, None)
 
-    def _ordered(self, features: list[str] | None) -> Penalty:
+    def _ordered(self, features: list[str] | None, classes: list[Any] | None = None) -> Penalty:
         """A copy whose Series and data frames are arrays, in the order of the features."""
         twin = copy.copy(self)
-        vars(twin).update({k: inputs.by_feature(k, v, features) for k, v in vars(self).items()})
+        for name, value in vars(self).items():
+            vars(twin)[name] = inputs.by_feature(
+                name, inputs.by_class(name, value, classes, 0), features
+            )
         return twin
 
     def _terms(self, weights: Tensor, term: Tensor, labels: list[Any] | None) -> Terms:
@@ -143,7 +148,8 @@ def flattened(
     """The penalty on a loss's coordinates. An excluded coordinate has weight 1 in it."""
     if type(penalty).prox is not Penalty.prox:
         return Penalty._bind(penalty, parametrization, device)
-    return penalty._ordered(parametrization.labels)._bind(parametrization, device)
+    classes = getattr(parametrization, "classes", None)
+    return penalty._ordered(parametrization.labels, classes)._bind(parametrization, device)
 
 
 def rebuilt(terms: Terms) -> Penalty:

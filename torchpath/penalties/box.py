@@ -66,8 +66,9 @@ class Box(L1):
     def feasible(self, x: Tensor) -> Tensor:
         return torch.where(self.at_bound(x), self._bound(x), x)
 
-    def constraints(self) -> Box:
-        return replace(self, weights=torch.zeros_like(self.weights), ridge=None)
+    def constraints(self, kept: Tensor) -> Box:
+        free = kept & self.lower.isinf() & self.upper.isinf()
+        return replace(self, weights=(~kept).double(), free=free, ridge=None)
 
     def limits(self) -> Tensor:
         return torch.stack([self.upper, self.lower])

@@ -10,13 +10,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
+
+if TYPE_CHECKING:
+    from .l1 import L1
 
 Lambda = Tensor | float
 Rows = Callable[[Iterable[int]], Tensor]
@@ -102,6 +104,10 @@ class FlatPenalty(ABC):
     piecewise_linear = False
     """Whether a quadratic loss has a piecewise linear path."""
 
+    def couples(self, some: Tensor) -> bool:
+        """Whether the coordinates of a mask can draw the others away from zero."""
+        return False
+
     @abstractmethod
     def restrict(self, index: Tensor) -> FlatPenalty:
         """The penalty on some coordinates, with the others at zero."""
@@ -126,11 +132,11 @@ class FlatPenalty(ABC):
         """The nearest point at which the penalty is finite. It is differentiable in any bounds."""
         return x
 
-    def constraints(self) -> SeparablePenalty:
-        """What is left of the penalty at λ = 0."""
+    def constraints(self, kept: Tensor) -> L1:
+        """What is left of the penalty at λ = 0, for the coordinates that are `kept`."""
         from .l1 import L1
 
-        return L1(torch.zeros_like(self.weights), self.free)
+        return L1((~kept).double(), kept)
 
 
 class SeparablePenalty(FlatPenalty):

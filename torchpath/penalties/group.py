@@ -40,7 +40,7 @@ class _Grouped(Penalty):
         if (index := inputs.row_labels(groups)) is not None:
             self._index = index
 
-    def _ordered(self, features: list[str] | None) -> Penalty:
+    def _ordered(self, features: list[str] | None, classes: list[Any] | None = None) -> Penalty:
         twin = copy.copy(self)
         index = vars(twin).pop("_index", None)
         order = None if index is None else feature_order("groups", index, features)

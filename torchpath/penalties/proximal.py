@@ -58,6 +58,10 @@ class Proximal(FlatPenalty):
     def restrict(self, index: Tensor) -> Proximal:
         return Proximal(self.source, self.parametrization, self.multiplicity, self.index[index])
 
+    def couples(self, some: Tensor) -> bool:
+        x = (2.4 * self.index.double() + 1).sin() * some
+        return any(bool(self.prox(x, step)[~some].any()) for step in (0.01, 0.3))
+
     def _coef(self, x: Tensor) -> Tensor:
         whole = torch.zeros_like(self.multiplicity).index_copy_(0, self.index, x)
         return self.parametrization.penalised(whole)

@@ -11,10 +11,16 @@ from torch import Tensor
 from .. import inputs
 from ..errors import Stop
 from ..objectives.base import Sample
+from ..objectives.parametrization import LinearParametrization
+from .curve import Curve
 from .record import Record
+from .solution import working
 
+CRITERIA = ("aic", "bic", "ebic")
 _LIGHT = 0.4
 """Weights that average less were probably normalised, and are not counts."""
+_STRONG, _SOME = 0.2, 64
+"""A path has ended too soon if a typical column, of some, needs this correlation to enter."""
 
 
 def scores(
@@ -30,7 +36,7 @@ def scores(
 
     With a `count` of candidates as large as the data, points near interpolation score infinity.
     """
-    inputs.choice("criterion", criterion, ("aic", "bic", "ebic"))
+    inputs.choice("criterion", criterion, CRITERIA)
     bic = math.log(sample.observations)
     ebic = bic + 2 * inputs.number("gamma", gamma, 0, 1, "[]") * log_choices
     if sample.mean_weight < _LIGHT:
@@ -65,21 +71,33 @@ def candidates(record: Record) -> Tensor:
     return record.parametrization.candidates(weights.device) & weights.isfinite()
 
 
-def at_the_edge(risks: Tensor, record: Record) -> bool:
-    """Whether the least of some risks is at the end of a path that could have gone on."""
-    terms, last = record.terms, len(risks) - 1
-    if record.stop is not Stop.LAMBDA_MIN or not 0 < last == int(risks.argmin()):
-        return False
+def at_the_edge(risks: Tensor, curve: Curve) -> str | None:
+    """Why a path that could have gone on may have a lower risk beyond its end."""
+    record, terms, last = curve.record, curve.terms, curve.nodes[-1]
+    outside = candidates(record) & ~torch.isin(terms.term, terms.term[last.support()])
     # With every term active, a smaller λ only takes away the last of the shrinkage.
-    return len(terms.of(record.nodes[-1].support())) < len(
-        terms.of(candidates(record).nonzero()[:, 0])
-    )
+    if record.stop is not Stop.LAMBDA_MIN or not outside.any():
+        return None
+    if 0 < len(risks) - 1 == int(risks.argmin()):
+        return "is still improving at the end of the path"
+    problem, model = curve.problem, curve.parametrization
+    if problem is None or type(model) is not LinearParametrization or terms.labels is not None:
+        return None
+    with working(problem):
+        index = (outside & problem.allowed & (terms.weights > 0)).nonzero()[:, 0]
+        index = index[:: 1 + len(index) // _SOME]
+        if not len(index):
+            return None
+        reach = problem.objective.information(index).sqrt() / terms.weights[index]
+        if last.lam > _STRONG * problem.magnitude * float(reach.median()):
+            return (
+                "cannot see columns in much smaller units, which enter beyond the end of the path"
+            )
+    return None
 
 
-def warn_at_the_edge(name: str, risks: Tensor, record: Record, advice: str) -> None:
-    if at_the_edge(risks, record):
+def warn_at_the_edge(name: str, risks: Tensor, curve: Curve, advice: str) -> None:
+    if reason := at_the_edge(risks, curve):
         warnings.warn(
-            f"the {name} score is still improving at the end of the path, so a larger model may "
-            f"be better; {advice}",
-            stacklevel=3,
+            f"the {name} score {reason}, so a larger model may be better; {advice}", stacklevel=3
         )

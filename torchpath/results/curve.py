@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from .solution import Solution, State, working
 
 SAVED_ACCURACY = 1e-7
 """The error of a saved path's cubics at their midpoints: a tenth of what is promised anywhere."""
+_DRAWN = 24
+"""About so many pieces show a grid's path truly."""
 
 
 class Curve:
@@ -89,6 +92,22 @@ class Curve:
             return self.nodes
         with working(self.problem):
             return tuple(cubics(self.problem, self.nodes, accuracy))
+
+    def drawn(self) -> tuple[Node, ...]:
+        """Nodes so close that a picture can join them, if the problem is there to solve
+        for more."""
+        if self.record.interpolation is not Interpolation.NONE or self.problem is None:
+            return self.with_slopes(1e-3)  # Under a pixel.
+        nodes, lambdas = [self.nodes[0]], [node.lam for node in self.nodes if node.lam]
+        step = math.log(lambdas[0] / lambdas[-1]) / _DRAWN if lambdas else 0.0
+        with working(self.problem):
+            for lower in self.nodes[1:]:
+                top, end = nodes[-1].lam, lower.lam or nodes[-1].lam / 100
+                count = round(math.log(top / end) / step) if step and lower.lam else _DRAWN // 4
+                for i in range(1, count):
+                    nodes.append(minimum(self.problem, top * (end / top) ** (i / count), nodes[-1]))
+                nodes.append(lower)
+        return tuple(nodes)
 
     def detached(self) -> Record:
         """A record that needs no loss."""

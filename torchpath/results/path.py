@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import os
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError, Stop
+from ..inputs.labels import shown
 from ..solvers.grid import ACCURACY
 from ..solvers.minima import with_size
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from . import criteria, pickling, plots, storage
+from . import criteria, frames, pickling, plots, storage
 from .curve import Curve
 from .interpolation import root
 from .record import Interpolation, Record, Statistics
@@ -203,6 +208,13 @@ class Path:
             raise InputError(
                 "an information criterion needs a likelihood: pass n_samples= to tp.Loss.__init__"
             )
+        if self.stop is Stop.UNBOUNDED or (self._problem and self._problem.objective.indefinite):
+            warnings.warn(
+                "S is indefinite, so the likelihood is unbounded and a criterion favours the end "
+                "of "
+                "the path; choose by size, or make S positive semidefinite",
+                stacklevel=2,
+            )
         df = torch.stack(
             [(term[node.support()] >= 0).sum() for node in self._curve.points]
         ).double()
@@ -221,8 +233,44 @@ class Path:
         scores = self.criterion(criterion, gamma)
         if self._record.default_end:
             advice = "trace it with a smaller lambda_min_ratio"
-            criteria.warn_at_the_edge(criterion, scores, self._record, advice)
+            criteria.warn_at_the_edge(criterion, scores, self._curve, advice)
         return self._curve.solution(self._curve.points[int(scores.argmin())])
+
+    def _solutions(self, lambdas: inputs.Data, entries: int) -> Iterator[Solution]:
+        """Those at some λ, if a result with so many `entries` for each can be held."""
+        values = self._curve.lambdas
+        if lambdas is not None:
+            values = tuple(inputs.dense("lambdas", lambdas, torch.device("cpu")).view(-1).tolist())
+        if not values:
+            raise InputError("lambdas is empty; give at least one λ")
+        advice = "pass fewer lambdas=, or loop over path.at(lam)"
+        inputs.require_memory("the result", (len(values), entries), 24, self.lambdas.device, advice)
+        return (
+            map(self._curve.solution, self._curve.points)
+            if lambdas is None
+            else map(self.at, values)
+        )
+
+    def coefs(self, lambdas: inputs.Data = None) -> Tensor:
+        """`coef` at each of `self.lambdas`, or of those given: (λ, *coef.shape)."""
+        entries = self._curve.solution(self._nodes[0]).coef.numel()
+        return torch.stack([solution.coef for solution in self._solutions(lambdas, entries)])
+
+    def predict(
+        self, X: inputs.Data, lambdas: inputs.Data = None, *, offset: inputs.Data = None
+    ) -> Any:
+        """`Solution.predict` at each of `self.lambdas`, or of those given: (λ, rows[, outputs])."""
+        entries = math.prod(self._curve.solution(self._nodes[0]).predict(X, offset).shape)
+        parts = [solution.predict(X, offset) for solution in self._solutions(lambdas, entries)]
+        return torch.stack(parts) if isinstance(parts[0], Tensor) else np.stack(parts)
+
+    def to_frame(self, lambdas: inputs.Data = None) -> Any:
+        """A pandas frame with a row for each λ and a column for each feature.
+
+        With several outputs a column is (output, feature). A kernel or a graph has columns only for
+        the support vectors or edges that are ever active.
+        """
+        return frames.coefficients(self._solutions(lambdas, self._parametrization.size))
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the path, without its training data, for `torchpath.load`."""
@@ -231,7 +279,7 @@ class Path:
     def plot(self, x: str = "lambda", *, labels: int = 8, ax: Axes | None = None) -> Axes:
         """Draw the coefficients against "lambda" or "norm", and name the leading `labels`."""
         inputs.choice("x", x, ("lambda", "norm"))
-        record = replace(self._record, nodes=self._curve.with_slopes(1e-3))  # Under a pixel.
+        record = replace(self._record, nodes=self._curve.drawn())
         return plots.coefficients(record, [event.lam for event in self.events], x, labels, ax)
 
     def plot_criterion(self, name: str = "bic", *, ax: Axes | None = None) -> Axes:
@@ -256,7 +304,9 @@ class Path:
             f"({len(curve.lambdas)} {kind}), {len(self.events)} events",
             f"ends with {curve.size(self._nodes[-1])} {noun}: {self._record.reason}",
         ]
-        rows = [f"  {event.lam:<12.6g} {event.kind:<6} {event.name}" for event in self.events]
+        rows = [
+            f"  {event.lam:<12.6g} {event.kind:<6} {shown(event.name)}" for event in self.events
+        ]
         if len(rows) > 16:
             rows[10:-5] = [f"  … {len(rows) - 15} more"]
         return "\n".join(lines + rows)

@@ -34,7 +34,7 @@ def state(record: Record, problem: Problem | None) -> dict[str, Any]:
     result = {"version": VERSION, "record": content, "own": own}
     if problem is not None:
         penalty = problem.penalty.source if isinstance(problem.penalty, Proximal) else None
-        result |= {"loss": problem.objective.recipe, "penalty": penalty, "refit": problem.refit_on}
+        result |= {"loss": problem.objective.recipe, "penalty": penalty}
     return result
 
 
@@ -50,8 +50,8 @@ def restored(state: dict[str, Any]) -> tuple[Record, Problem | None]:
     objective.recipe = state["loss"]
     objective.adopt(record.parametrization)
     terms = record.terms
-    if state["refit"] is not None:  # A refit has no penalty, so any will do to start from.
+    if state.get("refit") is not None:  # An old refit has no penalty, so any will do to start from.
         terms = replace(terms, name="Lasso", arguments={})
     penalty = state["penalty"] or rebuilt(terms)
     problem = Problem(objective, *flattened(penalty, objective.parametrization, objective.device))
-    return record, problem if state["refit"] is None else problem.unpenalised(state["refit"])
+    return record, problem if state.get("refit") is None else problem.unpenalised(state["refit"])

@@ -25,14 +25,18 @@ from .record import Interpolation, Record
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CROWDED = 100
-"""Beyond this many variables, a graph shows only those that have an edge."""
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#333333"]
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+NAME_WIDTH = 28
+"""The most characters of a name that a figure shows."""
+_JOINED = 8
+"""Fewer points of a grid than this are not joined, as the path between them is not known."""
+_LISTED = 40
+"""The most names along an axis, or in a legend a quarter of that."""
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#333333"]
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Names are data: a $ or _ in one must not be typeset."""
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None) -> Axes:
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -87,7 +91,7 @@ def _samples(record: Record) -> tuple[np.ndarray, Tensor, Tensor]:
 def coefficients(
     record: Record, knots: Sequence[float], x: str, named: int, ax: Axes | None
 ) -> Axes:
-    ax, parametrization, terms = _axes(ax), record.parametrization, record.terms
+    ax, parametrization, terms = axes(ax), record.parametrization, record.terms
     from matplotlib.collections import LineCollection
 
     lambdas, index, values = _samples(record)
@@ -96,15 +100,23 @@ def coefficients(
     by_size = np.argsort(-np.abs(_array(values[-1])), kind="stable")
     leading = list(dict.fromkeys(term[by_size].tolist()))[: inputs.count("labels", named, 0)]
     rest = [np.column_stack([across, c]) for c in curves.T[~np.isin(term, leading)]]
-    ax.add_collection(
-        LineCollection(rest, colors="0.72", linewidths=0.6, rasterized=len(rest) > 500)
-    )
+    joined = record.interpolation is not Interpolation.NONE or len(lambdas) >= _JOINED
+    if joined:
+        ax.add_collection(
+            LineCollection(rest, colors="0.72", linewidths=0.6, rasterized=len(rest) > 500)
+        )
+    elif rest:
+        ax.plot(*np.concatenate(rest).T, ".", color="0.72", markersize=3)
     tips = []
     for rank, one in enumerate(leading):
-        colour, own = _COLOURS[rank % len(_COLOURS)], curves[:, term == one]
-        ax.plot(across, own, color=colour, linewidth=1.5)
+        colour, own = COLOURS[rank % len(COLOURS)], curves[:, term == one]
+        ax.plot(across, own, "-" if joined else "o", color=colour, linewidth=1.5)
         tips.append(
-            (own[-1, np.abs(own[-1]).argmax()], terms.describe(one, parametrization), colour)
+            (
+                own[-1, np.abs(own[-1]).argmax()],
+                labels.shown(terms.describe(one, parametrization), NAME_WIDTH),
+                colour,
+            )
         )
     ax.axhline(0, color="0.3", linewidth=0.6)
     marks = across[np.isin(lambdas, knots)]
@@ -127,7 +139,7 @@ def _name_tips(ax: Axes, tips: list[tuple[float, str, str]]) -> None:
     steps = gap * np.arange(len(tips))
     heights = np.minimum(np.maximum.accumulate(heights - steps) + steps, 1 - steps[::-1])
     for height, (_, name, colour) in zip(heights, tips, strict=True):
-        ax.text(1.01, height, name, c=colour, size=8, va="center", transform=ax.transAxes, **_PLAIN)
+        ax.text(1.01, height, name, c=colour, size=8, va="center", transform=ax.transAxes, **PLAIN)
 
 
 def scores(
@@ -138,73 +150,41 @@ def scores(
     marks: Mapping[str, float],
     ax: Axes | None,
 ) -> Axes:
-    ax, across, middle = _axes(ax), _array(lambdas), _array(values)
-    ax.plot(across, middle, ".-", color=_COLOURS[0], markersize=4, linewidth=1)
+    ax, across, middle = axes(ax), _array(lambdas), _array(values)
+    ax.plot(across, middle, ".-", color=COLOURS[0], markersize=4, linewidth=1)
     if errors is not None:
         band = middle - _array(errors), middle + _array(errors)
-        ax.fill_between(across, *band, color=_COLOURS[0], alpha=0.2, linewidth=0)
+        ax.fill_between(across, *band, color=COLOURS[0], alpha=0.2, linewidth=0)
     for (label, lam), style in zip(marks.items(), ("--", ":"), strict=False):
         ax.axvline(lam, color="0.3", linestyle=style, linewidth=1, label=f"{label}: λ = {lam:.3g}")
     _lambda_axis(ax, across)
-    ax.set_ylabel(name, **_PLAIN)
+    ax.set_ylabel(name, **PLAIN)
     ax.legend(framealpha=0.95, edgecolor="none")
     return ax
 
 
-def _by_component(edges: np.ndarray) -> list[int]:
-    """The variables that have an edge, in an order that keeps neighbours together."""
-    neighbours: dict[int, list[int]] = {}
-    for i, j in [*edges.tolist(), *edges[:, ::-1].tolist()]:
-        neighbours.setdefault(i, []).append(j)
-    order: dict[int, None] = {}
-    waiting = sorted(neighbours, reverse=True)
-    while waiting:
-        if (i := waiting.pop()) not in order:
-            order[i] = None
-            waiting += neighbours[i]
-    return list(order)
-
-
-def graph(
-    correlations: Tensor, pairs: list[Any], lam: float, names: list[str] | None, ax: Axes | None
+def by_size(
+    sizes: Tensor,
+    values: Tensor,
+    name: str,
+    chosen: tuple[int, float],
+    noun: str,
+    ax: Axes | None = None,
+    errors: Tensor | None = None,
 ) -> Axes:
-    ax, strength = _axes(ax), _array(correlations)
-    from matplotlib.collections import LineCollection
-
-    edges, texts = (
-        np.array(pairs, dtype=int).reshape(-1, 2),
-        names or list(map(str, range(len(strength)))),
-    )
-    weights = strength[edges[:, 0], edges[:, 1]]
-    if len(texts) > _CROWDED and len(edges):
-        order = _by_component(edges)
-        edges, texts = (
-            np.argsort(order)[np.searchsorted(np.sort(order), edges)],
-            [texts[i] for i in order],
-        )
-    count = len(texts)
-    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count
-    places = np.column_stack([np.cos(angles), np.sin(angles)])
-    widths = 0.3 + 3 * np.abs(weights) / np.abs(weights).max(initial=1e-12)
-    colours = [_COLOURS[int(weight < 0)] for weight in weights]
-    ax.add_collection(
-        LineCollection(list(places[edges]), colors=colours, linewidths=widths, alpha=0.75)
-    )
-    ax.scatter(places[:, 0], places[:, 1], s=min(60, 1500 / count), color="0.2", zorder=3)
-    few = count <= 16
-    for (x, y), angle, text in zip(1.08 * places, np.degrees(angles), texts, strict=True):
-        side = "center" if few and abs(x) < 0.1 else "left" if x >= 0 else "right"
-        turn = 0 if few else angle + 180 * (x < 0)
-        style = {"size": min(9, 400 / count), "rotation": turn, "rotation_mode": "anchor", **_PLAIN}
-        if count <= _CROWDED:
-            ax.text(x, y * (1 + 0.04 * few), text, ha=side, va="center", **style)
-    for colour, label in zip(_COLOURS, ("positive", "negative"), strict=False):
-        ax.plot([], [], color=colour, label=label)
-    title = f"{len(edges)} edges at λ = {lam:.3g}, by partial correlation"
-    ax.legend(title=title, frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, 0))
-    reach = 1.2 + min(0.6, 0.04 * max(map(len, texts)))
-    ax.set(xlim=(-reach, reach), ylim=(-1.25, 1.25) if few else (-reach, reach), aspect="equal")
-    ax.set_axis_off()
+    """A held-out score against the size of the model, with the one that was chosen."""
+    ax, across, middle = axes(ax), _array(sizes), _array(values)
+    # Of the points that share a size, the last is the least shrunk.
+    last = np.array(sorted({size: i for i, size in enumerate(across.tolist())}.items()))[:, 1]
+    ax.plot(across[last], middle[last], ".-", color=COLOURS[0], markersize=5, linewidth=1)
+    if errors is not None:
+        band = (middle - _array(errors))[last], (middle + _array(errors))[last]
+        ax.fill_between(across[last], *band, color=COLOURS[0], alpha=0.2, linewidth=0)
+    label = f"chosen: {chosen[1]:.3g} with {chosen[0]} {noun}"
+    ax.plot(*chosen, "*", color=COLOURS[1], markersize=12, label=label)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.set(xlabel=noun, ylabel=f"held-out {name}")
+    ax.legend(framealpha=0.95, edgecolor="none")
     return ax
 
 
@@ -225,7 +205,7 @@ def boundary(
     rows = _array(inputs.features("X", X, coef.device).to_dense().T)
     if rows.shape[1] != 2:
         raise InputError(f"X has {rows.shape[1]} columns, but a boundary is drawn over two")
-    ax, pad, classes = _axes(ax), 0.05 * np.ptp(rows, axis=0), parametrization.classes
+    ax, pad, classes = axes(ax), 0.05 * np.ptp(rows, axis=0), parametrization.classes
     mesh = np.meshgrid(*np.linspace(rows.min(0) - pad, rows.max(0) + pad, 200).T)
     score = _array(
         parametrization.score(coef, intercept, np.stack(mesh, 2).reshape(-1, 2))
@@ -235,7 +215,7 @@ def boundary(
         [None] * len(rows) if y is None else labels.read("y", y, len(rows)), dtype=object
     )
     for k, label in enumerate(classes):
-        colour, lead = _COLOURS[k % len(_COLOURS)], score[..., k] - np.delete(score, k, 2).max(2)
+        colour, lead = COLOURS[k % len(COLOURS)], score[..., k] - np.delete(score, k, 2).max(2)
         if lead.min() < 0 < lead.max():
             ax.contourf(*mesh, lead, [0, lead.max()], colors=[colour], alpha=0.12)
             ax.contour(*mesh, lead, [0], colors="0.2", linewidths=1)
@@ -245,7 +225,9 @@ def boundary(
                 rows[given == label, 1],
                 s=12,
                 color=colour,
-                label=f" {label}",
+                label=f" {labels.shown(str(label), NAME_WIDTH)}"
+                if len(classes) <= _LISTED // 4
+                else None,
             )
     if y is None:
         ax.scatter(rows[:, 0], rows[:, 1], s=12, color="0.5", label="rows")
@@ -261,11 +243,12 @@ def boundary(
             linewidths=1,
             label=label,
         )
-    for text in ax.legend(frameon=True, framealpha=0.85, fontsize=8).get_texts():
-        text.set(**_PLAIN)
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend(frameon=True, framealpha=0.85, fontsize=8).get_texts():
+            text.set(**PLAIN)
     across, up = parametrization.names or ("x₀", "x₁")
-    ax.set_xlabel(across, **_PLAIN)
-    ax.set_ylabel(up, **_PLAIN)
+    ax.set_xlabel(labels.shown(across), **PLAIN)
+    ax.set_ylabel(labels.shown(up, 45), **PLAIN)
     return ax
 
 
@@ -273,7 +256,7 @@ def history(
     epochs: Sequence[int], chosen: Sequence[Sequence[str]], noun: str, ax: Axes | None
 ) -> Axes:
     """Which terms were in the selected model at each epoch, the longest-lived on top."""
-    ax, sets = _axes(ax), [set(names) for names in chosen]
+    ax, sets = axes(ax), [set(names) for names in chosen]
     names = list(dict.fromkeys(name for names in chosen for name in names))
     names.sort(key=lambda name: -sum(name in kept for kept in sets))
     table = np.array(
@@ -282,7 +265,9 @@ def history(
     ax.imshow(table, aspect="auto", cmap="Blues", vmin=0, vmax=1.3, interpolation="nearest")
     stride = math.ceil(len(epochs) / 12)
     ax.set_xticks(range(0, len(epochs), stride), [str(epoch) for epoch in epochs[::stride]])
-    if len(names) <= 60:
-        ax.set_yticks(range(len(names)), names, size=min(7, 250 / (len(names) + 1)), **_PLAIN)
-    ax.set(xlabel="epoch", ylabel=f"{noun} selected")
+    stride = math.ceil(len(names) / _LISTED) or 1
+    shown = [labels.shown(name, NAME_WIDTH) for name in names[::stride]]
+    ax.set_yticks(range(0, len(names), stride), shown, size=min(8, 240 / (len(shown) + 1)), **PLAIN)
+    some = f" ({len(shown)} of {len(names)} named)" * (stride > 1)
+    ax.set(xlabel="epoch", ylabel=f"{noun} selected{some}")
     return ax

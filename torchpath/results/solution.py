@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,19 +16,26 @@ from torch import Tensor, nn
 
 from .. import inputs
 from ..errors import InputError, Stop
+from ..inputs import labels
 from ..inputs.state import full_precision
-from ..objectives.parametrization import GraphParametrization, Parametrization
+from ..objectives.parametrization import (
+    GraphParametrization,
+    KernelParametrization,
+    Parametrization,
+)
 from ..penalties.base import Terms
+from ..solvers.implicit import implicit
 from ..solvers.minima import kkt, minimum
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from ..solvers.systems import WarmStart
 from ..trackers.refit import refit
-from . import pickling, plots
+from . import graphs, pickling, plots, storage
 from .record import Interpolation, Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from networkx import Graph
 
 
 @contextmanager
@@ -68,7 +76,7 @@ class Solution:
     """
 
     def __init__(self, state: State, x: Tensor | None = None) -> None:
-        self._state = state
+        self._state, self._x = state, x
         self._node, self._parametrization, self._terms, self._problem = state[:4]
         self.lam = state.node.lam
         with full_precision(grad=x is not None):
@@ -110,6 +118,7 @@ class Solution:
             score = self._parametrization.score(self.coef, self.intercept, X)
             if offset is not None:
                 offset = inputs.by_row("offset", offset, inputs.row_labels(X))
+                offset = inputs.by_class("offset", offset, self.classes, 1)
                 return score + inputs.offset(offset, tuple(score.shape), score.device)
         if getattr(self._parametrization, "has_offset", False):
             warnings.warn(
@@ -146,6 +155,14 @@ class Solution:
         correlations = self.coef * torch.outer(scale, scale)
         return 2 * correlations.diagonal().diag() - correlations
 
+    def to_networkx(self) -> Graph:
+        """A graphical model's variables, with each edge's partial correlation as its "weight"."""
+        return graphs.network(self.partial_correlations, self.active, self._graph().names)
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the model, without its training data, for `torchpath.load`."""
+        storage.write(state_of(detached(self)).record(), file, "solution")
+
     def _graph(self) -> GraphParametrization:
         if not isinstance(self._parametrization, GraphParametrization):
             raise InputError("only a GaussianGraphical solution has edges and partial correlations")
@@ -153,14 +170,44 @@ class Solution:
 
     def _attached(self, method: str) -> Problem:
         if self._problem is None:
-            raise InputError(f"{method} needs the training data: load the path with loss=")
+            raise InputError(
+                f"{method} needs the training data, which a stored model lacks; fit it again with "
+                "tp.solve, or take it from a path that was loaded with loss="
+            )
         return self._problem
 
-    def refit(self) -> Solution:
-        """The fit on the active set with no penalty. A ridge is part of the loss, and stays."""
-        with working(self._problem):
-            problem, node = refit(self._attached("refit"), self._node)
-        return Solution(State(node, self._parametrization, self._terms, problem))
+    def refit(self, *, ridge: float | None = None, relax: float = 0.0) -> Solution:
+        """The fit on the active set with no penalty. Bounds stay, as does the loss's own ridge.
+
+        Where it is not unique, it is the one of least norm. It has gradients if this solution has.
+
+        Args:
+            ridge: r adds r·‖β‖². By default there is none, unless the fit would not be finite, as
+                when classes separate. Then a small one is added, with a warning.
+            relax: glmnet's gamma. The result is this share of the solution, and the rest refitted.
+        """
+        ridge = None if ridge is None else inputs.number("ridge", ridge)
+        relax, whole = inputs.number("relax", relax, 0, 1, "[]"), self._attached("refit")
+        with working(whole):
+            found = refit(whole, self._node, ridge)
+            node = found.result(self.lam or 1.0)
+            if relax:
+                own, size = self._node, self._parametrization.size
+                blend = torch.lerp(node.dense(size), own.dense(size), relax)
+                node = Node.of(relax * self.lam, blend, max(self.kkt, node.kkt or 0.0))
+        x = None
+        if self._x is not None and torch.is_grad_enabled():
+            with full_precision(grad=True):
+                x = torch.lerp(implicit(*found, found.node.lam), self._x, relax)
+        return Solution(State(node, self._parametrization, self._terms, whole), x)
+
+    @property
+    def centres(self) -> Tensor:
+        """A kernel model's support vectors, (support vectors, features), in the caller's units."""
+        model = self._parametrization
+        if not isinstance(model, KernelParametrization) or model.points is None:
+            raise InputError("only a model with a kernel function has centres; use solution.active")
+        return model.points[torch.searchsorted(model.rows, model.used(self.coef))].double()
 
     def polish(self) -> Solution:
         """The solution at this λ for the loss that a `Spline` approximates."""
@@ -177,9 +224,7 @@ class Solution:
     def plot(self, X: inputs.Data = None, y: inputs.Data = None, ax: Axes | None = None) -> Axes:
         """Draw the graph, or the decision boundary over the rows X (n, 2) with labels y."""
         if isinstance(self._parametrization, GraphParametrization):
-            return plots.graph(
-                self.partial_correlations, self.active, self.lam, self._parametrization.names, ax
-            )
+            return graphs.draw(self.to_networkx(), self.lam, ax)
         return plots.boundary(self._parametrization, self.coef, self.intercept, X, y, ax)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -199,7 +244,7 @@ class Solution:
 
     def __repr__(self) -> str:
         names = self.active_names
-        shown = ", ".join(names[:8] + ["…"] * (len(names) > 8))
+        shown = ", ".join([labels.shown(name, 30) for name in names[:8]] + ["…"] * (len(names) > 8))
         noun = self._terms.noun(self._parametrization)
         return f"Solution(λ = {self.lam:.6g}, {len(names)} {noun}{': ' * bool(names)}{shown})"
 

@@ -1,9 +1,11 @@
-"""The file format of a path: one dictionary of tensors and plain values. See docs/saving.md."""
+"""The file format of paths and solutions: tensors and plain values. See docs/saving.md."""
 
 from __future__ import annotations
 
 import hashlib
+import io
 import os
+import shutil
 import uuid
 from dataclasses import asdict, fields, replace
 from typing import Any
@@ -25,7 +27,8 @@ from ..penalties.base import Terms
 from ..solvers.nodes import Node
 from .record import Interpolation, Record, Statistics
 
-FORMAT, VERSION = "torchpath.path", 1
+FORMATS, VERSION = ("torchpath.path", "torchpath.solution"), 1
+_WRITERS = "Path.save or Solution.save"
 PARAMETRIZATIONS = {
     "plain": Parametrization,
     "linear": LinearParametrization,
@@ -36,16 +39,22 @@ _KEYS = {"term": "unit"}
 """The keys in a file that differ from the names of their fields."""
 
 
-def write(record: Record, file: str | os.PathLike[str]) -> None:
+def write(record: Record, file: str | os.PathLike[str], kind: str = "path") -> None:
     """Replace `file` in one step, so that a crash leaves the old one whole."""
     content = mapped(encode(record), lambda tensor: tensor.detach().to("cpu", copy=True))
-    document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), "path": content}
-    target = os.path.realpath(os.path.expanduser(file))
+    header = {"format": f"torchpath.{kind}", "version": VERSION, "sha256": _digest(content)}
+    document, given = header | {kind: content}, os.path.expanduser(file)
+    if os.path.exists(given) and not os.path.isfile(given):  # A pipe or a device is written to.
+        with open(given, "wb") as stream:
+            return torch.save(document, stream)
+    target = os.path.realpath(given)
     if not os.path.isdir(os.path.dirname(target)):
         raise FileNotFoundError(f"cannot save to {file}: its folder does not exist")
-    draft = f"{target}.{uuid.uuid4().hex}.tmp"
+    draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as stream:
+            if os.path.exists(target):
+                shutil.copymode(target, draft)
             torch.save(document, stream)
             stream.flush()
             os.fsync(stream.fileno())
@@ -55,23 +64,25 @@ def write(record: Record, file: str | os.PathLike[str]) -> None:
             os.remove(draft)
 
 
-def read(file: str | os.PathLike[str], device: torch.device) -> Record:
+def read(file: str | os.PathLike[str], device: torch.device) -> tuple[Record, str]:
+    """What is in a file, and whether that is a "path" or a "solution"."""
     with open(os.path.expanduser(file), "rb") as stream:
         try:
-            document = torch.load(stream, map_location="cpu", weights_only=True, mmap=False)
+            source = stream if stream.seekable() else io.BytesIO(stream.read())
+            document = torch.load(source, map_location="cpu", weights_only=True, mmap=False)
         except Exception as error:  # Damage surfaces as almost any error of zipfile or pickle.
-            raise InputError(f"{file} is damaged, or was not written by Path.save") from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(f"{file} is a torch file, but not one written by Path.save")
-    version = document.get("version")
+            raise InputError(f"{file} is damaged, or was not written by {_WRITERS}") from error
+    if not isinstance(document, dict) or document.get("format") not in FORMATS:
+        raise InputError(f"{file} is a torch file, but not one written by {_WRITERS}")
+    version, kind = document.get("version"), document["format"].removeprefix("torchpath.")
     if isinstance(version, int) and version > VERSION:
         raise InputError(
             f"{file} has format version {version}, but this torchpath reads up to {VERSION}; "
             "upgrade torchpath"
         )
-    if version != VERSION or document.get("sha256") != _digest(document.get("path")):
+    if version != VERSION or document.get("sha256") != _digest(document.get(kind)):
         raise InputError(f"{file} is damaged: its contents do not match their checksum")
-    return decode(mapped(document["path"], lambda tensor: tensor.to(device)))
+    return decode(mapped(document[kind], lambda tensor: tensor.to(device))), kind
 
 
 def mapped(value: Any, convert: Any) -> Any:
@@ -132,7 +143,9 @@ def _describe(kernel: nn.Module) -> dict[str, Any] | None:
     name = type(kernel).__name__
     if not kernels.is_built_in(kernel):
         return None
-    arguments: dict[str, Any] = {key: float(value) for key, value in kernel.state_dict().items()}
+    arguments: dict[str, Any] = {
+        key: value.squeeze().tolist() for key, value in kernel.state_dict().items()
+    }
     if isinstance(kernel, kernels.Polynomial):
         arguments["degree"] = kernel.degree
     return {"name": name, "arguments": arguments}

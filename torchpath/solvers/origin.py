@@ -55,7 +55,7 @@ def origin(
 
 def _unpenalised_fit(problem: Problem, index: Tensor, x: Tensor) -> Tensor:
     plain, smooth = (
-        problem.replaced(penalty=problem.penalty.constraints()),
+        problem.replaced(penalty=problem.penalty.constraints(torch.ones_like(problem.allowed))),
         problem.objective.has_value,
     )
     if not (smooth or plain.penalty.free[index].all()):

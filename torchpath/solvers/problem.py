@@ -17,7 +17,6 @@ from ..objectives.base import Expansion, Objective
 from ..objectives.plan import Smoothness
 from ..penalties.base import Terms
 from ..penalties.flat import FlatPenalty, SeparablePenalty
-from ..penalties.l1 import L1
 from .nodes import Node
 from .systems import WarmStart
 
@@ -50,7 +49,7 @@ class Problem:
         self.objective, self.penalty, self.terms = objective, penalty, terms
         self.parametrization = objective.parametrization
         self.allowed = ~(terms.weights.isinf() | objective.excluded())
-        if terms.by_user:  # Its coefficients may be coupled, so none is left out.
+        if penalty.couples(self.allowed):
             self.allowed |= ~penalty.free
         self.counts = Counts()
         self.warm_start: WarmStart | None = None
@@ -59,8 +58,6 @@ class Problem:
         """The start of the path and its gradient, once they are known."""
         self.scores: Tensor | None = None
         """How near each coordinate came to its bound in the last costly pass."""
-        self.refit_on: Tensor | None = None
-        """The coordinates of an unpenalised refit, if this problem is one."""
         free = (penalty.free & self.allowed).nonzero()[:, 0]
         index = self._some(free)
         start = objective.restrict(index).metric(objective.origin()[index])
@@ -92,6 +89,12 @@ class Problem:
         """Whether a single λ can be solved by descent, without the path down to it."""
         smooth = self.objective.smoothness is not Smoothness.PIECEWISE_LINEAR
         return self.penalty.minimises and self.objective.has_value and smooth
+
+    @property
+    def candidates(self) -> int:
+        """How many terms can be active."""
+        term = self.terms.term[self.allowed]
+        return int(((term if self.terms.labels is None else term.unique()) >= 0).sum())
 
     def _some(self, index: Tensor) -> Tensor:
         """`index`, or any one coordinate in place of none."""
@@ -135,8 +138,13 @@ class Problem:
         index = self._some(node.index)
         return float(self.objective.restrict(index).at(node.on(index)).unpenalised())
 
-    def violation(self, node: Node) -> float:
-        """The largest violation of the optimality conditions."""
+    def violation(self, node: Node, inside: bool = False) -> float:
+        """The largest violation of the optimality conditions, or of those `inside` the allowed."""
+        if inside:
+            index = self._some(self.allowed.nonzero()[:, 0])
+            point = self.objective.restrict(index).at(node.on(index))
+            errors = self.penalty.restrict(index).violation(point.x, point.gradient, node.lam)
+            return float((errors * self.allowed[index]).max())
         violation = self.penalty.violation(
             node.dense(self.parametrization.size), self.gradient(node), node.lam
         )
@@ -156,10 +164,8 @@ class Problem:
         """The problem with no penalty, on the coordinates `support` and any intercept."""
         kept = (self.terms.term < 0).index_fill(0, support, True)
         weights = torch.zeros_like(self.terms.weights)
-        terms = replace(self.terms, weights=weights.masked_fill(~kept, math.inf))
-        problem = Problem(self.objective, L1(weights, weights == 0), terms)
-        problem.refit_on = support
-        return problem
+        terms = replace(self.terms, weights=weights.masked_fill(~kept, math.inf), arguments={})
+        return Problem(self.objective, self.penalty.constraints(torch.ones_like(kept)), terms)
 
 
 def strongest(scores: Tensor, count: int) -> Tensor:

@@ -87,7 +87,8 @@ def _minimise(
 def _model_minimum(
     penalty: Proximal, point: Expansion, h: Tensor, lam: float, tolerance: float
 ) -> Tensor:
-    product = point.hessian().mv if len(h) <= _DENSE else point.hvp
+    hessian = point.hessian() if len(h) <= _DENSE else None
+    product = point.hvp if hessian is None else hessian.mv
     # prox takes one step length for all that it penalises. The free coordinates have their own.
     common = float((h * ~penalty.free).max()) or 1.0
     metric = torch.where(penalty.free & (h > 0), h, common)
@@ -104,11 +105,48 @@ def _model_minimum(
         new = penalty.prox(ahead - gradient(ahead) / (bound * metric), lam / (bound * common))
         momentum = (momentum + 1) * (((ahead - new) * metric) @ (new - x) <= 0)
         x, ahead = new, new + (new - x) * (momentum / (momentum + 3))
-        if (
-            iteration % _CHECK_EVERY == 0
-            and penalty.violation(x, gradient(x), lam).max() <= tolerance
-        ):
+        if iteration % _CHECK_EVERY:
+            continue
+        if penalty.violation(x, slope := gradient(x), lam).max() <= tolerance:
             break
+        # A factor costs as much as some products for each coordinate.
+        if hessian is not None and iteration % (_CHECK_EVERY * (1 + len(h) // 64)) == 0:
+            steps = 1 / (bound * metric), lam / (bound * common)
+            if (
+                new := _newton_step(penalty, hessian + damping.diag(), x, slope, lam, *steps)
+            ) is not x:
+                x, ahead, momentum = new, new, momentum * 0
+    return x
+
+
+def _newton_step(
+    penalty: Proximal,
+    hessian: Tensor,
+    x: Tensor,
+    slope: Tensor,
+    lam: float,
+    lengths: Tensor,
+    step: float,
+) -> Tensor:
+    """A lower point of the model, or x. It is a Newton step on x = prox(x − lengths·slope).
+
+    Gradient steps crawl where columns differ in size, and this does not.
+    """
+    moved = x - lengths * slope
+    try:
+        jacobian = torch.func.jacrev(penalty.prox)(moved, step)
+    except (RuntimeError, TypeError):  # The user's prox has no derivative.
+        return x
+    system = torch.eye(len(x)).to(x) - jacobian + jacobian @ (lengths[:, None] * hessian)
+    landed = penalty.prox(moved, step)
+    direction = torch.linalg.solve_ex(system, landed - x)[0]
+    # A penalty that makes zeros has its kinks there, so a coefficient stops at zero.
+    reach = (-x / direction).where((x * direction < 0) & ~penalty.free, 1.0).min().clamp_max(1)
+    for length in (1.0, 0.5, 0.25, float(reach), float(reach) / 4):
+        new = x + length * direction
+        new = new.where(penalty.free | (new * landed.sign() > 1e-12 * x.abs()), 0.0)
+        if (new - x) @ (slope + hessian @ (new - x) / 2) + lam * penalty.change(x, new) < 0:
+            return new
     return x
 
 

@@ -1,24 +1,118 @@
-"""The fit on a support with no penalty."""
+"""The fit on a support with no penalty, but for its bounds and a ridge."""
 
 from __future__ import annotations
 
-from ..errors import InputError
-from ..objectives.plan import Smoothness
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import Halt, InputError, PathError
+from ..linalg.factors import Indefinite
+from ..objectives.plan import Smoothness, plan
+from ..solvers.grid import ACCURACY, Grid
+from ..solvers.minima import finest
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
 from .polyhedral import Polyhedral
 
+LEAST_NORM = 1e-10
+"""A ridge of this share of the curvature picks the fit of least norm, and biases it by
+as little."""
+_UNKNOWN_ROWS = 1000
+"""A loss that does not say how many rows it has is taken to have so many."""
 
-def refit(whole: Problem, node: Node) -> tuple[Problem, Node]:
-    """The unpenalised problem on the support of `node`, and its solution."""
-    problem = whole.unpenalised(node.support())
+
+class Refit(NamedTuple):
+    """The minimum `node` of `problem`. Its λ is only the unit of the accuracy and of the ridge."""
+
+    problem: Problem
+    node: Node
+
+    def result(self, unit: float) -> Node:
+        """At λ = 0, with its violation over `unit`."""
+        kkt = self.node.kkt or self.problem.violation(self.node, inside=True) / unit
+        return replace(self.node, lam=0.0, kkt=kkt)
+
+
+def takes_ridge(problem: Problem) -> bool:
+    objective = problem.objective
+    return objective.has_value and objective.smoothness is not Smoothness.PIECEWISE_LINEAR
+
+
+def default_ridge(problem: Problem, support: Tensor) -> Tensor:
+    """For each coordinate of `support`, a prior that is worth one row, in its own units."""
+    sample = problem.objective.sample
+    rows = _UNKNOWN_ROWS if sample is None else sample.observations / sample.mean_weight
+    return problem.objective.information(support) / (2 * rows)
+
+
+def ridged(
+    whole: Problem, start: Node, support: Tensor, ridge: Tensor, unit: float, accuracy: float
+) -> Refit:
+    """The minimum of loss + Σ ridge·x² on `support`, with a violation under accuracy·unit."""
+    kept = (whole.terms.term < 0).index_fill(0, support, True)
+    strength = torch.zeros_like(whole.terms.weights).index_copy(0, support, 2 * ridge / unit)
+    penalty = replace(whole.penalty.constraints(kept), ridge=strength)
+    problem = whole.replaced(penalty=penalty, allowed=kept & (whole.allowed | (strength > 0)))
+    index = problem.allowed.nonzero()[:, 0]
+    if not len(index):
+        return Refit(problem, Node(unit, index, strength[:0], strength[:0]))
+    x = problem.separable.restrict(index).feasible(start.on(index))
+    # Taking edges out can leave a precision matrix indefinite, and then the start is the origin.
+    for guess in (x, problem.objective.origin()[index]):
+        with suppress(Halt, PathError, Indefinite):
+            grid = Grid(problem, Node(unit, index, guess, guess.sign()), torch.zeros_like(strength))
+            return Refit(problem, grid.solve(unit, accuracy))
+    raise PathError("these terms have no fit inside the loss's domain; give a larger ridge")
+
+
+def plain(whole: Problem, support: Tensor) -> Refit:
+    """The minimum with no ridge. It raises InputError if there is none."""
+    problem = whole.unpenalised(support)
     if problem.objective.smoothness is Smoothness.PIECEWISE_LINEAR:
-        return problem, next(Polyhedral(problem).nodes(lambda first: 0.0))
-    try:
-        return problem, origin(problem)[0]
-    except InputError as error:
-        raise InputError(
-            "the active features have no finite unpenalised fit, as when they separate the "
-            "classes; refit a smaller model, or add a ridge"
-        ) from error
+        return Refit(problem, next(Polyhedral(problem).nodes(lambda first: 0.0)))
+    return Refit(problem, origin(problem)[0])
+
+
+def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
+    """As `Solution.refit`."""
+    objective, support = whole.objective, node.support()
+    support = support[whole.terms.term[support] >= 0]
+    if ridge and not takes_ridge(whole):
+        raise InputError("ridge does not apply to a piecewise linear loss or an equation")
+    unit, accuracy = node.lam or origin(whole)[0].lam or 1.0, finest(whole)
+    if ridge:
+        return ridged(
+            whole, node, support, node.values.new_full(support.shape, ridge), unit, accuracy
+        )
+    # Among so many classes some nearly always separate, and showing it would take very long.
+    if not (ridge is None and objective.separable and plan(objective.shape(support)).streamed):
+        try:
+            found = plain(whole, support)
+        except InputError:
+            cause = "they separate the classes" if objective.separable else "the rows are too few"
+            fault = f"the active terms have no finite unpenalised fit, as when {cause}"
+            if ridge is not None or not takes_ridge(whole):
+                raise InputError(f"{fault}; refit a smaller model, or pass ridge=") from None
+            warnings.warn(
+                f"{fault}, so a small ridge is added; pass ridge= to set it", stacklevel=3
+            )
+        else:
+            if found.problem.allowed[support].all():
+                return found
+            if not takes_ridge(whole):
+                warnings.warn(
+                    "the refit is not unique; later dependent columns are left at zero",
+                    stacklevel=3,
+                )
+                return found
+            least = LEAST_NORM * objective.information(support).mean().expand(len(support))
+            return ridged(whole, node, support, least, unit, 0.0)
+    return ridged(
+        whole, node, support, default_ridge(whole, support), unit, max(accuracy, ACCURACY / 100)
+    )

@@ -1,0 +1,37 @@
+"""Solutions as a pandas frame."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from ..objectives.parametrization import GraphParametrization
+from .solution import Solution, state_of
+
+
+def coefficients(solutions: Iterable[Solution]) -> Any:
+    """As `Path.to_frame`."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas; install it, or use path.coefs()") from error
+    lambdas, rows = [], []
+    for solution in solutions:
+        model, coef = state_of(solution).parametrization, solution.coef
+        lambdas.append(solution.lam)
+        rows.append(
+            coef.triu(1)[tuple(model.pairs)] if isinstance(model, GraphParametrization) else coef
+        )
+    table = torch.stack(rows).cpu()
+    if isinstance(model, GraphParametrization) or model.is_kernel:
+        used = table.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
+        name = model.feature_name if model.is_kernel else model.name
+        table, columns = table[..., used], pandas.Index([name(j) for j in used])
+    else:
+        columns = pandas.Index(model.names or range(model.features))
+    if table.ndim == 3:
+        outputs = solution.classes or range(table.shape[1])
+        columns = pandas.MultiIndex.from_product([outputs, columns], names=["output", "feature"])
+    return pandas.DataFrame(table.flatten(1).numpy(), pandas.Index(lambdas, name="lambda"), columns)

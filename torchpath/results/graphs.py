@@ -1,0 +1,120 @@
+"""A graphical model as a networkx graph, and its picture."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from ..errors import InputError
+from ..inputs.labels import shown
+from .plots import COLOURS, PLAIN, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from networkx import Graph
+
+_BY_DISTANCE = 400
+"""Up to this many variables a component is laid out by its graph distances, at a cubic cost."""
+_ASPECT = 1.6
+_NAME_WIDTH = 20
+
+
+def network(correlations: Tensor, edges: list[Any], names: list[str] | None) -> Graph:
+    import networkx
+
+    nodes, strength = names or range(len(correlations)), correlations.detach().cpu().numpy()
+    if len(set(nodes)) < len(nodes):
+        raise InputError("two columns have one name, so they would be one node; rename them")
+    graph = networkx.Graph()
+    graph.add_nodes_from(nodes)
+    graph.add_weighted_edges_from((nodes[i], nodes[j], float(strength[i, j])) for i, j in edges)
+    return graph
+
+
+def _layout(graph: Graph) -> dict[Any, np.ndarray]:
+    """Each component by its edges, at one density, and the components in rows by their size."""
+    import networkx
+
+    order, parts = {node: i for i, node in enumerate(graph)}, []
+    for nodes in sorted(networkx.connected_components(graph), key=len, reverse=True):
+        part = networkx.Graph()  # In a fixed order, so that the picture is always the same.
+        part.add_nodes_from(sorted(nodes, key=order.__getitem__))
+        part.add_edges_from(graph.edges(list(part)))
+        start = (
+            networkx.kamada_kawai_layout(part)
+            if len(part) <= _BY_DISTANCE
+            else networkx.spring_layout(part, seed=0)
+        )
+        points = np.array(list(start.values()))
+        points = (points - points.mean(0)) @ np.linalg.svd(points - points.mean(0), False)[2].T
+        points *= math.sqrt(len(part)) / (np.ptp(points[:, 0]) or 1.0)
+        parts.append((list(start), points - points.min(0)))
+    boxes = [np.ptp(points, axis=0) + 1 for _, points in parts]
+    width = math.sqrt(_ASPECT * sum(box.prod() for box in boxes)) * 1.1
+    places, left, top, height = dict[Any, np.ndarray](), 0.0, 0.0, 0.0
+    for (nodes, points), box in zip(parts, boxes, strict=True):
+        if left and left + box[0] > width:
+            left, top, height = 0.0, top - height, 0.0
+        places |= dict(zip(nodes, points * [1, -1] + [left, top], strict=True))
+        left, height = left + box[0], max(height, box[1])
+    return places
+
+
+def draw(graph: Graph, lam: float, ax: Axes | None) -> Axes:
+    """Colour shows an edge's sign, and width its strength. Variables with no edge are counted."""
+    ax = axes(ax)
+    from matplotlib.collections import LineCollection
+
+    joined = graph.copy()
+    joined.remove_nodes_from([node for node, degree in graph.degree if not degree])
+    places, edges = _layout(joined), sorted(graph.edges(data="weight"), key=lambda e: abs(e[2]))
+    weights, points = np.array([w for *_, w in edges]), np.reshape(list(places.values()), (-1, 2))
+    strongest, thickest = np.abs(weights).max(initial=0.0), 3.5 if len(edges) <= 200 else 2.0
+    share = np.abs(weights) / (strongest or 1.0)
+    lines = LineCollection(
+        [(places[a], places[b]) for a, b, _ in edges],
+        colors=[COLOURS[int(weight < 0)] for weight in weights],
+        linewidths=thickest * (0.12 + 0.88 * share),
+        alpha=0.35 + 0.55 * share if edges else None,
+    )
+    ax.add_collection(lines)
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        s=min(30, 1500 / (len(points) + 1)),
+        color="0.2",
+        zorder=3,
+        linewidths=0,
+    )
+    for colour, sign in zip(COLOURS, "+−", strict=False):
+        ax.plot([], [], color=colour, linewidth=thickest, label=f"{sign}{strongest:.2f}")
+    title = f"{len(edges)} edges{f' at λ = {lam:.3g}' * bool(lam)}, by partial correlation"
+    title += f"; {len(graph) - len(joined)} variables have none" * (len(graph) > len(joined))
+    style: dict[str, Any] = {"frameon": False, "ncols": 2, "fontsize": 8, "title_fontsize": 8}
+    ax.legend(title=title, loc="upper center", bbox_to_anchor=(0.5, 0), **style)
+    ax.margins(0.1, 0.06)
+    ax.set_axis_off()
+    _name(ax, {node: places[node] for node in sorted(joined, key=joined.degree, reverse=True)})
+    return ax
+
+
+def _name(ax: Axes, places: dict[Any, np.ndarray]) -> None:
+    """Name the variables in turn, above or below, unless that would cover an earlier name."""
+    ax.autoscale_view()
+    size, taken = 8 if len(places) <= 40 else 6, np.zeros((0, 4))
+    pixels, backing = size * ax.figure.dpi / 72, {"fc": "white", "lw": 0, "alpha": 0.7, "pad": 0.4}
+    for node, place in places.items():
+        name = shown(str(node), _NAME_WIDTH)
+        half = pixels * np.array([0.28 * len(name) + 0.1, 0.55])
+        for side in (1, -1):
+            centre = ax.transData.transform(place) + np.array([0, side * pixels])
+            if not (np.abs(taken[:, :2] - centre) < taken[:, 2:] + half).all(1).any():
+                taken = np.vstack([taken, [*centre, *half]])
+                style = {"size": size, "ha": "center", "va": "center", "bbox": backing, **PLAIN}
+                ax.annotate(
+                    name, tuple(place), (0, side * size), textcoords="offset points", **style
+                )
+                break
