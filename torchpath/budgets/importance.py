@@ -20,11 +20,11 @@ _FLOOR = 1e-6
 """A share of the diagonal, which keeps twin columns apart."""
 
 
-def importance(fit: Refit) -> Tensor:
-    """For each coordinate of the fit's node. It is infinite for an intercept."""
+def importance(fit: Refit, at: Tensor) -> Tensor:
+    """For each coordinate of the fit's node, by the curvature `at` a point. It is infinite for an intercept."""
     problem, node = fit
     objective, x, size = problem.objective, node.values, len(node.index)
-    point, free = objective.restrict(node.index).metric(x), problem.terms.term[node.index] < 0
+    point, free = objective.restrict(node.index).metric(at), problem.terms.term[node.index] < 0
     ridge = getattr(problem.penalty, "ridge", None)
     ridge = torch.zeros_like(x) if ridge is None else node.lam * ridge[node.index]
     shape, parts = objective.shape(node.index), None

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -26,10 +27,17 @@ from .importance import importance
 
 POOL = 3
 """The lasso goes on to this many times the size."""
-_PRUNING = (2.0, 1.4, 1.0)
-"""The multiples of the size that are left after each round."""
-_EXCHANGES, _NEWCOMERS = 2, 0.5
-"""Rounds that let this share of the size in again by their gradients, and prune them back."""
+_PRUNING, _EXCHANGES = (2.0, 1.4, 1.0), 2
+"""The multiples of the size that are left after each round, and the rounds of exchange after."""
+_FEW, _BRIEF = 40, ((1.6, 1.0), 0)
+"""The same beyond so many terms, where no one of them matters much and more rounds gain nothing."""
+_NEWCOMERS = 0.5
+"""An exchange lets this share of the size in by their gradients, and prunes as many again."""
+_SOFTENED = 0.6
+"""A sharp fit has little curvature, which understates what a term is worth, and what is left of it
+after pruning is confidently wrong. So both are taken at this share of its coefficients."""
+_ROUGH = 0.15
+"""The accuracy of a fit that only ranks its terms."""
 _STEP, _DEPTH = 0.7, 1e-4
 """λ falls by this factor, to at most this share of the first knot."""
 _REFILLS = 10
@@ -95,10 +103,11 @@ class Selection:
 
     def _pruned(self, fit: Refit, multiple: float, unit: float) -> Refit:
         worth = torch.full_like(self.problem.terms.weights, -1.0)
-        worth[fit.node.index] = importance(fit).where(fit.node.values != 0, -1.0)
+        soft = self.problem.objective.origin()[fit.node.index].lerp(fit.node.values, _SOFTENED)
+        worth[fit.node.index] = importance(fit, soft).where(fit.node.values != 0, -1.0)
         support = self.best(worth, multiple)
         unchanged = len(support) == int(self.candidates[fit.node.support()].sum())
-        return fit if unchanged else self.fitted(fit.node, support, unit, LOOSE)
+        return fit if unchanged else self.fitted(replace(fit.node, values=soft), support, unit, _ROUGH)
 
     def largest(self, node: Node, multiple: float) -> Tensor:
         """The terms that are largest in standardized units, made up by gradient if too few."""
@@ -110,11 +119,13 @@ class Selection:
 
     def run(self, pool: Node, unit: float, accuracy: float) -> Refit:
         """From a solution with about `POOL` times the size, whose λ is about `unit`."""
-        fit = self.fitted(pool, self.largest(pool, POOL), unit, LOOSE)
-        for multiple in _PRUNING:
+        fit = self.fitted(pool, self.largest(pool, POOL), unit, _ROUGH)
+        many = self.size * self.outputs > _FEW
+        pruning, exchanges = _BRIEF if many else (_PRUNING, _EXCHANGES)
+        for multiple in pruning:
             fit = self._pruned(fit, multiple, unit)
-        for _ in range(_EXCHANGES * takes_ridge(self.problem)):
-            wider = self.fitted(fit.node, self.widened(fit.node, 1 + _NEWCOMERS), unit, LOOSE)
+        for _ in range(exchanges * takes_ridge(self.problem)):
+            wider = self.fitted(fit.node, self.widened(fit.node, 1 + _NEWCOMERS), unit, _ROUGH)
             other = self._pruned(wider, 1.0, unit)
             if not _value(other) < _value(fit) or torch.equal(other.node.index, fit.node.index):
                 break
