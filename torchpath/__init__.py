@@ -1,12 +1,14 @@
 """Exact regularization paths in PyTorch."""
 
 from . import compat, kernels, losses, modules
+from .batches.batch import Batch
+from .batches.results import Paths, Solutions
+from .batches.stability import Stability, stability
 from .errors import InputError, PathError, Stop
 from .fitting.binding import load
 from .fitting.cross_validation import CrossValidation, cross_validate
-from .fitting.solving import solve
 from .fitting.sparsifying import sparsify
-from .fitting.tracing import trace
+from .interface import solve, trace
 from .losses.base import Loss
 from .networks.features import gather_features
 from .penalties.base import Penalty
@@ -20,6 +22,7 @@ __all__ = [
     "LAR",
     "MCP",
     "SCAD",
+    "Batch",
     "CrossValidation",
     "ElasticNet",
     "Event",
@@ -30,8 +33,11 @@ __all__ = [
     "Loss",
     "Path",
     "PathError",
+    "Paths",
     "Penalty",
     "Solution",
+    "Solutions",
+    "Stability",
     "Stop",
     "cross_validate",
     "gather_features",
@@ -41,6 +47,7 @@ __all__ = [
     "modules",
     "solve",
     "sparsify",
+    "stability",
     "trace",
 ]
 

@@ -76,7 +76,7 @@ def test_closed_forms_agree_with_autograd(name, device):
     assert_close(restriction.gradients(torch.stack([x + v, x]))[1][kept], whole[kept], **close)
     assert_close(expansion.hessian(), hessian, **close)
     assert_close(expansion.hessian(index.new_tensor([2, 0])), hessian[[2, 0]], **close)
-    assert_close(expansion.product(v), hessian @ v, **close)
+    assert_close(expansion.hvp(v), hessian @ v, **close)
     assert_close(expansion.approximate_hvp(v), hessian @ v, rtol=1e-3, atol=1e-6)
     if name != "Cox":  # Its diagonal is a bound.
         assert_close(expansion.diagonal(), hessian.diagonal(), **close)

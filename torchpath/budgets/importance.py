@@ -21,7 +21,8 @@ _FLOOR = 1e-6
 
 
 def importance(fit: Refit, at: Tensor) -> Tensor:
-    """For each coordinate of the fit's node, by the curvature `at` a point. It is infinite for an intercept."""
+    """For each coordinate of the fit's node, by the curvature `at` a point. It is
+    infinite for an intercept."""
     problem, node = fit
     objective, x, size = problem.objective, node.values, len(node.index)
     point, free = objective.restrict(node.index).metric(at), problem.terms.term[node.index] < 0

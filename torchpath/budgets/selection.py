@@ -107,7 +107,9 @@ class Selection:
         worth[fit.node.index] = importance(fit, soft).where(fit.node.values != 0, -1.0)
         support = self.best(worth, multiple)
         unchanged = len(support) == int(self.candidates[fit.node.support()].sum())
-        return fit if unchanged else self.fitted(replace(fit.node, values=soft), support, unit, _ROUGH)
+        return (
+            fit if unchanged else self.fitted(replace(fit.node, values=soft), support, unit, _ROUGH)
+        )
 
     def largest(self, node: Node, multiple: float) -> Tensor:
         """The terms that are largest in standardized units, made up by gradient if too few."""

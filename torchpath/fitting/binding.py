@@ -31,6 +31,10 @@ def checked(loss: Loss, penalty: Penalty | None) -> Penalty:
     """The penalty, by default the lasso, once both arguments are known to be what they should."""
     if not isinstance(loss, Loss):
         raise InputError(f"loss must be a tp.Loss, such as tp.losses.Logistic(X, y), not {loss!r}")
+    return checked_penalty(penalty)
+
+
+def checked_penalty(penalty: Penalty | None) -> Penalty:
     if not isinstance(penalty, Penalty | None):
         raise InputError(f"penalty must be an instance, such as tp.Lasso(), not {penalty!r}")
     return Lasso() if penalty is None else penalty

@@ -29,7 +29,7 @@ from .folds import split
 from .guide import Guide
 from .solving import solve
 from .sparsifying import sparsified
-from .tracing import guided_trace, trace
+from .tracing import trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -289,7 +289,7 @@ def _fit(loss: Loss, penalty: Penalty | None, whole: Path, fold: int) -> list[So
     """The solutions at as many λ of the `whole` data's path as the fold's path reaches."""
     path: Path | None
     try:
-        path = guided_trace(Guide(whole), loss, penalty, lambdas=curve_of(whole).lambdas)
+        path = trace(loss, penalty, guide=Guide(whole), lambdas=curve_of(whole).lambdas)
     except PathError as error:
         warnings.warn(f"fold {fold} ends early: {error}", stacklevel=2)
         path = error.path

@@ -36,22 +36,7 @@ def solve(
     start: Solution | None = None,
     progress: bool = True,
 ) -> Solution:
-    """The minimum of loss(β) + lam·penalty(β), from the warm `start` if one is given.
-
-    `coef`, `intercept` and the predictions are differentiable once in every tensor that the loss or
-    the penalty holds, and in `lam`. At a knot the solution has a kink, and the gradient is that of
-    the side on which `solution.active` stays as it is. If the active Hessian is singular there is
-    no gradient, and the backward pass raises PathError.
-
-    Args:
-        loss: what to fit.
-        penalty: by default `Lasso()`.
-        lam: the strength of the penalty.
-        size: in place of `lam`, the number of nonzero features, groups or edges. The result is
-            within 2% of the λ where one more enters. If that size is out of reach, it warns.
-        start: the solution of a like problem, such as that of the last training step.
-        progress: whether a run of over two seconds shows a bar.
-    """
+    """As `torchpath.solve`."""
     penalty = binding.checked(loss, penalty)
     if size is not None:
         if lam is not None:
@@ -87,9 +72,13 @@ def solve(
 
 def _differentiable(loss: Loss, penalty: Penalty, lam: Any) -> bool:
     parts = chain(*(vars(module).values() for module in loss.modules()), vars(penalty).values())
-    tensors = chain(loss.parameters(), loss.buffers(), parts, [lam])
+    return records(*loss.parameters(), *loss.buffers(), *parts, lam)
+
+
+def records(*values: Any) -> bool:
+    """Whether autograd is on, and follows any of the values."""
     recording = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-    return recording and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
+    return recording and any(isinstance(t, Tensor) and t.requires_grad for t in values)
 
 
 @full_precision()

@@ -45,7 +45,6 @@ _FIRST_LEG = 4
 def trace(
     loss: Loss,
     penalty: Penalty | None = None,
-    *,
     lambda_min: float | None = None,
     lambda_min_ratio: float | None = None,
     lambdas: inputs.Data = None,
@@ -55,57 +54,17 @@ def trace(
     integrator: str = "auto",
     start: Path | None = None,
     progress: bool = True,
-) -> Path:
-    """The solutions of min loss(β) + λ·penalty(β) for every λ, from the first knot down.
-
-    Args:
-        loss: what to fit, such as `tp.losses.Logistic(X, y)`.
-        penalty: by default `Lasso()`.
-        lambda_min: where to end. By default at 0, or as far as the mathematics allows.
-        lambda_min_ratio: the same, as a share of the first knot.
-        lambdas: a count or a sequence. Solve at these λ only, and skip the knots between them. A
-            count is log-spaced, by default down to 1e-3 of the first knot (1e-2 for wide data).
-        max_active: end before more features, groups or edges than this are active. A grid ends on
-            a λ that has exactly that many, or the most under it where a tie skips that size.
-        max_knots: end at this many knots or grid points.
-        stop: sees the solution at each knot as it is found, and ends the path by returning true.
-        integrator: "auto" follows a straight segment in closed form, and integrates a curved one
-            with torchdiffeq. "ode" integrates both. "newton" jumps across short curved segments.
-        start: a path of the same loss, to be continued from its end with its own penalty.
-        progress: whether a run of over two seconds shows a bar.
-
-    Raises:
-        InputError: for an argument that cannot be used.
-        PathError: on a numerical failure or a lack of memory. Its `.path` is the valid part, and so
-            is that of any other exception that ends a trace, KeyboardInterrupt included.
-    """
-    limits = lambda_min, lambda_min_ratio, lambdas, max_active, max_knots
-    return guided_trace(None, loss, penalty, *limits, stop, integrator, start, progress)
-
-
-def guided_trace(
-    guide: Guide | None,
-    loss: Loss,
-    penalty: Penalty | None = None,
-    lambda_min: float | None = None,
-    lambda_min_ratio: float | None = None,
-    lambdas: inputs.Data = None,
-    max_active: int | None = None,
-    max_knots: int | None = None,
-    stop: Callable[[Solution], Any] | None = None,
-    integrator: str = "auto",
-    start: Path | None = None,
-    progress: bool = True,
+    guide: Guide | None = None,
     poll: Callable[[], None] | None = None,
 ) -> Path:
-    """`trace`, with a grid's solves started from the path of a like problem.
+    """As `torchpath.trace`. A grid's solves start from the `guide`, the path of a like problem.
 
     `poll` is called at every node, and may end the trace by raising.
     """
     penalty, given = binding.checked(loss, penalty), penalty
     check_options(integrator=integrator, stop=stop, max_active=max_active, max_knots=max_knots)
     max_active, max_knots = (None if n is None else int(n) for n in (max_active, max_knots))
-    extent = _Extent.of(lambda_min, lambda_min_ratio, lambdas)
+    extent = Extent.of(lambda_min, lambda_min_ratio, lambdas)
     if not isinstance(start, Path | None):
         raise InputError(f"start must be a Path, not {type(start).__name__}")
     before = None if start is None else curve_of(start)
@@ -115,7 +74,7 @@ def guided_trace(
         else:
             problem = binding.attach(before, loss, given)
         if lambdas is None and (problem.terms.by_user or not problem.penalty.convex):
-            extent = _Extent.of(lambda_min, lambda_min_ratio, 100)
+            extent = Extent.of(lambda_min, lambda_min_ratio, 100)
         if guide is not None and (guide.size, guide.device) != (
             problem.parametrization.size,
             problem.allowed.device,
@@ -147,11 +106,11 @@ def check_options(**options: Any) -> None:
     for name, least in (("max_active", 0), ("max_knots", 1)):
         if options.get(name) is not None:
             inputs.count(name, options[name], least)
-    _Extent.of(*map(options.get, ("lambda_min", "lambda_min_ratio", "lambdas")))
+    Extent.of(*map(options.get, ("lambda_min", "lambda_min_ratio", "lambdas")))
 
 
 @dataclass(frozen=True)
-class _Extent:
+class Extent:
     """How far to go, and at which λ to solve."""
 
     lambda_min: float | None
@@ -160,7 +119,7 @@ class _Extent:
     values: list[float] | None = None
 
     @classmethod
-    def of(cls, lambda_min: Any, ratio: Any, lambdas: Any) -> _Extent:
+    def of(cls, lambda_min: Any, ratio: Any, lambdas: Any) -> Extent:
         if lambda_min is not None and ratio is not None:
             raise InputError("give lambda_min or lambda_min_ratio, not both")
         lambda_min = None if lambda_min is None else inputs.number("lambda_min", lambda_min)
@@ -209,7 +168,7 @@ class _Extent:
         return end, [*inner, end]
 
 
-def _interpolation(problem: Problem, extent: _Extent, integrator: str) -> Interpolation:
+def _interpolation(problem: Problem, extent: Extent, integrator: str) -> Interpolation:
     objective, flat = problem.objective, problem.penalty
     if integrator == "ode" and objective.smoothness in (
         Smoothness.PIECEWISE_QUADRATIC,
@@ -237,7 +196,7 @@ def _interpolation(problem: Problem, extent: _Extent, integrator: str) -> Interp
 
 
 def _nodes(
-    recorder: Recorder, extent: _Extent, integrator: str, before: Curve | None, guide: Guide | None
+    recorder: Recorder, extent: Extent, integrator: str, before: Curve | None, guide: Guide | None
 ) -> Iterator[Node]:
     problem, interpolation = recorder.problem, recorder.interpolation
     wide = problem.objective.wide

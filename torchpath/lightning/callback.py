@@ -38,8 +38,8 @@ class PathCallback(Callback):
         loss: a loss class, its name, or a function (features, targets) -> Loss. By default
             `Logistic`, `Multinomial` or `Binomial`, whichever suits the targets.
         penalty: by default the lasso, or `GroupLasso()` for a size with several outputs.
-        select: "aic", "bic", "ebic", "validation", or how many features, support vectors or
-            edges to keep.
+        select: "aic", "bic", "ebic", "validation", "stability", or how many features, support
+            vectors or edges to keep.
         sparsify: make the solution `tp.sparsify`'s model of the selected size, which is more
             accurate than the path's.
         loss_args: keyword arguments of the loss.

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .. import inputs, losses
+from ..batches.stability import stability
 from ..errors import InputError
 from ..fitting.guide import Guide
 from ..fitting.solving import warn_if_short
 from ..fitting.sparsifying import sparsified
-from ..fitting.tracing import check_options, guided_trace, trace
+from ..fitting.tracing import check_options, trace
 from ..inputs.state import full_precision
 from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of
@@ -66,7 +67,7 @@ class Probe:
 
     def __post_init__(self) -> None:
         if isinstance(self.select, str):
-            inputs.choice("select", self.select, (*CRITERIA, "validation"))
+            inputs.choice("select", self.select, (*CRITERIA, "validation", "stability"))
         else:
             self.select = inputs.count("select", self.select, 0)
         if not isinstance(self.penalty, Penalty | None):
@@ -82,9 +83,11 @@ class Probe:
         self.kernel = (bound | self.loss_args).get("kernel")
         self.graphical = self.kind is losses.GaussianGraphical
         options.check_keywords("loss_args", bound | self.loss_args, self.keywords)
-        allowed = (options.keywords(trace) or set()) - {"loss", "penalty", "start"}
+        allowed = (options.keywords(trace) or set()) - {"loss", "penalty", "start", "guide", "poll"}
         options.check_keywords("trace_args", self.trace_args, allowed)
         check_options(**self.trace_args)
+        if self.select == "stability" and (self.kernel or self.kind is losses.KernelLogistic):
+            raise InputError("select='stability' needs a linear model or a graph; give a size")
         if self.written and (self.graphical or self.kernel or self.kind is losses.KernelLogistic):
             raise InputError("write=True needs a linear model, not a kernel or graphical one")
 
@@ -134,12 +137,12 @@ class Probe:
         loss = self._make(X, y, shards)
         several = getattr(unwrapped(loss), "outputs", 1) > 1
         penalty = self.penalty or (
-            GroupLasso() if several and isinstance(self.select, int) else None
+            GroupLasso() if several and self.select not in (*CRITERIA, "validation") else None
         )
         arguments = self._arguments(loss, sum(shards.gather(len(X))))
         arguments.setdefault("progress", progress)
-        path = guided_trace(
-            Guide(previous) if previous else None, loss, penalty, poll=poll, **arguments
+        path = trace(
+            loss, penalty, guide=Guide(previous) if previous else None, poll=poll, **arguments
         )
         curve, held, unscored = curve_of(path), None, None
         try:
@@ -158,10 +161,13 @@ class Probe:
         values = along["deviance"] if self.select == "validation" else self._scores(path)
         best = int(values.argmin())
         solution, score = curve.solution(curve.points[best]), float(values[best])
-        if isinstance(self.select, str) and not _ends(self.trace_args):
+        if self.select in (*CRITERIA, "validation") and not _ends(self.trace_args):
             advice = "pass trace_args={'lambda_min_ratio': 1e-3}"
             warn_at_the_edge(self.select, values, curve, advice)
-        if self.sparsify:
+        if self.select == "stability":
+            solution = stability(unwrapped(loss), penalty, progress=progress).solution
+            score = _value(solution)
+        elif self.sparsify:
             solution, score = self._sparsified(loss, penalty, path, best, poll)
         elif isinstance(self.select, int) and not _ends(self.trace_args):
             assert curve.problem is not None
@@ -186,10 +192,11 @@ class Probe:
 
     def _scores(self, path: Path) -> Tensor:
         """The criterion at each point, or the loss of those within the budget."""
-        if isinstance(self.select, str):
-            return path.criterion(self.select)
+        if self.select in CRITERIA:
+            return path.criterion(str(self.select))
         values = path.lambdas.new_tensor(curve_of(path).values)
-        return values.masked_fill(path.sizes > self.select, torch.inf)
+        budget = self.select if isinstance(self.select, int) else torch.inf
+        return values.masked_fill(path.sizes > budget, torch.inf)
 
     def _sparsified(
         self, loss: Loss, penalty: Penalty | None, path: Path, best: int, poll: Callable[[], None]
@@ -206,9 +213,7 @@ class Probe:
             )
         size = min(size, curve.problem.candidates)
         (solution,) = sparsified(loss, penalty, [size], poll=lambda _: poll())
-        node, *_, problem, _ = state_of(solution)
-        assert problem is not None
-        values = (*curve.values[:best], problem.value(node), *curve.values[best + 1 :])
+        values = (*curve.values[:best], _value(solution), *curve.values[best + 1 :])
         if self.select not in CRITERIA:
             return solution, values[best]
         return solution, float(self._scores(Path(replace(curve.record, values=values), None))[best])
@@ -266,6 +271,13 @@ class _Turned:
         choices, sample = parametrization.log_choices(count), problem.objective.sample
         scores = criteria.scores(self.criterion, values, df, count, choices, sample, 0.5)
         return int(scores.argmin()) < len(scores) - _PAST
+
+
+def _value(solution: Solution) -> float:
+    """The mean loss of the training rows."""
+    node, *_, problem, _ = state_of(solution)
+    assert problem is not None
+    return problem.value(node)
 
 
 def _ends(arguments: dict[str, Any]) -> bool:

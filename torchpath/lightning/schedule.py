@@ -98,9 +98,12 @@ def _setting(monitor: Any, name: str) -> Any:
 
 
 def logged_step(trainer: Trainer, moment: Moment) -> int:
-    """The step at which Lightning logs now. It counts batches, however many optimizers step."""
+    """The batches that have stepped, which is how Lightning's loggers count with any optimizers.
+
+    During validation Lightning has not yet counted the last, and a trace goes beside its metrics.
+    """
     steps = vars(trainer.fit_loop.epoch_loop)["_batches_that_stepped"]
-    return max(0, steps - (moment in (Moment.EPOCH_END, Moment.TRAINING_END)))
+    return steps + (moment is Moment.BATCH_END)
 
 
 def _reads_step(monitor: Any, trainer: Trainer) -> bool:

@@ -15,11 +15,11 @@ from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
 from ..inputs.state import without_autocast
-from ..linalg.designs import Design
+from ..linalg.designs import CHUNK, Design, Standardized
 from ..linalg.shards import Shards
 from ..linalg.sparse import design_of
 from ..objectives.base import Sample
-from ..objectives.fits import Fit, RowFit
+from ..objectives.fits import Fit, RowFit, RowLoss
 from ..objectives.linear import LinearObjective
 from ..objectives.parametrization import Elementwise, KernelParametrization, LinearParametrization
 from . import kernel_design
@@ -372,14 +372,16 @@ def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> U
     everything = torch.arange(columns.count, device=columns.device)
     origin = parametrization.center if loss._centred else torch.zeros_like(parametrization.center)
     ridge = loss.ridge.double()
-    if coupling is not None and (ridge.requires_grad or ridge.any()):
-        ridge = coupling.columns(everything) * (1.0 if ridge.ndim else ridge)
+    ones = torch.ones_like(origin)
     return Unscaled(
-        columns.standardize(everything, origin, torch.ones_like(origin), False),
+        Standardized(columns, origin, ones, False)
+        if columns.rows * columns.count > CHUNK
+        else columns.standardize(everything, origin, ones, False),
         fit(loss.y[rows], weights, rows),
         0.0 if loss.offset is None else loss.offset[rows],
         torch.where(parametrization.factor > 0, parametrization.factor, 1.0),
-        ridge,
+        ridge.new_ones(()) if ridge.ndim else ridge,
+        coupling,
         loss._shards.sum,
     )
 
@@ -400,6 +402,21 @@ class Traits(NamedTuple):
 def traits_of(loss: LinearModel) -> Traits:
     flags = loss._centred, loss._residual, loss._smooth
     return Traits(loss._link, *flags, loss._counted(), loss._strata(), loss._fit)
+
+
+def row_loss(loss: LinearModel) -> RowLoss | None:
+    """None unless the model is a smooth loss of one output per row, with at most a plain ridge."""
+    plain = loss.kernel is None and not (loss.precomputed or loss.ridge.ndim or loss._centred)
+    if not (plain and loss.outputs == 1 and loss._smooth and type(loss)._fit is LinearModel._fit):
+        return None
+
+    def shaped(function: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+        return lambda eta, y: function(eta.flatten(), y.flatten()).view(eta.shape)
+
+    value, derivative, second = map(
+        shaped, (loss._value, loss._derivative, loss._second_derivative)
+    )
+    return RowLoss(value, derivative, second, loss._baseline, loss._residual)
 
 
 def sums_over_rows(kind: type) -> bool:

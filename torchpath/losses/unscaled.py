@@ -17,7 +17,7 @@ from ..objectives.fits import Fit
 class Unscaled:
     """fit(Xβ + intercept + offset) + (β/factor)ᵀR(β/factor), for β of shape (p,) or (outputs, p).
 
-    R is `ridge`: a number or a matrix. `sum` adds a value over the ranks.
+    R is `ridge` times `coupling`, or times the identity. `sum` adds a value over the ranks.
     """
 
     X: Design
@@ -25,6 +25,7 @@ class Unscaled:
     offset: Tensor | float
     factor: Tensor
     ridge: Tensor
+    coupling: Design | None
     sum: Callable[[Tensor], Tensor]
 
     def _predictor(self, coef: Tensor, intercept: Tensor | float) -> Tensor:
@@ -32,7 +33,8 @@ class Unscaled:
 
     def _ridge_gradient(self, coef: Tensor) -> Tensor:
         scaled = coef.double() / self.factor
-        return 2 * (scaled @ self.ridge if self.ridge.ndim else scaled * self.ridge) / self.factor
+        coupled = scaled if self.coupling is None else self.coupling.rmatvec(scaled.t()).t()
+        return 2 * self.ridge * coupled / self.factor
 
     def value(self, coef: Tensor, intercept: Tensor | float) -> Tensor:
         fit = self.sum(self.fit.value(self._predictor(coef, intercept)))

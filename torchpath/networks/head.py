@@ -95,7 +95,7 @@ def mask(layer: nn.Linear, kept: Tensor) -> None:
 @full_precision()
 def release(layer: nn.Module) -> None:
     """Undo `mask`: the layer keeps its zeros, and is a plain nn.Linear again."""
-    if _detach not in layer._forward_hooks.values():
+    if _detach not in vars(layer)["_forward_hooks"].values():
         return
     prune.remove(layer, "weight")
     _bias_last(layer)

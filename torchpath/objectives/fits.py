@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -129,3 +130,15 @@ class KinkFit(Fit):
 
     def metric(self, eta: Tensor) -> Curvature:
         return Diagonal(self.above - self.below)
+
+
+class RowLoss(NamedTuple):
+    """The loss of a single output as functions of (η, y), entry by entry in any shape."""
+
+    value: Callable[[Tensor, Tensor], Tensor]
+    derivative: Callable[[Tensor, Tensor], Tensor]
+    second_derivative: Callable[[Tensor, Tensor], Tensor]
+    baseline: Callable[[Tensor, Tensor], Tensor]
+    """A guess at the intercept, from y and the weights of one problem."""
+    quadratic: bool
+    """Whether the loss is (η − y)²/2."""

@@ -7,6 +7,7 @@ what a saved path keeps of its loss.
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -113,6 +114,22 @@ class Parametrization:
     def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
         """The linear predictor of each row of X."""
         raise InputError("this loss has no rows to predict; use solution.coef")
+
+    def with_offset(
+        self, score: Tensor, X: inputs.Data, offset: inputs.Data, shape: torch.Size
+    ) -> Tensor:
+        """The linear predictor of the rows X, plus their offset of this shape."""
+        if offset is not None:
+            offset = inputs.by_row("offset", offset, inputs.row_labels(X))
+            offset = inputs.by_class("offset", offset, getattr(self, "classes", None), 1)
+            return score + inputs.offset(offset, tuple(shape), score.device)
+        if getattr(self, "has_offset", False):
+            warnings.warn(
+                "the model was fitted with an offset, and these rows have none; pass offset=, "
+                "or offset=0 to do without",
+                stacklevel=3,
+            )
+        return score
 
     def predict(self, score: Tensor) -> Any:
         return score

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,8 +71,12 @@ class Terms:
         terms = values * self.weights[index]
         if self.labels is None:
             return terms.abs().sum(-1)
-        squares = values.new_zeros(*values.shape[:-1], len(self.labels) + 1)
-        return squares.index_add(-1, self.term[index] + 1, terms.square()).sqrt().sum(-1)
+        # On the host the sums have a fixed order, so that every rank gets the same bits.
+        squares = np.zeros((len(self.labels) + 1, *values.shape[:-1]))
+        np.add.at(
+            squares, self.term[index].cpu().numpy() + 1, terms.square().movedim(-1, 0).cpu().numpy()
+        )
+        return values.new_tensor(np.sqrt(squares).sum(0))
 
 
 class Penalty:

@@ -188,6 +188,32 @@ def by_size(
     return ax
 
 
+def frequencies(
+    shares: Mapping[str, float], threshold: float, selected: int, ax: Axes | None
+) -> Axes:
+    """The shares in falling order: by name, or as a curve if those selected are too many
+    to name."""
+    ax, values = axes(ax), np.array(list(shares.values()))
+    label = f"{selected} of {len(values)} reach {threshold:g}"
+    if selected < _LISTED:
+        values = values[: min(_LISTED, max(20, selected + 5))]
+        ax.barh(
+            range(len(values)),
+            values,
+            color=[COLOURS[0] if v >= threshold else "0.72" for v in values],
+        )
+        names = [labels.shown(name, NAME_WIDTH) for name in shares][: len(values)]
+        ax.set_yticks(range(len(names)), names, size=min(8, 240 / (len(names) + 1)), **PLAIN)
+        ax.axvline(threshold, color="0.3", linestyle="--", linewidth=1, label=label)
+        ax.set(xlabel="share of the subsamples", xlim=(0, 1), ylim=(len(names) - 0.4, -0.6))
+    else:
+        ax.plot(np.arange(1, len(values) + 1), values, color=COLOURS[0])
+        ax.axhline(threshold, color="0.3", linestyle="--", linewidth=1, label=label)
+        ax.set(xlabel="rank", ylabel="share of the subsamples", ylim=(0, 1.02))
+    ax.legend(framealpha=0.95, edgecolor="none")
+    return ax
+
+
 def boundary(
     parametrization: Parametrization,
     coef: Tensor,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -116,17 +115,7 @@ class Solution:
         """The linear predictor of new rows; for a graphical model, their log density."""
         with full_precision(grad=torch.is_grad_enabled()):
             score = self._parametrization.score(self.coef, self.intercept, X)
-            if offset is not None:
-                offset = inputs.by_row("offset", offset, inputs.row_labels(X))
-                offset = inputs.by_class("offset", offset, self.classes, 1)
-                return score + inputs.offset(offset, tuple(score.shape), score.device)
-        if getattr(self._parametrization, "has_offset", False):
-            warnings.warn(
-                "the model was fitted with an offset, and these rows have none; pass offset=, "
-                "or offset=0 to do without",
-                stacklevel=2,
-            )
-        return score
+            return self._parametrization.with_offset(score, X, offset, score.shape)
 
     def predict(self, X: inputs.Data, offset: inputs.Data = None) -> Any:
         """The mean response of new rows, or their classes in the caller's labels."""

@@ -1,0 +1,1 @@
+"""Many problems on one X, and the selection that is stable over many subsamples."""

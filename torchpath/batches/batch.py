@@ -1,0 +1,182 @@
+"""`Batch`: many losses on one X."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs import Data
+from ..inputs.frames import Labels
+from ..inputs.state import without_autocast
+from ..losses.base import Loss, replaced, shards_of
+from ..losses.linear_model import LinearModel, row_loss
+
+
+class Table(NamedTuple):
+    """The data of some problems, for the solver that takes them all at once.
+
+    `y`, `weights` and `offset` are (problems, rows), or have one row for all. The options and the
+    row loss are those of `model`.
+    """
+
+    model: LinearModel
+    features: Tensor
+    y: Tensor
+    weights: Tensor
+    offset: Tensor
+
+
+class Problems(NamedTuple):
+    """Each problem's own loss, and the `Table` of some, if they have one."""
+
+    number: int
+    loss: Callable[[int], Loss]
+    table: Callable[[slice], Table | None]
+    shape: tuple[int, int]
+    """That of Xᵀ."""
+
+
+class Batch:
+    """Many problems on one X, which is held once. `solve` and `trace` take it in place of a loss.
+
+    `batch[i]` is the loss of problem i.
+
+    Args:
+        loss: the class of a linear model, such as `tp.losses.Logistic`.
+        X: (rows, features).
+        Y: (problems, rows), or (rows,) for all the problems.
+        weights: likewise.
+        options: the loss's other arguments, which all the problems share.
+    """
+
+    @without_autocast()
+    def __init__(
+        self, loss: type[Loss], X: Data, Y: Data, *, weights: Data = None, **options: Any
+    ) -> None:
+        if not (isinstance(loss, type) and issubclass(loss, LinearModel)):
+            raise InputError(
+                "loss must be the class of a linear model, such as tp.losses.Logistic, not "
+                f"{loss!r}"
+            )
+        if options.get("process_group") is not None:
+            raise InputError("process_group: give each rank its own problems, and all the rows")
+        device, index = inputs.common_device(X=X, Y=Y, weights=weights), inputs.row_labels(X)
+        self._kind, self._names = loss, inputs.column_names(X)
+        self._features = inputs.features("X", X, device, bool(options.pop("copy", True)))
+        rows = self._features.shape[1]
+        self._options = options | {"offset": inputs.by_row("offset", options.get("offset"), index)}
+        self._y = _by_problem("Y", Y, rows, index, device)
+        weights = np.ones(rows) if weights is None else weights
+        self._weights = inputs.dense(
+            "weights", _by_problem("weights", weights, rows, index, device), device, finite=False
+        )
+        if len({len(self._y), len(self._weights)} - {1}) > 1 or self._weights.ndim != 2:
+            raise InputError(
+                f"Y has shape {tuple(self._y.shape)} and weights {tuple(self._weights.shape)}, but "
+                "they need one row for each problem, or one for all"
+            )
+
+    def __len__(self) -> int:
+        return max(len(self._y), len(self._weights))
+
+    def __getitem__(self, i: int) -> Loss:
+        i = range(len(self))[i]
+        y, weights = self._y[i % len(self._y)], self._weights[i % len(self._weights)]
+        loss = self._kind(self._features.t(), y, weights=weights, copy=False, **self._options)
+        loss.names = self._names
+        return loss
+
+    def __repr__(self) -> str:
+        features, rows = self._features.shape
+        return f"Batch({len(self)} {self._kind.__name__} problems, X of {rows}×{features})"
+
+    def _model(self, Y: Any) -> LinearModel:
+        """One loss for the rows of all these problems, on no features. It reads and checks Y."""
+        options, rows, device = dict(self._options), self._features.shape[1], self._features.device
+        if options["offset"] is not None:
+            options["offset"] = inputs.offset(options["offset"], (rows,), device).repeat(len(Y))
+        return self._kind(torch.zeros(len(Y) * rows, 1, device=device), Y.reshape(-1), **options)
+
+    def _table(self, part: slice) -> Table | None:
+        Y, weights = (t if len(t) == 1 else t[part] for t in (self._y, self._weights))
+        if Y.ndim != 2 or self._options.get("kernel") is not None:
+            return None
+        try:
+            model = self._model(Y)
+        except InputError:
+            # A problem that cannot be read borrows another's targets, and has no weight.
+            good = [i for i in range(len(Y)) if _succeeds(self._model, Y[i : i + 1])]
+            borrowed = [i if i in good else good[0] for i in range(len(Y))] if good else []
+            if not (good and _succeeds(self._model, Y[borrowed])):
+                return None
+            model = self._model(Y[borrowed])
+            weights = weights * weights.new_tensor([[i in good] for i in range(len(Y))])
+        model.names = self._names
+        return _table(model, self._features, weights)
+
+
+def _succeeds(make: Callable[[Any], Any], Y: Any) -> bool:
+    try:
+        make(Y)
+    except InputError:
+        return False
+    return True
+
+
+def _by_problem(
+    name: str, values: Data, rows: int, index: Labels | None, device: torch.device
+) -> Any:
+    """A copy with the problems first: a tensor, or an array if it is not of numbers."""
+    if inputs.row_labels(values) is not None:
+        values = inputs.by_row(name, values.T, index).T
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = torch.stack(list(values))
+    if not isinstance(values, Tensor):
+        inputs.require_unmasked(name, values)
+        try:
+            values = np.array(values.toarray() if hasattr(values, "toarray") else values)
+        except ValueError as error:
+            raise InputError(f"{name} is not rectangular: its rows differ in length") from error
+    table = values[None] if values.ndim == 1 else values
+    if table.ndim not in (2, 3) or table.shape[1] != rows or not len(table):
+        advice = "; transpose it" * (table.ndim == 2 and len(table) == rows)
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)}, but X has {rows} rows, so it must be "
+            f"(problems, {rows}) or ({rows},){advice}"
+        )
+    return table.to(device, copy=True) if isinstance(table, Tensor) else table
+
+
+def _table(model: LinearModel, features: Tensor, weights: Tensor) -> Table | None:
+    if row_loss(model) is None or shards_of(model):
+        return None
+    rows = features.shape[1]
+    own = model.weights.view(-1, rows)
+    weights = weights * (own[:1] if bool((own == own[:1]).all()) else own)
+    offset = weights.new_zeros(1, 1) if model.offset is None else model.offset.view(-1, rows)
+    return Table(model, features, model.y.view(-1, rows).double(), weights, offset)
+
+
+def problems_of(batch: Batch) -> Problems:
+    features, rows = batch._features.shape
+    return Problems(len(batch), batch.__getitem__, batch._table, (features, rows))
+
+
+def reweighted(loss: LinearModel, weights: Tensor) -> Problems:
+    """A loss, with its weights multiplied by each row of `weights`."""
+    return Problems(
+        len(weights),
+        lambda i: replaced(loss, weights=loss.weights * weights[i]),
+        lambda part: _table(loss, loss.features, weights[part]),
+        (len(loss.features), len(loss.weights)),
+    )
+
+
+def tensors_of(batch: Batch) -> list[Any]:
+    return [batch._features, batch._y, batch._weights, *batch._options.values()]

@@ -1,0 +1,177 @@
+"""The solutions and the paths of a batch, with the problems first."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import inputs
+from ..errors import InputError, Stop
+from ..fitting import binding
+from ..inputs.state import full_precision
+from ..losses.base import Loss, objective_of
+from ..objectives.parametrization import LinearParametrization
+from ..penalties.base import Penalty
+from ..results.path import Path
+from ..results.record import Interpolation, Record
+from ..results.solution import Solution, State
+from ..solvers.nodes import Node
+from ..solvers.problem import Problem
+
+
+class Source(NamedTuple):
+    """What some results are of. `model` predicts for all the problems, if one can."""
+
+    loss: Callable[[int], Loss]
+    penalty: Penalty
+    model: LinearParametrization | None
+
+    def problem(self, i: int) -> Problem:
+        return binding.bind(objective_of(self.loss(i)), self.penalty)
+
+
+class Solutions:
+    """The solution of each problem of a `Batch`. `found[i]` is an ordinary `Solution`.
+
+    `coef` is (problems, features), and `intercept`, `lam` and `kkt` are (problems,). `errors` maps
+    the number of each problem that failed to its reason, and its entries are NaN.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        coef: Tensor,
+        intercept: Tensor,
+        lam: Tensor,
+        kkt: Tensor,
+        singles: dict[int, Solution],
+        errors: dict[int, str],
+    ) -> None:
+        self.coef, self.intercept, self.lam, self.kkt, self.errors = (
+            coef,
+            intercept,
+            lam,
+            kkt,
+            errors,
+        )
+        self._source, self._singles = source, singles
+
+    def __len__(self) -> int:
+        return len(self.coef)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, i: int) -> Solution:
+        i = _checked(i, len(self), self.errors)
+        if i in self._singles:
+            return self._singles[i]
+        with full_precision(grad=self.coef.requires_grad):
+            problem = self._source.problem(i)
+            x = problem.parametrization.encode(self.coef[i], self.intercept[i])
+        node = problem.admissible(Node.of(float(self.lam[i]), x.detach()))
+        state = State(
+            replace(node, kkt=float(self.kkt[i])), problem.parametrization, problem.terms, problem
+        )
+        return Solution(state, x if x.requires_grad else None)
+
+    def decision_function(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
+        """The linear predictor of new rows: (problems, rows)."""
+        if (model := self._source.model) is None:
+            return self._each(lambda solution: solution.decision_function(X, offset))
+        with full_precision(grad=torch.is_grad_enabled()):
+            score = model.score(self.coef, self.intercept, X).T
+        return model.with_offset(score, X, offset, score.shape[1:])
+
+    def predict(self, X: inputs.Data, offset: inputs.Data = None) -> Any:
+        """The mean response of new rows, or their classes: (problems, rows)."""
+        model = self._source.model
+        if self.errors and any(s.classes for s in self._singles.values()) | bool(
+            self.errors and model and model.classes
+        ):
+            warnings.warn(
+                f"problems {sorted(self.errors)[:8]} failed, so their classes mean nothing",
+                stacklevel=2,
+            )
+        if model is None:
+            return self._each(lambda solution: solution.predict(X, offset))
+        score = self.decision_function(X, offset)
+        return model.predict(score.flatten()).reshape(score.shape)
+
+    def predict_proba(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
+        """The probability of each class: (problems, rows, classes)."""
+        if (model := self._source.model) is None:
+            return self._each(lambda solution: solution.predict_proba(X, offset))
+        score = self.decision_function(X, offset)
+        return model.probabilities(score.flatten()).view(*score.shape, 2)
+
+    def _each(self, answer: Callable[[Solution], Any]) -> Any:
+        found = {i: answer(self[i]) for i in range(len(self)) if i not in self.errors}
+        blank = next(iter(found.values()))
+        blank = (
+            blank * math.nan if isinstance(blank, Tensor) and blank.is_floating_point() else blank
+        )
+        parts = [found.get(i, blank) for i in range(len(self))]
+        return torch.stack(parts) if isinstance(blank, Tensor) else np.stack(parts)
+
+    def __repr__(self) -> str:
+        sizes = self.coef.detach().nan_to_num().flatten(1).count_nonzero(1).tolist()
+        failed = f", {len(self.errors)} failed" * bool(self.errors)
+        return f"Solutions({len(self)} problems, {min(sizes)} to {max(sizes)} weights{failed})"
+
+
+class Paths:
+    """The paths of a `Batch` on one grid of `lambdas`. `paths[i]` is an ordinary `Path`."""
+
+    def __init__(self, points: dict[float, Solutions], solve: Callable[[float], Solutions]) -> None:
+        self._points, self._solve = points, solve
+        last = [*points.values()][-1]
+        self.lambdas, self.errors = last.lam.new_tensor(list(points)), last.errors
+        """The grid, and the reason for each problem that failed at its end."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self._points.values())).lam)
+
+    def at(self, lam: float | Tensor) -> Solutions:
+        """The solutions at any λ. One that is not on the grid is solved for."""
+        point = self._points.get(lam := inputs.number("lam", lam))
+        if point is None:
+            return self._solve(lam)
+        parts = point.intercept, point.lam, point.kkt, point._singles, point.errors
+        return Solutions(point._source, point.coef.to_dense(), *parts)
+
+    def __getitem__(self, i: int) -> Path:
+        points = list(self._points.values())
+        i = _checked(i, len(self), points[0].errors)
+        with full_precision():
+            problem, nodes = points[0]._source.problem(i), []
+            for point in takewhile(lambda point: i not in point.errors, points):
+                x = problem.parametrization.encode(point.coef[i].to_dense(), point.intercept[i])
+                node = problem.admissible(Node.of(float(point.lam[i]), x))
+                nodes.append(replace(node, knot=True, kkt=float(point.kkt[i])))
+        stop = Stop.LAMBDA_MIN if len(nodes) == len(points) else Stop.FAILED
+        parts = problem.parametrization, problem.terms, problem.objective.sample
+        return Path(
+            Record(
+                tuple(nodes), Interpolation.NONE, stop, *parts, tuple(node.lam for node in nodes)
+            ),
+            problem,
+        )
+
+    def __repr__(self) -> str:
+        first, last = self.lambdas[[0, -1]].tolist()
+        return f"Paths({len(self)} problems, λ from {first:.6g} to {last:.6g})"
+
+
+def _checked(i: int, count: int, errors: dict[int, str]) -> int:
+    if (i := range(count)[i]) in errors:
+        raise InputError(f"problem {i} has no solution: {errors[i]}")
+    return i

@@ -1,0 +1,100 @@
+"""From a table of problems to the batched solver, and from its solutions to the caller's units."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg.sparse import design_of
+from ..losses.linear_model import row_loss, traits_of
+from ..objectives.parametrization import LinearParametrization
+from ..penalties.base import Penalty, flattened
+from ..penalties.lasso import ElasticNet, Lasso
+from ..solvers.batched import Batched, Columns, Data
+from ..solvers.batched_quadratic import Penalties
+from .batch import Table
+
+
+def vectorizes(penalty: Penalty) -> bool:
+    return type(penalty) in (Lasso, ElasticNet)
+
+
+def columns_of(table: Table) -> Columns:
+    return Columns(design_of(table.features), table.model.intercept)
+
+
+class Vectorized:
+    """The problems of a table. `model` reads coefficients in the caller's units."""
+
+    def __init__(self, table: Table, columns: Columns, penalty: Penalty) -> None:
+        loss, features, rows = table.model, len(table.features), row_loss(table.model)
+        assert rows is not None
+        self.columns, ones = columns, torch.ones_like(columns.factor)
+        shape = features, loss.names, 1, loss.intercept
+        self.model = LinearParametrization(
+            *shape,
+            ones * 0,
+            ones,
+            ones.new_zeros(1),
+            traits_of(loss).link,
+            loss.classes,
+            has_offset=loss.offset is not None,
+        )
+        # Weights that are negative or all zero become NaN, which fails their problem alone.
+        weights = table.weights.where(table.weights >= 0, math.nan)
+        weights = weights / weights.sum(1, keepdim=True)
+        count = max(len(table.y), len(weights))
+        self.baseline = weights.new_zeros(1, 1)
+        if loss.intercept:
+            with torch.no_grad():
+                guess = torch.func.vmap(rows.baseline)(
+                    table.y.expand(count, -1), weights.expand(count, -1)
+                )
+                self.baseline = guess[:, None] - (table.offset * weights).sum(1, keepdim=True)
+        y, offset = table.y, table.offset + self.baseline
+        if rows.quadratic:  # Shifting y once spares every residual the rounding of a large mean.
+            y, offset = y - offset, offset.new_zeros(1, 1)
+        data = Data(columns, rows, y, weights, offset, self._penalties(table, weights, penalty))
+        with torch.no_grad():
+            self.solver = Batched(data)
+
+    def _penalties(self, table: Table, weights: Tensor, penalty: Penalty) -> Penalties:
+        loss, columns, features = table.model, self.columns, len(table.features)
+        flat, terms = flattened(penalty, self.model, weights.device)
+        factor, extra = columns.factor.where(columns.factor > 0, 1.0), (0, int(loss.intercept))
+        unit = factor[None]
+        allowed = ((columns.factor > 0) & terms.weights[:features].isfinite())[None]
+        if loss.standardize:
+            variance = columns.variances(weights.nan_to_num())[:, :features]
+            unit = variance.where(variance > 0, factor.square()).sqrt()
+            allowed = allowed & ((variance > 0) | (not loss.intercept))
+        l2, unbounded = getattr(flat, "ridge", None), torch.full_like(flat.weights, math.inf)
+        self.bounds = [
+            getattr(flat, name, sign * unbounded)[:features]
+            for name, sign in (("lower", -1), ("upper", 1))
+        ]
+        lower, upper = ((bound / factor).where(allowed, 0.0) for bound in self.bounds)
+        # An intercept's error, times a column's mean, is part of that of the uncentred column.
+        mean = (columns.center.abs() * factor / unit.detach()).max().clamp(1, 1e4)
+        return Penalties(
+            pad(flat.weights[:features] * unit, extra),
+            pad(unit.square() * (0.0 if l2 is None else l2[:features]), extra),
+            pad(2 * loss.ridge * unit.square(), extra),
+            pad(lower, extra, value=-math.inf),
+            pad(upper, extra, value=math.inf),
+            pad(unit.detach(), extra, value=1 / float(mean)),
+        )
+
+    def coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`coef` (problems, features) and `intercept` (problems,), from the solver's
+        coordinates."""
+        columns, (lower, upper) = self.columns, self.bounds
+        coef = x[:, : len(columns.factor)] * columns.factor
+        if lower.isfinite().any() or upper.isfinite().any():
+            coef = coef + (coef.clamp(lower, upper) - coef).detach()  # Rounding can pass a bound.
+        if not columns.intercept:
+            return coef, coef.new_zeros(len(coef))
+        return coef, x[:, -1] + self.baseline[:, 0] - coef @ columns.center
