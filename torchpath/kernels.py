@@ -4,8 +4,6 @@ A kernel is an nn.Module that maps (m, d) and (n, d) points to an (m, n) matrix.
 a number, a tensor or an nn.Parameter; `torchpath.solve` is differentiable in the last two.
 """
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from typing import Any

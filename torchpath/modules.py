@@ -1,7 +1,5 @@
 """The plain modules that a solution turns into. They compute in their own dtype, float64."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

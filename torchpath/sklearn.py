@@ -73,13 +73,27 @@ class _Estimator(BaseEstimator):
     alpha: float | None
     criterion: str
     size: int | None = None
-    sparsify = False
     _sparse = False
 
+    @property
+    def sparsify(self) -> bool:
+        """It is absent unless it is set, as scikit-learn takes the name for a method of its own."""
+        if not vars(self).get("sparsify"):
+            raise AttributeError("sparsify is off; read it with get_params()")
+        return vars(self)["sparsify"]
+
+    @sparsify.setter
+    def sparsify(self, value: bool) -> None:
+        vars(self)["sparsify"] = value
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params = super().get_params(deep)
+        params = {k: getattr(self, k) for k in inspect.signature(type(self)).parameters if k != "sparsify"}
+        if "sparsify" in inspect.signature(type(self)).parameters:  # A subclass may lack it.
+            params["sparsify"] = vars(self).get("sparsify", False)
         for owner in ("penalty", "kernel") if deep else ():
-            params |= {f"{owner}__{k}": v for k, v in _arguments(params.get(owner)).items()}
+            part: Any = params.get(owner)
+            inner = part.get_params() if hasattr(part, "get_params") else _arguments(part)
+            params |= {f"{owner}__{k}": v for k, v in inner.items()}
         return params
 
     def set_params(self, **params: Any) -> Self:
@@ -110,7 +124,7 @@ class _Estimator(BaseEstimator):
         if self.size is None:
             start = None if self.alpha is not None else self._best(loss, penalty)
             solution = solve(loss, penalty, self.alpha if start is None else start.lam, start=start)
-        if self.sparsify:
+        if hasattr(self, "sparsify"):
             solution = sparsify(
                 loss, penalty, size=len(solution.active) if self.size is None else self.size
             )
@@ -325,7 +339,7 @@ class SparseKernelClassifier(_Classifier):
             kernel = _changed(kernel, {"gamma": self.gamma})
         options = {"weights": sample_weight, "standardize": self.standardize, "ridge": self.ridge}
         loss = losses.KernelLogistic(X, codes, kernel=kernel, **options)
-        shared = loss.outputs > 1 and (self.sparsify or self.size is not None)
+        shared = loss.outputs > 1 and (hasattr(self, "sparsify") or self.size is not None)
         coef = self._keep(loss, GroupLasso() if shared else None)
         used = np.flatnonzero(coef.any(0))
         moved = not getattr(state_of(self.solution_).parametrization, "on_rows", True)

@@ -185,7 +185,7 @@ def test_a_written_head_keeps_its_zeros_and_its_checkpoints_load(tmp_path):
     X, _ = features(network)
     assert_close(network.head(X).diff()[:, 0], callback.solution.decision_function(X).float())
     run.save_checkpoint(file)
-    assert prune.is_pruned(network.head) and "callbacks" in torch.load(file, weights_only=True)
+    assert not prune.is_pruned(network.head) and "callbacks" in torch.load(file, weights_only=True)
     assert_close(Network.load_from_checkpoint(file).eval()(dataset().tensors[0]), network.head(X))
     network.load_state_dict(network.state_dict())
     zeros, resumed, later = network.head.weight == 0, Network(), make()

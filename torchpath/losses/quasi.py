@@ -87,7 +87,9 @@ class Quasi(LinearModel):
         return self._functions.link(self._mean(y.double(), weights))
 
     def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
-        mu = self._functions.mean(eta)
+        if self._link == "log" and isinstance(law := self._law, float) and 1 < law < 2:
+            return ((2 - law) * eta).exp() - y * ((1 - law) * eta.where(y > 0, 0.0)).exp()
+        mu = self._functions.mean(eta := self._floored(eta, y))
         variance = self._variance(mu)
         if self._link == "sqrt":
             variance = torch.where(eta > 0, variance, torch.nan)
@@ -98,6 +100,10 @@ class Quasi(LinearModel):
                 self._functions.derivative(eta) / variance
             )
         return (mu - y) * self._functions.derivative(eta) / variance
+
+    def _floored(self, eta: Tensor, y: Tensor) -> Tensor:
+        """A row of zero may be fitted so well that its mean underflows, which would give 0/0."""
+        return eta.where(y != 0, eta.clamp_min(-230.0)) if self._link == "log" else eta
 
     def _complement(self, eta: Tensor) -> Tensor:
         """1 − μ, without cancellation where the link allows."""
@@ -118,7 +124,8 @@ class Quasi(LinearModel):
         if law == 2:
             return y / mu - 1 - (y / mu).log()
         a, b = 1 - law, 2 - law
-        return y**b / (a * b) - y * mu**a / a + mu**b / b
+        power = (b * eta).exp() if self._link == "log" else mu**b
+        return y**b / (a * b) - y * mu.where(y != 0, 1.0) ** a / a + power / b
 
     def _integral(self, mu: Tensor, y: Tensor) -> Tensor:
         """By tanh-sinh quadrature, which copes with a variance that vanishes at y."""

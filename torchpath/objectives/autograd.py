@@ -19,7 +19,7 @@ usual one of the logistic loss. So derivatives are taken this far off."""
 
 
 def without_nudge(gradient: Tensor) -> Tensor:
-    """A gradient that only the nudge kept from zero is zero, with its own derivative intact."""
+    """A derivative that only the nudge kept from zero is zero, with its own derivative intact."""
     return gradient - gradient.detach() * (gradient.abs() < 1e20 * NUDGE)
 
 
@@ -93,7 +93,9 @@ class _Expansion(Expansion):
 
     def _rows(self, rows: Tensor) -> Tensor:
         units = self.x.new_zeros(len(rows), len(self.x)).scatter_(1, rows[:, None], 1.0)
-        return torch.func.vmap(self._pullback, chunk_size=256)(units)[0] if len(rows) else units
+        if not len(rows):
+            return units
+        return without_nudge(torch.func.vmap(self._pullback, chunk_size=256)(units)[0])
 
     def hessian(self, rows: Tensor | None = None) -> Tensor:
         return self._matrix if rows is None else self._matrix[rows]

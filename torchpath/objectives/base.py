@@ -174,6 +174,10 @@ class Objective(ABC):
         """Whether the rows are too few for a unique fit without the penalty."""
         return self.rank < self.parametrization.size
 
+    def free_unit(self) -> float:
+        """What takes an intercept's gradient to the units of λ."""
+        return 1.0
+
     def origin(self) -> Tensor:
         """A point of the domain at which every penalised coordinate is zero."""
         return torch.zeros(self.parametrization.size, dtype=torch.float64, device=self.device)

@@ -20,6 +20,8 @@ from .streamed import StreamedRestriction
 
 _HUGE_MEAN = 1e3
 """A mean of this many times a column's range costs an uncentred product three of its digits."""
+_SINGLE_RANGE = 1e12
+"""Beyond these units, the sums of squares of a column leave the range of float32."""
 
 
 class LinearObjective(Objective):
@@ -80,6 +82,15 @@ class LinearObjective(Objective):
         squares = self.shards.sum(self.design.select(features).squares(self.fit.weights))
         return self.curvature * squares[place]
 
+    def free_unit(self) -> float:
+        # λ has the units of the columns, and the intercept's column is of ones.
+        return 1.0 if self.collinear else min(1.0, float(self._widths.max())) or 1.0
+
+    @cached_property
+    def _widths(self) -> Tensor:
+        """About the spread of each standardized column."""
+        return self.shards.max(self.design.raw.extremes).sum(0) * self.design.factor.detach()
+
     def adopt(self, stored: Parametrization) -> None:
         if isinstance(stored, LinearParametrization) and self.parametrization.intercept:
             self.parametrization = replace(self.parametrization, center=stored.center)
@@ -110,11 +121,12 @@ class LinearObjective(Objective):
 
     @cached_property
     def _in_place(self) -> bool:
-        """Whether products with the raw columns are accurate, as their means are not huge."""
+        """Whether products with the raw columns are accurate, in float32 too."""
         if self.collinear:
             return False
-        design, width = self.design, self.shards.max(self.design.raw.extremes).sum(0)
-        return not (design.center.abs() * (design.factor > 0) > _HUGE_MEAN * width).any()
+        design, width = self.design, self._widths
+        beyond = (width > 0) & ((width < 1 / _SINGLE_RANGE) | (width > _SINGLE_RANGE))
+        return not (beyond | (design.center.abs() * design.factor > _HUGE_MEAN * width)).any()
 
     def shape(self, index: Tensor) -> Shape:
         outputs, design, sharded = self.outputs, self.design, bool(self.shards)

@@ -28,9 +28,11 @@ _ROUNDING = 1e-13
 """The share of a gradient's terms below which no violation can be told from zero."""
 _SINGLE = 2e-6
 """The most that float32 adds to a product, as a share of the lengths of its two vectors."""
-_SPARE, _GROWTH = 16, 1.5
+_SPARE, _GROWTH = 8, 1.3
 """A working set has so many more features than the largest support, or so many times as many."""
-_FEATURES = 2**22
+_WIDE = 2000
+"""Beyond so many columns a round costs mostly its ranking, so there are more spares."""
+_FEATURES = 2**21
 """The entries of the working sets' columns that are held at once."""
 _ROUNDS, _NEWTON_STEPS, _HALVINGS = 60, 30, 30
 _CONSTANT = 1e-12
@@ -219,11 +221,12 @@ class Batched:
         self.lam = self.first * 0.7 if lam is None else lam.clone()
         self.failed |= ~(self.lam[:, 0] > 0)
         live, least = (~self.failed).nonzero()[:, 0], 0 if size is None else 2 * int(size.max())
+        spare = int(_SPARE * math.sqrt(max(1, self.columns.count / _WIDE)))
         for attempt in range(_ROUNDS):
             if not len(live):
                 return
             scores, most = self.scores[live], int(self.support[live].max())
-            width = max(most + _SPARE * (1 + attempt // 16), int(_GROWTH * most), least)
+            width = max(most + spare * (1 + attempt // 8), int(_GROWTH * most), least)
             index = scores.topk(min(width, self.columns.count), sorted=False).indices
             going = []
             for part in self._parts(torch.arange(len(live), device=live.device), index.shape[1]):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 _STEPS, _STEPS_PER_COORDINATE = 30, 3
 """A problem that takes more is cycling, and is left to the solver of single problems."""
-_ENTERING = 4
+_ENTERING = 3
 """Columns that are alike push each other out, so few enter in one step."""
 _FLOOR = 1e-12
 """A share of the diagonal, which keeps twin columns apart."""

@@ -129,7 +129,10 @@ class Problem:
         """An estimated gradient, made exact on the node's support and wherever it may matter."""
         entry = self.separable.entry_lambda(gradient) * self.allowed
         near = strongest(entry.index_fill_(0, node.index, 0.0), REFINED)
-        index = self._some(near.index_fill_(0, node.index, True).nonzero()[:, 0])
+        return self._exact(node, gradient, near.index_fill_(0, node.index, True).nonzero()[:, 0])
+
+    def _exact(self, node: Node, gradient: Tensor, index: Tensor) -> Tensor:
+        index = self._some(index)
         exact = self.objective.restrict(index).at(node.on(index)).gradient
         return gradient.index_copy(0, index, exact)
 
@@ -144,10 +147,15 @@ class Problem:
             index = self._some(self.allowed.nonzero()[:, 0])
             point = self.objective.restrict(index).at(node.on(index))
             errors = self.penalty.restrict(index).violation(point.x, point.gradient, node.lam)
+            errors = errors.where(self.terms.term[index] >= 0, errors * self.objective.free_unit())
             return float((errors * self.allowed[index]).max())
-        violation = self.penalty.violation(
-            node.dense(self.parametrization.size), self.gradient(node), node.lam
-        )
+        gradient = self.gradient(node)
+        if self.shortlisted:  # An estimate errs on the high side, so those over λ are made exact.
+            suspects = (self.separable.entry_lambda(gradient) > node.lam) & self.allowed
+            for some in suspects.index_fill_(0, node.index, False).nonzero()[:, 0].split(8 * REFINED):
+                gradient = self._exact(node, gradient, torch.cat([node.index, some]).unique())
+        violation = self.penalty.violation(node.dense(len(gradient)), gradient, node.lam)
+        violation = violation.where(self.terms.term >= 0, violation * self.objective.free_unit())
         counted = ~(
             self.terms.weights.isinf() | (self.objective.excluded() & (self.terms.term >= 0))
         )

@@ -21,6 +21,8 @@ _SHORT, _LONGEST = 0.25, 0.5
 """In log λ: the longest step of the midpoint rule, and of the fourth-order Runge–Kutta rule."""
 _MOST_STEPS = 6
 """After these the prediction was far off, and the integration ends at a waypoint."""
+_STAYING = 20
+"""A slack whose rate is under so many tolerances may well be constant."""
 _AT_END = 1e-12
 """Steps that sum to within this share of the span have reached its end, but for rounding."""
 
@@ -44,6 +46,8 @@ def integrate(
     end = min(span, _MOST_STEPS * step) * (1 - _AT_END)
     # A slack that starts at zero would fire at once, so it gets some room to be wrong in.
     room = work.penalty.per_slack(work.tolerance.allowed(_TOLERANCE * point.lam, 0))
+    # One that stays there, as a twin column's does, shows only the integrator's error.
+    room = room.where(prediction.rate.abs() * point.lam > _STAYING * room, room / _TOLERANCE)
     shift = torch.where(prediction.slack <= 4 * prediction.margin, room - prediction.slack, 0.0)
     states, stages = [_State(point.x, prediction.slack + shift)], list[Tensor]()
 

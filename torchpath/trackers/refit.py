@@ -97,7 +97,7 @@ def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
         except InputError:
             cause = "they separate the classes" if objective.separable else "the rows are too few"
             fault = f"the active terms have no finite unpenalised fit, as when {cause}"
-            if ridge is not None or not takes_ridge(whole):
+            if ridge is not None or not (takes_ridge(whole) and objective.separable):
                 raise InputError(f"{fault}; refit a smaller model, or pass ridge=") from None
             warnings.warn(
                 f"{fault}, so a small ridge is added; pass ridge= to set it", stacklevel=3
