@@ -223,14 +223,14 @@ def integrators():
         "graph": (tp.losses.GaussianGraphical(synthetic(200, 10, "gaussian", true=3)[0]), 1e-2),
     }
     for name, (loss, ratio) in cases.items():
-        times, paths = {"auto": [], "ode": []}, {}
+        times, paths = {"auto": [], "newton": []}, {}
         for method in [*times] * 9:  # In turns, so that both meet the same noise.
             paths[method] = trace(loss, lambda_min_ratio=ratio, integrator=method)
             times[method].append(paths[method].statistics.seconds)
-        auto, ode = map(min, times.values())
-        gap = (paths["auto"].lambdas / paths["ode"].lambdas - 1).abs().max()
+        auto, newton = map(min, times.values())
+        gap = (paths["auto"].lambdas / paths["newton"].lambdas - 1).abs().max()
         counts = [path.statistics.segments_by_ode for path in paths.values()]
-        print(f"{name}: auto {auto:.3f} s, ode {ode / auto:.2f} times that; ", end="")
+        print(f"{name}: newton {newton:.3f} s, auto {auto / newton:.2f} times that; ", end="")
         print(f"{counts[0]} and {counts[1]} segments by ODE; knots agree to {gap:.0e}")
 
 

@@ -40,6 +40,10 @@ def main():
         Path(folder, "readme.py").write_text(f"{code(readme)}\n{check}\n", "utf-8")
         run(python, "readme.py")
         assert any(Path(folder).glob("venv/lib/*/site-packages/torchpath/py.typed"))
+        if (ROOT / ".git").exists():  # The last commit, by its URL.
+            url = f"torchpath @ git+{ROOT.as_uri()}"
+            run(python, "-m", "pip", "install", "--quiet", "--force-reinstall", "--no-deps", url)
+            run(python, "readme.py")
     print("the README runs from a fresh install")
 
 

@@ -1,4 +1,4 @@
-"""What earlier releases stored still opens, and what this one stores names no internal module."""
+"""What earlier releases stored still opens, and what this one stores names no internal class."""
 
 import copy
 import gzip
@@ -13,6 +13,7 @@ from networks import Network, loader, trainer
 from torch.testing import assert_close
 
 import torchpath as tp
+import torchpath.sklearn
 from torchpath.lightning import PathCallback
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -24,7 +25,7 @@ OLD = {
         gzip.decompress((FIXTURES / f"{release}-pickles.gz").read_bytes())
     ).items()
 }
-PUBLIC = {f"torchpath{part}" for part in ("", ".losses", ".kernels", ".modules", ".sklearn")}
+PUBLIC = tp, tp.losses, tp.kernels, tp.modules, torchpath.sklearn
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:Sparse")
 
 
@@ -60,19 +61,22 @@ def test_old_modules_keep_their_public_names():
     )
 
 
-def test_new_pickles_name_public_modules_alone(tmp_path):
-    modules = set()
+def test_new_pickles_name_public_classes_alone(tmp_path):
+    named = set()
 
     class Reader(pickle.Unpickler):
         def find_class(self, module, name):
-            modules.add(module)
-            return super().find_class(module, name)
+            named.add(found := super().find_class(module, name))
+            return found
 
     for _, kind, held, X in examples(tmp_path):
         expected = observe(kind, held, X)
         for twin in (Reader(io.BytesIO(pickle.dumps(held))).load(), copy.deepcopy(held)):
             assert_close(observe(kind, twin, X), expected, rtol=1e-9, atol=1e-10)
-    assert {module for module in modules if module.startswith("torchpath")} == PUBLIC
+    ours = {found for found in named if found.__module__.startswith("torchpath")}
+    assert tp.Solution in ours and ours <= {
+        v for m in PUBLIC for v in vars(m).values() if callable(v)
+    }
 
 
 def test_a_solution_inside_a_graph_can_be_copied():

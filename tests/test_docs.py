@@ -45,6 +45,6 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
 
 def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M))
-    modules = tp, tp.losses, tp.kernels, torchpath.lightning, torchpath.sklearn
+    modules = tp, tp.losses, tp.kernels, tp.modules, torchpath.lightning, torchpath.sklearn
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
-    assert public - listed == {"torchpath.kernels", "torchpath.losses"}
+    assert public - listed == {"torchpath.kernels", "torchpath.losses", "torchpath.modules"}

@@ -44,8 +44,8 @@ _MOVED = {
     "features": "networks.features",
     "path": "results.path",
     "solution": "results.solution",
-    "solving": "fitting.solving",
-    "tracing": "fitting.tracing",
+    "solving": "interface",
+    "tracing": "interface",
     "shards": "linalg.shards",
 }
 """The old modules that held public names, or a class that is still the same."""

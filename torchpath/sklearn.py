@@ -84,10 +84,12 @@ class _Estimator(BaseEstimator):
 
     @sparsify.setter
     def sparsify(self, value: bool) -> None:
-        vars(self)["sparsify"] = value
+        self.__dict__["sparsify"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params = {k: getattr(self, k) for k in inspect.signature(type(self)).parameters if k != "sparsify"}
+        params = {
+            k: getattr(self, k) for k in inspect.signature(type(self)).parameters if k != "sparsify"
+        }
         if "sparsify" in inspect.signature(type(self)).parameters:  # A subclass may lack it.
             params["sparsify"] = vars(self).get("sparsify", False)
         for owner in ("penalty", "kernel") if deep else ():

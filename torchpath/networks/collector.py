@@ -104,7 +104,7 @@ class Collector:
                 )
             self.waiting.append((seen, batch))
             if self._examples_found(seen, batch) or len(self.waiting) > _MOST_WAITING:
-                self._convert()
+                self.convert()
         except InputError as error:
             self.error = error
 
@@ -126,7 +126,7 @@ class Collector:
             self.time_first = bool(self.time_first)
         return self.time_first is not None
 
-    def _convert(self) -> None:
+    def convert(self) -> None:
         if self.waiting and self.time_first is None:
             raise InputError(
                 f"it is not clear whether layer {self.request.layer!r} has time or examples "
@@ -173,7 +173,7 @@ class Collector:
         """All the rows, up to the limit."""
         if self.error is not None:
             raise self.error
-        self._convert()
+        self.convert()
         if not self.parts:
             raise InputError("the loader gave no batches; a one-shot iterator may be used up")
         targets = [part.targets for part in self.parts if part.targets is not None]

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from itertools import chain
 from typing import Any
 
 from torch import Tensor, nn
 
 from .. import inputs
+from ..inputs.files import replacing
 from .batches import Batch, Signature, Unpack, moved
 from .collector import Collector, Request, collect, warn_if_sorted
 from .evaluation import undisturbed
+from .spool import Spool, mapped
 
 
 def gather_features(
@@ -23,6 +27,7 @@ def gather_features(
     axes: str = "auto",
     unpack: Unpack | None = None,
     source: str = "input",
+    file: str | os.PathLike[str] | None = None,
 ) -> tuple[Tensor, Tensor | None]:
     """A layer's features (rows, features) and the targets, in evaluation mode.
 
@@ -40,6 +45,8 @@ def gather_features(
         unpack: maps a batch to (inputs, targets). A tuple of inputs is passed to the model by
             position, and a dictionary by keyword.
         source: "input" for the first tensor that the layer gets, "output" for the first it returns.
+        file: a .npy file to write the features to as they come. They are returned as a memory map,
+            which a loss reads in place with `copy=False`.
     """
     limit = None if max_rows is None else inputs.count("max_rows", max_rows, 1)
     collector, signature = (
@@ -51,15 +58,23 @@ def gather_features(
     def wanted() -> Iterator[Batch]:
         for batch in batches:
             yield signature.read(batch, unpack)
+            if spool:
+                spool.drain(collector.parts)
             if collector.done:
                 return
 
     def forward(batch: Batch) -> None:
         model(*moved(batch.args, device), **moved(batch.kwargs, device))
 
-    with undisturbed(model, batches):
+    with undisturbed(model, batches), ExitStack() as stack:
+        spool = None if file is None else Spool(stack.enter_context(replacing(file)))
         collect(model, [collector], wanted(), [forward])
+        if spool:
+            collector.convert()
+            spool.drain(collector.parts)
         rows = collector.rows()
+        if spool:
+            spool.header(len(rows.features))
     if collector.done:
         warn_if_sorted(rows)
-    return rows.features, rows.targets
+    return rows.features if file is None else mapped(file), rows.targets

@@ -58,12 +58,14 @@ def position_rows(x: Tensor, y: Tensor | None, real: Tensor | None, causal: bool
 def pooled_rows(x: Tensor, y: Tensor | None, real: Tensor | None, how: str) -> Rows:
     """One row for each example: its "mean", "first" or "last" real position."""
     x, wide = x.flatten(1, -2), torch.promote_types(x.dtype, torch.float32)
+    own = x.dtype if x.is_floating_point() else wide
     if real is None:
         return flat_rows(
-            x.mean(1, dtype=wide) if how == "mean" else x[:, -(how == "last")].clone(), y
+            x.mean(1, dtype=wide).to(own) if how == "mean" else x[:, -(how == "last")].clone(), y
         )
     if how == "mean":
         pooled = x.where(real[..., None], 0).sum(1, dtype=wide) / real.sum(1, keepdim=True)
+        pooled = pooled.to(own)
     else:
         counts = real.cumsum(1)
         place = (counts > 0).int().argmax(1) if how == "first" else counts.argmax(1)

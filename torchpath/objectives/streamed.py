@@ -22,6 +22,7 @@ from .restrictions import TableRestriction
 from .sampling import sample_by_output
 from .table import Blocks
 
+_FEW = 3
 _COUPLED_OUTPUTS = 256
 """Beyond this many outputs, the Hessian between the intercepts comes from some of the tiles."""
 
@@ -51,7 +52,9 @@ class StreamedRestriction(TableRestriction):
             if not kept:
                 kept.extend([whole.tile(rows, dtype) for rows in self.parts])
             return iter(kept)
-        design: Design = whole if every else self.design
+        # Picking most of the features out of a tile costs more than converting all of them.
+        most = self.plan.storage is Storage.IN_PLACE and _FEW * self.design.count > whole.count
+        design: Design = whole if every or most else self.design
         return (design.tile(rows, dtype) for rows in self.parts)
 
     @cached_property

@@ -229,6 +229,11 @@ class Solution:
     def __setstate__(self, state: dict[str, Any]) -> None:
         warm = state.get("warm_start")
         restored = State.of(*pickling.restored(state))
+        if restored.problem and state.get("refit") is not None:  # Only its old problem tells.
+            with working(restored.problem):
+                restored = restored._replace(
+                    node=replace(restored.node, kkt=kkt(restored.problem, restored.node))
+                )
         Solution.__init__(self, restored._replace(warm_start=warm and WarmStart(*warm)))
 
     def __repr__(self) -> str:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import hashlib
 import io
 import os
-import shutil
-import uuid
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -16,6 +14,7 @@ from torch import Tensor, nn
 from .. import kernels
 from ..errors import InputError, Stop
 from ..inputs import labels
+from ..inputs.files import replacing
 from ..objectives.base import Sample
 from ..objectives.parametrization import (
     GraphParametrization,
@@ -40,28 +39,10 @@ _KEYS = {"term": "unit"}
 
 
 def write(record: Record, file: str | os.PathLike[str], kind: str = "path") -> None:
-    """Replace `file` in one step, so that a crash leaves the old one whole."""
     content = mapped(encode(record), lambda tensor: tensor.detach().to("cpu", copy=True))
     header = {"format": f"torchpath.{kind}", "version": VERSION, "sha256": _digest(content)}
-    document, given = header | {kind: content}, os.path.expanduser(file)
-    if os.path.exists(given) and not os.path.isfile(given):  # A pipe or a device is written to.
-        with open(given, "wb") as stream:
-            return torch.save(document, stream)
-    target = os.path.realpath(given)
-    if not os.path.isdir(os.path.dirname(target)):
-        raise FileNotFoundError(f"cannot save to {file}: its folder does not exist")
-    draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "wb") as stream:
-            if os.path.exists(target):
-                shutil.copymode(target, draft)
-            torch.save(document, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, target)
-    finally:
-        if os.path.exists(draft):
-            os.remove(draft)
+    with replacing(file) as stream:
+        torch.save(header | {kind: content}, stream)
 
 
 def read(file: str | os.PathLike[str], device: torch.device) -> tuple[Record, str]:

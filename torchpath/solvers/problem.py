@@ -152,7 +152,9 @@ class Problem:
         gradient = self.gradient(node)
         if self.shortlisted:  # An estimate errs on the high side, so those over λ are made exact.
             suspects = (self.separable.entry_lambda(gradient) > node.lam) & self.allowed
-            for some in suspects.index_fill_(0, node.index, False).nonzero()[:, 0].split(8 * REFINED):
+            for some in (
+                suspects.index_fill_(0, node.index, False).nonzero()[:, 0].split(8 * REFINED)
+            ):
                 gradient = self._exact(node, gradient, torch.cat([node.index, some]).unique())
         violation = self.penalty.violation(node.dense(len(gradient)), gradient, node.lam)
         violation = violation.where(self.terms.term >= 0, violation * self.objective.free_unit())

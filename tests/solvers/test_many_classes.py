@@ -1,0 +1,67 @@
+"""Heads with many classes, and features that are read where they lie."""
+
+import numpy as np
+import pytest
+import torch
+from networks import Network, loader
+from torch.testing import assert_close
+
+import torchpath as tp
+from torchpath import losses
+from torchpath.results.solution import state_of
+
+draws = torch.Generator().manual_seed(0)
+y = torch.cat([torch.arange(64).repeat(10), (64 * torch.rand(4000, generator=draws) ** 3).long()])
+means = 2 * torch.randn(64, 50, generator=draws) * (torch.rand(64, 50, generator=draws) < 0.1)
+X = (
+    means[y] + torch.randn(len(y), 50, generator=draws) + torch.randn(len(y), 1, generator=draws)
+).half()
+
+
+def error(solution, residual):
+    """The lasso's KKT error, from the residuals of the solution's own predictions."""
+    gradient, lam = residual.T @ X.double() / len(X), solution.lam
+    errors = torch.where(
+        solution.coef != 0, (gradient + lam * solution.coef.sign()).abs(), gradient.abs() - lam
+    )
+    return max(errors.max(), residual.mean(0).abs().max()) / lam
+
+
+@pytest.mark.parametrize("kind", [losses.Multinomial, losses.Binomial])
+def test_unbalanced_classes_are_solved_in_tiles(kind):
+    targets = torch.nn.functional.one_hot(y).double()
+    loss = kind(X, y if kind is losses.Multinomial else targets)
+    small = tp.solve(loss, size=100)
+    large = tp.solve(loss, size=200, start=small)
+    problem = state_of(large).problem
+    assert problem.objective.restrict(state_of(large).node.index).plan.streamed
+    assert (len(small.active), len(large.active)) == (100, 200)
+    assert error(large, large.predict_proba(X) - targets) <= 1e-6
+    assert tp.trace(loss, lambdas=8, max_active=100).lambdas[-1] == pytest.approx(
+        small.lam, rel=0.02
+    )
+
+
+def test_a_read_only_file_is_used_where_it_lies(tmp_path):
+    np.save(tmp_path / "X.npy", X.numpy())
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    loss = losses.Multinomial(mapped, y, standardize=True, copy=False)
+    assert loss.features.data_ptr() == mapped.ctypes.data
+    wanted = tp.solve(losses.Multinomial(X, y, standardize=True), lam=0.02)
+    assert_close(tp.solve(loss, lam=0.02).coef, wanted.coef, atol=1e-5, rtol=0)
+
+
+def test_losses_on_one_table_share_its_copy():
+    first, second = (losses.Logistic(X, y == k) for k in range(2))
+    assert first.features.data_ptr() == second.features.data_ptr() != X.data_ptr()
+
+
+@pytest.mark.parametrize("rows", [None, 20])
+def test_features_are_gathered_into_a_file(rows, tmp_path):
+    network, batches = Network(), loader(shuffle=False)
+    wanted = tp.gather_features(network, "head", batches, max_rows=rows)
+    assert_close(
+        tp.gather_features(network, "head", batches, max_rows=rows, file=tmp_path / "X.npy"), wanted
+    )
+    assert_close(torch.tensor(np.load(tmp_path / "X.npy")), wanted[0])
+    assert [file.name for file in tmp_path.iterdir()] == ["X.npy"]
