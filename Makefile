@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-cuda lint docs install-check stress bench
+.PHONY: demo probe test test-cuda lint docs install-check stress bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -14,6 +14,10 @@ $(VENV)/.demo $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py --config configs/demo.yaml
+
+probe: $(VENV)/.demo
+	$(BIN)/python -m pip install --quiet -c constraints.txt transformers
+	$(BIN)/python examples/sparse_probe.py
 
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
@@ -53,9 +57,11 @@ $(GLASSOFAST_RSCRIPT):
 	micromamba create --yes --prefix .venv-glassofast --channel conda-forge r-glassofast
 
 bench: $(VENV)/.test .venv-adelie/.ready $(GLASSOFAST_RSCRIPT)
-	$(BIN)/python -m pip install --quiet -c constraints.txt glm-saga
+	$(BIN)/python -m pip install --quiet -c constraints.txt glm-saga abess spams-bin
 	Rscript -e 'library(glmnet); library(glasso); library(quantreg)' >/dev/null 2>&1 || \
 		(apt-get update && apt-get install -y --no-install-recommends r-cran-glmnet r-cran-glasso r-cran-quantreg)
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/batches.py
 	$(BIN)/python benchmarks/compare.py --adelie .venv-adelie/bin/python
 	$(BIN)/python benchmarks/measure.py

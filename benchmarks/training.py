@@ -8,6 +8,7 @@ import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from contextlib import redirect_stdout
@@ -134,6 +135,48 @@ def hundred_classes(device):
     classifier(X.to(device), y.to(device))
 
 
+def concepts(rows, features, classes):
+    """Correlated scores, of which each class raises a few, as in a concept bottleneck."""
+    draws = torch.Generator().manual_seed(0)
+    y, means = torch.arange(rows) % classes, torch.rand(classes, features, generator=draws)
+    X = torch.randn(rows, features, generator=draws)
+    X.addmm_(
+        torch.randn(rows, 16, generator=draws),
+        torch.randn(16, features, generator=draws),
+        alpha=0.2,
+    )
+    for part, labels in zip(X.split(4096), y.split(4096), strict=True):
+        part += 2.0 * (means[labels] < 8 / features)
+    return X, y
+
+
+def budget(X, y, per_class, **options):
+    size = per_class * (int(y.max()) + 1)
+    found = timed(
+        lambda: tp.solve(tp.losses.Multinomial(X, y, **options), size=size, progress=False)
+    )
+    error = kkt(lambda rows: X[rows].double(), y, found.coef, found.intercept, found.lam)
+    print(f"{len(found.active)} active, KKT {error:.0e}")
+
+
+def two_hundred_classes(device):
+    budget(*(part.to(device) for part in concepts(6000, 370, 200)), 10)
+
+
+def thousand_classes(device):
+    budget(*(part.to(device) for part in concepts(20_000, 1000, 1000)), 5)
+
+
+def on_disk(device):
+    X, y = concepts(200_000, 1000, 365)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := Path(folder, "X.npy"), X.half().numpy())
+        del X
+        budget(
+            torch.from_numpy(np.load(file, mmap_mode="r")).to(device), y.to(device), 5, copy=False
+        )
+
+
 def multitask(device):
     Z, _ = fashion(10_000, device)
     X, Y, grid = Z[:, 64:], Z[:, :64], {"lambdas": 20, "lambda_min_ratio": 0.05}
@@ -209,6 +252,7 @@ def callback(device):
 
 ROWS = [logistic, softmax, head, glm_saga, hundred_classes, multitask, kernel]
 ROWS += [kernel_of_ten_classes, kernel_of_all_rows, million_rows, callback]
+ROWS += [two_hundred_classes, thousand_classes, on_disk]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

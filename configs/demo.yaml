@@ -1,11 +1,11 @@
 seed_everything: 0
 model:
-  width: 16
-  learning_rate: 0.01
+  width: 128
+  learning_rate: 0.005
 data:
   batch_size: 32
 trainer:
-  max_epochs: 8
+  max_epochs: 13
   default_root_dir: outputs/demo
   logger:
     class_path: lightning.pytorch.loggers.CSVLogger
@@ -17,12 +17,13 @@ trainer:
   callbacks:
     - class_path: torchpath.lightning.PathCallback
       init_args:
-        name: kernel
+        name: head
         layer: head
-        loss: KernelLogistic
-        loss_args: { ridge: 1.0e-4 }
-        trace_args: { integrator: ode }
-        select: aic
+        penalty: { class_path: torchpath.Lasso }
+        loss_args: { standardize: true }
+        select: 30 # weights, since the penalty is the lasso
+        sparsify: true
+        every_n_epochs: 4
         figure_dir: outputs/demo
     - class_path: torchpath.lightning.PathCallback
       init_args:
@@ -30,6 +31,6 @@ trainer:
         layer: head
         loss: GaussianGraphical
         loss_args: { standardize: true }
-        trace_args: { lambda_min_ratio: 0.05, integrator: ode }
-        select: 30
+        select: 60
+        every_n_epochs: 4
         figure_dir: outputs/demo

@@ -20,13 +20,15 @@ trainer:
         layer: head
         penalty: { class_path: torchpath.Lasso }
         loss_args: { standardize: true }
-        select: 300 # weights, since the penalty is the lasso
+        select: 50 # weights, since the penalty is the lasso
+        sparsify: true
     - class_path: torchpath.lightning.PathCallback
       init_args:
         name: kernel
         layer: head
         loss: KernelLogistic
-        select: 100
+        select: 20
+        sparsify: true
         every_n_steps: 100000 # so, only at the end
     - class_path: torchpath.lightning.PathCallback
       init_args:

@@ -83,41 +83,30 @@ def accuracy(scores, y):
 
 
 @torch.no_grad()
-def compare_heads(path, head, train, test):
-    """Test accuracy by weights per class: on the path, and by pruning the network's own head."""
-    (X, y), mean, table = test, train[0].mean(0), {}
-    # The ridge keeps an unpenalised fit finite.
-    loss = tp.losses.Multinomial(*train, ridge=1e-6)
-    for size in (1, 2, 3, 5, 10, 15, 20, 30):
-        if (count := size * len(CLASSES)) <= path.sizes.max():
-            kept = head.weight.abs() >= head.weight.abs().topk(size).values[:, -1:]
-            # The bias takes over the mean effect of the weights that go.
-            pruned = (X - mean) @ (head.weight * kept).T + head(mean)
-            refitted = tp.solve(loss, tp.Lasso(torch.where(kept, 1.0, torch.inf)), 0)
-            scores = (
-                path.with_size(count).decision_function(X),
-                pruned,
-                refitted.decision_function(X),
-            )
-            table[size] = tuple(accuracy(score, y) for score in scores)
+def compare_heads(head, train, test):
+    """Test accuracy by weights per class: sparsified, by the lasso, and by pruning the head."""
+    (X, y), table, sizes = test, {}, (1, 2, 3, 5, 10, 20)
+    loss = tp.losses.Multinomial(*train, standardize=True)
+    models = tp.sparsify(loss, size=[size * len(CLASSES) for size in sizes])
+    for size, model in zip(sizes, models, strict=True):
+        worth = head.weight.abs() * train[0].std(0)
+        kept = worth >= worth.topk(size).values[:, -1:]
+        allowed = tp.Lasso(torch.where(kept, 1.0, torch.inf))
+        lasso = tp.solve(loss, size=size * len(CLASSES))
+        pruned = tp.sparsify(loss, allowed, size=size * len(CLASSES))  # It can only refit them.
+        table[size] = tuple(accuracy(s.decision_function(X), y) for s in (model, lasso, pruned))
     return table
 
 
-def compare_centres(path, train, test):
-    """Test accuracy by support vectors: on the path, and with as many drawn uniformly."""
-    (X, y), table = test, {}
-    for size in (5, 10, 20, 40, 70, 100):
-        if size <= path.sizes.max():
-            chosen = path.with_size(size)
-            # Both sets get the same fit: no penalty, but a ridge that keeps it finite.
-            fits = (
-                tp.solve(
-                    tp.losses.KernelLogistic(*train, centres=rows, ridge=1e-6), tp.GroupLasso(), 0
-                )
-                for rows in (chosen.active, size)
-            )
-            table[size] = tuple(accuracy(s.decision_function(X), y) for s in (chosen, *fits))
-    return table
+def compare_centres(train, test):
+    """Test accuracy by support vectors: moved, chosen among the rows, and drawn uniformly."""
+    (X, y), loss, sizes = test, tp.losses.KernelLogistic(*train), (3, 5, 10, 20, 40)
+    moved, chosen = (tp.sparsify(loss, size=sizes, move=move) for move in (True, False))
+    drawn = [
+        tp.sparsify(tp.losses.KernelLogistic(*train, centres=n), size=n, move=False) for n in sizes
+    ]
+    rows = zip(sizes, moved, chosen, drawn, strict=True)
+    return {size: tuple(accuracy(s.decision_function(X), y) for s in row) for size, *row in rows}
 
 
 def show(table, names, unit, dense, ax):
@@ -136,10 +125,10 @@ def show(table, names, unit, dense, ax):
 def show_images(rows, data, ax):
     images, labels = data[rows]
     images = images[labels.argsort(stable=True), 0]
-    blank = images.new_zeros(-len(images) % 10, 28, 28)
-    sheet = torch.cat([images, blank]).view(-1, 10, 28, 28).transpose(1, 2).reshape(-1, 280)
+    blank = images.new_zeros(-len(images) % 5, 28, 28)
+    sheet = torch.cat([images, blank]).view(-1, 5, 28, 28).transpose(1, 2).reshape(-1, 140)
     ax.imshow(sheet, cmap="gray_r")
-    ax.set(title=f"the {len(rows)} support vectors", xticks=[], yticks=[])
+    ax.set(title=f"the images nearest to {len(rows)} moved centres", xticks=[], yticks=[])
 
 
 def report(network, data, callbacks, folder):
@@ -150,18 +139,19 @@ def report(network, data, callbacks, folder):
     dense = accuracy(network.head(test[0]), test[1])
     print(f"\nthe dense head, with {network.head.in_features} weights per class: {dense:.1%}")
     figure, axes = pyplot.subplots(2, 2, figsize=(11, 9), layout="constrained")
-    heads = compare_heads(callbacks["head"].path, network.head, train, test)
+    heads = compare_heads(network.head, train, test)
     show(
         heads,
-        ["lasso path", "magnitude pruning", "pruning, refitted"],
+        ["tp.sparsify", "the lasso", "pruning, refitted"],
         "weights per class",
         dense,
         axes[0, 0],
     )
-    centres = compare_centres(callbacks["kernel"].path, train, test)
-    names = ["pursuit", "pursuit, refitted", "uniform centres"]
+    centres = compare_centres(train, test)
+    names = ["tp.sparsify", "with move=False", "uniform centres"]
     show(centres, names, "support vectors", dense, axes[0, 1])
-    show_images(callbacks["kernel"].solution.active, data.train, axes[1, 0])
+    nearest = torch.cdist(callbacks["kernel"].solution.centres.float(), train[0]).argmin(1)
+    show_images(nearest, data.train, axes[1, 0])
     callbacks["graph"].solution.plot(ax=axes[1, 1])
     for name, callback in callbacks.items():
         seconds, kkt = callback.path.statistics.seconds, callback.solution.kkt

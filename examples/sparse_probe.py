@@ -3,11 +3,7 @@
 Needs `pip install transformers`, and downloads microsoft/resnet-50 from huggingface.co.
 """
 
-import time
-from pathlib import Path
-
 import torch
-from matplotlib import pyplot
 from sklearn.datasets import load_digits
 from torch import nn
 from transformers import AutoModel
@@ -43,29 +39,15 @@ def main():
     X, y = embeddings()
     X = (X - X[::2].mean(0)) / (X[::2].std(0) + 1e-2)
     (X, X_test), (y, y_test) = (X[::2], X[1::2]), (y[::2], y[1::2])
-    began = time.perf_counter()
-    path = tp.trace(tp.losses.Logistic(X, y), max_active=150)
-    print(f"{len(path.lambdas)} exact knots in {time.perf_counter() - began:.1f} s")
-    accuracy = [(path.at(lam).predict(X_test) == y_test).double().mean() for lam in path.lambdas]
-    ax = pyplot.subplots(layout="constrained")[1]
-    ax.plot(path.sizes[1:], accuracy[1:], label="exact path")
-    print("      λ | path: features, accuracy | Adam: nonzero, over 1e-3, accuracy")
-    rivals = []
-    for size in (5, 20, 50, 150):
-        solution = path.with_size(size)
-        head = adam(X, y, solution.lam)
-        ours = (solution.predict(X_test) == y_test).double().mean()
-        theirs = ((head(X_test)[:, 0] > 0) == y_test).double().mean()
+    loss, sizes = tp.losses.Logistic(X, y), (5, 20, 50, 150)
+    print("features | test accuracy: sparsify, the lasso | Adam: nonzero, over 1e-3, accuracy")
+    for size, model in zip(sizes, tp.sparsify(loss, size=sizes), strict=True):
+        lasso = tp.solve(loss, size=size)
+        head = adam(X, y, lasso.lam)
+        answers = model.predict(X_test), lasso.predict(X_test), head(X_test)[:, 0] > 0
+        best, shrunk, theirs = ((answer == y_test).double().mean() for answer in answers)
         nonzero, large = int((head.weight != 0).sum()), int((head.weight.abs() > 1e-3).sum())
-        print(
-            f"{solution.lam:7.4f} | {size:14}, {ours:8.1%} | {nonzero:13}, {large:9}, {theirs:8.1%}"
-        )
-        rivals.append((nonzero, theirs))
-    ax.scatter(*zip(*rivals, strict=True), color="C1", label="Adam with an L1 term")
-    ax.set(xscale="log", xlabel="nonzero features", ylabel="test accuracy (digit ≥ 5)")
-    ax.legend()
-    Path("outputs").mkdir(exist_ok=True)
-    ax.figure.savefig("outputs/sparse_probe.png")
+        print(f"{size:8} | {best:23.1%}, {shrunk:9.1%} | {nonzero:13}, {large:9}, {theirs:8.1%}")
 
 
 if __name__ == "__main__":

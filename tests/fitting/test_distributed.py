@@ -49,7 +49,9 @@ def sharded_losses(rank):
         assert torch.equal(*both)
     y = X[:, 0] - X[:, 1] + X[::-1, 2]
     shard = tp.losses.LeastSquares(X[rank::2], y[rank::2], process_group=group)
-    assert_close(tp.sparsify(shard, size=2).coef, tp.sparsify(tp.losses.LeastSquares(X, y), size=2).coef)
+    assert_close(
+        tp.sparsify(shard, size=2).coef, tp.sparsify(tp.losses.LeastSquares(X, y), size=2).coef
+    )
     stopped = tp.trace(shard, stop=lambda solution: rank == 1 and len(solution.active) == 1)
     assert stopped.stop is tp.Stop.REQUESTED and len(stopped.lambdas) == 2
 

@@ -272,4 +272,4 @@ def test_the_demo(tmp_path):
         [sys.executable, *command], cwd=tmp_path, capture_output=True, text=True
     )
     assert "support vectors" in result.stdout and "edges" in result.stdout, result.stderr
-    assert len(list(tmp_path.glob("outputs/demo/*.png"))) == 5
+    assert len(list(tmp_path.glob("outputs/demo/*.png"))) == 7

@@ -38,8 +38,10 @@ def test_held_out_metrics_are_those_of_the_chosen_model(select):
     eta, share = callback.solution.decision_function(X), (1.0 + 2 * y.double()) / (1 + 2 * y).sum()
     wanted = share @ ((eta > 0) == y).double(), 2 * share @ F.softplus(eta * (1 - 2 * y))
     history = pd.DataFrame(callback.history)
-    assert history[["accuracy", "deviance"]].iloc[-1].tolist() == pytest.approx(wanted)
-    assert run.callback_metrics["probe/accuracy"] == pytest.approx(wanted[0])
+    assert history[["accuracy", "deviance"]].iloc[-1].tolist() == pytest.approx(
+        [*map(float, wanted)]
+    )
+    assert run.callback_metrics["probe/accuracy"] == pytest.approx(float(wanted[0]))
     assert history.terms.iloc[-1] == callback.solution.active
 
 

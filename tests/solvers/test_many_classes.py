@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath import losses
+from torchpath.objectives.plan import plan
 from torchpath.results.solution import state_of
 
 draws = torch.Generator().manual_seed(0)
@@ -34,7 +35,7 @@ def test_unbalanced_classes_are_solved_in_tiles(kind):
     small = tp.solve(loss, size=100)
     large = tp.solve(loss, size=200, start=small)
     problem = state_of(large).problem
-    assert problem.objective.restrict(state_of(large).node.index).plan.streamed
+    assert plan(problem.objective.shape(state_of(large).node.index)).streamed
     assert (len(small.active), len(large.active)) == (100, 200)
     assert error(large, large.predict_proba(X) - targets) <= 1e-6
     assert tp.trace(loss, lambdas=8, max_active=100).lambdas[-1] == pytest.approx(

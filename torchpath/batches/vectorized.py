@@ -54,6 +54,10 @@ class Vectorized:
                     table.y.expand(count, -1), weights.expand(count, -1)
                 )
                 self.baseline = guess[:, None] - (table.offset * weights).sum(1, keepdim=True)
+                # All that a constant target leaves to fit is rounding.
+                counted = weights > 0
+                high, low = table.y.where(counted, -math.inf), table.y.where(counted, math.inf)
+                self.baseline[high.amax(1) == low.amin(1)] = math.nan
         y, offset = table.y, table.offset + self.baseline
         if rows.quadratic:  # Shifting y once spares every residual the rounding of a large mean.
             y, offset = y - offset, offset.new_zeros(1, 1)

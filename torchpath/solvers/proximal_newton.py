@@ -142,10 +142,11 @@ def _newton_step(
     direction = torch.linalg.solve_ex(system, landed - x)[0]
     # A penalty that makes zeros has its kinks there, so a coefficient stops at zero.
     reach = (-x / direction).where((x * direction < 0) & ~penalty.free, 1.0).min().clamp_max(1)
+    noise = _VALUE_ROUNDING * lam * penalty.value(x)
     for length in (1.0, 0.5, 0.25, float(reach), float(reach) / 4):
         new = x + length * direction
         new = new.where(penalty.free | (new * landed.sign() > 1e-12 * x.abs()), 0.0)
-        if (new - x) @ (slope + hessian @ (new - x) / 2) + lam * penalty.change(x, new) < 0:
+        if (new - x) @ (slope + hessian @ (new - x) / 2) + lam * penalty.change(x, new) < noise:
             return new
     return x
 

@@ -20,7 +20,7 @@ from ..solvers.origin import origin
 from ..solvers.problem import Problem
 from .polyhedral import Polyhedral
 
-LEAST_NORM = 1e-10
+LEAST_NORM = 1e-8
 """A ridge of this share of the curvature picks the fit of least norm, and biases it by
 as little."""
 _UNKNOWN_ROWS = 1000
