@@ -6,9 +6,11 @@ nav:
   - Start: index.md
   - Tutorial: tutorial.md
   - How to:
+      - A model within a budget: budgets.md
       - A sparse head: head.md
       - Support vector pursuit: pursuit.md
       - A graph: graph.md
+      - Many problems, and stability: batches.md
       - Your own loss: own-loss.md
       - Your own penalty: own-penalty.md
       - Gradients through a solution: gradients.md

@@ -69,9 +69,7 @@ def report(network, data, callbacks):
         for size, model in zip(sizes, tp.sparsify(loss, penalty, size=sizes), strict=True):
             lasso = tp.solve(loss, penalty, size=size)
             ours, theirs = accuracy(model.predict(X)), accuracy(lasso.predict(X))
-            print(
-                f"{size:<3}{noun:<25}{ours:>12}{theirs:>12}"
-            )
+            print(f"{size:<3}{noun:<25}{ours:>12}{theirs:>12}")
     dense = f"all {network.head.weight.numel():,} weights"
     print(f"{dense:<28}{accuracy(network.head(X).argmax(1)):>12}\n")
     for callback in callbacks:

@@ -222,6 +222,7 @@ def test_work_beyond_a_limit_is_refused(limit, monkeypatch, tmp_path):
         monkeypatch.setattr(resource, "getrlimit", lambda _: (10**7, 10**7))
     else:
         (tmp_path / "memory.max").write_text("10000000\n")
+        monkeypatch.setattr(memory, "_container_limits", memory._container_limits.__wrapped__)
         monkeypatch.setattr(memory, "_container_files", lambda: [tmp_path / "memory.max"])
     with pytest.raises(tp.InputError, match="fewer variables"):
         losses.GaussianGraphical(rng.random((3, 500)))

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -40,10 +41,16 @@ def _capacity(device: torch.device) -> float:
 
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(limit for limit in (*limits, *_container_limits()) if limit > 0)
+
+
+@cache
+def _container_limits() -> list[int]:
+    limits = []
     for file in _container_files():
         with suppress(OSError, ValueError):
             limits.append(int(file.read_text()))
-    return min(limit for limit in limits if limit > 0)
+    return limits
 
 
 def _container_files() -> Iterator[Path]:

@@ -26,9 +26,8 @@ class Dense(Design):
         self.index = None if index is None or len(index) == len(features) else index
         self.count = len(features) if index is None else len(index)
         self.room = TILE if features.is_cpu else _DEVICE_TILE
-        self.direct = self.index is None and (
-            features.dtype == torch.float64 or features.numel() <= TILE
-        )
+        self.exact = features.dtype == torch.float64
+        self.direct = self.index is None and (self.exact or features.numel() <= TILE)
 
     def _source(self, index: Tensor) -> Tensor:
         return index if self.index is None else self.index[index]
@@ -46,7 +45,7 @@ class Dense(Design):
 
     def matvec(self, coef: Tensor) -> Tensor:
         if self.direct:
-            return combinations(self.features.double(), coef)
+            return combinations(self.features if self.exact else self.features.double(), coef)
         used = (coef if coef.ndim == 1 else coef.any(1)).nonzero()[:, 0]
         if len(used) * self.rows <= self.room:
             return combinations(self.columns(used), coef[used])
@@ -57,7 +56,7 @@ class Dense(Design):
 
     def rmatvec(self, residual: Tensor) -> Tensor:
         if self.direct:
-            return correlations(self.features.double(), residual)
+            return correlations(self.features if self.exact else self.features.double(), residual)
         result = residual.new_zeros(self.count, *residual.shape[1:])
         for some, rows, piece in self._pieces():
             result[some] += correlations(piece, residual[rows])

@@ -23,6 +23,9 @@ from .sampling import sample_by_output
 from .table import Blocks
 
 _FEW = 3
+"""A working set's features are picked out of a tile if they are under one in so many."""
+_SAMPLED = 2**25
+"""The rows for the outputs' blocks are drawn from tiles with about so many linear predictors."""
 _COUPLED_OUTPUTS = 256
 """Beyond this many outputs, the Hessian between the intercepts comes from some of the tiles."""
 
@@ -45,17 +48,16 @@ class StreamedRestriction(TableRestriction):
         )
         return [slice(start, start + height) for start in range(0, max(1, design.rows), height)]
 
-    def _features(self, dtype: torch.dtype, every: bool) -> Iterator[Tensor]:
+    def _features(self, dtype: torch.dtype, every: bool, stride: int) -> Iterator[Tensor]:
         """Tiles of the working set's features, or of `every` one. Kept tiles have every one."""
         whole, kept = self.objective.design, self.caches[0].tiles
         if dtype == torch.float32 and self.plan.keeps_tiles:
             if not kept:
                 kept.extend([whole.tile(rows, dtype) for rows in self.parts])
-            return iter(kept)
-        # Picking most of the features out of a tile costs more than converting all of them.
+            return iter(kept[::stride])
         most = self.plan.storage is Storage.IN_PLACE and _FEW * self.design.count > whole.count
         design: Design = whole if every or most else self.design
-        return (design.tile(rows, dtype) for rows in self.parts)
+        return (design.tile(rows, dtype) for rows in self.parts[::stride])
 
     @cached_property
     def _patterns(self) -> dict[int, Entries]:
@@ -82,9 +84,13 @@ class StreamedRestriction(TableRestriction):
             return self._patterns[len(features)].rmatvec(features, residual.T)
         return self.flat(self.own(features) @ residual)
 
-    def tiles(self, x: Tensor, dtype: torch.dtype, every: bool = False) -> Iterator[_Tile]:
+    def tiles(
+        self, x: Tensor, dtype: torch.dtype, every: bool = False, stride: int = 1
+    ) -> Iterator[_Tile]:
         multiply, offset = self.multiplier(x, dtype), self.offset
-        for rows, features in zip(self.parts, self._features(dtype, every), strict=True):
+        for rows, features in zip(
+            self.parts[::stride], self._features(dtype, every, stride), strict=True
+        ):
             eta = multiply(features)
             if offset is not None:
                 eta.add_((offset if offset.ndim == 1 else offset[rows]).to(dtype))
@@ -196,14 +202,18 @@ class StreamedExpansion(Expansion):
     def blocks(self) -> Blocks:
         loss, outputs = self.loss, self.loss.layout.outputs
         stride, totals = 1 + outputs // _COUPLED_OUTPUTS, list[Tensor]()
+        thinning = 1 + loss.design.rows * outputs // _SAMPLED
+        read = loss.parts[::thinning]
 
         def bands() -> Iterator[Tensor]:
             parts: list[Tensor] = []
-            for i, (_, fit, eta) in enumerate(loss.tiles(self.x, loss.plan.precision)):
+            for i, (_, fit, eta) in enumerate(
+                loss.tiles(self.x, loss.plan.precision, stride=thinning)
+            ):
                 parts.append((curvature := fit.curvature(eta)).diagonal().T)
                 if loss.layout.intercepts and i % stride == 0:
-                    totals[:] = [sum(totals, curvature.total() * stride)]
-                if len(parts) * eta.numel() >= CHUNK or i + 1 == len(loss.parts):
+                    totals[:] = [sum(totals, curvature.total() * (stride * thinning))]
+                if len(parts) * eta.numel() >= CHUNK or i + 1 == len(read):
                     yield torch.cat(parts, 1).abs_()
                     parts = []
 
@@ -213,6 +223,8 @@ class StreamedExpansion(Expansion):
             (rows, weights, between), cache.sample = cache.sample, None
         else:
             rows, weights = sample_by_output(bands(), loss.layout.draws)
+            height = loss.parts[0].stop
+            rows, weights = rows + rows // height * (height * (thinning - 1)), weights * thinning
             between = loss.sum(totals[0]) if totals else None
             cache.sample = rows, weights, between
         return loss.sampled_blocks(loss.design, rows, weights)._replace(between=between)

@@ -184,7 +184,7 @@ def by_size(
     ax.plot(*chosen, "*", color=COLOURS[1], markersize=12, label=label)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set(xlabel=noun, ylabel=f"held-out {name}")
-    ax.legend(framealpha=0.95, edgecolor="none")
+    ax.legend(loc="center right")
     return ax
 
 

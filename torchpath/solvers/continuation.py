@@ -12,7 +12,9 @@ from ..errors import Halt, Stop
 from .nodes import Node
 
 LOOSE = 3e-2
-"""The accuracy of a waypoint, which is only a start for the next solve."""
+"""The accuracy at which a solution's terms can be counted, more or less."""
+_WAYPOINT, _GAP = 0.15, 2.4
+"""That of a point that only starts the next solve, and the widest ratio of λ between two."""
 _TIE = 1e-7
 """Knots closer than this share of λ are one knot, at a grid's accuracy."""
 _NEAR = 0.015
@@ -51,13 +53,12 @@ class _Trial(NamedTuple):
 
 
 def bridged(start: float, points: Points) -> list[tuple[float, bool]]:
-    """The points, with waypoints across any gap wider than a factor of 2."""
+    """The points, with evenly spaced waypoints across any gap that is too wide."""
     result = []
     for lam, wanted in points:
         floor = lam or start / 64
-        while math.inf > start > 2 * floor:
-            start /= 2
-            result.append((start, False))
+        count = math.ceil(math.log(start / floor, _GAP)) if math.inf > start > floor else 0
+        result += [(start * (floor / start) ** (i / count), False) for i in range(1, count)]
         result.append((lam, wanted))
         start = min(start, lam)
     return result
@@ -87,7 +88,7 @@ class Continuation(ABC):
                 continue
             aim, stop = accuracy if wanted else max(accuracy, LOOSE), Stop.MAX_ACTIVE
             if budget is None:
-                node = self.solve(lam, aim)
+                node = self.solve(lam, aim if wanted else _WAYPOINT)
             else:
                 try:
                     trials.append(self._trial(lam, aim, budget))

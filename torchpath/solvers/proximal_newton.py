@@ -35,6 +35,8 @@ _FLAT_DAMPING, _DAMPING = 1e-2, 1e-10
 """Shares of the metric: one bounds a step with no curvature, and the other changes nothing."""
 _POWER_STEPS, _HEADROOM = 30, 1.15
 """Power iteration nears the eigenvalue from below, and a step length needs a bound from above."""
+_VISIBLE = 1e-5
+"""The least share of x by which a gradient step should move it."""
 _ARMIJO, _HALVINGS = 0.1, 50
 """The share of its promised decrease that a step must deliver, before rounding swallows it."""
 
@@ -132,6 +134,11 @@ def _newton_step(
 
     Gradient steps crawl where columns differ in size, and this does not.
     """
+    # The equation holds for a step of any length, and one that is too short is lost in rounding.
+    boost = max(
+        1.0, _VISIBLE * float(x.abs().max() / (lengths * slope).abs().max().clamp_min(1e-300))
+    )
+    lengths, step = lengths * boost, step * boost
     moved = x - lengths * slope
     try:
         jacobian = torch.func.jacrev(penalty.prox)(moved, step)
