@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from networks import Network, dataset, loader, trainer
 from torch import nn
@@ -195,9 +195,10 @@ def test_a_written_head_keeps_its_zeros_and_its_checkpoints_load(tmp_path):
         1,
         3,
     ]
-    trainer(max_epochs=1).fit(network.train(), loader())
-    weight = network.state_dict()["head.weight"]
-    assert torch.equal(weight == 0, zeros) and zeros.sum() == 12
+    seen = []
+    watch = LambdaCallback(on_train_batch_end=lambda *_: seen.append(network.head.weight == 0))
+    trainer(watch, callback, max_epochs=1).fit(network.train(), loader())
+    assert torch.equal(seen[-1], zeros) and zeros.sum() == 12
 
 
 def test_version_1_state_opens():

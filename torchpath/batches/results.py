@@ -146,7 +146,7 @@ class Paths:
         if point is None:
             return self._solve(lam)
         parts = point.intercept, point.lam, point.kkt, point._singles, point.errors
-        return Solutions(point._source, point.coef.to_dense(), *parts)
+        return Solutions(point._source, point.coef.to_dense().to(point.lam.device), *parts)
 
     def __getitem__(self, i: int) -> Path:
         points = list(self._points.values())
@@ -154,7 +154,9 @@ class Paths:
         with full_precision():
             problem, nodes = points[0]._source.problem(i), []
             for point in takewhile(lambda point: i not in point.errors, points):
-                x = problem.parametrization.encode(point.coef[i].to_dense(), point.intercept[i])
+                x = problem.parametrization.encode(
+                    point.coef[i].to_dense().to(point.lam.device), point.intercept[i]
+                )
                 node = problem.admissible(Node.of(float(point.lam[i]), x))
                 nodes.append(replace(node, knot=True, kkt=float(point.kkt[i])))
         stop = Stop.LAMBDA_MIN if len(nodes) == len(points) else Stop.FAILED

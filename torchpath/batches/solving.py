@@ -132,9 +132,9 @@ class _Point:
         return solution
 
     def compress(self) -> None:
-        """A path holds only the nonzero weights."""
+        """A path holds only the nonzero weights, on the host."""
         if (last := self.parts[-1]) is not None:
-            self.parts[-1] = (last[0].to_sparse(), *last[1:])
+            self.parts[-1] = (last[0].cpu().to_sparse(), *last[1:])
 
     def result(self) -> Solutions:
         if len(self.errors) == self.problems.number:

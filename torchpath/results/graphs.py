@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _BY_DISTANCE = 400
 """Up to this many variables a component is laid out by its graph distances, at a cubic cost."""
 _ASPECT = 1.6
-_NAME_WIDTH = 20
+_NAME_WIDTH, _NAMED = 20, 80
 
 
 def network(correlations: Tensor, edges: list[Any], names: list[str] | None) -> Graph:
@@ -102,13 +102,16 @@ def draw(graph: Graph, lam: float, ax: Axes | None) -> Axes:
 
 
 def _name(ax: Axes, places: dict[Any, np.ndarray]) -> None:
-    """Name the variables in turn, above or below, unless that would cover an earlier name."""
+    """Name the variables in turn, above or below, unless that would cover an earlier name.
+
+    The boxes are generous, since the figure's layout may yet shrink the axes.
+    """
     ax.autoscale_view()
     size, taken = 8 if len(places) <= 40 else 6, np.zeros((0, 4))
     pixels, backing = size * ax.figure.dpi / 72, {"fc": "white", "lw": 0, "alpha": 0.7, "pad": 0.4}
-    for node, place in places.items():
+    for node, place in list(places.items())[:_NAMED]:
         name = shown(str(node), _NAME_WIDTH)
-        half = pixels * np.array([0.28 * len(name) + 0.1, 0.55])
+        half = pixels * np.array([0.4 * len(name) + 0.2, 0.6])
         for side in (1, -1):
             centre = ax.transData.transform(place) + np.array([0, side * pixels])
             if not (np.abs(taken[:, :2] - centre) < taken[:, 2:] + half).all(1).any():

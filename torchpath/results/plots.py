@@ -210,7 +210,11 @@ def frequencies(
         ax.plot(np.arange(1, len(values) + 1), values, color=COLOURS[0])
         ax.axhline(threshold, color="0.3", linestyle="--", linewidth=1, label=label)
         ax.set(xlabel="rank", ylabel="share of the subsamples", ylim=(0, 1.02))
-    ax.legend(framealpha=0.95, edgecolor="none")
+    ax.legend(
+        loc="lower right" if selected < _LISTED else "upper right",
+        framealpha=0.95,
+        edgecolor="none",
+    )
     return ax
 
 
