@@ -35,7 +35,7 @@ def report(name, make, fit, **peers):
 def codes(X, lam=1e-4):
     atoms, signals = normalize(X[:10_000]), normalize(X[10_000:11_024])
     D, Y, alpha = atoms.double().numpy(), signals.double().numpy(), lam * X.shape[1]
-    peers = {"sparse_encode": partial(sparse_encode, Y, D, alpha=alpha, positive=True)}
+    peers = {}
     try:
         import spams
 
@@ -44,6 +44,8 @@ def codes(X, lam=1e-4):
         )
     except ImportError:
         print("spams-bin is not installed")
+    some = seconds(lambda: sparse_encode(Y[: 4 * SAMPLE], D, alpha=alpha, positive=True))[1]
+    print(f"sparse_encode takes {some:.1f} s for {4 * SAMPLE} of the {len(Y)} signals")
     make = partial(tp.Batch, tp.losses.LeastSquares, atoms.T, signals, intercept=False)
     report(
         "codes",

@@ -159,3 +159,10 @@ def test_too_many_knots_are_foreseen(monkeypatch):
     monkeypatch.setattr(recorder, "MANY_KNOTS", 10)
     with pytest.warns(UserWarning, match="heading for about 15 knots.*lambdas="):
         tp.trace(make_case("GaussianGraphical").loss())
+
+
+@pytest.mark.parametrize("seed", [682, 1618, 2629])
+def test_a_coarse_grid_of_a_loss_with_flat_pieces(seed):
+    from stress import judge
+
+    assert judge(seed)[0] == "exact"

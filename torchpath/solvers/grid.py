@@ -12,6 +12,7 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.factors import Indefinite
 from ..objectives.base import Expansion, Restriction
+from ..objectives.plan import Smoothness
 from .continuation import LOOSE, Budget, Continuation
 from .descent import minimise
 from .divergence import runs_away
@@ -59,6 +60,10 @@ class Grid(Continuation):
         self.outside, self.drawn, self.checked = problem.allowed, False, math.inf
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
+        if self.problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC:
+            accuracy = min(
+                accuracy, ACCURACY
+            )  # A loose point may lie on a piece with no curvature.
         last, gradient, gap = self.node, self.gradient, self.older.lam - self.node.lam
         ahead = max(-1.0, min(1.0, (last.lam - lam) / gap)) if gap and self.penalty.convex else 0.0
         guides = (self.guide(last.lam), self.guide(lam)) if self.guide else (None, None)
