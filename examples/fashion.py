@@ -159,7 +159,7 @@ def report(network, data, callbacks, folder):
     Path(folder).mkdir(parents=True, exist_ok=True)
     figure.savefig(Path(folder, "fashion.png"), dpi=90)
     width, height = figure.get_size_inches()
-    top = Bbox([[0, height / 2], [width, height]])
+    top = Bbox([[0, height / 2 + 0.1], [width, height]])
     figure.savefig(Path(folder, "fashion-accuracy.png"), dpi=90, bbox_inches=top)
     print(f"the picture is {Path(folder, 'fashion.png')}")
 
