@@ -25,6 +25,8 @@ _NEWTON_STEPS, _GRADIENT_STEPS = 100, 5000
 """Together, enough for a Hessian whose condition number is about 1e7."""
 _DENSE = 2000
 """Up to this many coordinates, forming the Hessian is cheaper than hundreds of products."""
+_SMALL = 64
+"""Up to this many, a factor or the eigenvalues cost about as much as a check."""
 _CHECK_EVERY = 10
 """A check of the model's optimality costs a step and a wait for the device."""
 _GRADIENT_ROUNDING, _VALUE_ROUNDING = 1e-14, 1e-13
@@ -96,7 +98,11 @@ def _model_minimum(
     metric = torch.where(penalty.free & (h > 0), h, common)
     # A loss with flat pieces may have no curvature here, and then this bounds the step.
     damping = metric * (_FLAT_DAMPING if not product(h).any() else _DAMPING)
-    bound = _largest_eigenvalue(product, metric) + float((damping / metric).max())
+    bound = float((damping / metric).max())
+    if hessian is not None and len(h) <= _SMALL:
+        bound += float(torch.linalg.eigvalsh(hessian / torch.outer(metric, metric).sqrt())[-1])
+    else:
+        bound += _largest_eigenvalue(product, metric)
 
     def gradient(x: Tensor) -> Tensor:
         return point.gradient + product(x - point.x) + damping * (x - point.x)
@@ -112,7 +118,7 @@ def _model_minimum(
         if penalty.violation(x, slope := gradient(x), lam).max() <= tolerance:
             break
         # A factor costs as much as some products for each coordinate.
-        if hessian is not None and iteration % (_CHECK_EVERY * (1 + len(h) // 64)) == 0:
+        if hessian is not None and iteration % (_CHECK_EVERY * (1 + len(h) // _SMALL)) == 0:
             steps = 1 / (bound * metric), lam / (bound * common)
             if (
                 new := _newton_step(penalty, hessian + damping.diag(), x, slope, lam, *steps)
@@ -141,7 +147,7 @@ def _newton_step(
     lengths, step = lengths * boost, step * boost
     moved = x - lengths * slope
     try:
-        jacobian = torch.func.jacrev(penalty.prox)(moved, step)
+        jacobian = _jacobian(penalty, moved, step)
     except (RuntimeError, TypeError):  # The user's prox has no derivative.
         return x
     system = torch.eye(len(x)).to(x) - jacobian + jacobian @ (lengths[:, None] * hessian)
@@ -158,10 +164,27 @@ def _newton_step(
     return x
 
 
+@torch.enable_grad()
+def _jacobian(penalty: Proximal, x: Tensor, step: float) -> Tensor:
+    """That of prox. Two products show whether it is diagonal, and then they are all that
+    it takes."""
+    value, probe = penalty.prox(x := x.clone().requires_grad_(), step), _probe(x)
+    diagonal, product = (
+        torch.autograd.grad(value, x, v, True)[0] for v in (torch.ones_like(x), probe)
+    )
+    if torch.allclose(product, diagonal * probe):
+        return diagonal.diag()
+    return torch.autograd.grad(value, x, torch.ones_like(x).diag(), is_grads_batched=True)[0]
+
+
+def _probe(like: Tensor) -> Tensor:
+    return torch.arange(1, len(like) + 1, dtype=like.dtype, device=like.device).sin() + 0.5
+
+
 def _largest_eigenvalue(product: Operator, metric: Tensor) -> float:
     """A little over that of the Hessian in this metric, by power iteration."""
     root = metric.sqrt()
-    v = torch.arange(1, len(root) + 1, dtype=root.dtype, device=root.device).sin() + 0.5
+    v = _probe(root)
     for _ in range(_POWER_STEPS):
         v = product(v / v.norm().clamp_min(1e-300) / root) / root
     return _HEADROOM * float(v.norm())
