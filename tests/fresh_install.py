@@ -41,7 +41,7 @@ def main():
         run(python, "readme.py")
         assert any(Path(folder).glob("venv/lib/*/site-packages/torchpath/py.typed"))
         if (ROOT / ".git").exists():  # The last commit, by its URL.
-            url = f"torchpath @ git+{ROOT.as_uri()}"
+            url = f"git+{ROOT.as_uri()}"
             run(python, "-m", "pip", "install", "--quiet", "--force-reinstall", "--no-deps", url)
             run(python, "readme.py")
     print("the README runs from a fresh install")
