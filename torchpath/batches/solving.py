@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError, PathError
-from ..fitting.progress import PATIENCE, Bar
+from ..fitting.progress import delayed_bar
 from ..fitting.solving import solve as solve_one
 from ..fitting.tracing import Extent
 from ..inputs.state import full_precision
@@ -37,13 +37,7 @@ def _parts(
     problems: Problems, penalty: Penalty, progress: bool
 ) -> Iterator[tuple[range, Vectorized | None]]:
     length, columns = max(1, _ENTRIES // max(problems.shape)), None
-    options: dict[str, Any] = {
-        "desc": "solving",
-        "unit": " problems",
-        "leave": False,
-        "delay": PATIENCE,
-    }
-    with Bar(total=problems.number, disable=not progress, **options) as bar:
+    with delayed_bar("solving", progress, total=problems.number, unit=" problems") as bar:
         for start in range(0, problems.number, length):
             part = range(start, min(problems.number, start + length))
             table = problems.table(slice(part.start, part.stop)) if vectorizes(penalty) else None

@@ -15,7 +15,8 @@ from .. import inputs
 from ..budgets.selection import Selection
 from ..errors import Halt, InputError, PathError
 from ..fitting import binding
-from ..fitting.progress import PATIENCE, Bar
+from ..fitting.folds import dealt
+from ..fitting.progress import delayed_bar
 from ..fitting.solving import require_size
 from ..fitting.solving import solve as solve_one
 from ..inputs.state import full_precision
@@ -25,10 +26,10 @@ from ..losses.linear_model import LinearModel, row_loss, traits_of
 from ..penalties.base import Penalty
 from ..results import plots
 from ..results.solution import Solution, State, state_of
-from ..solvers.grid import ACCURACY
-from ..solvers.minima import descend, finest
+from ..solvers.minima import descend
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
+from ..trackers.refit import ridged_accuracy
 from . import solving
 from .batch import reweighted
 from .vectorized import vectorizes
@@ -148,10 +149,7 @@ def _halves(loss: Any, count: int, draws: np.random.Generator) -> Tensor:
     counted = (loss.weights > 0).cpu().numpy()
     strata = traits_of(loss).strata if isinstance(loss, LinearModel) else None
     codes = np.zeros(len(counted)) if strata is None else strata.cpu().numpy()
-    orders = (
-        np.lexsort((draws.random(len(codes)), codes, ~counted)) for _ in range(-(-count // 2))
-    )
-    first = np.array([order.argsort() % 2 == 0 for order in orders])
+    first = np.array([dealt(2, codes, counted, draws) == 0 for _ in range(-(-count // 2))])
     return torch.from_numpy(np.concatenate([first, ~first])).to(loss.weights.device)
 
 
@@ -168,9 +166,7 @@ def _on_halves(
             ]
             return supports, float(found.lam[fitted].median())
         supports, lambdas, start = [], [], None
-        for mask in Bar(
-            masks, desc="subsampling", delay=PATIENCE, leave=False, disable=not progress
-        ):
+        for mask in delayed_bar("subsampling", progress, masks):
             try:
                 half = replaced(loss, weights=loss.weights * mask)
                 start = solve_one(half, penalty, size=size, start=start, progress=False)
@@ -201,9 +197,7 @@ def _stars(
     nodes = [origin(problem)[0] for problem in problems]
     first = max(node.lam for node in nodes)
     high, low = first, 0.0
-    with Bar(
-        desc="subsampling", unit=" fits", delay=PATIENCE, leave=False, disable=not progress
-    ) as bar:
+    with delayed_bar("subsampling", progress, unit=" fits") as bar:
         while high > max(_NEAR * low, _DEPTH * first):
             lam, trial = math.sqrt(high * low) if low else _STEP * high, []
             try:
@@ -232,6 +226,6 @@ def _refitted(problem: Problem, terms: list[int]) -> Solution:
     start, term = origin(problem)[0], problem.terms.term
     support, unit = torch.isin(term, term.new_tensor(terms)).nonzero()[:, 0], start.lam or 1.0
     fit = Selection(problem, len(terms), False, None).fitted(
-        start, support, unit, max(finest(problem), ACCURACY / 100)
+        start, support, unit, ridged_accuracy(problem)
     )
     return Solution(State(fit.result(unit), problem.parametrization, problem.terms, problem))

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..errors import Halt, PathError
 from ..linalg.factors import Indefinite
-from ..solvers.continuation import LOOSE, Budget, Continuation
+from ..solvers.continuation import Budget, Continuation
 from ..solvers.grid import Grid
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
@@ -44,7 +44,7 @@ _REFILLS = 10
 """Rounds that replace the terms that a refit has left at a bound of zero."""
 
 
-def loose_path(problem: Problem, most: int, accuracy: float = LOOSE) -> Iterator[Node]:
+def loose_path(problem: Problem, most: int, accuracy: float) -> Iterator[Node]:
     """Solutions that only rank the terms, down to one with `most` of them or as far as
     there are."""
     node, gradient = origin(problem)

@@ -104,6 +104,14 @@ def _rows(index: Any, rows: int) -> np.ndarray:
     return array.astype(int).ravel()
 
 
+def dealt(
+    count: int, codes: np.ndarray, counted: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """One of `count` parts for each row, which spreads the `counted` rows of every
+    stratum evenly."""
+    return np.lexsort((random.random(len(codes)), codes, ~counted)).argsort() % count
+
+
 def _assign(
     count: int, groups: Any, codes: np.ndarray, counted: np.ndarray, seed: int
 ) -> np.ndarray:
@@ -114,8 +122,7 @@ def _assign(
             raise InputError(
                 f"folds is {count}, but only {counted.sum()} rows have positive weight"
             )
-        order = np.lexsort((random.random(rows), codes, ~counted))
-        return order.argsort() % count
+        return dealt(count, codes, counted, random)
     group = _codes("groups", groups, rows)
     table = np.zeros((group.max() + 1, codes.max() + 1))
     np.add.at(table, (group, codes), counted)

@@ -27,12 +27,12 @@ from ..penalties.l1 import L1
 from ..penalties.lasso import Lasso
 from ..results.path import curve_of
 from ..results.solution import Solution, State
+from ..solvers.continuation import LOOSE
 from ..solvers.grid import ACCURACY
-from ..solvers.minima import finest
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
-from ..trackers.refit import takes_ridge
+from ..trackers.refit import ridged_accuracy, takes_ridge
 from . import binding
 from .progress import iterations_shown
 from .solving import require_size, warn_if_short
@@ -164,11 +164,11 @@ def _check(problem: Problem, sizes: list[int], per_output: bool, ridge: float | 
 
 
 def _pools(
-    loss: Loss, penalty: Penalty, problem: Problem, counts: list[int], accuracy: float | None = None
+    loss: Loss, penalty: Penalty, problem: Problem, counts: list[int], accuracy: float = LOOSE
 ) -> Iterator[Node]:
     """For each of some rising counts, the first solution with so many terms, or else the last."""
     if problem.descends:
-        nodes = loose_path(problem, counts[-1], *[accuracy] if accuracy else [])
+        nodes = loose_path(problem, counts[-1], accuracy)
     else:
         nodes = iter(curve_of(trace(loss, penalty, max_active=counts[-1], progress=False)).nodes)
     node = next(nodes)
@@ -191,7 +191,7 @@ def _models(
     pools = _pools(loss, penalty, ranked, [POOL * size * outputs for size in sizes])
     for size, pool in zip(sizes, pools, strict=True):
         unit = pool.lam if 0 < pool.lam < torch.inf else 1.0
-        accuracy = max(finest(problem), ACCURACY / 100)
+        accuracy = ridged_accuracy(problem)
         node = Selection(problem, size, per_output, ridge).run(pool, unit, accuracy).result(unit)
         yield Solution(State(node, problem.parametrization, problem.terms, problem))
 

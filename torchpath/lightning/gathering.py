@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 from ..errors import InputError
-from ..fitting.progress import PATIENCE, Bar
+from ..fitting.progress import delayed_bar
 from ..linalg.shards import Shards
 from ..networks.batches import Batch, Signature, Unpack, leaves, moved
 from ..networks.collector import Collector, Request, collect, warn_if_sorted
@@ -166,9 +166,8 @@ class _Pass:
 
     def _own(self) -> Iterator[Any]:
         """This rank's batches, on the host, for as long as some layer wants them."""
-        hidden = not shows_progress(self.trainer)
-        options: dict[str, Any] = {"desc": "gathering", "unit": " batches", "leave": False}
-        for batch in Bar(self.reading.batches, delay=PATIENCE, disable=hidden, **options):
+        shown = shows_progress(self.trainer)
+        for batch in delayed_bar("gathering", shown, self.reading.batches, unit=" batches"):
             give_way(self.trainer)
             self.checksum += sum(map(_checksum, leaves(batch))) if self.shards else 0.0
             yield batch

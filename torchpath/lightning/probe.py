@@ -204,13 +204,12 @@ class Probe:
         """The model of the selected size, and the score that it would have at the `best` point."""
         curve = curve_of(path)
         assert curve.problem is not None
-        size = self.select if isinstance(self.select, int) else int(path.sizes[best])
-        if curve.parametrization.is_kernel and penalty is None:
-            size = (
-                size
-                if isinstance(self.select, int)
-                else len(curve.solution(curve.points[best]).centres)
-            )
+        if isinstance(self.select, int):
+            size = self.select
+        elif curve.parametrization.is_kernel and penalty is None:
+            size = len(curve.solution(curve.points[best]).centres)
+        else:
+            size = int(path.sizes[best])
         size = min(size, curve.problem.candidates)
         (solution,) = sparsified(loss, penalty, [size], poll=lambda _: poll())
         values = (*curve.values[:best], _value(solution), *curve.values[best + 1 :])

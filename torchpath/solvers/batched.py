@@ -144,14 +144,14 @@ class Batched:
             self.y, self.weights, self.offset = (
                 t.expand(count, columns.rows) for t in (y, weights, offset)
             )
-        self.x, self.every = y.new_zeros(count, columns.count), torch.arange(count, device=y.device)
+        self.x = y.new_zeros(count, columns.count)
         self.lam, self.kkt = y.new_zeros(count, 1), y.new_zeros(count)
         start = self.loss.derivative(self.offset, self.y).square() * self.weights
         self.magnitude = start.sum(1, keepdim=True).sqrt()
         self.failed = ~(self.magnitude[:, 0] > 0) | self.magnitude[:, 0].isinf()
         self.scores, self.support = (
             y.new_zeros(self.x.shape, dtype=torch.float32),
-            self.every.new_zeros(count),
+            y.new_zeros(count, dtype=torch.long),
         )
         """The λ at which each column would enter, over `magnitude`, and how many are infinite."""
         allowed = penalties.upper > penalties.lower

@@ -51,6 +51,11 @@ def default_ridge(problem: Problem, support: Tensor) -> Tensor:
     return problem.objective.information(support) / (2 * rows)
 
 
+def ridged_accuracy(problem: Problem) -> float:
+    """That of a fit with the default ridge, which is too flat to be solved to the last digits."""
+    return max(finest(problem), ACCURACY / 100)
+
+
 def ridged(
     whole: Problem, start: Node, support: Tensor, ridge: Tensor, unit: float, accuracy: float
 ) -> Refit:
@@ -113,6 +118,4 @@ def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
                 return found
             least = LEAST_NORM * objective.information(support).mean().expand(len(support))
             return ridged(whole, node, support, least, unit, 0.0)
-    return ridged(
-        whole, node, support, default_ridge(whole, support), unit, max(accuracy, ACCURACY / 100)
-    )
+    return ridged(whole, node, support, default_ridge(whole, support), unit, ridged_accuracy(whole))
