@@ -248,9 +248,33 @@ def large_problem(seed):
     return case, make_penalty(name, case, 1), arguments
 
 
+def many_problem(seed):
+    """One with 32 to 80 outputs, of balanced or very uneven classes, and often twin columns."""
+    rng = np.random.default_rng(seed)
+    outputs, p = int(rng.integers(32, 81)), int(rng.integers(20, 60))
+    n, kind = 2**18 // outputs + int(rng.integers(1, 500)), ["plain", "pixels", "twins"][seed % 3]
+    shares = 1 / np.arange(1, outputs + 1) ** rng.choice([0, 1.5])
+    y = np.r_[np.arange(outputs).repeat(3), rng.choice(outputs, n, p=shares / shares.sum())]
+    X = rng.standard_normal((len(y), p)) + rng.choice([1, 4]) * (rng.random((outputs, p)) < 0.1)[y]
+    if kind == "pixels":  # Each is a blur of its neighbours, and dark in most images.
+        X = (X @ np.exp(-((np.arange(p)[:, None] - np.arange(p)) ** 2) / 50)).clip(0)
+    elif kind == "twins":
+        X[:, p // 2 :] = X[:, : p - p // 2] + rng.choice([0, 1e-6, 1e-2]) * X[:, p // 2 :]
+    options, name = {"standardize": bool(rng.random() < 0.7)}, "Multinomial"
+    if rng.random() < 0.3:
+        name, y = rng.choice(["Binomial", "LeastSquares"]), np.eye(outputs)[y]
+    case = Case(name, X.astype(rng.choice([np.float16, np.float32, np.float64])), y, options)
+    penalty = [tp.Lasso(), tp.ElasticNet(0.99), tp.GroupLasso()][rng.integers(3)]
+    arguments = {"lambdas": 4, "lambda_min_ratio": rng.choice([0.1, 0.02]), "progress": False}
+    if rng.random() < 0.5:
+        arguments["max_active"] = p // 3 if isinstance(penalty, tp.GroupLasso) else 2 * outputs
+    return case, penalty, arguments
+
+
 FAMILIES = {
     "small": hard_problem,
     "single": single_problem,
     "bounded": bounded_problem,
     "large": large_problem,
+    "many": many_problem,
 }

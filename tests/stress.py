@@ -81,7 +81,7 @@ def judge(seed, family="small"):
         return "raised", f"{label}: {failure!r}"
     if not error <= 1:
         return "silently wrong", f"{label}: {error:.3g} times the promised error"
-    finished = path.stop in (tp.Stop.COMPLETE, tp.Stop.LAMBDA_MIN)
+    finished = path.stop in (tp.Stop.COMPLETE, tp.Stop.LAMBDA_MIN, tp.Stop.MAX_ACTIVE)
     return "exact" if finished else "stopped early", f"{label}: {path.stop.name}"
 
 

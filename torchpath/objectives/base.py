@@ -26,6 +26,8 @@ class Expansion(ABC):
     loss: Restriction
     x: Tensor
     gradient: Tensor
+    dtype = torch.float64
+    """The precision in which the gradient was summed afresh."""
 
     @abstractmethod
     def value(self) -> Tensor: ...

@@ -192,14 +192,18 @@ def _streamed(shape: Shape, rough: bool) -> Plan:
     system = System.BLOCK_LBFGS if rough else System.BLOCK_CG
     if shape.size**2 > BLOCK_ENTRIES * shape.outputs:
         system = System.CG
+    cost = _cost(shape, torch.float64, shape.rows)
+    if not rough and shape.outputs < shape.size <= FACTOR_SIZE:
+        system = System.CHOLESKY  # Only a whole factor tells which of several twins must give way.
     keeps = single and shape.rows * (shape.total // shape.outputs) <= KEPT_TILES
     precision = torch.float32 if single else torch.float64
-    return Plan(precision, storage, system, streamed=True, keeps_tiles=keeps)
+    return Plan(precision, storage, system, cost=cost, streamed=True, keeps_tiles=keeps)
 
 
-def tile_height(features: int, outputs: int, device: torch.device) -> int:
+def tile_height(features: int, outputs: int, device: torch.device, kept: bool = False) -> int:
+    """Only the working set's features are read from a `kept` tile, so it can be taller."""
     entries = _TILE if device.type == "cpu" else _DEVICE_TILE
-    return max(_LEAST_HEIGHT, entries // max(features, outputs))
+    return max(_LEAST_HEIGHT, entries // max(features // (4 if kept else 1), outputs))
 
 
 def _gradient(shape: Shape, precision: torch.dtype) -> float:

@@ -15,11 +15,10 @@ from torch import Tensor
 from ..linalg.products import symmetric_product, take_columns
 from .curvatures import ByOutput, Curvature, cast
 from .fits import Fit
-from .plan import MANY_OUTPUTS
 
 _LOG2_E = math.log2(math.e)
 _MANY = 2**15
-"""From this many entries on, a few whole-array steps beat torch's softmax down a short column."""
+"""From this many entries on, a few whole-array steps beat torch's softmax down a column."""
 
 
 def _softmax(eta: Tensor, scale: Tensor | float) -> Tensor:
@@ -27,8 +26,6 @@ def _softmax(eta: Tensor, scale: Tensor | float) -> Tensor:
     eta = eta.T.contiguous()
     if torch.is_grad_enabled() or eta.numel() < _MANY or not eta.is_cpu:
         return eta.softmax(0) * scale
-    if len(eta) >= MANY_OUTPUTS:
-        return eta.softmax(0).mul_(scale)
     p = torch.add(eta.amax(0) * -_LOG2_E, eta, alpha=_LOG2_E).exp2_()  # It is faster than exp.
     return p.mul_(scale / p.sum(0))
 

@@ -38,26 +38,25 @@ class _Tile(NamedTuple):
 
 
 class StreamedRestriction(TableRestriction):
-    @cached_property
-    def parts(self) -> list[slice]:
-        design = self.objective.design
-        height = tile_height(
-            design.count if self.plan.keeps_tiles else self.design.count,
-            self.layout.outputs,
-            design.device,
-        )
+    def _kept(self, dtype: torch.dtype) -> bool:
+        return dtype == torch.float32 and self.plan.keeps_tiles
+
+    def parts(self, dtype: torch.dtype) -> list[slice]:
+        design, kept = self.objective.design, self._kept(dtype)
+        width = design.count if self.plan.keeps_tiles else self.design.count
+        height = tile_height(width, self.layout.outputs, design.device, kept)
         return [slice(start, start + height) for start in range(0, max(1, design.rows), height)]
 
     def _features(self, dtype: torch.dtype, every: bool, stride: int) -> Iterator[Tensor]:
         """Tiles of the working set's features, or of `every` one. Kept tiles have every one."""
         whole, kept = self.objective.design, self.caches[0].tiles
-        if dtype == torch.float32 and self.plan.keeps_tiles:
+        if self._kept(dtype):
             if not kept:
-                kept.extend([whole.tile(rows, dtype) for rows in self.parts])
+                kept.extend([whole.tile(rows, dtype) for rows in self.parts(dtype)])
             return iter(kept[::stride])
         most = self.plan.storage is Storage.IN_PLACE and _FEW * self.design.count > whole.count
         design: Design = whole if every or most else self.design
-        return (design.tile(rows, dtype) for rows in self.parts[::stride])
+        return (design.tile(rows, dtype) for rows in self.parts(dtype)[::stride])
 
     @cached_property
     def _patterns(self) -> dict[int, Entries]:
@@ -89,7 +88,7 @@ class StreamedRestriction(TableRestriction):
     ) -> Iterator[_Tile]:
         multiply, offset = self.multiplier(x, dtype), self.offset
         for rows, features in zip(
-            self.parts[::stride], self._features(dtype, every, stride), strict=True
+            self.parts(dtype)[::stride], self._features(dtype, every, stride), strict=True
         ):
             eta = multiply(features)
             if offset is not None:
@@ -203,7 +202,7 @@ class StreamedExpansion(Expansion):
         loss, outputs = self.loss, self.loss.layout.outputs
         stride, totals = 1 + outputs // _COUPLED_OUTPUTS, list[Tensor]()
         thinning = 1 + loss.design.rows * outputs // _SAMPLED
-        read = loss.parts[::thinning]
+        read = loss.parts(loss.plan.precision)[::thinning]
 
         def bands() -> Iterator[Tensor]:
             parts: list[Tensor] = []
@@ -223,7 +222,7 @@ class StreamedExpansion(Expansion):
             (rows, weights, between), cache.sample = cache.sample, None
         else:
             rows, weights = sample_by_output(bands(), loss.layout.draws)
-            height = loss.parts[0].stop
+            height = read[0].stop
             rows, weights = rows + rows // height * (height * (thinning - 1)), weights * thinning
             between = loss.sum(totals[0]) if totals else None
             cache.sample = rows, weights, between

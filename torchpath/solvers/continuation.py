@@ -23,8 +23,12 @@ _SHARPNESS = 10
 """A trial's accuracy is this many times finer than its distance from the λ that is looked for."""
 _LEAST_SHARE = 0.01
 """The size is a step function, so interpolation is kept inside the interval."""
-_FAR = 3
-"""Halving λ seldom multiplies the size by more than this."""
+_STAGE = 10
+"""The solution that may be kept is first solved this many times finer than a trial, and counted."""
+_BLUR = 2
+"""A count may be that of any λ within this many times its accuracy."""
+_SMALLER = 0.8
+"""The size's rate of growth is measured from a trial with under this share of it."""
 _RISE, _MOST_RISES = 2.0, 100
 """From a start that is over the budget, λ rises by this factor, until only free terms are left."""
 _WIDEST = 1e3
@@ -78,42 +82,41 @@ class Continuation(ABC):
         self, points: Points, accuracy: float, budget: Budget | None = None
     ) -> Iterator[Node]:
         """The wanted points. Under a budget, the last is the least penalised one within it."""
+        if budget is None:
+            for lam, wanted in points:
+                node = self.solve(lam, accuracy if wanted else _WAYPOINT)
+                yield from [node] * wanted
+            return
         # A start at the first λ is only a guess, and any other is a solution.
-        solved = budget is not None and points[0][0] < self.node.lam
-        trials = [_Trial(self.node, budget.size(self.node), 0.0)] if budget and solved else []
-        for lam, wanted in points:
-            # Far under the budget, steps are as long as a solve can bridge.
-            far = budget is not None and trials and 0 < _FAR * trials[-1].size < budget.limit
-            if far and not wanted and lam > self.node.lam / 2:
-                continue
-            aim, stop = accuracy if wanted else max(accuracy, LOOSE), Stop.MAX_ACTIVE
-            if budget is None:
-                node = self.solve(lam, aim if wanted else _WAYPOINT)
-            else:
-                try:
-                    trials.append(self._trial(lam, aim, budget))
-                except Halt as halt:  # The size may still lie above whatever ends the path.
-                    trials.append(_Trial(replace(self.node, lam=lam), math.inf, 0.0))
-                    stop = halt.stop
-                node = trials[-1].node
-                if trials[-1].size > budget.limit and (
-                    end := self._search(trials, budget, accuracy)
-                ):
-                    yield replace(end.node, knot=True)
-                    raise Halt(Stop.MAX_ACTIVE if end.size == budget.limit else stop)
-            if wanted:
-                yield node
+        solved = points[0][0] < self.node.lam
+        trials, waiting = [_Trial(self.node, budget.size(self.node), 0.0)] * solved, [*points[::-1]]
+        while waiting:
+            (lam, wanted), (end, distance) = waiting.pop(), _extrapolated(trials, budget.limit)
+            if end > lam:
+                waiting.append((lam, wanted))
+                lam, wanted = end, False
+            aim, stop = min(LOOSE, distance / _SHARPNESS), Stop.MAX_ACTIVE
+            try:
+                trials.append(self._trial(lam, accuracy if wanted else max(accuracy, aim), budget))
+            except Halt as halt:  # The size may still lie above whatever ends the path.
+                trials.append(_Trial(replace(self.node, lam=lam), math.inf, 0.0))
+                stop = halt.stop
+            node = trials[-1].node
+            if found := self._search(trials, budget, accuracy):
+                yield replace(found.node, knot=True)
+                raise Halt(Stop.MAX_ACTIVE if found.size == budget.limit else stop)
+            yield from [node] * wanted
 
     def _trial(self, lam: float, accuracy: float, budget: Budget) -> _Trial:
         node = self.solve(lam, accuracy, budget)
         return _Trial(node, budget.size(node), accuracy)
 
     def _search(self, trials: list[_Trial], budget: Budget, accuracy: float) -> _Trial | None:
-        """The solution just above where the budget is exceeded; None if that was a loose miscount.
+        """The solution just above where the budget is exceeded; None if no trial shows that it is.
 
         `trials` is in order of decreasing λ, and gains every new one.
         """
-        limit, misses, above = budget.limit, 0, False
+        limit, misses, above = budget.limit, 0, None
         while over := [i for i, trial in enumerate(trials) if trial.size > limit]:
             if (i := over[0]) == 0:
                 if not trials[0].accuracy or len(trials) > _MOST_RISES:
@@ -123,16 +126,14 @@ class Continuation(ABC):
             upper, lower = trials[i - 1 : i + 1]
             high, low = upper.node.lam, max(lower.node.lam, upper.node.lam / _WIDEST)
             gap, failed = 1 - low / high if high < math.inf else 0.0, lower.size == math.inf
-            done = gap < _TIE or (gap <= _NEAR and (upper.size == limit or failed))
             # λ is about a power of the size, so the sizes tell how far off the ends are.
             nearest = min(limit + 1 - upper.size, lower.size - limit) / (limit + 1)
             aim = max(accuracy, min(LOOSE, min(gap, nearest) / _SHARPNESS))
-            if lower.accuracy > max(accuracy, gap / 2):
-                place, lam = slice(i, i + 1), lower.node.lam
-            elif upper.accuracy > (accuracy if done else max(accuracy, gap / 2)):
-                place, lam, aim = slice(i - 1, i), high, accuracy if done else aim
-            elif done:
-                return upper
+            if gap < _TIE or (gap <= _NEAR and (upper.size == limit or failed)):
+                if upper.accuracy <= accuracy:
+                    return upper
+                # A miscount shows long before the last digits, which it would waste.
+                lam, aim = high, aim / _STAGE if upper.accuracy > aim / 2 else accuracy
             else:
                 share = 0.5 if failed else _share(upper.size, lower.size, limit)
                 # While trials fall on one side, the steps from that side double.
@@ -140,14 +141,38 @@ class Continuation(ABC):
                 share = min(1 - least, max(least, share))
                 if upper.size == limit:  # Only a trial just below can end the search.
                     share = min(0.5, max(share, 0.9 * _NEAR / -math.log1p(-gap)))
-                place, lam = slice(i, i), high * (low / high) ** share
+                    aim = max(aim, _NEAR / 4)
+                lam = high * (low / high) ** share
             try:
-                trial = self._trial(lam, aim, budget)
+                trial = self._trial(lam, max(accuracy, aim), budget)
             except Halt:
                 trial = _Trial(replace(lower.node, lam=lam), math.inf, 0.0)
-            trials[place], misses = [trial], misses + 1 if above == (trial.size <= limit) else 0
-            above = trial.size <= limit
+            misses, above = (misses + 1) * (above == (trial.size <= limit)), trial.size <= limit
+            # A loose count says nothing of a λ that is within its accuracy.
+            known = [t for t in trials if t.node.lam != lam and not _blurred(t, trial, accuracy)]
+            trials[:] = sorted([*known, trial], key=lambda t: -t.node.lam)
         return None
+
+
+def _blurred(old: _Trial, new: _Trial, accuracy: float) -> bool:
+    near = math.isclose(old.node.lam, new.node.lam, rel_tol=_BLUR * old.accuracy)
+    return near and old.accuracy > max(accuracy, new.accuracy)
+
+
+def _extrapolated(trials: list[_Trial], limit: int) -> tuple[float, float]:
+    """The λ at which the limit should be passed, or 0; and how far that is, in log size."""
+    if not trials or not (last := trials[-1]).size:
+        return 0.0, 1.0
+    distance = math.log((limit + 1.25) / (last.size + 1))
+    for far in reversed(trials):
+        if far.size < _SMALLER * last.size and far.node.lam < math.inf and last.node.lam:
+            power = math.log(last.node.lam / far.node.lam) / math.log(
+                (last.size + 1) / (far.size + 1)
+            )
+            return last.node.lam * math.exp(
+                min(-0.9 * _NEAR * (last.size == limit), power * distance)
+            ), distance
+    return 0.0, distance
 
 
 def _share(under: float, over: float, limit: int) -> float:

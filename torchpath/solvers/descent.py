@@ -20,6 +20,8 @@ from .divergence import unbounded
 from .systems import NewtonSystem
 from .working_set import WorkingSet
 
+_ENTERING = 0.3
+"""A step lets in violators from this share of the tolerance on, so that loose counts lag less."""
 _ARMIJO = 0.2
 """The share of the decrease that a step's slope promises, which it must deliver."""
 _NEARLY = 20.0
@@ -28,6 +30,8 @@ _MIN_ENTERING = 16
 """At most twice the active set enters in one step, and this many in any case."""
 _APPROXIMATE_PATIENCE = 25
 """Iterations without progress after which an inexact loss is given up for the exact one."""
+_SETBACKS = 4
+"""So is part of a Hessian after this many projected steps have failed, as among twin columns."""
 _PATIENCE = 6
 """Iterations without progress after which two truncated steps break any cycle of projected ones."""
 _SLOW = 0.3
@@ -146,6 +150,7 @@ class _Descent:
     def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
         work, solver, now = self.work, self.solver, self._first(start, guess)
         previous, best, patience = math.inf, math.inf, _PATIENCE * solver.patience
+        setbacks = 0
         for iteration in range(_ITERATIONS + _ITERATIONS_PER_COORDINATE * len(start.x)):
             error = float(now.host_errors.max())
             if not math.isfinite(error):
@@ -165,9 +170,10 @@ class _Descent:
                 work.problem.counts.poll(self.lam)
             if not self.exact and self.noise and (error <= self.noise or self.stalled > patience):
                 self.exact, previous, best = True, math.inf, math.inf
-                now = self.examine(work.loss.at(now.point.x))
+                if now.point.dtype != torch.float64:
+                    now = self.examine(work.loss.at(now.point.x))
                 continue
-            violators = now.host_errors[(now.host_errors > 1) & ~now.host_interior]
+            violators = now.host_errors[(now.host_errors > _ENTERING) & ~now.host_interior]
             contraction, previous = error / previous, error
             # A term that enters raises the error through no fault of the Hessian.
             if solver.needs_refresh(
@@ -181,11 +187,10 @@ class _Descent:
                 self.factored = None  # The penalty's Hessian has moved too far to be kept.
             inside = float(now.host_errors[now.host_interior].max(initial=0.0))
             kept = int(now.host_interior.sum())
-            # While the support is far from its own optimum, the violations outside it mean little.
-            many = len(violators) > _MIN_ENTERING + kept / 4
-            if iteration == 0 and many and inside > error / 2:
-                violators = violators[:0]
             count = min(len(violators), max(_MIN_ENTERING, 2 * kept))
+            # While the support is far from its own optimum, the violations outside it mean little.
+            unsettled = iteration == 0 and inside > error / 2 and solver.complete
+            count *= not (unsettled and count > _MIN_ENTERING + kept / 4)
             threshold = float(np.partition(violators, -count)[-count]) if count else math.inf
             # An iterative solve may stop early, the more so while the active set is still changing.
             forcing = max(_FORCING_ENTERING if count else _FORCING, _SLOW / error)
@@ -193,6 +198,9 @@ class _Descent:
             new = step.projected() if self.stalled % (patience + 2) < patience else None
             if new is None and error <= _NEARLY and self._rounding(now.size):
                 return now.point
+            setbacks += new is None
+            if not solver.complete and setbacks > _SETBACKS:
+                break
             new = new or step.truncated() or step.gradient()
             if new is None:
                 if error <= _NEARLY:
@@ -331,13 +339,15 @@ class _Step:
         """
         point, owner = self.point, self.owner
         piecewise = owner.work.problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
-        found, short, long = None, 0.0, math.inf
+        found, short, long, promised = None, 0.0, math.inf, 0.0
         for _ in range(tries):
             x = self.penalty.projected(torch.add(self.x, step, alpha=length), self.u)
             new = owner.examine(owner.moved(point, x), point)
             before, after, increase = new.slopes
-            promised = before + owner.lam * increase
+            promised, uphill = before + owner.lam * increase, max(0.0, promised)
             owner.outside |= not math.isfinite(after)
+            if uphill and math.isclose(2 * promised, uphill, rel_tol=0.1):
+                break  # The rise is in proportion to the step, so no shorter one descends.
             lower = promised < 0 and math.isfinite(after)
             if not (
                 lower and self._change(new, promised) + owner.lam * increase <= _ARMIJO * promised

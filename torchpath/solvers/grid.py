@@ -26,6 +26,10 @@ ACCURACY = 5e-7
 """The violation, over λ, at which a point of a grid is accepted: half of what is promised."""
 _MARGIN = 0.97
 """A coordinate is in the working set if it is predicted to come this near its bound."""
+_ABOVE = 1.3
+"""Up to this multiple of a λ, its working set seldom lacks anything."""
+_SECANT = 0.3
+"""A step under this share of the secant is too short to replace it, beside the solves' errors."""
 _GROWTH = 32
 """A working set grows by at most this many coordinates and as many as are active, at a time."""
 _PER_OUTPUT = 4
@@ -58,6 +62,8 @@ class Grid(Continuation):
         self.gradient = self.older_gradient = gradient
         self.precision, self.screens = torch.float32, screens(problem, by_knots=False)
         self.outside, self.drawn, self.checked = problem.allowed, False, math.inf
+        self.stale = False
+        """Whether the gradient outside the working set is that of an earlier point."""
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
         if self.problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC:
@@ -70,16 +76,16 @@ class Grid(Continuation):
         if lam == 0:
             self._give_up_approximation(last)
         # Near the last check, the working set's margin will do for a point that is not kept.
-        near = math.isclose(lam, self.checked, rel_tol=1 - _MARGIN) and self.drawn
+        near = _MARGIN * self.checked <= lam <= _ABOVE * self.checked
         trusted = near and accuracy > ACCURACY
-        if self.screens and not trusted:
+        if self.screens and not (near and self.stale):
             predicted = torch.lerp(gradient, self.older_gradient, -ahead)
             self._include(self.penalty.entry_lambda(predicted), _MARGIN * lam, last, guides[1])
         elif not self.drawn:
             self._draw(self.problem.allowed, last)
         guess, certificates = self._guess(ahead, *guides), 0
         # Where steps are dear, a loose solve settles the working set first.
-        far = self.work.plan.streamed and not near
+        far = self.work.plan.streamed and not near and accuracy <= ACCURACY
         aim = max(accuracy, LOOSE) if far and lam and self.outside.any() else accuracy
         while True:
             node, guess = self._minimum(lam, aim / 4**certificates, guess), None
@@ -89,6 +95,7 @@ class Grid(Continuation):
                 break
             self.problem.counts.passes += 1
             self.point, self.gradient = self.point.certified(aim <= _EXACT)
+            self.stale = False
             if budget is not None and budget.far_exceeded(node):
                 break
             whole, tolerance = self.gradient, self.work.tolerance
@@ -108,8 +115,10 @@ class Grid(Continuation):
             raise Halt(Stop.SEPARATED if self.problem.objective.separable else Stop.SINGULAR)
         if trusted:  # The next working set starts from this gradient.
             self.gradient = gradient.index_copy(0, self.work.index, self.point.gradient)
-        self.checked = self.checked if trusted else lam
-        self.older, self.older_gradient, self.node = last, gradient, node
+        self.checked, self.stale = self.checked if trusted else lam, trusted
+        if abs(last.lam - lam) >= _SECANT * abs(self.older.lam - lam):
+            self.older, self.older_gradient = last, gradient
+        self.node = node
         return node
 
     @cached_property
@@ -178,8 +187,8 @@ class Grid(Continuation):
 
         @cache
         def start(loss: Restriction) -> Expansion:
-            x = node.on(index)
-            return loss.embedded(self.point, x, self.gradient[index]) if self.drawn else loss.at(x)
+            x, known = node.on(index), None if self.stale else self.gradient[index]
+            return loss.embedded(self.point, x, known) if self.drawn else loss.at(x)
 
         self.work = working_set(self.problem, index, start, self.precision, previous)
         self.point, self.drawn = start(self.work.loss), True

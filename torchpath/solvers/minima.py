@@ -130,6 +130,11 @@ def with_size(
     end = _DEPTH * found.lam if end is None else end
     count = math.ceil(math.log(max(end / found.lam, _DEPTH), _STEP)) if found.lam > end else 0
     points = [(found.lam * _STEP**i, False) for i in range(not guessed, count)] + [(end, True)]
+    if start is None and not problem.terms.by_user:
+        # Where many terms start near their bound, a whole step would let in far too many.
+        entry = (problem.separable.entry_lambda(origin(problem)[1]) * problem.allowed).unique()
+        if len(entry) > size + 1 and found.lam > (lam := float(entry[-size - 2])) > points[0][0]:
+            points.insert(0, (lam, False))
     nodes = descend(problem, start, points, accuracy, budget)
     try:
         for node in unrecorded(nodes, problem.closed_form):

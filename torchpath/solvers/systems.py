@@ -348,11 +348,13 @@ class ConjugateGradients(NewtonSystem):
             return image.addcmul(self.floor, v).mul_(self.on)
 
         rhs = rhs * self.on
+        if guess is None:  # A step that is solved again is held to what it was at first.
+            self.residual = (forcing or _EXACT_RESIDUAL) * float(rhs.norm())
         return conjugate_gradients(
             product,
             lambda r: self.precondition(r) * self.on,
             rhs,
-            (forcing or _EXACT_RESIDUAL) * float(rhs.norm()),
+            self.residual,
             None if guess is None else guess * self.on,
             _PRODUCTS if forcing else _EXACT_PRODUCTS,
         )
