@@ -25,6 +25,7 @@ import torchpath as tp
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "outputs" / "fashion-features.pt"
 GRID = {"lambdas": 30, "lambda_min_ratio": 1e-2, "progress": False}
+L1_RATIO = 0.99
 sys.path.insert(0, str(ROOT / "examples"))
 
 
@@ -69,8 +70,8 @@ def fashion(rows, device):
     return (part[:rows].to(device, copy=True) for part in torch.load(CACHE, mmap=True))
 
 
-def kkt(columns, y, coef, intercept, lam):
-    """The lasso's KKT error over λ. `columns(rows)` is part of the design, in float64."""
+def kkt(columns, y, coef, intercept, lam, l1_ratio=1.0):
+    """The elastic net's KKT error over λ. `columns(rows)` is part of the design, in float64."""
     coef, intercept = coef.view(intercept.numel(), -1).double(), intercept.view(-1).double()
     gradient, free = torch.zeros_like(coef), torch.zeros_like(intercept)
     for rows in torch.arange(len(y), device=y.device).split(1000):
@@ -82,7 +83,8 @@ def kkt(columns, y, coef, intercept, lam):
             residual = eta.softmax(1) - torch.nn.functional.one_hot(y[rows], len(coef))
         gradient += residual.T @ block / len(y)
         free += residual.sum(0) / len(y)
-    errors = torch.where(coef != 0, (gradient + lam * coef.sign()).abs(), gradient.abs() - lam)
+    gradient, bound = gradient + lam * (1 - l1_ratio) * coef, lam * l1_ratio
+    errors = torch.where(coef != 0, (gradient + bound * coef.sign()).abs(), gradient.abs() - bound)
     return float(max(errors.max(), free.abs().max())) / lam
 
 
@@ -127,7 +129,7 @@ def head(device):
     classifier(*fashion(20_000, device))
 
 
-def hundred_classes(device):
+def grid_of_hundred_classes(device):
     draws = torch.Generator().manual_seed(0)
     y, means = torch.arange(12_800) % 100, torch.randn(100, 768, generator=draws)
     means *= torch.rand(100, 768, generator=draws) < 0.02
@@ -151,16 +153,36 @@ def concepts(rows, features, classes):
 
 
 def budget(X, y, per_class, **options):
-    size = per_class * (int(y.max()) + 1)
+    size, penalty = per_class * (int(y.max()) + 1), tp.ElasticNet(L1_RATIO)
     found = timed(
-        lambda: tp.solve(tp.losses.Multinomial(X, y, **options), size=size, progress=False)
+        lambda: tp.solve(tp.losses.Multinomial(X, y, **options), penalty, size=size, progress=False)
     )
-    error = kkt(lambda rows: X[rows].double(), y, found.coef, found.intercept, found.lam)
+    error = kkt(lambda rows: X[rows].double(), y, found.coef, found.intercept, found.lam, L1_RATIO)
     print(f"{len(found.active)} active, KKT {error:.0e}")
+    return found.lam
+
+
+def beside_glm_saga(X, y, epochs):
+    """It is given the λ that we had to search for, and as many epochs as take minutes."""
+    lam = budget(X, y, 10)
+    print("  glm_saga: ", end="")
+    saga(X, y, epochs, L1_RATIO, k=1, epsilon=1, metadata={"max_reg": {"nongrouped": lam}})
 
 
 def two_hundred_classes(device):
-    budget(*(part.to(device) for part in concepts(6000, 370, 200)), 10)
+    beside_glm_saga(*(part.to(device) for part in concepts(6000, 370, 200)), 150)
+
+
+def hundred_classes(device):
+    beside_glm_saga(*(part.to(device) for part in concepts(50_000, 900, 100)), 20)
+
+
+def shared_features(device):
+    X, y = (part.to(device) for part in concepts(6000, 370, 200))
+    found = timed(
+        lambda: tp.solve(tp.losses.Multinomial(X, y), tp.GroupLasso(), size=50, progress=False)
+    )
+    print(f"{len(found.active)} active, KKT {found.kkt:.0e}")
 
 
 def thousand_classes(device):
@@ -209,24 +231,31 @@ def million_rows(device):
     classifier(X.to(device), y.long().to(device), 1 / 20, torch.arange(2000, device=device))
 
 
-def glm_saga(device):
-    """The rows of `head`, with the step, epochs and tolerance of glm_saga's authors."""
+def saga(X, y, epochs, l1_ratio, **lambdas):
+    """glm_saga, with the step and tolerance of its authors."""
     try:
         from glm_saga.elasticnet import IndexedTensorDataset, glm_saga
     except ImportError:
         raise Missing("glm-saga is not installed") from None
-    X, y = fashion(20_000, device)
-    linear = torch.nn.Linear(512, 10, device=device)
+    linear = torch.nn.Linear(X.shape[1], int(y.max()) + 1, device=X.device)
     torch.nn.init.zeros_(linear.weight), torch.nn.init.zeros_(linear.bias)
     loader = DataLoader(IndexedTensorDataset(X, y), 512, shuffle=True)
-    options = {"k": 30, "epsilon": 1e-2, "tol": 1e-4, "do_zero": False, "lookbehind": 3}
-    with open(os.devnull, "w") as quiet, redirect_stdout(quiet):
-        began = time.perf_counter()
-        last = glm_saga(linear, loader, 0.1, 2000, 1.0, **options)["path"][-1]
-    print(f"{time.perf_counter() - began:.1f} s, {peak_megabytes():.0f} MB, ", end="")
-    weight, bias = last["weight"].to(device), last["bias"].to(device)
-    error = kkt(lambda rows: X[rows].double(), y, weight, bias, float(last["lam"]))
+    options = {"tol": 1e-4, "do_zero": False, "lookbehind": 3, **lambdas}
+    options |= {"n_ex": len(X), "n_classes": linear.out_features}
+
+    def run():
+        with open(os.devnull, "w") as quiet, redirect_stdout(quiet):
+            return glm_saga(linear, loader, 0.1, epochs, l1_ratio, **options)["path"][-1]
+
+    last = timed(run)
+    weight, bias = last["weight"].to(X.device), last["bias"].to(X.device)
+    error = kkt(lambda rows: X[rows].double(), y, weight, bias, float(last["lam"]), l1_ratio)
     print(f"{int(weight.count_nonzero())} active, KKT {error:.0e}")
+
+
+def glm_saga(device):
+    """The rows and the grid of `head`."""
+    saga(*fashion(20_000, device), 2000, 1.0, k=30, epsilon=1e-2)
 
 
 def callback(device):
@@ -250,9 +279,9 @@ def callback(device):
     fit(images(20_000), 4, device, before, probe, LambdaCallback(on_train_epoch_end=report))
 
 
-ROWS = [logistic, softmax, head, glm_saga, hundred_classes, multitask, kernel]
+ROWS = [logistic, softmax, head, glm_saga, grid_of_hundred_classes, multitask, kernel]
 ROWS += [kernel_of_ten_classes, kernel_of_all_rows, million_rows, callback]
-ROWS += [two_hundred_classes, thousand_classes, on_disk]
+ROWS += [two_hundred_classes, hundred_classes, shared_features, thousand_classes, on_disk]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -101,4 +101,4 @@ def test_products_in_bands(threads, monkeypatch):
         coef, residual = normal(301, *outputs), normal(4003, *outputs)
         assert_close(products.combinations(features, coef), features.T @ coef)
         assert_close(products.correlations(features, residual), features @ residual)
-    assert len(calls) == 4
+    assert len(calls) == 2

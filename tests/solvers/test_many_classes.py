@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import stress
 import torch
 from networks import Network, loader
 from torch.testing import assert_close
@@ -10,6 +11,7 @@ import torchpath as tp
 from torchpath import losses
 from torchpath.objectives.plan import plan
 from torchpath.results.solution import state_of
+from torchpath.solvers import grid
 
 draws = torch.Generator().manual_seed(0)
 y = torch.cat([torch.arange(64).repeat(10), (64 * torch.rand(4000, generator=draws) ** 3).long()])
@@ -41,6 +43,40 @@ def test_unbalanced_classes_are_solved_in_tiles(kind):
     assert tp.trace(loss, lambdas=8, max_active=100).lambdas[-1] == pytest.approx(
         small.lam, rel=0.02
     )
+
+
+@pytest.mark.parametrize("seed", [0, 1, 14])
+def test_twin_columns_cost_time_but_not_the_answer(seed):
+    outcome, description = stress.judge(seed, "many")
+    assert outcome == "exact", description
+
+
+def test_a_search_stays_near_its_size_and_is_accurate_once(monkeypatch):
+    solve, trials = grid.Grid.solve, []
+
+    def recorded(self, lam, accuracy, budget=None):
+        node = solve(self, lam, accuracy, budget)
+        trials.append((self.problem.size(node), accuracy))
+        return node
+
+    monkeypatch.setattr(grid.Grid, "solve", recorded)
+    for size in (150, 250, 350):
+        trials.clear()
+        assert len(tp.solve(losses.Multinomial(X, y), size=size).active) == size
+        assert max(count for count, _ in trials) < 1.1 * size
+        assert sum(accuracy <= grid.ACCURACY for _, accuracy in trials) == 1
+
+
+def test_a_working_set_starts_from_the_gradient_at_its_own_point():
+    problem = state_of(tp.solve(losses.Multinomial(X, y), size=100)).problem
+    start, gradient = problem.origin
+    with torch.no_grad():
+        solver = grid.Grid(problem, start, gradient)
+        for share in (0.5, 0.6):  # The second is so near that no pass checks it.
+            node = solver.solve(share * start.lam, 1e-3)
+        solver._draw(problem.allowed, node)
+        wanted = problem.gradient(node)[solver.work.index]
+        assert_close(solver.point.gradient, wanted, atol=1e-5, rtol=0)
 
 
 def test_a_read_only_file_is_used_where_it_lies(tmp_path):

@@ -118,7 +118,7 @@ def test_a_large_sparse_working_set_stays_sparse(monkeypatch):
         raise AssertionError("the working set was made dense")
 
     monkeypatch.setattr("torchpath.linalg.cache.Cache.select", refuse)
-    X = scipy.sparse.random_array((8000, 300), density=0.01, format="csr", rng=0)
+    X = scipy.sparse.random_array((8000, 300), density=0.01, format="csr", random_state=0)
     case = make_case("Logistic", X.toarray(), standardize=True)
     path = tp.trace(losses.Logistic(X, case.y, standardize=True), lambdas=5, lambda_min_ratio=0.05)
     assert path.sizes[-1] > 100 and oracle.kkt(case, path.at(path.lambdas[-1])) <= 1e-6

@@ -55,13 +55,8 @@ class Solutions:
         singles: dict[int, Solution],
         errors: dict[int, str],
     ) -> None:
-        self.coef, self.intercept, self.lam, self.kkt, self.errors = (
-            coef,
-            intercept,
-            lam,
-            kkt,
-            errors,
-        )
+        self.coef, self.intercept, self.lam, self.kkt = coef, intercept, lam, kkt
+        self.errors = errors
         self._source, self._singles = source, singles
 
     def __len__(self) -> int:

@@ -84,10 +84,8 @@ class _Point:
             left = solver.failed.nonzero()[:, 0].tolist()
             self.models.append(batched.model)
         for j in left:
-            level, count = (
-                None if lam is None else lam[j, 0],
-                None if size is None else int(size[j]),
-            )
+            level = None if lam is None else lam[j, 0]
+            count = None if size is None else int(size[j])
             solution = self._alone(part[j], level, count, before and before.singles.get(part[j]))
             row = None if solution is None else _row(solution)
             if found is None:

@@ -13,9 +13,10 @@ from ..losses.linear_model import row_loss, traits_of
 from ..objectives.parametrization import LinearParametrization
 from ..penalties.base import Penalty, flattened
 from ..penalties.lasso import ElasticNet, Lasso
-from ..solvers.batched import Batched, Columns, Data
-from ..solvers.batched_quadratic import Penalties
 from .batch import Table
+from .columns import Columns
+from .quadratic import Penalties
+from .solver import Batched, Data
 
 
 def vectorizes(penalty: Penalty) -> bool:

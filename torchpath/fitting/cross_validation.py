@@ -196,10 +196,8 @@ def cross_validate(
         raise InputError("kernels must be a list of kernels, for a loss that has a kernel function")
     weights = data.weights.double()
     strata = traits_of(data).strata if isinstance(data, LinearModel) else None
-    groups, folds = (
-        inputs.by_row("groups", groups, data.index),
-        inputs.by_row("folds", folds, data.index),
-    )
+    groups = inputs.by_row("groups", groups, data.index)
+    folds = inputs.by_row("folds", folds, data.index)
     parts = split(folds, groups, strata, weights, seed)
     for k, (train, test) in enumerate(parts):
         scores.check(score, data, train, test, f"fold {k}")

@@ -22,10 +22,8 @@ class Folds:
     def __init__(self, pairs: Iterable[Any], weights: Tensor) -> None:
         self.weights, self.parts = weights, list[tuple[np.ndarray | None, np.ndarray]]()
         for train, test in pairs:
-            test, train = (
-                _rows(test, len(weights)),
-                None if train is None else _rows(train, len(weights)),
-            )
+            test = _rows(test, len(weights))
+            train = None if train is None else _rows(train, len(weights))
             rest = (
                 train is None
                 or (np.bincount(np.append(train, test), minlength=len(weights)) == 1).all()

@@ -100,10 +100,8 @@ def held_out(
 
 def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Iterator[Tensor]:
     """η of some training rows under each solution. Those of one path share their products."""
-    X, most = (
-        loss.features.index_select(1, rows).t(),
-        max(1, _ENTRIES // (len(rows) * loss.outputs)),
-    )
+    X = loss.features.index_select(1, rows).t()
+    most = max(1, _ENTRIES // (len(rows) * loss.outputs))
     for parametrization, group in groupby(solutions, lambda s: state_of(s).parametrization):
         same = list(group)
         for part in (same[i : i + most] for i in range(0, len(same), most)):
@@ -162,10 +160,8 @@ def _sums_below(ranks: Tensor, weights: Tensor, lengths: Tensor, limits: Tensor)
     sums = weights.new_zeros(len(lengths))
     for level in range(len(ranks).bit_length()):
         keys, order = ((places >> level) * span + ranks).sort()
-        running, block = (
-            pad(weights[order].cumsum(0), (1, 0)),
-            ((lengths >> level) - 1).clamp_min(0),
-        )
+        running = pad(weights[order].cumsum(0), (1, 0))
+        block = ((lengths >> level) - 1).clamp_min(0)
         part = running[torch.searchsorted(keys, block * span + limits)] - running[block << level]
         sums += part * ((lengths >> level) & 1)
     return sums

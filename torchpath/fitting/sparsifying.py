@@ -110,10 +110,8 @@ def sparsified(
     poll: Callable[[float], None] | None = None,
 ) -> list[Solution]:
     """`sparsify` for a list of sizes. `poll` is called at every iteration, and may raise."""
-    checked, ridge = (
-        binding.checked(loss, penalty),
-        None if ridge is None else inputs.number("ridge", ridge),
-    )
+    checked = binding.checked(loss, penalty)
+    ridge = None if ridge is None else inputs.number("ridge", ridge)
     if not sizes:
         raise InputError("size is an empty list; give at least one")
     loss = loss.loss if isinstance(loss, Spline) else loss  # A refit needs no approximation.
@@ -133,10 +131,8 @@ def sparsified(
             else:
                 found = _models(loss, checked, problem, sizes, per_output, ridge)
             by_size = dict(zip(sorted(set(sizes)), found, strict=True))
-    noun, outputs = (
-        problem.terms.noun(problem.parametrization),
-        objective.outputs if per_output else 1,
-    )
+    noun = problem.terms.noun(problem.parametrization)
+    outputs = objective.outputs if per_output else 1
     for size, solution in by_size.items():
         warn_if_short(len(solution.active), size * outputs, noun, 0.0, Stop.LAMBDA_MIN)
     return [by_size[size] for size in sizes]

@@ -171,10 +171,8 @@ class Probe:
             solution, score = self._sparsified(loss, penalty, path, best, poll)
         elif isinstance(self.select, int) and not _ends(self.trace_args):
             assert curve.problem is not None
-            size, noun = (
-                min(self.select, curve.problem.candidates),
-                curve.terms.noun(curve.parametrization),
-            )
+            size = min(self.select, curve.problem.candidates)
+            noun = curve.terms.noun(curve.parametrization)
             warn_if_short(len(solution.active), size, noun, solution.lam, path.stop)
         own = {k: float(v) for k, v in held.scores([solution]).items()} if held else {}
         metrics = {"size": len(solution.active), "lambda": solution.lam, "kkt": solution.kkt, **own}

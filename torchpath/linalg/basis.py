@@ -52,12 +52,10 @@ class Basis:
         self._pivot(slot, self.inverse[place].clone())
         del self.rows[slot], self.columns[place]
         self.inverse = _without(_without(self.inverse, place).T, slot).T
-        self.features, self.column_index = (
-            _without(part, place) for part in (self.features, self.column_index)
-        )
-        self.observations, self.row_index = (
-            _without(part, slot) for part in (self.observations, self.row_index)
-        )
+        self.features = _without(self.features, place)
+        self.column_index = _without(self.column_index, place)
+        self.observations = _without(self.observations, slot)
+        self.row_index = _without(self.row_index, slot)
 
     def _pivot(self, slot: int, coordinates: Tensor) -> None:
         """Sherman and Morrison's update, for a new row with these coordinates in the old rows."""

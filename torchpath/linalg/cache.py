@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .dense import TILE, Dense
+from .dense import Dense
 from .designs import CHUNK, Design, Part, Weigh
 from .products import combinations, correlations, take_columns
 from .sparse import csr
@@ -126,13 +126,3 @@ class Entries:
         table, pattern = residual.contiguous().to(features.dtype), self.patterns[features.dtype]
         products = torch.sparse.sampled_addmm(pattern, table, features.T, beta=0)
         return products.values().index_select(0, self.back)
-
-
-def single_difference(new: Tensor, old: Tensor) -> Tensor:
-    """new − old, rounded to float32 afterwards. A large temporary would cost more than the sums."""
-    if new.ndim == 1 or not new.is_cpu:
-        return (new - old).float()
-    result, band = torch.empty_like(new, dtype=torch.float32), max(1, TILE // 4 // max(1, len(new)))
-    for room, a, b in zip(*(part.split(band, 1) for part in (result, new, old)), strict=True):
-        room.copy_(a - b)
-    return result

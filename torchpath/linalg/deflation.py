@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .cg import Operator
+from .factors import cholesky_solve
 
 _SMALL = 128
 """Up to this size, deflation costs more in calls than it saves in products."""
@@ -36,15 +37,12 @@ def sandwich_inverse(covariance: Tensor, precision: Tensor, pattern: Tensor) -> 
     if failed:
         return plain
 
-    def coefficients(terms: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, terms.sum(1, keepdim=True), upper=False)
-        return torch.linalg.solve_triangular(factor.T, half, upper=True)
-
     def deflated(R: Tensor) -> Tensor:
-        c = coefficients(R * W)
+        c = cholesky_solve(factor, (R * W).sum(1, keepdim=True))
         image = covariance @ (c * spread)
         V = plain((R - image).sub_(image.T).mul_(pattern)).mul_(pattern)
-        correction = (c - coefficients((covariance @ V).mul_(spread))) * W
+        seen = (covariance @ V).mul_(spread).sum(1, keepdim=True)
+        correction = (c - cholesky_solve(factor, seen)) * W
         return V.add_(correction).add_(correction.T)
 
     return deflated

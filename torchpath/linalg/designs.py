@@ -46,9 +46,8 @@ class Design(ABC):
 
     def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
         """X[rows]ᵀ, by default in the type that it is stored in. It may be a view of X."""
-        return take_columns(self.columns(torch.arange(self.count, device=self.device)), rows).to(
-            dtype or torch.float64
-        )
+        features = self.columns(torch.arange(self.count, device=self.device))
+        return take_columns(features, rows).to(dtype or torch.float64)
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
         for start in range(0, max(1, self.rows), height):
@@ -171,9 +170,8 @@ class Standardized(Design):
 
     def estimate(self, residual: Tensor) -> tuple[Tensor, Tensor | None]:
         total, (products, error) = residual.sum(0), self.raw.estimate(residual)
-        return self._finish(products, total), (
-            None if error is None else self._finish(error, torch.zeros_like(total))
-        )
+        error = None if error is None else self._finish(error, torch.zeros_like(total))
+        return self._finish(products, total), error
 
     def columns(self, index: Tensor) -> Tensor:
         constant = index == self.raw.count

@@ -41,6 +41,12 @@ def cholesky(block: Tensor, floor: Tensor, checked: bool = True) -> Tensor:
     raise Indefinite
 
 
+def cholesky_solve(factor: Tensor, columns: Tensor) -> Tensor:
+    """Two triangular solves, which unlike torch's own function do not copy the factor."""
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)
+
+
 class InverseRoot:
     """A matrix R such that RᵀR inverts the active block of a symmetric H and is zero elsewhere.
 
@@ -125,8 +131,7 @@ class Factorization:
     def solve(self, rhs: Tensor) -> Tensor:
         column = rhs.index_select(0, self.index)[:, None]
         if self.definite:
-            half = torch.linalg.solve_triangular(self.factor, column, upper=False)
-            solved = torch.linalg.solve_triangular(self.factor.T, half, upper=True)
+            solved = cholesky_solve(self.factor, column)
         else:
             solved = torch.linalg.lu_solve(self.factor, self.order, column)
         return torch.zeros_like(rhs).index_copy_(0, self.index, solved[:, 0])

@@ -12,8 +12,8 @@ _SERIAL = torch.backends.mkl.is_available() and "AMD" in _CPU.get("cpu_name", ""
 """On these processors MKL gives a matrix-vector product one thread, but a batch all of them."""
 _LARGE = 2**18
 """Entries from which the threads save more than the extra calls cost."""
-_FEW, _BANDS = 32, 8
-"""They also thread a product with fewer columns than this badly, unless it is a batch of bands."""
+_FEW = 32
+"""With fewer columns than this, a product is twice as fast when it is transposed."""
 _BAND = 96
 """A product with fewer rows than this runs well under the processor's peak."""
 
@@ -31,38 +31,17 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return torch.cat([matrix[:spare].mv(vector), bulk]) if spare else bulk
 
 
-def _banded(features: Tensor, few: Tensor) -> int:
-    """The length of the bands of rows that a product with `few` columns is split into, or 0."""
-    large = features.numel() >= 4 * _LARGE and features.shape[1] >= 256 * _BANDS
-    split = _SERIAL and large and few.shape[1] < _FEW and few.is_cpu
-    return features.shape[1] // _BANDS if split and torch.get_num_threads() > 1 else 0
-
-
 def correlations(features: Tensor, residual: Tensor) -> Tensor:
-    """features @ residual. With few columns, the transposed product is twice as fast."""
+    """features @ residual."""
     if residual.ndim == 1:
         return times(features, residual)
-    if residual.shape[1] >= _FEW:
-        return features @ residual
-    table = residual.T.contiguous()
-    if not (band := _banded(features, residual)):
-        return (table @ features.T).T
-    end, shape = band * _BANDS, (_BANDS, band)
-    left, right = (part[:, :end].unflatten(1, shape).transpose(0, 1) for part in (table, features))
-    return torch.bmm(left, right.mT).sum(0).addmm_(table[:, end:], features[:, end:].T).T
+    few = residual.shape[1] < _FEW
+    return (residual.T.contiguous() @ features.T).T if few else features @ residual
 
 
 def combinations(features: Tensor, coef: Tensor) -> Tensor:
     """featuresᵀ @ coef, which lies column by column in memory."""
-    if coef.ndim == 1:
-        return times(features.T, coef)
-    if not (band := _banded(features, coef)):
-        return (coef.T @ features).T
-    end = band * _BANDS
-    bands = features[:, :end].unflatten(1, (_BANDS, band)).transpose(0, 1)
-    return torch.cat(
-        [*torch.bmm(coef.T.expand(_BANDS, -1, -1), bands), coef.T @ features[:, end:]], 1
-    ).T
+    return times(features.T, coef) if coef.ndim == 1 else (coef.T @ features).T
 
 
 def symmetric_product(weigh: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:

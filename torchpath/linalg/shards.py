@@ -52,9 +52,8 @@ class Shards:
         if sparse.is_sparse(rows):
             raise InputError(f"{name} is sparse, but a loss that gathers its rows needs it dense")
         local = rows.detach().cpu() if isinstance(rows, Tensor) else rows
-        parts = self.gather(
-            local if local is None or isinstance(local, Tensor) else np.asarray(local)
-        )
+        sendable = local is None or isinstance(local, Tensor)
+        parts = self.gather(local if sendable else np.asarray(local))
         if all(part is None for part in parts):
             return None
         if any(part is None for part in parts):

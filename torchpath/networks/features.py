@@ -49,10 +49,8 @@ def gather_features(
             which a loss reads in place with `copy=False`.
     """
     limit = None if max_rows is None else inputs.count("max_rows", max_rows, 1)
-    collector, signature = (
-        Collector(model, Request(layer, source, axes), limit),
-        Signature.of(model),
-    )
+    collector = Collector(model, Request(layer, source, axes), limit)
+    signature = Signature.of(model)
     device = next((t.device for t in chain(model.parameters(), model.buffers())), None)
 
     def wanted() -> Iterator[Batch]:

@@ -53,13 +53,8 @@ class RowFit(Fit):
         y: Tensor,
         weights: Tensor,
     ) -> None:
-        self.row_value, self.derivative, self.second_derivative, self.y, self.weights = (
-            row_value,
-            derivative,
-            second_derivative,
-            y,
-            weights,
-        )
+        self.row_value, self.derivative = row_value, derivative
+        self.second_derivative, self.y, self.weights = second_derivative, y, weights
 
     def take(self, rows: Tensor | slice, dtype: torch.dtype) -> Fit:
         part, y = copy.copy(self), self.y[rows]

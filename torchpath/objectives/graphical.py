@@ -23,11 +23,9 @@ class GraphObjective(Objective):
     def __init__(
         self, parametrization: GraphParametrization, covariance: Tensor, total: float
     ) -> None:
-        self.parametrization, self.covariance, self.device = (
-            parametrization,
-            covariance,
-            covariance.device,
-        )
+        self.parametrization = parametrization
+        self.covariance = covariance
+        self.device = covariance.device
         self.sample = Sample(total / 2, total, responses=parametrization.features)
 
     @property

@@ -40,16 +40,11 @@ class LinearObjective(Objective):
         sample: Sample,
         shards: Shards,
     ) -> None:
-        self.parametrization, self.fit, self.offset, self.sample = (
-            parametrization,
-            fit,
-            offset,
-            sample,
-        )
+        self.parametrization, self.fit, self.offset = parametrization, fit, offset
+        self.sample = sample
         self.ridge, self.coupling, self.shards = ridge, coupling, shards
-        self.design = Standardized(
-            columns, parametrization.center, parametrization.factor, parametrization.intercept
-        )
+        center, factor = parametrization.center, parametrization.factor
+        self.design = Standardized(columns, center, factor, parametrization.intercept)
         self.device = columns.device
         self.closed_form, self.outputs = fit.closed_form, parametrization.outputs
         self.summands = parametrization.outputs if parametrization.is_softmax else 1
@@ -134,15 +129,8 @@ class LinearObjective(Objective):
         stored = design.stored(features) if design.is_sparse and not sharded else None
         in_place = self.rows * max(len(features), outputs) >= LARGE and self._in_place
         sizes = self.rows, len(features), outputs, stored
-        return Shape(
-            len(index),
-            self.parametrization.size,
-            self.smoothness,
-            *sizes,
-            in_place,
-            sharded,
-            self.closed_form,
-        )
+        size, total = len(index), self.parametrization.size
+        return Shape(size, total, self.smoothness, *sizes, in_place, sharded, self.closed_form)
 
     def restrict(
         self, index: Tensor, chosen: Plan | None = None, previous: Restriction | None = None, /

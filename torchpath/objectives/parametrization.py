@@ -227,17 +227,15 @@ class LinearParametrization(Parametrization):
             return columns.double().t() @ coef.t() + intercept
         if coef.ndim == 2 and coef.numel() > max(CHUNK // 4, _SPARSE * int(coef.count_nonzero())):
             weights, bands = coef.to_sparse(), columns.split(max(1, CHUNK // len(columns)), 1)
-            return (
-                torch.cat([(weights @ band.double().contiguous()).T for band in bands]) + intercept
-            )
+            products = [(weights @ band.double().contiguous()).T for band in bands]
+            return torch.cat(products) + intercept
         return (Dense(columns).matvec(coef.t()) + intercept).contiguous()
 
     def predict(self, score: Tensor) -> Any:
         if self.classes is None:
             return self._mean(score)
-        return labels.decode(
-            score.argmax(1) if score.ndim > 1 else (score > 0).long(), self.classes
-        )
+        number = score.argmax(1) if score.ndim > 1 else (score > 0).long()
+        return labels.decode(number, self.classes)
 
     def probabilities(self, score: Tensor) -> Tensor:
         if self.classes is None and self.link == "logit" and score.ndim > 1:
@@ -312,9 +310,8 @@ class KernelParametrization(LinearParametrization):
         def basis(rows: Tensor) -> Tensor:
             if self.kernel is None or not len(support):
                 return rows[:, : len(support)] if self.kernel else rows[:, support]
-            return self.kernel(
-                *((side - self.input_center) * self.input_factor for side in (rows, support))
-            )
+            sides = ((side - self.input_center) * self.input_factor for side in (rows, support))
+            return self.kernel(*sides)
 
         bands = new.split(max(1, CHUNK // max(count, len(support))))
         return torch.cat([basis(b.double()) @ weight.t() for b in bands]) + intercept
@@ -322,9 +319,8 @@ class KernelParametrization(LinearParametrization):
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
         weight, support = self.support(coef)
         kernel = None if self.kernel is None else snapshot(self.kernel)
-        return KernelExpansion(
-            weight, intercept, kernel, support, self.input_center, self.input_factor
-        )
+        scaling = self.input_center, self.input_factor
+        return KernelExpansion(weight, intercept, kernel, support, *scaling)
 
 
 @dataclass(frozen=True, eq=False)

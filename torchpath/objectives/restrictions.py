@@ -7,13 +7,13 @@ for Newton's method may come from a sample of the rows.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..linalg.cache import Cache, Cached, Entries, single_difference
+from ..linalg.cache import Cache, Cached, Entries
 from ..linalg.dense import Dense
 from ..linalg.designs import CHUNK, Design
 from ..linalg.products import scale_rows
@@ -61,9 +61,8 @@ class LinearRestriction(Restriction):
             unit = strength.new_ones(len(some))
         else:
             large = len(some) * coupling.rows >= LARGE and not torch.is_grad_enabled()
-            self.coupled: Design = (
-                self.caches[1].select(coupling, some) if large else Dense(coupling.columns(some))
-            )
+            take = partial(self.caches[1].select, coupling)
+            self.coupled: Design = take(some) if large else Dense(coupling.columns(some))
             unit, pad = self.coupled.tile(some), pad * 2
         self.ridge = torch.nn.functional.pad(2 * strength * unit, pad)
 
@@ -97,10 +96,8 @@ class LinearRestriction(Restriction):
 
     def ridge_gradient(self, x: Tensor) -> Tensor:
         assert self.ridge is not None
-        table = self.table(x)
-        return self.flat(
-            scale_rows(table, self.ridge) if self.ridge.ndim == 1 else self.ridge @ table
-        )
+        table, ridge = self.table(x), self.ridge
+        return self.flat(scale_rows(table, ridge) if ridge.ndim == 1 else ridge @ table)
 
     def with_ridge(self, local: Tensor, x: Tensor) -> Tensor:
         """This rank's part of a gradient, summed over the ranks, plus 2Rx."""
@@ -134,9 +131,8 @@ class LinearRestriction(Restriction):
 
     def height(self, width: int) -> int:
         """The rows of a tile that is to be copied at this width."""
-        return max(
-            256, CHUNK // (4 if self.plan.storage is Storage.IN_PLACE else 1) // (width or 1)
-        )
+        entries = CHUNK // 4 if self.plan.storage is Storage.IN_PLACE else CHUNK
+        return max(256, entries // (width or 1))
 
     def gram(self, design: Design, curvature: Curvature, some: Tensor | None) -> Tensor:
         """The rows `some` of XᵀDX between the coordinates."""
@@ -223,9 +219,8 @@ class TableRestriction(LinearRestriction):
 
     def matvec(self, design: Design, x: Tensor) -> Tensor:
         if self.cached is not None and design is self.cached and self.few:
-            return self._entries.multiplier(x.to(self.cached.dtype))(
-                self.cached.features
-            ).T.double()
+            multiply = self._entries.multiplier(x.to(self.cached.dtype))
+            return multiply(self.cached.features).T.double()
         return super().matvec(design, x)
 
     def rmatvec(self, design: Design, residual: Tensor) -> Tensor:
@@ -285,7 +280,7 @@ class LinearExpansion(Expansion):
         if not loss.inexact:
             return loss.at(x)
         new = LinearExpansion(loss, x, loss.matvec(loss.fast, step).add_(self.eta))
-        change = loss.rmatvec(loss.fast, single_difference(new.residual, self.residual))
+        change = loss.rmatvec(loss.fast, new.residual - self.residual)
         new.gradient = self.gradient + loss.with_ridge(change, step)
         return new
 
@@ -337,10 +332,8 @@ class LinearExpansion(Expansion):
         return self.loss.blocks(self.curvature)
 
     def _hvp(self, design: Design, v: Tensor) -> Tensor:
-        loss = self.loss
-        return loss.with_ridge(
-            loss.rmatvec(design, self.curvature.times(loss.matvec(design, v))), v
-        )
+        loss, weighted = self.loss, self.curvature.times(self.loss.matvec(design, v))
+        return loss.with_ridge(loss.rmatvec(design, weighted), v)
 
     def hvp(self, v: Tensor) -> Tensor:
         return self._hvp(self.loss.design, v)

@@ -56,9 +56,8 @@ class RiskSets:
 
         joins, leaves = locate(stop), locate(start)
         self.at_risk = joins != leaves
-        self.joins, self.leaves = (
-            torch.where(self.at_risk, s, self.length) for s in (joins, leaves)
-        )
+        self.joins = joins.where(self.at_risk, self.length)
+        self.leaves = leaves.where(self.at_risk, self.length)
         self.slot, self.ties = place[slot], ties[slot].double()
         # Efron removes the share l/d of the d tied rows from the l-th of their denominators.
         rank = slot.argsort(stable=True).argsort() - (ties.cumsum(0) - ties)[slot]
@@ -152,9 +151,8 @@ class PartialLikelihood(Fit):
         return sum(parts[1:], parts[0])
 
     def gradient(self, eta: Tensor) -> Tensor:
-        expected = (
-            b.risk * self.sets.spread(b.multiplier / b.denominator) for b in self.bands(eta)
-        )
+        bands = self.bands(eta)
+        expected = (b.risk * self.sets.spread(b.multiplier / b.denominator) for b in bands)
         return sum(expected, -self.observed)
 
     def curvature(self, eta: Tensor) -> Curvature:

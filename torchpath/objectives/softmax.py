@@ -69,18 +69,15 @@ class _Covariance(Curvature):
         certain = torch.threshold(self.p, 0.75, 0.0)
         others = self.p - certain
         rivals = others.sum(0)
-        return (
-            others.addcmul_(others, others, value=-1).addcmul_(certain, rivals).mul_(self.weights)
-        )
+        variances = others.addcmul_(others, others, value=-1).addcmul_(certain, rivals)
+        return variances.mul_(self.weights)
 
     def diagonal(self) -> Tensor:
         return self._variances.T
 
     def take(self, rows: Tensor | slice, scale: Tensor | None = None) -> _Covariance:
-        weights = self.weights[rows]
-        return _Covariance(
-            take_columns(self.p, rows), weights if scale is None else weights * scale
-        )
+        weights = self.weights[rows] if scale is None else self.weights[rows] * scale
+        return _Covariance(take_columns(self.p, rows), weights)
 
     def coupling(self, a: int) -> Tensor:
         entries = self.p * (self.p[a] * -self.weights)

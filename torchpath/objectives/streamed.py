@@ -87,9 +87,8 @@ class StreamedRestriction(TableRestriction):
         self, x: Tensor, dtype: torch.dtype, every: bool = False, stride: int = 1
     ) -> Iterator[_Tile]:
         multiply, offset = self.multiplier(x, dtype), self.offset
-        for rows, features in zip(
-            self.parts(dtype)[::stride], self._features(dtype, every, stride), strict=True
-        ):
+        parts = self.parts(dtype)[::stride]
+        for rows, features in zip(parts, self._features(dtype, every, stride), strict=True):
             eta = multiply(features)
             if offset is not None:
                 eta.add_((offset if offset.ndim == 1 else offset[rows]).to(dtype))
@@ -202,13 +201,11 @@ class StreamedExpansion(Expansion):
         loss, outputs = self.loss, self.loss.layout.outputs
         stride, totals = 1 + outputs // _COUPLED_OUTPUTS, list[Tensor]()
         thinning = 1 + loss.design.rows * outputs // _SAMPLED
-        read = loss.parts(loss.plan.precision)[::thinning]
+        read = loss.parts(precision := loss.plan.precision)[::thinning]
 
         def bands() -> Iterator[Tensor]:
             parts: list[Tensor] = []
-            for i, (_, fit, eta) in enumerate(
-                loss.tiles(self.x, loss.plan.precision, stride=thinning)
-            ):
+            for i, (_, fit, eta) in enumerate(loss.tiles(self.x, precision, stride=thinning)):
                 parts.append((curvature := fit.curvature(eta)).diagonal().T)
                 if loss.layout.intercepts and i % stride == 0:
                     totals[:] = [sum(totals, curvature.total() * (stride * thinning))]

@@ -104,6 +104,11 @@ class FlatPenalty(ABC):
     piecewise_linear = False
     """Whether a quadratic loss has a piecewise linear path."""
 
+    @property
+    def unpenalised(self) -> Tensor:
+        """A mask of the free coordinates, and of those that only a bound holds."""
+        return self.free | (self.weights == 0)
+
     def couples(self, some: Tensor) -> bool:
         """Whether the coordinates of a mask can draw the others away from zero."""
         return False
@@ -165,6 +170,10 @@ class SeparablePenalty(FlatPenalty):
     def group_norm(self, values: Tensor) -> Tensor:
         """For each coordinate, the length of `values` over its term."""
         return values.abs()
+
+    def whole_terms(self, mask: Tensor) -> Tensor:
+        """A mask of every term that has a coordinate in this one."""
+        return self.group_norm(mask.double()) > 0
 
     def support(self, x: Tensor) -> Tensor:
         """A mask of the terms that are nonzero or free."""

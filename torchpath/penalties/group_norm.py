@@ -114,12 +114,8 @@ class _GroupSystem(ActiveSystem):
     """
 
     def __init__(self, penalty: GroupNorm, active: ActiveSet, direction: Tensor, h: Tensor) -> None:
-        self.penalty, self.parts, self.active, self.direction = (
-            penalty,
-            penalty.parts,
-            active,
-            direction,
-        )
+        self.penalty, self.parts, self.active = penalty, penalty.parts, active
+        self.direction = direction
         self.h, self.on = h, active.mask.double()
         self.width, inside = penalty.per_slack(penalty.weights), penalty.per_slack(self.on)
         self.sign = (1 - inside - inside * penalty.minimises) * (self.width > 0)

@@ -50,11 +50,9 @@ class Path:
 
     def __init__(self, record: Record, problem: Problem | None) -> None:
         self._record, self._problem, self._curve = record, problem, Curve(record, problem)
-        self._nodes, self._parametrization, self._terms = (
-            record.nodes,
-            record.parametrization,
-            record.terms,
-        )
+        self._nodes = record.nodes
+        self._parametrization = record.parametrization
+        self._terms = record.terms
 
     @property
     def stop(self) -> Stop:
@@ -156,11 +154,9 @@ class Path:
         it is the model a thousandth of the segment before. Between the points of a grid, a λ with
         that size is searched for. Where a tie skips the size, the result is the nearest under it.
         """
-        size, between, curve = (
-            inputs.count("size", size, 0),
-            self._record.interpolation,
-            self._curve,
-        )
+        size = inputs.count("size", size, 0)
+        between = self._record.interpolation
+        curve = self._curve
         sizes, skipped = [curve.size(node) for node in self._nodes], None
         for i in reversed(range(len(sizes))):
             upper, lower = self._nodes[max(0, i - 1)], self._nodes[i]
@@ -219,10 +215,8 @@ class Path:
             [(term[node.support()] >= 0).sum() for node in self._curve.points]
         ).double()
         count = int(criteria.candidates(self._record).sum())
-        choices, values = (
-            self._parametrization.log_choices(count),
-            df.new_tensor(self._curve.values),
-        )
+        choices = self._parametrization.log_choices(count)
+        values = df.new_tensor(self._curve.values)
         return criteria.scores(name, values, df, count, choices, sample, gamma)
 
     def select(self, criterion: str = "bic", gamma: float = 0.5) -> Solution:

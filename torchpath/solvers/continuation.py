@@ -17,8 +17,8 @@ _WAYPOINT, _GAP = 0.15, 2.4
 """That of a point that only starts the next solve, and the widest ratio of λ between two."""
 _TIE = 1e-7
 """Knots closer than this share of λ are one knot, at a grid's accuracy."""
-_NEAR = 0.015
-"""A search ends within this share of the λ at which the budget is exceeded."""
+_NEAR, _BELOW = 0.015, 0.0135
+"""A search ends within this share of the λ that exceeds the budget, and tries this far below."""
 _SHARPNESS = 10
 """A trial's accuracy is this many times finer than its distance from the λ that is looked for."""
 _LEAST_SHARE = 0.01
@@ -85,14 +85,16 @@ class Continuation(ABC):
         if budget is None:
             for lam, wanted in points:
                 node = self.solve(lam, accuracy if wanted else _WAYPOINT)
-                yield from [node] * wanted
+                if wanted:
+                    yield node
             return
         # A start at the first λ is only a guess, and any other is a solution.
         solved = points[0][0] < self.node.lam
-        trials, waiting = [_Trial(self.node, budget.size(self.node), 0.0)] * solved, [*points[::-1]]
+        trials = [_Trial(self.node, budget.size(self.node), 0.0)] if solved else []
+        waiting = list(reversed(points))
         while waiting:
             (lam, wanted), (end, distance) = waiting.pop(), _extrapolated(trials, budget.limit)
-            if end > lam:
+            if end > lam:  # Going past the limit would cost more than coming up to it in steps.
                 waiting.append((lam, wanted))
                 lam, wanted = end, False
             aim, stop = min(LOOSE, distance / _SHARPNESS), Stop.MAX_ACTIVE
@@ -105,7 +107,8 @@ class Continuation(ABC):
             if found := self._search(trials, budget, accuracy):
                 yield replace(found.node, knot=True)
                 raise Halt(Stop.MAX_ACTIVE if found.size == budget.limit else stop)
-            yield from [node] * wanted
+            if wanted:
+                yield node
 
     def _trial(self, lam: float, accuracy: float, budget: Budget) -> _Trial:
         node = self.solve(lam, accuracy, budget)
@@ -140,7 +143,7 @@ class Continuation(ABC):
                 least = min(0.5, min(share, 1 - share) * 2**misses)
                 share = min(1 - least, max(least, share))
                 if upper.size == limit:  # Only a trial just below can end the search.
-                    share = min(0.5, max(share, 0.9 * _NEAR / -math.log1p(-gap)))
+                    share = min(0.5, max(share, _BELOW / -math.log1p(-gap)))
                     aim = max(aim, _NEAR / 4)
                 lam = high * (low / high) ** share
             try:
@@ -148,13 +151,13 @@ class Continuation(ABC):
             except Halt:
                 trial = _Trial(replace(lower.node, lam=lam), math.inf, 0.0)
             misses, above = (misses + 1) * (above == (trial.size <= limit)), trial.size <= limit
-            # A loose count says nothing of a λ that is within its accuracy.
             known = [t for t in trials if t.node.lam != lam and not _blurred(t, trial, accuracy)]
             trials[:] = sorted([*known, trial], key=lambda t: -t.node.lam)
         return None
 
 
 def _blurred(old: _Trial, new: _Trial, accuracy: float) -> bool:
+    """Whether the old count is too loose to say which side of the new λ the limit is on."""
     near = math.isclose(old.node.lam, new.node.lam, rel_tol=_BLUR * old.accuracy)
     return near and old.accuracy > max(accuracy, new.accuracy)
 
@@ -164,15 +167,12 @@ def _extrapolated(trials: list[_Trial], limit: int) -> tuple[float, float]:
     if not trials or not (last := trials[-1]).size:
         return 0.0, 1.0
     distance = math.log((limit + 1.25) / (last.size + 1))
-    for far in reversed(trials):
-        if far.size < _SMALLER * last.size and far.node.lam < math.inf and last.node.lam:
-            power = math.log(last.node.lam / far.node.lam) / math.log(
-                (last.size + 1) / (far.size + 1)
-            )
-            return last.node.lam * math.exp(
-                min(-0.9 * _NEAR * (last.size == limit), power * distance)
-            ), distance
-    return 0.0, distance
+    smaller = [t for t in trials if t.size < _SMALLER * last.size and t.node.lam < math.inf]
+    if not (smaller and last.node.lam):
+        return 0.0, distance
+    growth = math.log((last.size + 1) / (smaller[-1].size + 1))
+    fall = math.log(smaller[-1].node.lam / last.node.lam) * distance / growth
+    return last.node.lam * math.exp(-max(fall, _BELOW * (last.size == limit))), distance
 
 
 def _share(under: float, over: float, limit: int) -> float:

@@ -65,7 +65,7 @@ def minimise(
 
     The search begins at `guess`, if that is lower than `start`.
     """
-    outputs = work.problem.objective.outputs
+    outputs = work.objective.outputs
     if work.plan.shared and lam > 0 and (groups := work.penalty.row_groups(outputs)):
         x, loss = start.x if guess is None else guess, cast(SharedQuadratic, work.loss)
         start, guess = loss.at(reweighted.minimum(loss, *groups, x, lam, accuracy)), None
@@ -126,18 +126,12 @@ class _Descent:
         errors = violation / work.tolerance.at(self.accuracy * self.lam, size)
         interior, scalars = self.penalty.interior(x), [size]
         if origin is not None:
-            move = x - origin.x
-            scalars += [
-                origin.gradient @ move,
-                point.gradient @ move,
-                self.penalty.change(origin.x, x),
-            ]
+            move, increase = x - origin.x, self.penalty.change(origin.x, x)
+            scalars += [origin.gradient @ move, point.gradient @ move, increase]
         host = torch.cat([errors, interior, torch.stack(scalars)]).cpu().numpy()
-        count = len(x)
-        size, *slopes = host[2 * count :].tolist()
-        return _Iterate(
-            point, errors, interior, host[:count], host[count : 2 * count] > 0, size, slopes
-        )
+        host_errors, inside = host[: len(x)], host[len(x) : 2 * len(x)]
+        size, *slopes = host[2 * len(x) :].tolist()
+        return _Iterate(point, errors, interior, host_errors, inside > 0, size, slopes)
 
     def _first(self, start: Expansion, guess: Tensor | None) -> _Iterate:
         if guess is not None:
@@ -157,17 +151,16 @@ class _Descent:
                 self.outside = True
                 break
             self.stalled, best = 0 if error < best / 2 else self.stalled + 1, min(best, error)
-            if error <= 1 or (
-                self.stalled >= _PATIENCE and error <= _NEARLY and self._rounding(now.size)
-            ):
+            stuck = self.stalled >= _PATIENCE and error <= _NEARLY
+            if error <= 1 or (stuck and self._rounding(now.size)):
                 return now.point
             if work.plan.approximate and self.stalled > _APPROXIMATE_PATIENCE * solver.patience:
                 break
             if unbounded(work, now.point, self.lam):
                 raise Halt(Stop.UNBOUNDED)
-            work.problem.counts.iterations += 1
-            if work.problem.counts.poll is not None:
-                work.problem.counts.poll(self.lam)
+            work.counts.iterations += 1
+            if work.counts.poll is not None:
+                work.counts.poll(self.lam)
             if not self.exact and self.noise and (error <= self.noise or self.stalled > patience):
                 self.exact, previous, best = True, math.inf, math.inf
                 if now.point.dtype != torch.float64:
@@ -176,9 +169,8 @@ class _Descent:
             violators = now.host_errors[(now.host_errors > _ENTERING) & ~now.host_interior]
             contraction, previous = error / previous, error
             # A term that enters raises the error through no fault of the Hessian.
-            if solver.needs_refresh(
-                iteration, error, min(contraction, 0.5) if len(violators) else contraction
-            ):
+            blamed = min(contraction, 0.5) if len(violators) else contraction
+            if solver.needs_refresh(iteration, error, blamed):
                 solver.refresh(now.point)
                 self.factored = None
                 if iteration % 4 == 0:
@@ -208,7 +200,7 @@ class _Descent:
                 break
             solver.update(now.point, new.point)
             now = new
-        if self.outside and work.problem.objective.bounded_domain:
+        if self.outside and work.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
         raise PathError(
             f"no minimum was found at λ = {self.lam:.6g}; "
@@ -228,15 +220,10 @@ class _Step:
         self, owner: _Descent, now: _Iterate, threshold: float, forcing: float, swap: bool
     ) -> None:
         self.owner, self.penalty, self.solver = owner, owner.penalty, owner.solver
-        self.point, self.x, self.interior, self.forcing = (
-            now.point,
-            now.point.x,
-            now.interior,
-            forcing,
-        )
-        self.u, self.equations = self.penalty.model(
-            self.x, self.point.gradient, owner.lam, self.solver.h
-        )
+        self.point, self.x, self.interior = now.point, now.point.x, now.interior
+        self.forcing = forcing
+        model = self.penalty.model(self.x, self.point.gradient, owner.lam, self.solver.h)
+        self.u, self.equations = model
         self.active = ActiveSet(now.interior, now.host_interior)
         if threshold < math.inf:
             host = now.host_interior | (now.host_errors >= threshold)
@@ -248,7 +235,7 @@ class _Step:
         if dependent is None:
             self.blocked = ActiveSet(blocked)
             return
-        dependent = (self.penalty.group_norm(dependent.double()) > 0) & ~now.interior
+        dependent = self.penalty.whole_terms(dependent) & ~now.interior
         host_blocked, host_dependent = torch.stack([blocked, dependent]).cpu().numpy()
         self.blocked = ActiveSet(blocked, host_blocked)
         if host_dependent.any():
@@ -270,11 +257,7 @@ class _Step:
 
     def _factorize(self, active: ActiveSet) -> None:
         known = self.owner.factored
-        if (
-            known is not None
-            and self.solver.keeps(known)
-            and np.array_equal(known.host, active.host)
-        ):
+        if known and self.solver.keeps(known) and np.array_equal(known.host, active.host):
             return
         self.owner.factored = active
         try:
@@ -338,7 +321,7 @@ class _Step:
         beyond. Its step is bisected on until the slope has flattened (Wolfe's condition).
         """
         point, owner = self.point, self.owner
-        piecewise = owner.work.problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
+        piecewise = owner.work.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
         found, short, long, promised = None, 0.0, math.inf, 0.0
         for _ in range(tries):
             x = self.penalty.projected(torch.add(self.x, step, alpha=length), self.u)
@@ -349,9 +332,8 @@ class _Step:
             if uphill and math.isclose(2 * promised, uphill, rel_tol=0.1):
                 break  # The rise is in proportion to the step, so no shorter one descends.
             lower = promised < 0 and math.isfinite(after)
-            if not (
-                lower and self._change(new, promised) + owner.lam * increase <= _ARMIJO * promised
-            ):
+            change = self._change(new, promised) if lower else math.inf
+            if not change + owner.lam * increase <= _ARMIJO * promised:
                 long = length
             elif piecewise and long < math.inf and after - before < -promised / 2:
                 found, short = new, length
@@ -363,18 +345,11 @@ class _Step:
     def _change(self, new: _Iterate, promised: float) -> float:
         """That of the loss. The trapezoid rule gives it without a value, wherever it is safe."""
         (before, after, _), work = new.slopes, self.owner.work
-        smoothness = work.problem.objective.smoothness
+        smoothness = work.objective.smoothness
         rounding = _SINGLE_ROUNDING if self.owner.noise else _VALUE_ROUNDING
         lost_in_rounding = -promised < rounding * work.problem.magnitude**2
         as_modelled = work.plan.streamed or after - before < -_AS_MODELLED * promised
-        if (
-            smoothness is Smoothness.QUADRATIC
-            or lost_in_rounding
-            or (
-                as_modelled
-                and smoothness is Smoothness.SMOOTH
-                and self.owner.stalled < 2 * self.solver.patience
-            )
-        ):
+        fresh = smoothness is Smoothness.SMOOTH and self.owner.stalled < 2 * self.solver.patience
+        if smoothness is Smoothness.QUADRATIC or lost_in_rounding or (as_modelled and fresh):
             return (before + after) / 2
         return min(after, float(new.point.value() - self.point.value()))

@@ -18,9 +18,9 @@ def runs_away(work: WorkingSet[NewtonSystem], solution: Expansion) -> bool:
 
     Then the curvature along the way there has faded too.
     """
-    if work.problem.objective.smoothness is not Smoothness.SMOOTH:
+    if work.objective.smoothness is not Smoothness.SMOOTH:
         return False
-    origin = work.problem.objective.origin()[work.index]
+    origin = work.objective.origin()[work.index]
     way = solution.x - origin
     before = way @ work.loss.at(origin).hvp(way)
     if way @ solution.hvp(way) < _FADED * before:
@@ -38,7 +38,7 @@ def unbounded(
     work: WorkingSet[NewtonSystem], point: Expansion, lam: float, slack: float = 0.0
 ) -> bool:
     """Whether the objective falls for ever along the ray through a point, at λ·(1 − slack)."""
-    if not (work.problem.objective.indefinite and work.penalty.homogeneous(point.x)):
+    if not (work.objective.indefinite and work.penalty.homogeneous(point.x)):
         return False
     norm = work.penalty.change(torch.zeros_like(point.x), point.x)
     return bool(point.linear_part() + lam * (1 - slack) * norm <= 0)

@@ -67,9 +67,8 @@ class Grid(Continuation):
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
         if self.problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC:
-            accuracy = min(
-                accuracy, ACCURACY
-            )  # A loose point may lie on a piece with no curvature.
+            # A loose point may lie on a piece with no curvature.
+            accuracy = min(accuracy, ACCURACY)
         last, gradient, gap = self.node, self.gradient, self.older.lam - self.node.lam
         ahead = max(-1.0, min(1.0, (last.lam - lam) / gap)) if gap and self.penalty.convex else 0.0
         guides = (self.guide(last.lam), self.guide(lam)) if self.guide else (None, None)
@@ -89,19 +88,18 @@ class Grid(Continuation):
         aim = max(accuracy, LOOSE) if far and lam and self.outside.any() else accuracy
         while True:
             node, guess = self._minimum(lam, aim / 4**certificates, guess), None
-            if trusted or (
-                len(self.work.index) == self.problem.count and not self.work.loss.inexact
-            ):
+            complete = len(self.work.index) == self.problem.count
+            if trusted or (complete and not self.work.loss.inexact):
                 break
             self.problem.counts.passes += 1
             self.point, self.gradient = self.point.certified(aim <= _EXACT)
             self.stale = False
             if budget is not None and budget.far_exceeded(node):
                 break
-            whole, tolerance = self.gradient, self.work.tolerance
-            entry = self.penalty.entry_lambda(
-                whole if lam else tolerance.denoised(whole, self.point.x)
+            whole = (
+                self.gradient if lam else self.work.tolerance.denoised(self.gradient, self.point.x)
             )
+            entry = self.penalty.entry_lambda(whole)
             if self._include(entry, lam * (1 + aim / self.heaviest), node, None):
                 certificates = 0
             elif aim > accuracy:
@@ -166,11 +164,8 @@ class Grid(Continuation):
         if self.drawn and not ((violators | required) & self.outside).any():
             return False
         objective, active = self.problem.objective, int((~self.penalty.free[node.index]).sum())
-        growth = (
-            _GROWTH
-            + _PER_OUTPUT * objective.outputs
-            + int(active * (_COLLINEAR_SHARE if objective.collinear else 1))
-        )
+        share = _COLLINEAR_SHARE if objective.collinear else 1
+        growth = _GROWTH + _PER_OUTPUT * objective.outputs + int(active * share)
         waiting = int((violators & self.problem.allowed).index_fill_(0, node.index, False).sum())
         if self.drawn:
             required[self.work.index] |= self.work.solver.held()

@@ -14,7 +14,7 @@ from ..inputs.state import full_precision
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
 from .nodes import Node
-from .problem import Problem
+from .problem import Problem, nonempty
 from .working_set import working_set
 
 _FLOOR_SHARE = 1e-3
@@ -25,7 +25,7 @@ _RESIDUAL = 1e-6
 
 def implicit(problem: Problem, node: Node, lam: float | Tensor) -> Tensor:
     """The solution in every coordinate, tied to the graph by dx = −(H + K)⁻¹·d(residual)."""
-    index = node.index.clone() if len(node.index) else node.index.new_zeros(1)
+    index = nonempty(node.index).clone()
     x, flat = node.on(index).clone(), problem.separable.restrict(index)
     active, bounded = flat.interior(x) & problem.allowed[index], flat.feasible(x)
     gradient = problem.objective.restrict(index).at(bounded).gradient
@@ -50,7 +50,7 @@ def implicit(problem: Problem, node: Node, lam: float | Tensor) -> Tensor:
                 "singular; add a ridge"
             ) from None
         image = solver.hvp(solved) + solver.floor * solved + (0 if K is None else K.times(solved))
-        scale, rounding = work.tolerance.scale, work.tolerance.at(0, work.tolerance.size(solved))
+        scale, rounding = work.scale, work.tolerance.at(0, work.tolerance.size(solved))
         missed = ((image - rhs).abs() - 10 * rounding).clamp_min_(0) * active
         if not (missed / scale).norm() <= _RESIDUAL * (rhs / scale).norm():
             raise PathError("the active Hessian is too ill-conditioned for a gradient; add a ridge")

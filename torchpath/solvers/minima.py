@@ -48,16 +48,15 @@ def descend(
         points = [point for point in points if point[0] < start.lam]
     if not points:
         return
+    steps = bridged(start.lam, points)
     if problem.terms.by_user:
         yield from ProximalGrid(problem, start).solutions(points, accuracy, budget)
     elif problem.shortlisted:
-        yield from Shortlists(problem).solutions(
-            start, bridged(start.lam, points), accuracy, budget
-        )
+        yield from Shortlists(problem).solutions(start, steps, accuracy, budget)
     else:
         assert gradient is not None
         grid = Grid(problem, start, gradient, guide)
-        for node in grid.solutions(bridged(start.lam, points), accuracy, budget):
+        for node in grid.solutions(steps, accuracy, budget):
             problem.warm_start = grid.warm_start() if len(points) == 1 else None
             yield node
 
@@ -95,9 +94,8 @@ def _suits(problem: Problem, start: Node, warm: WarmStart) -> bool:
     if problem.terms.by_user or not (start.lam and problem.penalty.convex and smooth):
         return False
     tight = len(warm.index) <= _SLACK * len(start.index) + _SPARE and warm.hessian is not None
-    return (
-        tight and warm.x.device == start.values.device and bool(problem.allowed[warm.index].all())
-    )
+    here = warm.x.device == start.values.device
+    return tight and here and bool(problem.allowed[warm.index].all())
 
 
 def _resumed(problem: Problem, start: Node, warm: WarmStart) -> Iterator[tuple[Node, bool]]:

@@ -106,7 +106,7 @@ def correct(
             unread = [worst if event is None else worst.maximum((slack / margin).abs())]
             error, contraction = math.inf, 0.0
         else:
-            scalars = [worst, work.tolerance.scale @ x.abs()]
+            scalars = [worst, work.scale @ x.abs()]
             scalars += [] if event is None else [slack / margin, cast(Tensor, level)]
             values = torch.stack(scalars + unread).tolist()
             error, length = values[:2]
@@ -125,7 +125,7 @@ def correct(
             strikes += stalled
             if strikes > _STRIKES or (stalled and contraction > _DIVERGING):
                 break
-        work.problem.counts.iterations += 1
+        work.counts.iterations += 1
         previous, refreshed = error, solver.needs_refresh(iteration, error, contraction)
         if refreshed:
             solver.refresh(expansion)
@@ -150,7 +150,6 @@ def tangent(
     slope: Tensor,
     penalty_hessian: PenaltyHessian | None,
     accuracy: float,
-    guess: Tensor | None = None,
 ) -> Tangent:
     """Solve (H + K)·dx = slope, refining until the residual is `accuracy` of the slope."""
     solver = work.solver
@@ -158,18 +157,13 @@ def tangent(
     if solver.cheap and solver.anchor is not expansion and not close:
         solver.refresh(expansion)
     solver.factorize(system.active, penalty_hessian)
-    dx = solver.solve(slope) if guess is None else guess
-    previous, refreshed = math.inf, False
+    dx, previous, refreshed = solver.solve(slope), math.inf, False
     while True:
         dg = solver.hvp(dx) if solver.anchor is expansion else expansion.hvp(dx)
         residual = slope - (dg if penalty_hessian is None else dg + penalty_hessian.times(dx))
-        scaled = (
-            torch.stack([residual * system.on, slope])
-            .div_(work.tolerance.group_scale)
-            .abs_()
-            .amax(1)
-        )
-        length = work.tolerance.scale @ dx.abs()
+        sides = torch.stack([residual * system.on, slope])
+        scaled = sides.div_(work.tolerance.group_scale).abs_().amax(1)
+        length = work.scale @ dx.abs()
         result = Tangent(dx, dg, torch.add(4 * scaled[0], length, alpha=100 * ROUNDING), length)
         if (solver.anchor is expansion or close) and not solver.checked:
             return result  # The factor is good enough, and `noise` says how good.
@@ -195,8 +189,5 @@ def least_singular_value(
     block = expansion.hessian(index)[:, index]
     penalty_hessian = system.equations(expansion.x, expansion.gradient, lam).penalty_hessian
     block = block if penalty_hessian is None else block + penalty_hessian.block(index)
-    return float(
-        torch.linalg.svdvals(
-            block / torch.outer(work.tolerance.scale[index], work.tolerance.scale[index])
-        )[-1]
-    )
+    scale = work.scale[index]
+    return float(torch.linalg.svdvals(block / torch.outer(scale, scale))[-1])

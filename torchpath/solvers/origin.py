@@ -35,7 +35,7 @@ def origin(
     if problem.origin is not None:
         return problem.origin
     penalty = problem.penalty
-    index = ((penalty.free | (penalty.weights == 0)) & problem.allowed).nonzero()[:, 0]
+    index = (penalty.unpenalised & problem.allowed).nonzero()[:, 0]
     x = problem.objective.origin()[index]
     if len(index):
         x = _unpenalised_fit(problem, index, x)
@@ -54,10 +54,8 @@ def origin(
 
 
 def _unpenalised_fit(problem: Problem, index: Tensor, x: Tensor) -> Tensor:
-    plain, smooth = (
-        problem.replaced(penalty=problem.penalty.constraints(torch.ones_like(problem.allowed))),
-        problem.objective.has_value,
-    )
+    plain = problem.replaced(penalty=problem.penalty.constraints(torch.ones_like(problem.allowed)))
+    smooth = problem.objective.has_value
     if not (smooth or plain.penalty.free[index].all()):
         raise InputError("an estimating equation cannot bound a coefficient that has weight 0")
     advice = "give them a positive penalty weight, or add a ridge"
@@ -67,7 +65,7 @@ def _unpenalised_fit(problem: Problem, index: Tensor, x: Tensor) -> Tensor:
             system = root.penalty.system(ActiveSet(root.penalty.free), x, root.solver.h)
             return newton.correct(root, system, x, 0.0, float(root.tolerance.size(x)))[0].x
         work = working_set(plain, index, lambda loss: loss.at(x), torch.float64)
-        scale = work.tolerance.scale  # That at the start: far out, the curvature may have faded.
+        scale = work.scale  # That at the start: far out, the curvature may have faded.
         start = work.loss.at(x) if work.plan.gram else work.solver.anchor
         fit = minimise(work, start, 0.0, 0.0)
         if scale @ (fit.x - x).abs() <= _STAYED * problem.magnitude or not runs_away(work, fit):
@@ -88,6 +86,5 @@ def above(terms: Terms, node: Node, lam: float) -> Node:
     if not terms.penalises_diagonal:
         return replace(node, lam=lam)
     weights = terms.weights[node.index] * (terms.term[node.index] < 0)
-    return replace(
-        node, lam=lam, values=node.values / (1 + weights * (lam - node.lam) * node.values)
-    )
+    growth = 1 + weights * (lam - node.lam) * node.values
+    return replace(node, lam=lam, values=node.values / growth)

@@ -59,7 +59,7 @@ class Problem:
         self.scores: Tensor | None = None
         """How near each coordinate came to its bound in the last costly pass."""
         free = (penalty.free & self.allowed).nonzero()[:, 0]
-        index = self._some(free)
+        index = nonempty(free)
         start = objective.restrict(index).metric(objective.origin()[index])
         self.magnitude = float(start.magnitude())
         """The size of the terms that cancel in a gradient at the start, which sets its rounding."""
@@ -93,12 +93,11 @@ class Problem:
     @property
     def candidates(self) -> int:
         """How many terms can be active."""
-        term = self.terms.term[self.allowed]
-        return int(((term if self.terms.labels is None else term.unique()) >= 0).sum())
+        return self._terms(self.allowed)
 
-    def _some(self, index: Tensor) -> Tensor:
-        """`index`, or any one coordinate in place of none."""
-        return index if len(index) else index.new_zeros(1)
+    def _terms(self, coordinates: Tensor) -> int:
+        term = self.terms.term[coordinates]
+        return int(((term if self.terms.labels is None else term.unique()) >= 0).sum())
 
     @property
     def shortlisted(self) -> bool:
@@ -113,11 +112,10 @@ class Problem:
         return twin
 
     def size(self, node: Node) -> int:
-        term = self.terms.term[node.support()]
-        return int(((term if self.terms.labels is None else term.unique()) >= 0).sum())
+        return self._terms(node.support())
 
     def gradient(self, node: Node) -> Tensor:
-        index = self._some(node.index)
+        index = nonempty(node.index)
         point, gradient = self.objective.restrict(index).at(node.on(index)).certified()
         self.counts.passes += 1
         if self.shortlisted:
@@ -132,19 +130,19 @@ class Problem:
         return self._exact(node, gradient, near.index_fill_(0, node.index, True).nonzero()[:, 0])
 
     def _exact(self, node: Node, gradient: Tensor, index: Tensor) -> Tensor:
-        index = self._some(index)
+        index = nonempty(index)
         exact = self.objective.restrict(index).at(node.on(index)).gradient
         return gradient.index_copy(0, index, exact)
 
     def value(self, node: Node) -> float:
         """The mean loss, without any penalty or ridge."""
-        index = self._some(node.index)
+        index = nonempty(node.index)
         return float(self.objective.restrict(index).at(node.on(index)).unpenalised())
 
     def violation(self, node: Node, inside: bool = False) -> float:
         """The largest violation of the optimality conditions, or of those `inside` the allowed."""
         if inside:
-            index = self._some(self.allowed.nonzero()[:, 0])
+            index = nonempty(self.allowed.nonzero()[:, 0])
             point = self.objective.restrict(index).at(node.on(index))
             errors = self.penalty.restrict(index).violation(point.x, point.gradient, node.lam)
             errors = errors.where(self.terms.term[index] >= 0, errors * self.objective.free_unit())
@@ -152,15 +150,13 @@ class Problem:
         gradient = self.gradient(node)
         if self.shortlisted:  # An estimate errs on the high side, so those over λ are made exact.
             suspects = (self.separable.entry_lambda(gradient) > node.lam) & self.allowed
-            for some in (
-                suspects.index_fill_(0, node.index, False).nonzero()[:, 0].split(8 * REFINED)
-            ):
+            suspects.index_fill_(0, node.index, False)
+            for some in suspects.nonzero()[:, 0].split(8 * REFINED):
                 gradient = self._exact(node, gradient, torch.cat([node.index, some]).unique())
         violation = self.penalty.violation(node.dense(len(gradient)), gradient, node.lam)
         violation = violation.where(self.terms.term >= 0, violation * self.objective.free_unit())
-        counted = ~(
-            self.terms.weights.isinf() | (self.objective.excluded() & (self.terms.term >= 0))
-        )
+        excluded = self.objective.excluded() & (self.terms.term >= 0)
+        counted = ~(self.terms.weights.isinf() | excluded)
         per_entry = violation / self.parametrization.multiplicity(violation.device).clamp_min(1)
         return float((per_entry * counted).max())
 
@@ -176,6 +172,11 @@ class Problem:
         weights = torch.zeros_like(self.terms.weights)
         terms = replace(self.terms, weights=weights.masked_fill(~kept, math.inf), arguments={})
         return Problem(self.objective, self.penalty.constraints(torch.ones_like(kept)), terms)
+
+
+def nonempty(index: Tensor) -> Tensor:
+    """`index`, or any one coordinate in place of none."""
+    return index if len(index) else index.new_zeros(1)
 
 
 def strongest(scores: Tensor, count: int) -> Tensor:

@@ -6,7 +6,6 @@ gradient steps with restarts (Lee, Sun and Saunders 2014; O'Donoghue and Candès
 
 from __future__ import annotations
 
-import math
 from typing import cast
 
 import torch
@@ -70,9 +69,8 @@ def _minimise(
 ) -> Expansion:
     for _ in range(_NEWTON_STEPS):
         h = loss.metric(point.x).diagonal()
-        rounding = _GRADIENT_ROUNDING * float(
-            h.max().sqrt() * (h.sqrt() @ point.x.abs() + point.magnitude())
-        )
+        size = h.sqrt() @ point.x.abs() + point.magnitude()
+        rounding = _GRADIENT_ROUNDING * float(h.max().sqrt() * size)
         tolerance = accuracy * lam + rounding
         error = float(penalty.violation(point.x, point.gradient, lam).max())
         if error <= tolerance:
@@ -120,9 +118,8 @@ def _model_minimum(
         # A factor costs as much as some products for each coordinate.
         if hessian is not None and iteration % (_CHECK_EVERY * (1 + len(h) // _SMALL)) == 0:
             steps = 1 / (bound * metric), lam / (bound * common)
-            if (
-                new := _newton_step(penalty, hessian + damping.diag(), x, slope, lam, *steps)
-            ) is not x:
+            new = _newton_step(penalty, hessian + damping.diag(), x, slope, lam, *steps)
+            if new is not x:
                 x, ahead, momentum = new, new, momentum * 0
     return x
 
@@ -141,9 +138,8 @@ def _newton_step(
     Gradient steps crawl where columns differ in size, and this does not.
     """
     # The equation holds for a step of any length, and one that is too short is lost in rounding.
-    boost = max(
-        1.0, _VISIBLE * float(x.abs().max() / (lengths * slope).abs().max().clamp_min(1e-300))
-    )
+    move = (lengths * slope).abs().max().clamp_min(1e-300)
+    boost = max(1.0, _VISIBLE * float(x.abs().max() / move))
     lengths, step = lengths * boost, step * boost
     moved = x - lengths * slope
     try:
@@ -166,12 +162,10 @@ def _newton_step(
 
 @torch.enable_grad()
 def _jacobian(penalty: Proximal, x: Tensor, step: float) -> Tensor:
-    """That of prox. Two products show whether it is diagonal, and then they are all that
-    it takes."""
+    """That of prox. Two products show whether it is diagonal, and then they give it."""
     value, probe = penalty.prox(x := x.clone().requires_grad_(), step), _probe(x)
-    diagonal, product = (
-        torch.autograd.grad(value, x, v, True)[0] for v in (torch.ones_like(x), probe)
-    )
+    diagonal = torch.autograd.grad(value, x, torch.ones_like(x), retain_graph=True)[0]
+    product = torch.autograd.grad(value, x, probe, retain_graph=True)[0]
     if torch.allclose(product, diagonal * probe):
         return diagonal.diag()
     return torch.autograd.grad(value, x, torch.ones_like(x).diag(), is_grads_batched=True)[0]
@@ -195,16 +189,13 @@ def _line_search(
 ) -> Expansion | None:
     """Armijo's rule. A decrease that rounding hides is taken on trust."""
     value = float(point.value())
-    noise = _VALUE_ROUNDING * (
-        float(point.magnitude()) ** 2 + lam * abs(float(penalty.value(point.x)))
-    )
+    size = float(point.magnitude() ** 2 + lam * penalty.value(point.x).abs())
+    noise = _VALUE_ROUNDING * size
     promised = float(point.gradient @ (target - point.x) + lam * penalty.change(point.x, target))
     for halvings in range(_HALVINGS):
         length = 0.5**halvings
         new = loss.at(torch.lerp(point.x, target, length))
         change = float(new.value() + lam * penalty.change(point.x, new.x)) - value
-        if change <= _ARMIJO * length * promised + noise and math.isfinite(
-            float(new.gradient.sum())
-        ):
+        if change <= _ARMIJO * length * promised + noise and new.gradient.sum().isfinite():
             return new
     return None

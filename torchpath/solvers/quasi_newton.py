@@ -95,9 +95,8 @@ class LBFGS(NewtonSystem):
         alpha = torch.linalg.solve_triangular(upper, (steps @ rhs)[:, None], upper=True)[:, 0]
         inner = self.inner.solve(rhs - alpha @ changes)
         gap = upper.diagonal() * alpha - changes @ inner
-        return (
-            inner + torch.linalg.solve_triangular(upper.T, gap[:, None], upper=False)[:, 0] @ steps
-        )
+        beta = torch.linalg.solve_triangular(upper.T, gap[:, None], upper=False)[:, 0]
+        return inner + beta @ steps
 
     def hvp(self, v: Tensor) -> Tensor:
         return self.inner.hvp(v)

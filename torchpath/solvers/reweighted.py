@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.factors import cholesky_solve, submatrix
 from ..objectives.quadratic import SharedQuadratic
 from ..penalties.partition import Partition
 
@@ -46,11 +47,9 @@ def minimum(
     parts, bounds = problem.parts, problem.bounds
     lengths = parts.total(loss.layout.table(x).square().sum(1)).sqrt()
     ridge = problem.solved(torch.where(bounds > 0, lengths / bounds, 0.0))
+    tolerance = accuracy * min(lam, problem.least) / 2
     for _ in range(_ITERATIONS):
-        if (
-            ridge is None
-            or (better := problem.improved(ridge, accuracy * min(lam, problem.least) / 2)) is None
-        ):
+        if ridge is None or (better := problem.improved(ridge, tolerance)) is None:
             break
         ridge = better
     if ridge is None:
@@ -69,14 +68,13 @@ class _Reweighted:
         by_row = self.parts.each(k) + self.free_k
         on = by_row.nonzero()[:, 0]
         root = by_row[on, None].sqrt()
-        matrix = self.gram.index_select(0, on).index_select(1, on).mul_(root).mul_(root.T)
+        matrix = submatrix(self.gram, on).mul_(root).mul_(root.T)
         matrix.diagonal().add_(1.0)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         half = torch.linalg.solve_triangular(factor, self.targets[on] * root, upper=False)
         coef = torch.linalg.solve_triangular(factor.T, half, upper=True) * root
-        value, failed = torch.stack(
-            [self.bounds.square() @ k - half.square().sum(), failed]
-        ).tolist()
+        value = self.bounds.square() @ k - half.square().sum()
+        value, failed = torch.stack([value, failed]).tolist()
         return None if failed else _Ridge(k, value, on, root, factor, coef)
 
     def improved(self, ridge: _Ridge, tolerance: float) -> _Ridge | None:
@@ -90,16 +88,11 @@ class _Reweighted:
         if not (excess * moving).abs().max() > tolerance:
             return None
         rows = parts.each(moving).nonzero()[:, 0]
-        half = torch.linalg.solve_triangular(
-            ridge.factor, coupled.index_select(1, rows).mul_(ridge.root), upper=False
-        )
-        complement = (
-            self.gram.index_select(0, rows).index_select(1, rows).addmm_(half.T, half, alpha=-1)
-        )
-        hessian, index = (
-            complement.mul_(correlations[rows] @ correlations[rows].T),
-            moving.nonzero()[:, 0],
-        )
+        scaled = coupled.index_select(1, rows).mul_(ridge.root)
+        half = torch.linalg.solve_triangular(ridge.factor, scaled, upper=False)
+        complement = submatrix(self.gram, rows).addmm_(half.T, half, alpha=-1)
+        hessian = complement.mul_(correlations[rows] @ correlations[rows].T)
+        index = moving.nonzero()[:, 0]
         if len(index) < len(rows):
             members = (parts.group[rows] == index[:, None]).double()
             hessian = members @ hessian @ members.T
@@ -107,14 +100,11 @@ class _Reweighted:
             index = parts.group[rows]
         # Newton's method on 1/‖R‖ = 1/b, which is nearly linear in k, seldom fails to descend.
         for rhs in (lengths.square() * excess / bounds, excess * (lengths + bounds) / 2):
-            step = torch.zeros_like(k).index_copy_(
-                0, index, _bounded_step(hessian, rhs[index], k[index])
-            )
+            step = torch.zeros_like(k)
+            step[index] = _bounded_step(hessian, rhs[index], k[index])
             for length in (1.0, 0.5, 0.1, 0.01):
                 trial = self.solved((k + length * step).clamp_min_(0))
-                if trial is not None and trial.value <= ridge.value + _VALUE_ROUNDING * abs(
-                    ridge.value
-                ):
+                if trial and trial.value <= ridge.value + _VALUE_ROUNDING * abs(ridge.value):
                     return trial
         return None
 
@@ -128,8 +118,7 @@ def _bounded_step(hessian: Tensor, rhs: Tensor, k: Tensor) -> Tensor:
         matrix.diagonal().mul_(1 + _FLOOR).add_(held)
         factor = torch.linalg.cholesky_ex(matrix).L
         shifted = ((rhs + hessian @ (k * held)) * free)[:, None]
-        half = torch.linalg.solve_triangular(factor, shifted, upper=False)
-        step = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0] - k * held
+        step = cholesky_solve(factor, shifted)[:, 0] - k * held
         if not (negative := free & (k + step < 0)).any():
             break
         held |= negative

@@ -28,8 +28,6 @@ def screen(problem: Problem, node: Node, entry: Tensor, count: int, required: Te
     `entry` holds the λ at which each coordinate would.
     """
     penalty, waiting = problem.separable, (entry * problem.allowed).index_fill_(0, node.index, 0.0)
-    keep = strongest(waiting, count) | required | penalty.free | (penalty.weights == 0)
-    keep = (
-        penalty.group_norm(keep.index_fill_(0, node.index, True).double()) > 0
-    ) & problem.allowed
+    keep = strongest(waiting, count) | required | penalty.unpenalised
+    keep = penalty.whole_terms(keep.index_fill_(0, node.index, True)) & problem.allowed
     return keep if 0 < keep.sum() <= NEARLY_ALL * problem.count else problem.allowed

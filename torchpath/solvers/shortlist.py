@@ -19,9 +19,9 @@ from torch import Tensor
 from ..errors import Halt, PathError
 from ..linalg.factors import Indefinite
 from .continuation import Budget, Points
-from .grid import Grid
+from .grid import Grid, Guide
 from .nodes import Node
-from .problem import REFINED, Problem, strongest
+from .problem import REFINED, Problem, nonempty, strongest
 
 _PILOT_ACCURACY, _PILOT_STEP = 3e-3, 0.6
 """A pilot only ranks the coordinates, so its solves are loose and its λ far apart."""
@@ -39,17 +39,16 @@ class Shortlists:
             problem.scores = problem.separable.group_norm(drawn.to(problem.allowed.device))
         self.scores = problem.scores
 
-    def _grid(
-        self, start: Node, required: Tensor, guide: Callable[[float], Node | None] | None = None
-    ) -> Grid:
+    def _grid(self, start: Node, required: Tensor, guide: Guide | None = None) -> Grid:
         problem, penalty = self.problem, self.problem.separable
-        required = required.index_fill(0, start.index, True) | penalty.free | (penalty.weights == 0)
-        required = penalty.group_norm(required.double()) > 0
+        required = penalty.whole_terms(
+            required.index_fill(0, start.index, True) | penalty.unpenalised
+        )
         scores = self.scores.masked_fill(required, math.inf).masked_fill_(~problem.allowed, -1.0)
         objective, listed = problem.objective.shortlisted(scores)
-        whole_terms = penalty.group_norm((~listed & problem.allowed).double()) == 0
-        short = problem.replaced(objective=objective, allowed=problem.allowed & whole_terms)
-        index = start.index if len(start.index) else start.index.new_zeros(1)
+        cut = penalty.whole_terms(~listed & problem.allowed)
+        short = problem.replaced(objective=objective, allowed=problem.allowed & ~cut)
+        index = nonempty(start.index)
         gradient = objective.restrict(index).gradients(start.on(index)[None])[0]
         return Grid(short, start, gradient, guide)
 
@@ -63,10 +62,8 @@ class Shortlists:
     def _rank(self, nodes: Sequence[Node], gradients: Tensor) -> Tensor:
         """Each coordinate's entry λ over that of each node."""
         lambdas = gradients.new_tensor([max(node.lam, 1e-300) for node in nodes])
-        ratios = (
-            self.problem.separable.entry_lambda(gradients).mul_(self.problem.allowed)
-            / lambdas[:, None]
-        )
+        entries = self.problem.separable.entry_lambda(gradients)
+        ratios = entries.mul_(self.problem.allowed) / lambdas[:, None]
         # Without the supports so far, the next shortlist would miss what they stood for.
         supports = torch.cat([node.index for node in nodes])
         self.scores = ratios.amax(0).clamp_max_(1e300).index_fill_(0, supports, 1e300)
@@ -81,9 +78,8 @@ class Shortlists:
         first = grid.penalty.first_knot(grid.gradient * grid.problem.allowed)
         grid.node = grid.older = replace(start, lam=first)
         nodes, floor = [], max(end(first), _PILOT_DEPTH * first)
-        count = (
-            math.ceil(math.log(floor / first, _PILOT_STEP)) if 0 < floor < first < math.inf else 0
-        )
+        falls = 0 < floor < first < math.inf
+        count = math.ceil(math.log(floor / first, _PILOT_STEP)) if falls else 0
         with suppress(Halt, PathError, Indefinite):  # The real solves will meet it, and say so.
             for i in range(1, count + 1):
                 nodes.append(grid.solve(first * (floor / first) ** (i / count), _PILOT_ACCURACY))
@@ -96,11 +92,7 @@ class Shortlists:
         return gradients[0].clone()
 
     def solutions(
-        self,
-        start: Node,
-        points: Points,
-        accuracy: float,
-        budget: Budget | None,
+        self, start: Node, points: Points, accuracy: float, budget: Budget | None
     ) -> Iterator[Node]:
         """As `Grid.solutions`."""
         required = torch.zeros_like(self.problem.allowed)

@@ -279,15 +279,6 @@ class Cholesky(NewtonSystem):
         if self._root is not None:
             self._root.update(vector, weight)
 
-    def border(self, active: ActiveSet) -> Tensor | None:
-        """Factorize. If that adds a single row r to the factor, so that H⁻¹ gains rrᵀ, return r."""
-        root, before = self._root, self.active
-        if root is None or before is None:
-            return None
-        left, entered = active.since(before)
-        self.factorize(active, None)
-        return None if left or len(entered) != 1 or self.factor is not root else root.root[-1]
-
     def dependent(self) -> Tensor | None:
         assert self.factor is not None and self.active is not None
         return (self.factor.pivots < _DEPENDENT * self.floor) & self.active.mask
@@ -347,17 +338,17 @@ class ConjugateGradients(NewtonSystem):
                 image = image + self.penalty_hessian.times(v)
             return image.addcmul(self.floor, v).mul_(self.on)
 
+        def precondition(r: Tensor) -> Tensor:
+            return self.precondition(r) * self.on
+
         rhs = rhs * self.on
         if guess is None:  # A step that is solved again is held to what it was at first.
             self.residual = (forcing or _EXACT_RESIDUAL) * float(rhs.norm())
-        return conjugate_gradients(
-            product,
-            lambda r: self.precondition(r) * self.on,
-            rhs,
-            self.residual,
+        start, limit = (
             None if guess is None else guess * self.on,
             _PRODUCTS if forcing else _EXACT_PRODUCTS,
         )
+        return conjugate_gradients(product, precondition, rhs, self.residual, start, limit)
 
     def hvp(self, v: Tensor) -> Tensor:
         return self.anchor.approximate_hvp(v) if self.single else self.anchor.hvp(v)

@@ -52,16 +52,18 @@ class WorkingSet(Generic[Solver]):
     ) -> None:
         self.problem, self.index, self.plan = problem, index, plan
         self.loss, self.penalty, self.solver = loss, penalty, solver
+        self.objective, self.counts = problem.objective, problem.counts
         self.rescale()
 
     def rescale(self) -> None:
         """Take the units of the coordinates from the Newton system."""
-        objective, solver = self.problem.objective, self.solver
+        objective, solver = self.objective, self.solver
         flat = objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
         solver.measure(self.loss.metric(solver.anchor.x).diagonal() if flat else solver.diagonal())
         # Errors seldom add up in a pinned coordinate, and a certificate would show it.
         free = min(objective.free_tolerance, 1 if self.loss.inexact else 1 / objective.summands)
         self.tolerance = Tolerance(self.penalty, solver.h, self.problem.magnitude, free)
+        self.scale = self.tolerance.scale
 
     def system(self, node: Node) -> ActiveSystem:
         """The active set just below a node."""
@@ -75,9 +77,8 @@ class WorkingSet(Generic[Solver]):
         return Node(step.lam, index, values, direction, step.knot, restart=step.restart)
 
     def solution(self, lam: float, x: Tensor) -> Node:
-        return self.node(
-            Step(lam, x, ActiveSet(self.penalty.support(x)), self.penalty.direction(x))
-        )
+        support = ActiveSet(self.penalty.support(x))
+        return self.node(Step(lam, x, support, self.penalty.direction(x)))
 
     def at(self, node: Node) -> Expansion:
         return self.loss.at(node.on(self.index))
@@ -92,9 +93,8 @@ def factored(
     """A working set for a tracker, which needs a factor however costly."""
     chosen = plan(problem.objective.shape(index), torch.float64, factor=True)
     penalty = problem.separable.restrict(index)
-    return cast(
-        Factored, _build(problem, index, chosen, penalty, lambda loss: loss.at(x), previous)
-    )
+    work = _build(problem, index, chosen, penalty, lambda loss: loss.at(x), previous)
+    return cast(Factored, work)
 
 
 def working_set(
@@ -121,10 +121,8 @@ def _build(
 ) -> WorkingSet[NewtonSystem]:
     objective = problem.objective
     if objective.outputs > 1 and not (chosen.streamed or chosen.gram):
-        shape, advice = (
-            (objective.shape(index).rows, objective.outputs),
-            f"make X dense, and {GRID_ADVICE}",
-        )
+        shape = (objective.shape(index).rows, objective.outputs)
+        advice = f"make X dense, and {GRID_ADVICE}"
         require_memory("the linear predictor", shape, 64, index.device, advice)
     lender = previous.anchor.loss if previous and previous.anchor else None
     loss = objective.restrict(index, chosen, lender and lender.source)
@@ -146,17 +144,14 @@ def _build(
         # An estimate can be extended only by rows from the same sample, in the same precision.
         alike = lender is None or lender.plan.estimate == chosen.estimate
         stale = smooth and definite and dear and alike
-        inherits = previous is not None and previous.hessian is not None and (chosen.gram or stale)
-        options = chosen._replace(
-            lazy_rows=chosen.lazy_rows and objective.has_value and penalty.piecewise_linear
-        )
-        solver = factor = (
-            previous.carry_to(index, loss, origin, options, definite)
-            if previous is not None and inherits
-            else Cholesky(origin or start(loss), options, definite)
-        )
+        lazy = chosen.lazy_rows and objective.has_value and penalty.piecewise_linear
+        options = chosen._replace(lazy_rows=lazy)
+        if previous is not None and previous.hessian is not None and (chosen.gram or stale):
+            factor = previous.carry_to(index, loss, origin, options, definite)
+        else:
+            factor = Cholesky(origin or start(loss), options, definite)
         # A user's loss might not bear the NaN of a factor that has failed unnoticed.
         factor.defers_checks = objective.closed_form and smooth
         loss = loss if origin is None else Quadratic(origin, factor.hessian)
-        solver = LBFGS(solver, chosen.cost) if chosen.system is System.LBFGS else solver
+        solver = LBFGS(factor, chosen.cost) if chosen.system is System.LBFGS else factor
     return WorkingSet(problem, index, chosen, loss, penalty, solver)

@@ -85,7 +85,7 @@ class Curved(Homotopy):
         self.integrated = False
         """Whether torchdiffeq has had a part in the present segment."""
         self.obstacles: set[type[Exception]] = set()
-        s = work.tolerance.scale.new_tensor(_PROBES)
+        s = work.scale.new_tensor(_PROBES)
         self.cubic, self.parabola = _interpolants(s)
 
     def calibrate(self) -> None:
@@ -106,9 +106,8 @@ class Curved(Homotopy):
             reached = self._exchange(point, prediction, null)
         else:
             reached = self._certify(point, prediction, self._reach(point, prediction))
-        if (
-            stop := self._lost_in_rounding(point, prediction, reached)
-        ) and reached.lam < _LONG * point.lam:
+        stop = self._lost_in_rounding(point, prediction, reached)
+        if stop and reached.lam < _LONG * point.lam:
             # Most of a long way to a blurred point is sharp, and belongs to the path.
             self.work.solver.refresh(point.expansion)
             self.measured = math.inf
@@ -117,8 +116,8 @@ class Curved(Homotopy):
         if stop:
             raise Halt(stop)
         if reached.event is not None or reached.lam <= self.end:
-            self.work.problem.counts.segments_by_ode += self.integrated
-            self.work.problem.counts.segments_by_newton += not self.integrated
+            self.work.counts.segments_by_ode += self.integrated
+            self.work.counts.segments_by_newton += not self.integrated
             self.integrated = False
         return reached
 
@@ -132,22 +131,14 @@ class Curved(Homotopy):
             self.calibrate()
             reached.size = float(self.work.tolerance.size(reached.x))
         # Huge coefficients that cancel hide the optimality conditions well before λ nears 0.
-        limit = (
-            _CANCELLING_BLUR_LIMIT
-            if reached.size > _CANCELLING * self.work.problem.magnitude
-            else _BLUR_LIMIT
-        )
+        cancelling = reached.size > _CANCELLING * self.work.problem.magnitude
+        limit = _CANCELLING_BLUR_LIMIT if cancelling else _BLUR_LIMIT
         if not reached.size * self.resolution > limit * reached.lam > 0:
             return None
         if self._at_rest(point, prediction):
             return None
         growing = point.lam * prediction.tangent.dx.abs().max() > _GROWING * point.x.abs().max()
-        fading = (
-            self.work.problem.objective.separable
-            and growing
-            and limit == _BLUR_LIMIT
-            and not self.end
-        )
+        fading = self.work.objective.separable and growing and not cancelling and not self.end
         return Stop.SEPARATED if fading else Stop.PRECISION
 
     def _at_rest(self, point: Point, prediction: Prediction) -> bool:
@@ -165,17 +156,14 @@ class Curved(Homotopy):
         else:  # No integration in log λ reaches 0.
             near = (nearly_linear and step == point.lam) or self._at_rest(point, prediction)
         if near:
-            reached = self._land(
-                point, prediction, point.x + step * prediction.tangent.dx, step, event
-            )
+            x = point.x + step * prediction.tangent.dx
+            reached = self._land(point, prediction, x, step, event)
             if reached is not None:
                 return reached
         floor = max(self.end, (1 - _STRIDE) * point.lam)
         try:
-            x, lam, event = newton.defer_checks(
-                self.work,
-                partial(ode.integrate, self.work, point, prediction, floor, self.priority),
-            )
+            task = partial(ode.integrate, self.work, point, prediction, floor, self.priority)
+            x, lam, event = newton.defer_checks(self.work, task)
         except (Indefinite, newton.Outside):
             self.work.solver.refresh(point.expansion)
             return None
@@ -184,7 +172,7 @@ class Curved(Homotopy):
 
     def _exchange(self, point: Point, prediction: Prediction, null: Tensor) -> Point:
         """At this λ, slide along a null direction until something gives way to the newcomer."""
-        system, at = point.system, (point.x, point.expansion.gradient, point.lam)
+        system, at = point.system, point.state
         zero = torch.zeros_like(null)
         rate = system.rates(*at, null, zero) - system.rates(*at, zero, zero)
         blocking = system.exits() & (rate < -_BLOCKING * rate.abs().max())
@@ -222,18 +210,15 @@ class Curved(Homotopy):
                 return self._land(point, prediction, expansion.x, math.inf, None)
             # Far from where it was expected, this is another root of the same slack.
             rounding = _NEGLIGIBLE * point.lam
-            if (
-                not max(0, step / 10 - rounding)
-                <= point.lam - lam + rounding / 1e3
-                <= 3 * step + rounding
-            ):
+            fall = point.lam - lam + rounding / 1e3
+            if not max(0, step / 10 - rounding) <= fall <= 3 * step + rounding:
                 return None
         if lam < _LONG * point.lam:
             # A gradient that only fades away at infinity also passes for zero.
-            drift = float(self.work.tolerance.scale @ (expansion.x - x).abs())
+            drift = float(self.work.scale @ (expansion.x - x).abs())
             if drift > point.lam * prediction.length + _NEGLIGIBLE * size:
                 return None
-        if lam == 0 and self.work.problem.objective.separable and runs_away(self.work, expansion):
+        if lam == 0 and self.work.objective.separable and runs_away(self.work, expansion):
             if prediction.event is None:
                 raise Halt(Stop.SEPARATED)
             solver.refresh(point.expansion)
@@ -242,10 +227,8 @@ class Curved(Homotopy):
 
     def _certify(self, left: Point, prediction: Prediction, right: Point | None) -> Point:
         """Pull `right` back until no slack turns negative between the two points."""
-        dx, step = (
-            prediction.tangent.dx,
-            min(prediction.step, _STRIDE * left.lam, left.lam - self.end),
-        )
+        dx = prediction.tangent.dx
+        step = min(prediction.step, _STRIDE * left.lam, left.lam - self.end)
         for _ in range(_ATTEMPTS):
             if right is None:
                 step /= 2
@@ -255,9 +238,8 @@ class Curved(Homotopy):
                 continue
             span = left.lam - right.lam
             try:
-                crossing = newton.defer_checks(
-                    self.work, partial(self._crossing, left, prediction, right)
-                )
+                task = partial(self._crossing, left, prediction, right)
+                crossing = newton.defer_checks(self.work, task)
             except (newton.Outside, Indefinite) as obstacle:
                 self.obstacles.add(type(obstacle))
                 right, step = None, span
@@ -267,9 +249,8 @@ class Curved(Homotopy):
             departure = right.x - left.x - span * dx
             for share, event in (crossing, (max(_LEAST_SHARE, _SHORT_OF * crossing.share), None)):
                 step = share * span
-                right = self._land(
-                    left, prediction, left.x + step * dx + share**2 * departure, step, event
-                )
+                x = left.x + step * dx + share**2 * departure
+                right = self._land(left, prediction, x, step, event)
                 if right is not None and left.lam - right.lam < span * (1 - _NEGLIGIBLE):
                     break
                 right = None
@@ -281,14 +262,8 @@ class Curved(Homotopy):
         This catches a slack that dips and recovers, and a landing on the second root of an event.
         """
         span, slack, noise = left.lam - right.lam, self.slacks(right), prediction.tangent.noise
-        rows = [
-            prediction.slack,
-            slack,
-            prediction.margin,
-            self.margin(right),
-            self.scale * noise,
-            prediction.rate,
-        ]
+        rows = [prediction.slack, slack, prediction.margin, self.margin(right)]
+        rows += [self.scale * noise, prediction.rate]
         basis = self.parabola
         if span > _SHORT * left.lam and right.lam > 0:
             tangent = self.tangent(right)
@@ -312,17 +287,13 @@ class Curved(Homotopy):
         """Where no step on this active set works, say why, or minimise a hair further on."""
         work, system = self.work, point.system
         outside = newton.Outside in self.obstacles
-        if outside and work.problem.objective.bounded_domain:
+        if outside and work.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
         if Indefinite in self.obstacles and not outside:
             raise Halt(Stop.NOT_CONVEX)
         if point.size * self.rounding > _NEGLIGIBLE * point.lam and not outside:
             raise Halt(Stop.PRECISION)
-        if (
-            work.penalty.minimises
-            and work.problem.objective.has_value
-            and self.restart_gap < _WIDEST_GAP
-        ):
+        if work.penalty.minimises and work.objective.has_value and self.restart_gap < _WIDEST_GAP:
             self.restart_gap *= 10
             lam = max(self.end, point.lam * (1 - self.restart_gap))
             try:
@@ -330,11 +301,8 @@ class Curved(Homotopy):
             except PathError:
                 self.restart_gap = math.inf
                 return self._restart(point)
-            system = work.penalty.system(
-                ActiveSet(work.penalty.support(found.x)),
-                work.penalty.direction(found.x),
-                work.solver.h,
-            )
+            support = ActiveSet(work.penalty.support(found.x))
+            system = work.penalty.system(support, work.penalty.direction(found.x), work.solver.h)
             return Point(lam, found.x, found, system, float(work.tolerance.size(found.x)))
         if outside:
             raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")

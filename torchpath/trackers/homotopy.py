@@ -41,6 +41,11 @@ class Point:
     size: float
     event: int | None = None
 
+    @property
+    def state(self) -> tuple[Tensor, Tensor, float]:
+        """What the equations and the slacks are functions of."""
+        return self.x, self.expansion.gradient, self.lam
+
 
 @dataclass
 class Prediction:
@@ -71,13 +76,10 @@ class Homotopy(ABC):
 
     def tangent(self, point: Point) -> Tangent:
         # Aiming the residual at zero along with λ makes what rounding has left shrink with λ.
-        residual, _, slope, penalty_hessian = point.system.equations(
-            point.x, point.expansion.gradient, point.lam
-        )
+        residual, _, slope, K = point.system.equations(*point.state)
         aim = torch.add(slope, residual, alpha=-1 / point.lam)
-        return newton.tangent(
-            self.work, point.expansion, point.system, aim, penalty_hessian, self.tangent_accuracy
-        )
+        accuracy = self.tangent_accuracy
+        return newton.tangent(self.work, point.expansion, point.system, aim, K, accuracy)
 
     def null_direction(self, point: Point, prediction: Prediction) -> Tensor | None:
         """The null vector of a singular active Hessian, if the tangent is mostly along one."""
@@ -86,7 +88,7 @@ class Homotopy(ABC):
         # Inverse iteration leaves what the pivot floor holds up, and damps all the rest.
         solver = self.work.solver
         null = solver.solve(solver.floor * prediction.tangent.dx)
-        if not self.work.tolerance.scale @ null.abs() > _NULL_SHARE * prediction.length:
+        if not self.work.scale @ null.abs() > _NULL_SHARE * prediction.length:
             return None
         return solver.solve(solver.floor * null)
 
@@ -125,13 +127,9 @@ class Homotopy(ABC):
     def slack_scales(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each slack: its tolerance per unit of λ, its scale, and its place in the queue."""
         work = self.work
-        place = torch.arange(
-            len(work.index), dtype=work.tolerance.scale.dtype, device=work.tolerance.scale.device
-        )
-        unit, scale, place = map(
-            work.penalty.per_slack,
-            (work.tolerance.allowed(1, 0), work.tolerance.group_scale, place),
-        )
+        place = torch.arange(len(work.index), dtype=work.scale.dtype, device=work.scale.device)
+        parts = work.tolerance.allowed(1, 0), work.tolerance.group_scale, place
+        unit, scale, place = map(work.penalty.per_slack, parts)
         return unit, scale, place / len(work.index)
 
     def calibrate(self) -> None:
@@ -139,12 +137,10 @@ class Homotopy(ABC):
         self.priority = place - 4
 
     def slacks(self, point: Point) -> Tensor:
-        return point.system.slacks(point.x, point.expansion.gradient, point.lam)
+        return point.system.slacks(*point.state)
 
     def rates(self, point: Point, tangent: Tangent) -> Tensor:
-        return point.system.rates(
-            point.x, point.expansion.gradient, point.lam, tangent.dx, tangent.dg
-        )
+        return point.system.rates(*point.state, tangent.dx, tangent.dg)
 
     def margin(self, point: Point) -> Tensor:
         margin = self.unit * (self.accuracy * point.lam)
@@ -155,7 +151,7 @@ class Homotopy(ABC):
         return i
 
     def toggle(self, point: Point, i: int) -> Point:
-        system, x = point.system.toggled(i, point.x, point.expansion.gradient, point.lam)
+        system, x = point.system.toggled(i, *point.state)
         return Point(point.lam, x, point.expansion, system, point.size)
 
     def predict(self, point: Point, excluded: set[int]) -> Prediction:
@@ -169,11 +165,8 @@ class Homotopy(ABC):
         # Among slacks that reach zero together, and among those already there, the first wins.
         room, fall = torch.addcmul(slack, margin, self.priority), -rate
         times = torch.stack([torch.where(room > 0, room / fall, self.priority), slack / fall])
-        scalars = (
-            *times.masked_fill_(steady, math.inf).min(1),
-            tangent.noise[None],
-            tangent.length[None],
-        )
+        earliest = times.masked_fill_(steady, math.inf).min(1)
+        scalars = *earliest, tangent.noise[None], tangent.length[None]
         first, step, event, _, noise, length = torch.cat(scalars).tolist()
         if not math.isfinite(noise):
             raise newton.Outside

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
-from ..linalg.active import ActiveSet
 from ..objectives.base import Expansion
 from ..objectives.curvatures import Diagonal
 from ..objectives.fits import SplineFit
@@ -32,7 +31,6 @@ class Linear(Homotopy):
 
     accuracy, tangent_accuracy = 1e-11, 1e-12
     taken = 0
-    last: Tensor | None = None
     reach = 0.0
     """How far the knots of the loss lie from the start, in the units of a point's size."""
 
@@ -41,19 +39,8 @@ class Linear(Homotopy):
 
     def tangent(self, point: Point) -> newton.Tangent:
         aim = (point.expansion.gradient * point.system.on).div_(-point.lam)
-        guess = self._bordered(point.system.active, aim)
-        tangent = newton.tangent(
-            self.work, point.expansion, point.system, aim, None, self.tangent_accuracy, guess
-        )
-        self.last = tangent.dx
-        return tangent
-
-    def _bordered(self, active: ActiveSet, aim: Tensor) -> Tensor | None:
-        """After a single entry, the last tangent plus the factor's new row: no solve is needed."""
-        row = None if self.last is None else self.work.solver.border(active)
-        return (
-            None if row is None or self.last is None else torch.addcmul(self.last, row, row @ aim)
-        )
+        start = self.work, point.expansion, point.system
+        return newton.tangent(*start, aim, None, self.tangent_accuracy)
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
         step, event, lam = prediction.step, prediction.event, point.lam - prediction.step
@@ -66,9 +53,8 @@ class Linear(Homotopy):
         if self.work.plan.gram and not audit:
             gradient = torch.add(point.expansion.gradient, prediction.tangent.dg, alpha=step)
             size = point.size + step * prediction.length
-            return Point(
-                lam, x, self.work.loss.extrapolated(x, gradient), point.system, size, event
-            )
+            expansion = self.work.loss.extrapolated(x, gradient)
+            return Point(lam, x, expansion, point.system, size, event)
         new = Point(lam, x, self.expand(x), point.system, point.size, event)
         residual = point.system.equations(x, new.expansion.gradient, lam).residual
         tolerance = self.work.tolerance.allowed(self.accuracy * point.lam, point.size)
@@ -151,7 +137,6 @@ class PiecewiseQuadratic(Linear):
         self.piece[row], self.curvature[row] = piece, self.curvatures[row, piece]
         self.edges[:, row] = self.knots[row, piece : piece + 2]
         self.signs[0, row], self.signs[1, row] = piece > 0, -(piece < self.fit.knots.shape[1])
-        vector, self.last = self.loss.design.tile(slice(row, row + 1))[:, 0].double(), None
-        self.solver.add_outer(vector, change)
+        self.solver.add_outer(self.loss.design.tile(slice(row, row + 1))[:, 0].double(), change)
         # The tangent is refined against the rows themselves, so no rounding builds up unseen.
         return replace(point, expansion=self.expand(point.x), event=None)

@@ -70,24 +70,16 @@ def integrate(
         slacks = system.slacks(x, work.loss.at(x).gradient, (-t).exp() * point.lam).add_(shift)
         states.append(_State(x, slacks))
         # The end is one more event, and it bounds the number of steps.
-        return (
-            slacks.min().nan_to_num(-1.0) if (len(states) - 1) * step < end else -torch.ones_like(t)
-        )
+        ended = (len(states) - 1) * step >= end
+        return -torch.ones_like(t) if ended else slacks.min().nan_to_num(-1.0)
 
     if not solver.keeps(system.active):
         solver.factorize(system.active, None)
     method = "midpoint" if step <= _SHORT else "rk4"
     times = torch.arange(2, dtype=point.x.dtype, device=point.x.device)
     # With a tolerance wider than the step there is no bisection: Newton's method finds the root.
-    odeint(
-        velocity,
-        point.x,
-        times,
-        event_fn=event,
-        method=method,
-        atol=2 * step,
-        options={"step_size": step},
-    )
+    options = {"method": method, "atol": 2 * step, "options": {"step_size": step}}
+    odeint(velocity, point.x, times, event_fn=event, **options)
     before, after = states[-2:]
     # Among slacks that reach zero together, the first wins.
     ahead = torch.addcmul(before.slacks, prediction.margin, priority, value=0.25).clamp_min_(0)

@@ -116,9 +116,8 @@ class Polyhedral:
         basis = self.basis
         basis.refactor()
         side = self.signs[self.count :]
-        self.aims[0] = -self.design.rmatvec(
-            self.fit.above * (side > 0) + self.fit.below * (side < 0)
-        )
+        multipliers = self.fit.above * (side > 0) + self.fit.below * (side < 0)
+        self.aims[0] = -self.design.rmatvec(multipliers)
         y = self.y[basis.row_index]
         self.x = basis.inverse @ y
         self.x += basis.inverse @ (y - basis.matrix @ self.x)
@@ -182,10 +181,8 @@ class Polyhedral:
         self.aims[1] = self.weights * self.signs[:count]
         # limits[0] + λ·limits[1] bounds each correlation and multiplier, from above and from below.
         self.limits = self.y.new_zeros(2, 2, count + slots)
-        self.limits[0, :, :count].masked_fill_(
-            ~self.eligible.index_fill(0, columns, False), math.inf
-        )
-        self.limits[0, :, :count].masked_fill_(self.closed, math.inf)
+        unbounded = ~self.eligible.index_fill(0, columns, False) | self.closed
+        self.limits[0, :, :count].masked_fill_(unbounded, math.inf)
         self.limits[0, :, count:] = self.row_limits[:, basis.row_index]
         self.limits[1, :, :count] = self.weights
         self.floor = self.noise * torch.cat([self.scale, self.scale.new_full((slots,), 0.01)])
@@ -194,9 +191,8 @@ class Polyhedral:
         ordered, self.order = columns.sort()
         self.support = self.index[ordered]
         # The coefficients, in the units of a residual, and then the rows' fitted values.
-        own = self.y.new_zeros(slots, count).scatter_(
-            1, columns[:, None], -self.active_scale[:, None]
-        )
+        own = self.y.new_zeros(slots, count)
+        own.scatter_(1, columns[:, None], -self.active_scale[:, None])
         self.fitted = torch.cat([own, basis.features], 1)
 
     def _vertex(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -257,13 +253,10 @@ class Polyhedral:
             direction = basis.inverse[:, slot] * release.sign
         gap = torch.addmv(self.target, self.fitted.T, self.x, alpha=-1).mul_(self.signs)
         gap = torch.threshold_(gap, 0.01 * _ZERO * self.size, 0.0)
-        rate, speed = (
-            (direction @ self.fitted).mul_(self.signs),
-            self.active_scale @ direction.abs(),
-        )
-        least, chosen = (
-            gap.div_(rate).masked_fill_(rate <= 100 * _ZERO * speed, math.inf).min(0, True)
-        )
+        rate = (direction @ self.fitted).mul_(self.signs)
+        speed = self.active_scale @ direction.abs()
+        lengths = gap.div_(rate).masked_fill_(rate <= 100 * _ZERO * speed, math.inf)
+        least, chosen = lengths.min(0, True)
         readings = [least, chosen, self.signs.index_select(0, chosen), speed[None]]
         length, first, side, pace = torch.cat(readings).tolist()
         if length * pace > _ENDLESS * self.size:

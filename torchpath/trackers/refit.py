@@ -21,8 +21,7 @@ from ..solvers.problem import Problem
 from .polyhedral import Polyhedral
 
 LEAST_NORM = 1e-8
-"""A ridge of this share of the curvature picks the fit of least norm, and biases it by
-as little."""
+"""A ridge of this share of the curvature picks the fit of least norm, and biases it as little."""
 _UNKNOWN_ROWS = 1000
 """A loss that does not say how many rows it has is taken to have so many."""
 
@@ -92,9 +91,8 @@ def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
         raise InputError("ridge does not apply to a piecewise linear loss or an equation")
     unit, accuracy = node.lam or origin(whole)[0].lam or 1.0, finest(whole)
     if ridge:
-        return ridged(
-            whole, node, support, node.values.new_full(support.shape, ridge), unit, accuracy
-        )
+        strengths = node.values.new_full(support.shape, ridge)
+        return ridged(whole, node, support, strengths, unit, accuracy)
     # Among so many classes some nearly always separate, and showing it would take very long.
     if not (ridge is None and objective.separable and plan(objective.shape(support)).streamed):
         try:
@@ -104,17 +102,14 @@ def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
             fault = f"the active terms have no finite unpenalised fit, as when {cause}"
             if ridge is not None or not (takes_ridge(whole) and objective.separable):
                 raise InputError(f"{fault}; refit a smaller model, or pass ridge=") from None
-            warnings.warn(
-                f"{fault}, so a small ridge is added; pass ridge= to set it", stacklevel=3
-            )
+            advice = "so a small ridge is added; pass ridge= to set it"
+            warnings.warn(f"{fault}, {advice}", stacklevel=3)
         else:
             if found.problem.allowed[support].all():
                 return found
             if not takes_ridge(whole):
-                warnings.warn(
-                    "the refit is not unique; later dependent columns are left at zero",
-                    stacklevel=3,
-                )
+                message = "the refit is not unique; later dependent columns are left at zero"
+                warnings.warn(message, stacklevel=3)
                 return found
             least = LEAST_NORM * objective.information(support).mean().expand(len(support))
             return ridged(whole, node, support, least, unit, 0.0)

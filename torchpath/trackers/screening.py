@@ -85,10 +85,10 @@ class Screen:
     ) -> tuple[Tensor, int]:
         """Every coordinate's entry λ at each step, and how many of the steps are valid."""
         if not steps:
-            return work.tolerance.scale[:0], 0
+            return work.scale[:0], 0
         points = torch.stack([step.x for step in steps])
         gradients = work.loss.gradients(points)
-        work.problem.counts.passes += 1
+        work.counts.passes += 1
         if steps[-1].lam == 0:
             gradients[-1] = work.tolerance.denoised(gradients[-1], points[-1])
         entries = self.penalty.entry_lambda(gradients) * self.allowed

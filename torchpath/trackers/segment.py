@@ -31,11 +31,9 @@ class Segment:
 
     def at(self, lam: float, guess: Tensor) -> Tensor:
         """The solution's values on the segment's coordinates."""
-        work = self.work
+        work, size = self.work, float(self.work.tolerance.size(guess))
         try:
-            x = newton.correct(work, self.system, guess, lam, float(work.tolerance.size(guess)))[
-                0
-            ].x
+            x = newton.correct(work, self.system, guess, lam, size).expansion.x
         except (newton.Diverged, newton.Outside, Indefinite):
             try:
                 *_, last = Curved(work, lam, jump=True).steps(self.upper)
@@ -51,10 +49,8 @@ class Segment:
     def slope(self, lam: float, x: Tensor) -> Tensor:
         """How x moves as λ falls by 1."""
         expansion = self.work.loss.at(x)
-        _, _, slope, penalty_hessian = self.system.equations(x, expansion.gradient, lam)
-        return newton.tangent(
-            self.work, expansion, self.system, slope, penalty_hessian, _SLOPE_ACCURACY
-        ).dx
+        _, _, slope, K = self.system.equations(x, expansion.gradient, lam)
+        return newton.tangent(self.work, expansion, self.system, slope, K, _SLOPE_ACCURACY).dx
 
 
 def between(problem: Problem, upper: Node, lam: float, guess: Tensor) -> Node:

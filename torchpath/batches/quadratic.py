@@ -86,18 +86,12 @@ def minimum(
 ) -> Tensor:
     """The minima of xᵀHx/2 + linearᵀx + penalty, to a violation of `slack`. λ is (problems, 1)."""
     found, live, width = x.clone(), torch.arange(len(x), device=x.device), x.shape[1]
-    l1, lower, upper, limit = (
-        lam * penalties.l1,
-        penalties.lower,
-        penalties.upper,
-        slack * penalties.unit,
-    )
+    l1, lower, upper = lam * penalties.l1, penalties.lower, penalties.upper
+    limit = slack * penalties.unit
     hessian = hessian.clone()
     hessian.diagonal(dim1=1, dim2=2).add_(lam * penalties.l2 + penalties.ridge)
-    gradient, scale = (
-        times(hessian, x) + linear,
-        hessian.diagonal(dim1=1, dim2=2).clamp_min(1e-300).rsqrt(),
-    )
+    gradient = times(hessian, x) + linear
+    scale = hessian.diagonal(dim1=1, dim2=2).clamp_min(1e-300).rsqrt()
     for _ in range(_STEPS + _STEPS_PER_COORDINATE * width):
         slope = _steepest(x, gradient, l1, lower, upper)
         wrong = slope.abs() > limit
@@ -134,10 +128,8 @@ def minimum(
             + l1[:, None] * (trials.abs() - x.abs()[:, None])
         ).sum(2)
         far = rise[:, :1] < rise[:, 1:]
-        x, gradient = (
-            trials[:, 0].where(far, trials[:, 1]),
-            gradient + changes[:, 0].where(far, changes[:, 1]),
-        )
+        x = trials[:, 0].where(far, trials[:, 1])
+        gradient = gradient + changes[:, 0].where(far, changes[:, 1])
     found[live] = x
     return found
 
@@ -167,10 +159,8 @@ def with_size(
         count = ((found != 0) & counted[live]).sum(1, keepdim=True)
         within = count <= size[live]
         high[live], low[live] = at.where(within, high[live]), low[live].where(within, at)
-        best[live], reached[live] = (
-            found.where(within, best[live]),
-            count.where(within, reached[live]),
-        )
+        best[live] = found.where(within, best[live])
+        reached[live] = count.where(within, reached[live])
         # Only the λ that came in may be kept with the whole margin, so that later calls keep
         # theirs.
         near = _NEAR * _TIE if trial < 2 else math.sqrt(_NEAR)

@@ -8,24 +8,20 @@ to the solver of single problems.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.dense import Dense
-from ..linalg.designs import CHUNK, Design, Standardized
+from ..linalg.designs import CHUNK
 from ..objectives.fits import RowLoss
-from ..objectives.plan import FACTOR_SIZE, KEPT_TILES
-from . import batched_quadratic as quadratic
-from .batched_quadratic import Penalties, times
+from ..objectives.plan import FACTOR_SIZE
+from . import quadratic
+from .columns import Columns
+from .newton import ACCURACY, ROUNDING, Restriction, descend
+from .quadratic import Penalties, times
 
-ACCURACY = 5e-8
-"""The violation, over λ, that is allowed."""
-_ROUNDING = 1e-13
-"""The share of a gradient's terms below which no violation can be told from zero."""
 _SINGLE = 2e-6
 """The most that float32 adds to a product, as a share of the lengths of its two vectors."""
 _SPARE, _GROWTH = 8, 1.3
@@ -34,91 +30,12 @@ _WIDE = 2000
 """Beyond so many columns a round costs mostly its ranking, so there are more spares."""
 _FEATURES = 2**21
 """The entries of the working sets' columns that are held at once."""
-_ROUNDS, _NEWTON_STEPS, _HALVINGS = 60, 30, 30
-_CONSTANT = 1e-12
-"""A variance under this share of the mean square is rounding."""
+_ROUNDS = 60
+"""Working sets after which a problem is left to the solver of single problems."""
 _DEPTH = 1e-5
 """A size that is not reached by this share of the first knot is out of reach."""
 _SATURATED = 25.0
 """A linear predictor this far from its start has run away, as when classes separate."""
-
-
-class Columns:
-    """X in columns of unit mean square, and with an `intercept` centred and followed by ones."""
-
-    def __init__(self, raw: Design, intercept: bool) -> None:
-        uniform = torch.full((raw.rows,), 1 / raw.rows, dtype=torch.float64, device=raw.device)
-        with torch.no_grad():
-            self.center = raw.rmatvec(uniform) if intercept else uniform.new_zeros(raw.count)
-            squares = raw.squares(uniform, self.center) * (
-                (raw.extremes.sum(0) > 0) | (not intercept)
-            )
-        self.factor, self.intercept = squares.rsqrt().nan_to_num(0, 0), intercept
-        self.design: Design = Standardized(raw, self.center, self.factor, intercept)
-        self.lazy = self.design
-        self.count, self.rows, entries = self.design.count, raw.rows, self.design.count * raw.rows
-        self._kept = entries <= KEPT_TILES and not raw.is_sparse
-        if entries <= 4 * CHUNK and self._kept:
-            with torch.no_grad():
-                self.design = Dense(self.design.tile(slice(None)))
-
-    @cached_property
-    def _single(self) -> Tensor:
-        return self.design.tile(slice(None), torch.float32)
-
-    def correlations(self, residuals: Tensor) -> Tensor:
-        """residuals @ X, to float32's accuracy: (problems, columns)."""
-        return (
-            residuals.float() @ self._single.T
-            if self._kept
-            else self.design.rmatvec(residuals.T).T.float()
-        )
-
-    def take(self, index: Tensor) -> Tensor:
-        """(problems, width, rows)."""
-        design = self.lazy if torch.is_grad_enabled() else self.design
-        return design.columns(index.flatten()).view(*index.shape, -1)
-
-    def variances(self, weights: Tensor) -> Tensor:
-        """Under each row of the weights: (problems, columns). It is zero for a constant."""
-        design = self.lazy if torch.is_grad_enabled() else self.design
-        squares = design.squares(weights.T).T
-        spread = squares - design.rmatvec(weights.T).T.square()
-        return spread * (spread > _CONSTANT * squares)
-
-
-class _Restriction:
-    """Some problems' losses on their working sets, whose columns are Z."""
-
-    def __init__(
-        self, loss: RowLoss, Z: Tensor, y: Tensor, weights: Tensor, offset: Tensor
-    ) -> None:
-        self.loss, self.Z, self.y, self.weights, self.offset = loss, Z, y, weights, offset
-
-    def take(self, which: Tensor) -> _Restriction:
-        return _Restriction(
-            self.loss, *(t[which] for t in (self.Z, self.y, self.weights, self.offset))
-        )
-
-    def predictor(self, x: Tensor) -> Tensor:
-        return times(self.Z, x) + self.offset
-
-    def value(self, eta: Tensor) -> Tensor:
-        return (self.loss.value(eta, self.y) * self.weights).sum(1)
-
-    def residual(self, eta: Tensor) -> Tensor:
-        return self.loss.derivative(eta, self.y) * self.weights
-
-    def gradient(self, eta: Tensor) -> Tensor:
-        return times(self.Z.mT, self.residual(eta))
-
-    def hessian(self, eta: Tensor) -> Tensor:
-        curvature = (
-            self.weights
-            if self.loss.quadratic
-            else self.weights * self.loss.second_derivative(eta, self.y)
-        )
-        return (self.Z * curvature[:, None]) @ self.Z.mT
 
 
 class Data(NamedTuple):
@@ -149,16 +66,12 @@ class Batched:
         start = self.loss.derivative(self.offset, self.y).square() * self.weights
         self.magnitude = start.sum(1, keepdim=True).sqrt()
         self.failed = ~(self.magnitude[:, 0] > 0) | self.magnitude[:, 0].isinf()
-        self.scores, self.support = (
-            y.new_zeros(self.x.shape, dtype=torch.float32),
-            y.new_zeros(count, dtype=torch.long),
-        )
+        self.scores = y.new_zeros(self.x.shape, dtype=torch.float32)
+        self.support = y.new_zeros(count, dtype=torch.long)
         """The λ at which each column would enter, over `magnitude`, and how many are infinite."""
         allowed = penalties.upper > penalties.lower
-        self._always, self._reciprocal = (
-            (penalties.l1 == 0) & allowed,
-            (allowed / penalties.l1).nan_to_num(0, 0),
-        )
+        self._always = (penalties.l1 == 0) & allowed
+        self._reciprocal = (allowed / penalties.l1).nan_to_num(0, 0)
         self._scale = float(self._reciprocal.max()) or 1.0
         self._reciprocal = (self._reciprocal / self._scale).float()
         self._sides = (penalties.upper[:1] > 0).float(), (penalties.lower[:1] < 0).float()
@@ -212,9 +125,9 @@ class Batched:
             )
         )
 
-    def restricted(self, live: Tensor, index: Tensor) -> _Restriction:
+    def restricted(self, live: Tensor, index: Tensor) -> Restriction:
         parts = self.y[live], self.weights[live], self.offset[live]
-        return _Restriction(self.loss, self.columns.take(index), *parts)
+        return Restriction(self.loss, self.columns.take(index), *parts)
 
     def solve(self, lam: Tensor | None, size: Tensor | None = None) -> None:
         """Move every problem to its `lam`, or to the least λ with its `size`: (problems, 1)."""
@@ -245,7 +158,7 @@ class Batched:
         """Solve on some working sets and rank the columns. It returns which need another round."""
         x, lam, magnitude = self.x[live[:, None], index], self.lam[live], self.magnitude[live]
         counted = index < self.columns.count - self.columns.intercept
-        floor = _ROUNDING * magnitude / penalties.unit.amin(1, keepdim=True)
+        floor = ROUNDING * magnitude / penalties.unit.amin(1, keepdim=True)
 
         def step(
             hessian: Tensor,
@@ -267,14 +180,12 @@ class Batched:
             hessian, slack = gram[index[..., None], index[:, None]], ACCURACY * lam + floor
             x, lam, ended = step(hessian, linear.gather(1, index), x, lam, slice(None), slack / 4)
             whole = linear.addmm(torch.zeros_like(linear).scatter_(1, index, x), gram)
-            gradient, whole, margin = (
-                whole.gather(1, index),
-                (whole / magnitude).float(),
-                1e-7 * lam / magnitude,
-            )
+            gradient = whole.gather(1, index)
+            whole = (whole / magnitude).float()
+            margin = 1e-7 * lam / magnitude
         else:
             loss = self.restricted(live, index)
-            x, lam, ended = _descend(loss, penalties, x, lam, floor, step, size is not None)
+            x, lam, ended = descend(loss, penalties, x, lam, floor, step, size is not None)
             residual = loss.residual(loss.predictor(x))
             gradient, residual = times(loss.Z.mT, residual), residual / magnitude
             whole = self.columns.correlations(residual)
@@ -314,11 +225,9 @@ class Batched:
         """`x`, with the gradient that the optimality conditions give it."""
         live = (~self.failed).nonzero()[:, 0]
         index = self.scores[live].topk(max(1, int(self.support.max()))).indices
-        x, penalties, loss = (
-            self.x[live[:, None], index],
-            self._penalties(live, index),
-            self.restricted(live, index),
-        )
+        x = self.x[live[:, None], index]
+        penalties = self._penalties(live, index)
+        loss = self.restricted(live, index)
         bound = penalties.lower.where(x < 0, penalties.upper)
         x = bound.where((x == bound) & (x != 0), x)
         moving = ((x != 0) | (penalties.l1 == 0)) & (x > penalties.lower) & (x < penalties.upper)
@@ -331,63 +240,3 @@ class Batched:
             )
         change = torch.linalg.solve_ex(hessian, conditions - conditions.detach())[0]
         return self.x.index_put((live[:, None], index), x - change)
-
-
-def _descend(
-    loss: _Restriction,
-    penalties: Penalties,
-    x: Tensor,
-    lam: Tensor,
-    floor: Tensor,
-    step: Callable[..., tuple[Tensor, Tensor, Tensor]],
-    searching: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Newton's method. In a search for a size, each quadratic model also chooses its own λ."""
-    found, lambdas, live = x.clone(), lam.clone(), torch.arange(len(x), device=x.device)
-    ended, settled, eta = (
-        lam[:, 0] >= 0,
-        torch.full_like(live, not searching, dtype=torch.bool),
-        loss.predictor(x),
-    )
-    value, start = None, lam
-    for _ in range(_NEWTON_STEPS):
-        gradient, slack = loss.gradient(eta), ACCURACY * lam + floor[live]
-        error = penalties.violation(x, gradient, lam)[:, None]
-        # A search that has fallen this far needs other columns first.
-        going = (
-            ((error > slack)[:, 0] | ~settled) & (ended[live] | (lam > start[live] / 2)[:, 0])
-        ).nonzero()[:, 0]
-        if 3 * len(going) <= 2 * len(x):
-            found[live], lambdas[live] = x, lam
-            if not len(going):
-                return found, lambdas, ended
-            live, x, lam, eta, gradient, slack, error = (
-                t[going] for t in (live, x, lam, eta, gradient, slack, error)
-            )
-            loss, penalties, value = (
-                loss.take(going),
-                penalties.take(going),
-                None if value is None else value[going],
-            )
-        hessian, rough = (
-            loss.hessian(eta),
-            0 if loss.loss.quadratic else error * (error / lam).clamp_max(0.03),
-        )
-        target, new, ended[live] = step(
-            hessian, gradient - times(hessian, x), x, lam, live, (slack / 4).clamp_min(rough)
-        )
-        settled, lam = (new == lam)[:, 0] & ended[live], new
-        if loss.loss.quadratic:
-            found[live], lambdas[live] = target, lam
-            return found, lambdas, ended
-        value, move = loss.value(eta) if value is None else value, times(loss.Z, target - x)
-        length, before = torch.ones_like(lam), value + penalties.value(x, lam)
-        for _ in range(_HALVINGS):
-            trial, value = x.lerp(target, length), loss.value(eta + length * move)
-            worse = ~(value + penalties.value(trial, lam) <= before + _ROUNDING * before.abs())
-            if not (worse & move[:, 0].isfinite()).any():
-                break
-            length = length.where(~worse[:, None], length / 2)
-        x, eta = trial, eta + length * move
-    found[live], lambdas[live] = x, lam
-    return found, lambdas, ended
