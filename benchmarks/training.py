@@ -21,6 +21,7 @@ from torch.utils.data import DataLoader
 from workloads import Missing
 
 import torchpath as tp
+from torchpath.results.solution import state_of
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "outputs" / "fashion-features.pt"
@@ -158,7 +159,9 @@ def budget(X, y, per_class, **options):
         lambda: tp.solve(tp.losses.Multinomial(X, y, **options), penalty, size=size, progress=False)
     )
     error = kkt(lambda rows: X[rows].double(), y, found.coef, found.intercept, found.lam, L1_RATIO)
-    print(f"{len(found.active)} active, KKT {error:.0e}")
+    counts = state_of(found).problem.counts
+    print(f"{len(found.active)} active, KKT {error:.0e}, ", end="")
+    print(f"{counts.iterations} steps, {counts.passes} passes over every weight")
     return found.lam
 
 

@@ -25,7 +25,7 @@ _LEAST_SHARE = 0.01
 """The size is a step function, so interpolation is kept inside the interval."""
 _STAGE = 10
 """The solution that may be kept is first solved this many times finer than a trial, and counted."""
-_BLUR = 2
+_BLUR = 5
 """A count may be that of any λ within this many times its accuracy."""
 _SMALLER = 0.8
 """The size's rate of growth is measured from a trial with under this share of it."""
@@ -144,7 +144,7 @@ class Continuation(ABC):
                 share = min(1 - least, max(least, share))
                 if upper.size == limit:  # Only a trial just below can end the search.
                     share = min(0.5, max(share, _BELOW / -math.log1p(-gap)))
-                    aim = max(aim, _NEAR / 4)
+                    aim = max(aim, _NEAR / _SHARPNESS)
                 lam = high * (low / high) ** share
             try:
                 trial = self._trial(lam, max(accuracy, aim), budget)
