@@ -55,7 +55,7 @@ stress: $(VENV)/.test
 # conda-forge builds glassoFast for an older R than the other peers use.
 export GLASSOFAST_RSCRIPT ?= $(CURDIR)/.venv-glassofast/bin/Rscript
 $(GLASSOFAST_RSCRIPT):
-	micromamba create --yes --prefix .venv-glassofast --channel conda-forge r-glassofast
+	micromamba create --yes --prefix $(CURDIR)/.venv-glassofast --channel conda-forge r-glassofast
 
 bench: $(VENV)/.test .venv-adelie/.ready $(GLASSOFAST_RSCRIPT)
 	$(BIN)/python -m pip install --quiet -c constraints.txt glm-saga abess spams-bin

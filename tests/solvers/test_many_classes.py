@@ -51,7 +51,9 @@ def test_twin_columns_cost_time_but_not_the_answer(seed):
     assert outcome == "exact", description
 
 
-def test_a_search_stays_near_its_size_and_is_accurate_once(monkeypatch):
+@pytest.fixture
+def trials(monkeypatch):
+    """The size and the accuracy of each solve."""
     solve, trials = grid.Grid.solve, []
 
     def recorded(self, lam, accuracy, budget=None):
@@ -60,6 +62,18 @@ def test_a_search_stays_near_its_size_and_is_accurate_once(monkeypatch):
         return node
 
     monkeypatch.setattr(grid.Grid, "solve", recorded)
+    return trials
+
+
+def test_a_search_strides_over_a_stretch_where_the_size_is_level(trials):
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((2000, 80))
+    loss = losses.LeastSquares(table, table[:, :40].sum(1) + 0.1 * rng.standard_normal(2000))
+    assert len(tp.solve(loss, size=42).active) == 42
+    assert len(trials) < 45
+
+
+def test_a_search_stays_near_its_size_and_is_accurate_once(trials):
     for size in (150, 250, 350):
         trials.clear()
         assert len(tp.solve(losses.Multinomial(X, y), size=size).active) == size

@@ -29,6 +29,8 @@ _BLUR = 5
 """A count may be that of any λ within this many times its accuracy."""
 _SMALLER = 0.8
 """The size's rate of growth is measured from a trial with under this share of it."""
+_LONGER = 3
+"""Where the size stays level, each step is this many times as long as the last."""
 _RISE, _MOST_RISES = 2.0, 100
 """From a start that is over the budget, λ rises by this factor, until only free terms are left."""
 _WIDEST = 1e3
@@ -170,8 +172,12 @@ def _extrapolated(trials: list[_Trial], limit: int) -> tuple[float, float]:
     smaller = [t for t in trials if t.size < _SMALLER * last.size and t.node.lam < math.inf]
     if not (smaller and last.node.lam):
         return 0.0, distance
-    growth = math.log((last.size + 1) / (smaller[-1].size + 1))
-    fall = math.log(smaller[-1].node.lam / last.node.lam) * distance / growth
+    fall = 0.0
+    # A distant trial gives a steady rate of growth, and the latest shows where that has levelled.
+    for before, most in ((smaller[-1], math.inf), (trials[-2], _LONGER)):
+        growth = math.log((last.size + 1) / (before.size + 1))
+        multiple = min(most, distance / growth) if growth > 0 else most
+        fall = max(fall, math.log(before.node.lam / last.node.lam) * multiple)
     return last.node.lam * math.exp(-max(fall, _BELOW * (last.size == limit))), distance
 
 
