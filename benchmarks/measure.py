@@ -30,6 +30,22 @@ def trace(loss, penalty=None, **arguments):
     return tp.trace(loss, penalty, progress=False, **arguments)
 
 
+def published():
+    import papers
+
+    groups = tp.GroupLasso(np.arange(30) % 10)
+    runs = {
+        "WDBC groups": (papers.wdbc_loss(tp.losses.Exponential), groups, 19 / 569),
+        "CGD": (papers.cgd_loss(), None, 0),
+        "bladder": (papers.bladder_loss()[0], None, 0),
+        "marks": (papers.marks_loss(), None, 0),
+    }
+    for name, (loss, penalty, end) in runs.items():
+        print(f"{name}: {seconds(lambda: trace(loss, penalty, lambda_min=end)):.3f} s")  # noqa: B023
+    loss = papers.mixture_loss()
+    print(f"mixture with ridge: {seconds(lambda: trace(loss, lambda_min_ratio=0.01)):.3f} s")
+
+
 def quantile():
     from sklearn.datasets import load_diabetes
     from sklearn.linear_model import QuantileRegressor
@@ -235,7 +251,7 @@ def _once(run):
     return time.perf_counter() - began
 
 
-FIGURES = [quantile, large_quantile, splines, criterion, gradients, cross_validation]
+FIGURES = [published, quantile, large_quantile, splines, criterion, gradients, cross_validation]
 FIGURES += [waits, integrators, traffic, growth_base, growth_rows, growth_columns]
 FIGURES += [large_sparse, large_kernel]
 
