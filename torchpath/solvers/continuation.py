@@ -105,12 +105,11 @@ class Continuation(ABC):
             except Halt as halt:  # The size may still lie above whatever ends the path.
                 trials.append(_Trial(replace(self.node, lam=lam), math.inf, 0.0))
                 stop = halt.stop
-            node = trials[-1].node
             if found := self._search(trials, budget, accuracy):
                 yield replace(found.node, knot=True)
                 raise Halt(Stop.MAX_ACTIVE if found.size == budget.limit else stop)
             if wanted:
-                yield node
+                yield trials[-1].node
 
     def _trial(self, lam: float, accuracy: float, budget: Budget) -> _Trial:
         node = self.solve(lam, accuracy, budget)
@@ -121,7 +120,7 @@ class Continuation(ABC):
 
         `trials` is in order of decreasing λ, and gains every new one.
         """
-        limit, misses, above = budget.limit, 0, None
+        limit, misses, above, tie = budget.limit, 0, None, math.nan
         while over := [i for i, trial in enumerate(trials) if trial.size > limit]:
             if (i := over[0]) == 0:
                 if not trials[0].accuracy or len(trials) > _MOST_RISES:
@@ -135,10 +134,13 @@ class Continuation(ABC):
             nearest = min(limit + 1 - upper.size, lower.size - limit) / (limit + 1)
             aim = max(accuracy, min(LOOSE, min(gap, nearest) / _SHARPNESS))
             if gap < _TIE or (gap <= _NEAR and (upper.size == limit or failed)):
-                if upper.accuracy <= accuracy:
+                if upper.accuracy > accuracy:
+                    # A miscount shows long before the last digits, which it would waste.
+                    lam, aim = high, aim / _STAGE if upper.accuracy > aim / 2 else accuracy
+                elif upper.size == limit or failed or tie in (high, lower.node.lam):
                     return upper
-                # A miscount shows long before the last digits, which it would waste.
-                lam, aim = high, aim / _STAGE if upper.accuracy > aim / 2 else accuracy
+                else:  # Where solutions are not unique, a tie may only be two of them.
+                    lam, aim = (tie := lower.node.lam if above else high), accuracy
             else:
                 share = 0.5 if failed else _share(upper.size, lower.size, limit)
                 # While trials fall on one side, the steps from that side double.

@@ -21,7 +21,8 @@ from .systems import NewtonSystem
 from .working_set import WorkingSet
 
 _ENTERING = 0.3
-"""A step lets in violators from this share of the tolerance on, so that loose counts lag less."""
+"""With part of a Hessian, terms enter from this share of the tolerance on, or counts would lag.
+A whole one would send them far along any flat direction."""
 _ARMIJO = 0.2
 """The share of the decrease that a step's slope promises, which it must deliver."""
 _NEARLY = 20.0
@@ -144,7 +145,7 @@ class _Descent:
     def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
         work, solver, now = self.work, self.solver, self._first(start, guess)
         previous, best, patience = math.inf, math.inf, _PATIENCE * solver.patience
-        setbacks = 0
+        setbacks, entering = 0, 1.0 if solver.complete else _ENTERING
         for iteration in range(_ITERATIONS + _ITERATIONS_PER_COORDINATE * len(start.x)):
             error = float(now.host_errors.max())
             if not math.isfinite(error):
@@ -166,7 +167,7 @@ class _Descent:
                 if now.point.dtype != torch.float64:
                     now = self.examine(work.loss.at(now.point.x))
                 continue
-            violators = now.host_errors[(now.host_errors > _ENTERING) & ~now.host_interior]
+            violators = now.host_errors[(now.host_errors > entering) & ~now.host_interior]
             contraction, previous = error / previous, error
             # A term that enters raises the error through no fault of the Hessian.
             blamed = min(contraction, 0.5) if len(violators) else contraction
