@@ -17,6 +17,7 @@ from torch import Tensor
 from ..linalg.designs import CHUNK
 from ..objectives.fits import RowLoss
 from ..objectives.plan import FACTOR_SIZE
+from ..solvers.problem import nonempty
 from . import quadratic
 from .columns import Columns
 from .newton import ACCURACY, ROUNDING, Restriction, descend
@@ -80,8 +81,7 @@ class Batched:
 
     def _start(self) -> None:
         """Fit the unpenalised columns, and find the first knots."""
-        index = self._always.any(0).nonzero()[:, 0]
-        index = index if len(index) else index.new_zeros(1)
+        index = nonempty(self._always.any(0).nonzero()[:, 0])
         for live in self._parts((~self.failed).nonzero()[:, 0], len(index)):
             own = index.expand(len(live), -1)
             free = self._penalties(live, own)

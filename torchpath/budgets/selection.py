@@ -20,7 +20,7 @@ from ..solvers.continuation import Budget, Continuation
 from ..solvers.grid import Grid
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
-from ..solvers.problem import Problem
+from ..solvers.problem import Problem, nonempty
 from ..solvers.proximal_newton import ProximalGrid
 from ..trackers.refit import LEAST_NORM, Refit, default_ridge, plain, ridged, takes_ridge
 from .importance import importance
@@ -145,7 +145,7 @@ class Selection:
 def _value(fit: Refit) -> float:
     """The loss with its ridge."""
     problem, node = fit
-    index = node.index if len(node.index) else node.index.new_zeros(1)
+    index = nonempty(node.index)
     x = node.on(index)
     ridge = node.lam * problem.penalty.restrict(index).change(torch.zeros_like(x), x)
     return float(problem.objective.restrict(index).at(x).value() + ridge)

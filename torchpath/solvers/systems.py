@@ -344,10 +344,8 @@ class ConjugateGradients(NewtonSystem):
         rhs = rhs * self.on
         if guess is None:  # A step that is solved again is held to what it was at first.
             self.residual = (forcing or _EXACT_RESIDUAL) * float(rhs.norm())
-        start, limit = (
-            None if guess is None else guess * self.on,
-            _PRODUCTS if forcing else _EXACT_PRODUCTS,
-        )
+        start = None if guess is None else guess * self.on
+        limit = _PRODUCTS if forcing else _EXACT_PRODUCTS
         return conjugate_gradients(product, precondition, rhs, self.residual, start, limit)
 
     def hvp(self, v: Tensor) -> Tensor:
