@@ -13,7 +13,6 @@ from torch import Tensor
 from .. import inputs, losses
 from ..batches.stability import stability
 from ..errors import InputError
-from ..fitting.guide import Guide
 from ..fitting.solving import warn_if_short
 from ..fitting.sparsifying import sparsified
 from ..fitting.tracing import check_options, trace
@@ -128,7 +127,6 @@ class Probe:
         train: Rows,
         validation: Rows | Exception | None,
         shards: Shards,
-        previous: Path | None,
         poll: Callable[[], None],
         progress: bool,
     ) -> Result:
@@ -141,9 +139,7 @@ class Probe:
         )
         arguments = self._arguments(loss, sum(shards.gather(len(X))))
         arguments.setdefault("progress", progress)
-        path = trace(
-            loss, penalty, guide=Guide(previous) if previous else None, poll=poll, **arguments
-        )
+        path = trace(loss, penalty, poll=poll, **arguments)
         curve, held, unscored = curve_of(path), None, None
         try:
             held = None if validation is None else self._validation(loss, X, y, validation, shards)

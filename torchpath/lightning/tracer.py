@@ -142,9 +142,7 @@ class Tracer:
             with shards.together():
                 poll, progress = partial(give_way, trainer), shows_progress(trainer)
                 held = found[1] if len(found) > 1 else None
-                result = self.probe.run(
-                    _unwrapped(found[0]), held, shards, results.path, poll, progress
-                )
+                result = self.probe.run(_unwrapped(found[0]), held, shards, poll, progress)
             if result.unscored and (
                 self.validation.loader is not None or not isinstance(result.unscored, InputError)
             ):
