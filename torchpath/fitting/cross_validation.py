@@ -26,7 +26,6 @@ from ..results.path import Path, curve_of
 from ..results.solution import Solution, state_of
 from . import binding, scores
 from .folds import split
-from .guide import Guide
 from .solving import solve
 from .sparsifying import sparsified
 from .tracing import trace
@@ -287,7 +286,7 @@ def _fit(loss: Loss, penalty: Penalty | None, whole: Path, fold: int) -> list[So
     """The solutions at as many λ of the `whole` data's path as the fold's path reaches."""
     path: Path | None
     try:
-        path = trace(loss, penalty, guide=Guide(whole), lambdas=curve_of(whole).lambdas)
+        path = trace(loss, penalty, lambdas=curve_of(whole).lambdas)
     except PathError as error:
         warnings.warn(f"fold {fold} ends early: {error}", stacklevel=2)
         path = error.path
