@@ -88,7 +88,7 @@ def test_a_working_set_starts_from_the_gradient_at_its_own_point():
         solver = grid.Grid(problem, start, gradient)
         for share in (0.5, 0.6):  # The second is so near that no pass checks it.
             node = solver.solve(share * start.lam, 1e-3)
-        solver._draw(problem.allowed, node)
+        solver._rebuild_working_set(problem.allowed, node)
         wanted = problem.gradient(node)[solver.work.index]
         assert_close(solver.point.gradient, wanted, atol=1e-5, rtol=0)
 

@@ -198,54 +198,79 @@ def _interpolation(problem: Problem, extent: Extent, integrator: str) -> Interpo
 def _nodes(
     recorder: Recorder, extent: Extent, integrator: str, before: Curve | None, guide: Guide | None
 ) -> Iterator[Node]:
-    problem, interpolation = recorder.problem, recorder.interpolation
-    wide = problem.objective.wide
+    """The nodes of the path, from the tracker that its interpolation calls for."""
+    if recorder.interpolation is Interpolation.CONSTANT:
+        return _vertices(recorder, extent)
+    if recorder.interpolation is Interpolation.NONE:
+        return _grid_points(recorder, extent, before, guide)
+    return _knots(recorder, extent, integrator, before)
 
-    def ending(first: float, top: float | None = None) -> float:
-        recorder.end, recorder.grid = extent.resolve(first, first if top is None else top, wide)
-        return recorder.end
 
-    if interpolation is Interpolation.CONSTANT:
-        ending(0.0)  # In case there is no first knot.
-        yield from Polyhedral(problem).nodes(ending)
-        return
-    if interpolation is Interpolation.NONE:
-        budget = None if recorder.max_active is None else Budget(recorder.max_active, problem.size)
-        may_end = problem.shortlisted and (recorder.stop or recorder.max_knots) is not None
+def _set_end(recorder: Recorder, extent: Extent, first: float, top: float) -> float:
+    """Tell the recorder the last λ and the grid, given the first knot and the trace's first λ."""
+    recorder.end, recorder.grid = extent.resolve(first, top, recorder.problem.objective.wide)
+    return recorder.end
 
-        def first_leg_end(first: float) -> float:
-            end, lambdas = extent.resolve(first, first, wide)
-            return (lambdas or [end])[: _FIRST_LEG if may_end else None][-1]
 
-        origin = find_origin(problem, first_leg_end, budget)[0]
-        ending(origin.lam, origin.lam if before is None else before.nodes[-1].lam)
-        assert recorder.grid is not None
-        lambdas, node, steps = recorder.grid, None, None
-        if before is None:
-            recorder.nodes += [origin] * (math.inf > origin.lam > lambdas[0])
-            steps = None if guide is None else guide.scaled(origin.lam if extent.count else None)
-        else:
-            node = before.nodes[-1]
-            lambdas = [lam for lam in lambdas if lam < node.lam]
-            recorder.grid = [*before.lambdas, *lambdas]
-        # Shortlists solve all the points that they are given before they yield the first.
-        leg = _FIRST_LEG if may_end else len(lambdas)
-        while lambdas:
-            points = [(lam, True) for lam in lambdas[:leg]]
-            yield from descend(problem, node, points, grid.ACCURACY, budget, steps)
-            lambdas, leg, node = lambdas[leg:], 2 * leg, recorder.nodes[-1]
-        return
+def _vertices(recorder: Recorder, extent: Extent) -> Iterator[Node]:
+    """The solutions of a linear program, between which the path jumps."""
+    _set_end(recorder, extent, 0.0, 0.0)  # In case there is no first knot.
+    tracker = Polyhedral(recorder.problem)
+    yield from tracker.nodes(lambda first: _set_end(recorder, extent, first, first))
+
+
+def _grid_points(
+    recorder: Recorder, extent: Extent, before: Curve | None, guide: Guide | None
+) -> Iterator[Node]:
+    """The solutions at the λ of a grid."""
+    problem = recorder.problem
+    budget = None if recorder.max_active is None else Budget(recorder.max_active, problem.size)
+    # Shortlists solve all the points that they are given before they yield the first.
+    in_legs = problem.shortlisted and (recorder.stop or recorder.max_knots) is not None
+
+    def first_leg_end(first: float) -> float:
+        end, lambdas = extent.resolve(first, first, problem.objective.wide)
+        return (lambdas or [end])[: _FIRST_LEG if in_legs else None][-1]
+
+    origin = find_origin(problem, first_leg_end, budget)[0]
+    node = None if before is None else before.nodes[-1]
+    _set_end(recorder, extent, origin.lam, (node or origin).lam)
+    assert recorder.grid is not None
+    lambdas = recorder.grid
+    steps = None
+    if before is not None:
+        lambdas = [lam for lam in lambdas if lam < before.nodes[-1].lam]
+        recorder.grid = [*before.lambdas, *lambdas]
+    else:
+        if math.inf > origin.lam > lambdas[0]:
+            recorder.nodes.append(origin)
+        steps = None if guide is None else guide.scaled(origin.lam if extent.count else None)
+
+    leg = _FIRST_LEG if in_legs else len(lambdas)
+    while lambdas:
+        points = [(lam, True) for lam in lambdas[:leg]]
+        yield from descend(problem, node, points, grid.ACCURACY, budget, steps)
+        node = recorder.nodes[-1]
+        lambdas = lambdas[leg:]
+        leg *= 2
+
+
+def _knots(
+    recorder: Recorder, extent: Extent, integrator: str, before: Curve | None
+) -> Iterator[Node]:
+    """Every knot of a continuous path, and the waypoints of its curved segments."""
+    problem = recorder.problem
     problem.objective.expect_many_passes()
     origin, gradient = find_origin(problem)
     last = origin if before is None else before.nodes[-1]
-    end = ending(origin.lam, last.lam)
+    end = _set_end(recorder, extent, origin.lam, last.lam)
     if before is None:
         recorder.nodes.append(origin)
     if end >= last.lam or not problem.allowed.any():
         return
     _check_size(recorder, gradient)
 
-    curved = interpolation is Interpolation.CURVED
+    curved = recorder.interpolation is Interpolation.CURVED
 
     def track(work: Factored, node: Node) -> Iterator[Step]:
         if curved:

@@ -13,12 +13,16 @@ from .nodes import Node
 
 LOOSE = 3e-2
 """The accuracy at which a solution's terms can be counted, more or less."""
-_WAYPOINT, _GAP = 0.15, 2.4
-"""That of a point that only starts the next solve, and the widest ratio of λ between two."""
+_WARM_START_TOLERANCE = 0.15
+"""KKT error allowed at a λ that is solved only to start the next."""
+_MAX_LAMBDA_RATIO = 2.4
+"""The widest ratio of λ between two solves in a row."""
 _TIE = 1e-7
 """Knots closer than this share of λ are one knot, at a grid's accuracy."""
-_NEAR, _BELOW = 0.015, 0.0135
-"""A search ends within this share of the λ that exceeds the budget, and tries this far below."""
+_NEAR = 0.015
+"""A search ends within this share of the λ that exceeds the budget."""
+_BELOW = 0.0135
+"""Share of λ by which a search goes below a solution of the right size, to see it exceeded."""
 _SHARPNESS = 10
 """A trial's accuracy is this many times finer than its distance from the λ that is looked for."""
 _LEAST_SHARE = 0.01
@@ -31,8 +35,10 @@ _SMALLER = 0.8
 """The size's rate of growth is measured from a trial with under this share of it."""
 _LONGER = 3
 """Where the size stays level, each step is this many times as long as the last."""
-_RISE, _MOST_RISES = 2.0, 100
-"""From a start that is over the budget, λ rises by this factor, until only free terms are left."""
+_RISE = 2.0
+"""Factor by which λ rises from a start that is over the budget."""
+_MOST_RISES = 100
+"""Rises after which only unpenalised terms can be left."""
 _WIDEST = 1e3
 """A search interpolates in log λ, over at most this ratio, since the lower end may be 0."""
 
@@ -63,7 +69,8 @@ def bridged(start: float, points: Points) -> list[tuple[float, bool]]:
     result = []
     for lam, wanted in points:
         floor = lam or start / 64
-        count = math.ceil(math.log(start / floor, _GAP)) if math.inf > start > floor else 0
+        falls = math.inf > start > floor
+        count = math.ceil(math.log(start / floor, _MAX_LAMBDA_RATIO)) if falls else 0
         result += [(start * (floor / start) ** (i / count), False) for i in range(1, count)]
         result.append((lam, wanted))
         start = min(start, lam)
@@ -86,7 +93,7 @@ class Continuation(ABC):
         """The wanted points. Under a budget, the last is the least penalised one within it."""
         if budget is None:
             for lam, wanted in points:
-                node = self.solve(lam, accuracy if wanted else _WAYPOINT)
+                node = self.solve(lam, accuracy if wanted else _WARM_START_TOLERANCE)
                 if wanted:
                     yield node
             return

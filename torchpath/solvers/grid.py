@@ -26,23 +26,55 @@ ACCURACY = 5e-7
 """The violation, over λ, at which a point of a grid is accepted: half of what is promised."""
 _MARGIN = 0.97
 """A coordinate is in the working set if it is predicted to come this near its bound."""
-_ABOVE = 1.3
-"""Up to this multiple of a λ, its working set seldom lacks anything."""
-_SECANT = 0.3
+_TRUSTED_ABOVE = 1.3
+"""Up to this multiple of a checked λ, the working set seldom lacks anything."""
+_MIN_SECANT_SHARE = 0.3
 """A step under this share of the secant is too short to replace it, beside the solves' errors."""
 _GROWTH = 32
 """A working set grows by at most this many coordinates and as many as are active, at a time."""
-_PER_OUTPUT = 4
-"""And by this many for each output."""
-_COLLINEAR_SHARE = 0.25
-"""Among collinear columns, only by this share of the active ones: most that come near stay out."""
-_EXACT = 1e-4
+_GROWTH_PER_OUTPUT = 4
+"""Further coordinates by which a working set may grow, for each output."""
+_COLLINEAR_GROWTH = 0.25
+"""Share of the active coordinates that counts toward growth among collinear columns, where most
+that come near their bound stay out."""
+_FLOAT32_CHECK_ACCURACY = 1e-4
 """A point that is looser than this may be checked in float32."""
-_CERTIFICATES = 4
+_MAX_FAILED_CERTIFICATES = 4
 """Failed certificates of one working set, after which single precision is given up."""
 
 Guide = Callable[[float], Node | None]
 """A like problem's solution near a λ."""
+
+
+class _WholeGradient:
+    """The gradient in every coordinate at the latest solution, as far as it is known."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+        self.checked_at = math.inf
+        """The last λ at which a pass gave every entry."""
+        self.stale = False
+        """Whether the entries outside the working set are those of an earlier point."""
+
+    def was_checked_near(self, lam: float) -> bool:
+        return _MARGIN * self.checked_at <= lam <= _TRUSTED_ABOVE * self.checked_at
+
+    def replace(self, values: Tensor) -> None:
+        self.values = values
+        self.stale = False
+
+    def patch(self, index: Tensor, values: Tensor) -> None:
+        """Bring the entries `index` up to date, and leave the rest."""
+        self.values = self.values.index_copy(0, index, values)
+        self.stale = True
+
+    def mark_checked(self, lam: float) -> None:
+        self.checked_at = lam
+        self.stale = False
+
+    def on(self, index: Tensor) -> Tensor | None:
+        """Some entries, if they can be relied on."""
+        return None if self.stale else self.values[index]
 
 
 class Grid(Continuation):
@@ -57,81 +89,68 @@ class Grid(Continuation):
     def __init__(
         self, problem: Problem, start: Node, gradient: Tensor, guide: Guide | None = None
     ) -> None:
-        self.problem, self.penalty, self.guide = problem, problem.separable, guide
-        self.node = self.older = start
-        self.gradient = self.older_gradient = gradient
-        self.precision, self.screens = torch.float32, screens(problem, by_knots=False)
-        self.outside, self.drawn, self.checked = problem.allowed, False, math.inf
-        self.stale = False
-        """Whether the gradient outside the working set is that of an earlier point."""
+        self.problem = problem
+        self.penalty = problem.separable
+        self.guide = guide
+        self.node = start
+        self.whole = _WholeGradient(gradient)
+        self.older = start
+        """The other end of the secant along which the next solution is predicted."""
+        self.older_gradient = gradient
+        self.precision = torch.float32
+        self.screens = screens(problem, by_knots=False)
+        self.outside = problem.allowed
+        """A mask of the allowed coordinates that the working set lacks."""
+        self.has_working_set = False
+
+    @property
+    def gradient(self) -> Tensor:
+        """The gradient in every coordinate at the latest solution."""
+        return self.whole.values
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
+        """Predict, solve on a working set, check every coordinate, and grow the set if need be."""
         if self.problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC:
             # A loose point may lie on a piece with no curvature.
             accuracy = min(accuracy, ACCURACY)
-        last, gradient, gap = self.node, self.gradient, self.older.lam - self.node.lam
-        ahead = max(-1.0, min(1.0, (last.lam - lam) / gap)) if gap and self.penalty.convex else 0.0
-        guides = (self.guide(last.lam), self.guide(lam)) if self.guide else (None, None)
         if lam == 0:
-            self._give_up_approximation(last)
+            self._give_up_approximation(self.node)
+        gradient_before = self.gradient
+        guess = self._predict(lam)
+
         # Near the last check, the working set's margin will do for a point that is not kept.
-        near = _MARGIN * self.checked <= lam <= _ABOVE * self.checked
-        trusted = near and accuracy > ACCURACY
-        if self.screens and not (near and self.stale):
-            predicted = torch.lerp(gradient, self.older_gradient, -ahead)
-            self._include(self.penalty.entry_lambda(predicted), _MARGIN * lam, last, guides[1])
-        elif not self.drawn:
-            self._draw(self.problem.allowed, last)
-        guess, certificates = self._guess(ahead, *guides), 0
-        # Where steps are dear, a loose solve settles the working set first.
-        far = self.work.plan.streamed and not near and accuracy <= ACCURACY
-        aim = max(accuracy, LOOSE) if far and lam and self.outside.any() else accuracy
-        while True:
-            node, guess = self._minimum(lam, aim / 4**certificates, guess), None
-            complete = len(self.work.index) == self.problem.count
-            if trusted or (complete and not self.work.loss.inexact):
-                break
-            self.problem.counts.passes += 1
-            self.point, self.gradient = self.point.certified(aim <= _EXACT)
-            self.stale = False
-            if budget is not None and budget.far_exceeded(node):
-                break
-            whole = (
-                self.gradient if lam else self.work.tolerance.denoised(self.gradient, self.point.x)
-            )
-            entry = self.penalty.entry_lambda(whole)
-            if self._include(entry, lam * (1 + aim / self.heaviest), node, None):
-                certificates = 0
-            elif aim > accuracy:
-                aim = accuracy
-                self._include(entry, lam * (1 - LOOSE / 3), node, None)
-            elif not self.work.loss.inexact or self._certifies(lam, accuracy):
-                break
-            elif (certificates := certificates + 1) >= _CERTIFICATES:
-                self._give_up_approximation(node)
-        if lam == 0 and runs_away(self.work, self.point):
-            raise Halt(Stop.SEPARATED if self.problem.objective.separable else Stop.SINGULAR)
-        if trusted:  # The next working set starts from this gradient.
-            self.gradient = gradient.index_copy(0, self.work.index, self.point.gradient)
-        self.checked, self.stale = self.checked if trusted else lam, trusted
-        if abs(last.lam - lam) >= _SECANT * abs(self.older.lam - lam):
-            self.older, self.older_gradient = last, gradient
+        if accuracy > ACCURACY and self.whole.was_checked_near(lam):
+            node = self._minimum(lam, accuracy, guess)
+            self.whole.patch(self.work.index, self.point.gradient)
+        else:
+            node = self._checked_minimum(lam, accuracy, guess, budget)
+            self._require_finite_minimum(lam)
+            self.whole.mark_checked(lam)
+
+        if abs(self.node.lam - lam) >= _MIN_SECANT_SHARE * abs(self.older.lam - lam):
+            self.older = self.node
+            self.older_gradient = gradient_before
         self.node = node
         return node
 
-    @cached_property
-    def heaviest(self) -> float:
-        return max(1.0, float((self.penalty.weights * self.problem.allowed).max()))
-
-    def _certifies(self, lam: float, accuracy: float) -> bool:
-        work, point = self.work, self.point
-        allowed = work.tolerance.at(1.5 * accuracy * lam, work.tolerance.size(point.x))
-        inside = (work.penalty.violation(point.x, point.gradient, lam) <= allowed).all()
-        pinned = (self.gradient * self.penalty.free).abs().max() <= allowed.max()
-        return bool(inside & (pinned | (self.problem.objective.summands == 1)))
+    def _predict(self, lam: float) -> Tensor | None:
+        """Make the working set fit for `lam`, and guess the solution on it."""
+        gap = self.older.lam - self.node.lam
+        ahead = 0.0
+        if gap and self.penalty.convex:
+            ahead = max(-1.0, min(1.0, (self.node.lam - lam) / gap))
+        before = self.guide(self.node.lam) if self.guide else None
+        after = self.guide(lam) if self.guide else None
+        if self.screens and not (self.whole.stale and self.whole.was_checked_near(lam)):
+            predicted = torch.lerp(self.gradient, self.older_gradient, -ahead)
+            self._grow(self.penalty.entry_lambda(predicted), _MARGIN * lam, self.node, after)
+        elif not self.has_working_set:
+            self._rebuild_working_set(self.problem.allowed, self.node)
+        return self._guess(ahead, before, after)
 
     def _guess(self, ahead: float, before: Node | None, after: Node | None) -> Tensor | None:
-        index, x = self.work.index, self.point.x
+        index = self.work.index
+        x = self.point.x
         if before is not None and after is not None and before is not after and self.penalty.convex:
             guess = x + after.on(index) - before.on(index)
         elif ahead:
@@ -140,7 +159,65 @@ class Grid(Continuation):
             return None
         return self.work.penalty.projected(guess, x)
 
+    def _checked_minimum(
+        self, lam: float, accuracy: float, guess: Tensor | None, budget: Budget | None
+    ) -> Node:
+        """The minimum over every coordinate, or a point that is far over the budget."""
+        aim = self._first_aim(lam, accuracy)
+        failed_certificates = 0
+        while True:
+            node = self._minimum(lam, aim / 4**failed_certificates, guess)
+            guess = None
+            if len(self.work.index) == self.problem.count and not self.work.loss.inexact:
+                return node
+            entry = self._check_all(lam, aim)
+            if budget is not None and budget.far_exceeded(node):
+                return node
+            if self._grow(entry, lam * (1 + aim / self._heaviest_weight), node):
+                failed_certificates = 0
+            elif aim > accuracy:
+                aim = accuracy
+                self._grow(entry, lam * (1 - LOOSE / 3), node)
+            elif not self.work.loss.inexact or self._certifies(lam, accuracy):
+                return node
+            else:
+                failed_certificates += 1
+                if failed_certificates >= _MAX_FAILED_CERTIFICATES:
+                    self._give_up_approximation(node)
+
+    def _first_aim(self, lam: float, accuracy: float) -> float:
+        """The first solve's accuracy. Where steps are costly, a loose one settles the set first."""
+        far = accuracy <= ACCURACY and not self.whole.was_checked_near(lam)
+        return LOOSE if self.work.plan.streamed and far and lam and self.outside.any() else accuracy
+
+    def _check_all(self, lam: float, accuracy: float) -> Tensor:
+        """Make a pass at the current point, and return the λ at which each coordinate enters."""
+        self.problem.counts.passes += 1
+        self.point, gradient = self.point.certified(accuracy <= _FLOAT32_CHECK_ACCURACY)
+        self.whole.replace(gradient)
+        if lam == 0:
+            gradient = self.work.tolerance.denoised(gradient, self.point.x)
+        return self.penalty.entry_lambda(gradient)
+
+    def _require_finite_minimum(self, lam: float) -> None:
+        if lam == 0 and runs_away(self.work, self.point):
+            raise Halt(Stop.SEPARATED if self.problem.objective.separable else Stop.SINGULAR)
+
+    @cached_property
+    def _heaviest_weight(self) -> float:
+        return max(1.0, float((self.penalty.weights * self.problem.allowed).max()))
+
+    def _certifies(self, lam: float, accuracy: float) -> bool:
+        """Whether the exact gradient bears out a point that was reached in float32."""
+        work = self.work
+        x = self.point.x
+        allowed = work.tolerance.at(1.5 * accuracy * lam, work.tolerance.size(x))
+        inside = (work.penalty.violation(x, self.point.gradient, lam) <= allowed).all()
+        pinned = (self.gradient * self.penalty.free).abs().max() <= allowed.max()
+        return bool(inside & (pinned | (self.problem.objective.summands == 1)))
+
     def _minimum(self, lam: float, accuracy: float, guess: Tensor | None) -> Node:
+        """The minimum on the working set."""
         try:
             self.point = minimise(self.work, self.point, lam, accuracy, guess)
         except (Halt, PathError, Indefinite):
@@ -152,42 +229,49 @@ class Grid(Continuation):
 
     def _give_up_approximation(self, node: Node) -> None:
         self.precision = torch.float64
-        if self.drawn and self.work.plan.approximate:
-            self.drawn = False
-            self._draw(self.problem.allowed & ~self.outside, node)
+        if self.has_working_set and self.work.plan.approximate:
+            self.has_working_set = False
+            self._rebuild_working_set(self.problem.allowed & ~self.outside, node)
 
-    def _include(self, entry: Tensor, threshold: float, node: Node, guide: Node | None) -> bool:
-        """Draw a new working set, if a coordinate outside enters above `threshold`."""
-        required, violators = torch.zeros_like(self.outside), entry > threshold
+    def _grow(self, entry: Tensor, threshold: float, node: Node, guide: Node | None = None) -> bool:
+        """Rebuild the working set if a coordinate outside enters above `threshold`, and say so."""
+        violators = entry > threshold
+        required = torch.zeros_like(self.outside)
         if guide is not None:
             required[guide.index] = True
-        if self.drawn and not ((violators | required) & self.outside).any():
-            return False
-        objective, active = self.problem.objective, int((~self.penalty.free[node.index]).sum())
-        share = _COLLINEAR_SHARE if objective.collinear else 1
-        growth = _GROWTH + _PER_OUTPUT * objective.outputs + int(active * share)
-        waiting = int((violators & self.problem.allowed).index_fill_(0, node.index, False).sum())
-        if self.drawn:
+        if self.has_working_set:
+            if not ((violators | required) & self.outside).any():
+                return False
             required[self.work.index] |= self.work.solver.held()
             if node is not self.node:  # Within one λ the working set only grows, or it could cycle.
                 required |= ~self.outside | strongest(entry * self.outside, 1)
+
+        objective = self.problem.objective
+        active = int((~self.penalty.free[node.index]).sum())
+        share = _COLLINEAR_GROWTH if objective.collinear else 1
+        growth = _GROWTH + _GROWTH_PER_OUTPUT * objective.outputs + int(active * share)
+        waiting = int((violators & self.problem.allowed).index_fill_(0, node.index, False).sum())
         count = min(waiting, growth) + objective.spare(active)
-        self._draw(screen(self.problem, node, entry, count, required), node)
+        self._rebuild_working_set(screen(self.problem, node, entry, count, required), node)
         return True
 
-    def _draw(self, keep: Tensor, node: Node) -> None:
-        index, self.outside = keep.nonzero()[:, 0], self.problem.allowed & ~keep
+    def _rebuild_working_set(self, keep: Tensor, node: Node) -> None:
+        index = keep.nonzero()[:, 0]
+        self.outside = self.problem.allowed & ~keep
         self.screens &= len(index) < self.problem.count
-        previous = self.work.solver.carry(self.work.index) if self.drawn else None
+        previous = self.work.solver.carry(self.work.index) if self.has_working_set else None
 
         @cache
         def start(loss: Restriction) -> Expansion:
-            x, known = node.on(index), None if self.stale else self.gradient[index]
-            return loss.embedded(self.point, x, known) if self.drawn else loss.at(x)
+            x = node.on(index)
+            if not self.has_working_set:
+                return loss.at(x)
+            return loss.embedded(self.point, x, self.whole.on(index))
 
         self.work = working_set(self.problem, index, start, self.precision, previous)
-        self.point, self.drawn = start(self.work.loss), True
+        self.point = start(self.work.loss)
+        self.has_working_set = True
 
     def warm_start(self) -> WarmStart | None:
         """The work so far, for any problem with the same coordinates. It holds no data."""
-        return self.work.solver.carry(self.work.index).portable() if self.drawn else None
+        return self.work.solver.carry(self.work.index).portable() if self.has_working_set else None
