@@ -15,9 +15,9 @@ LARGE = 2**18
 FACTOR_SIZE = 3000
 """Beyond this many coordinates a factor takes about a second, and conjugate gradients win."""
 FACTOR_COST = 150.0
-"""So they do where a Hessian costs more gradients than several solves by iteration."""
+"""Conjugate gradients also win where a Hessian costs more than this many gradients."""
 _SHARED_FACTOR_SHARE = 1 / 3
-"""They win at this share of the size if the outputs are uncoupled, as a factor is mostly zeros."""
+"""The share of `FACTOR_SIZE` that applies to uncoupled outputs, whose factor is mostly zeros."""
 CHEAP = 5.0
 """A Hessian that costs fewer gradients than this is not worth keeping stale."""
 _FEW = 48
@@ -28,10 +28,16 @@ MANY_OUTPUTS = 32
 """From this many outputs on, the Hessian is close to its blocks within each."""
 KEPT_TILES = 2**27
 """The most entries of X (512 MB) that are kept as float32 tiles, to spare each pass making them."""
-_TILE, _DEVICE_TILE, _LEAST_HEIGHT = 2**19, 2**24, 256
-"""Entries of a tile or of its linear predictor: what a CPU's cache holds, or fills a GPU."""
-_LEAST_SAMPLE, _ROWS_PER_FEATURE = 4000, 10
+_TILE = 2**19
+"""Entries of a tile, or of its linear predictor, that a CPU's cache holds."""
+_DEVICE_TILE = 2**24
+"""Entries of a tile that keep a GPU busy."""
+_LEAST_HEIGHT = 256
+"""Rows of a tile, under which its products are bound by reading the coefficients."""
+_LEAST_SAMPLE = 4000
 """Rows that give the Hessian of a few hundred features to within about a half."""
+_ROWS_PER_FEATURE = 10
+"""Rows in a Hessian's sample for each feature, where there are more features than that."""
 _SAMPLE_BUDGET = 2
 """The gradients' worth of time that a sampled Hessian may take, if that buys more rows."""
 _WORTH_SAMPLING = 1.5
@@ -40,22 +46,31 @@ _FLOORS = {torch.float32: 2e-6, torch.float64: 1e-14}
 """The share of a Gram matrix's diagonal that its rounding can reach, in each precision."""
 
 _CALLS = 6e6
-"""The torch calls of one gradient."""
-_READ, _MULTIPLY = 16, 4
-"""A gradient reads each entry of X twice, and multiplies it twice by each output."""
+"""The cost of the torch calls of one gradient."""
+_READ = 16
+"""The cost of reading an entry of X twice, as a gradient does."""
+_MULTIPLY = 4
+"""The cost of multiplying an entry of X twice by one output."""
 _LINK = {torch.float32: 400, torch.float64: 200}
-"""The row loss of one output. Steps in float32 also convert its argument and its value."""
-_GRAM, _GATHER = 1.5, 100
-"""For each row of a Hessian's sample: an entry of it, and copying one coordinate's feature."""
+"""The cost of one output's row loss. Steps in float32 also convert its argument and its value."""
+_GRAM = 1.5
+"""The cost of one entry of a Hessian, for each row of its sample."""
+_GATHER = 100
+"""The cost of copying one coordinate's feature, for each row of a Hessian's sample."""
 _PER_OUTPUT = 3e5
 """The calls that each further output adds to a Hessian."""
 _SPARSE_HESSIAN = 4
 """A sparse Hessian goes through dense columns, at this many times the cost."""
 _LEAST_COST = 1.5
 """Gradients that any Hessian costs, for its curvature and its calls."""
-_GRAPH_CALLS, _INVERSE, _GRAPH_ENTRY, _GRAPH_FACTOR = 1e7, 4, 2000, 20
-"""A graph's gradient: its calls, and each component's size cubed. Its Hessian: an entry, which is
-gathered from four places, and its size cubed."""
+_GRAPH_CALLS = 1e7
+"""The cost of the torch calls of a graph's gradient."""
+_INVERSE = 4
+"""The cost of inverting a component of a graph, over its size cubed."""
+_GRAPH_ENTRY = 2000
+"""The cost of an entry of a graph's Hessian, which is gathered from four places."""
+_GRAPH_FACTOR = 20
+"""The cost of factoring and updating a graph's Hessian, over its size cubed."""
 _VMAP = 16
 """Autograd gives so many rows of a Hessian in the time of one gradient."""
 
@@ -76,7 +91,7 @@ class Shape(NamedTuple):
     total: int
     smoothness: Smoothness = Smoothness.SMOOTH
     rows: int = 0
-    """Those of a linear model, as are the `features` in the working set and the `outputs`."""
+    """A linear model's rows. `features` are those in the working set."""
     features: int = 0
     outputs: int = 1
     stored: int | None = None
@@ -89,6 +104,10 @@ class Shape(NamedTuple):
     """The sizes of a graph's connected components."""
     row_groups: bool = False
     """Whether the penalty's terms are whole rows of the (features, outputs) table."""
+
+    @property
+    def quadratic(self) -> bool:
+        return self.smoothness is Smoothness.QUADRATIC
 
 
 class Storage(Enum):
@@ -117,7 +136,7 @@ class System(Enum):
 
 class Plan(NamedTuple):
     precision: torch.dtype = torch.float64
-    """That of the steps. A point that is reached in float32 needs a certificate."""
+    """The precision of the steps. A point that is reached in float32 needs a certificate."""
     storage: Storage = Storage.FORMED
     system: System = System.CHOLESKY
     sample: int | None = None
@@ -133,6 +152,22 @@ class Plan(NamedTuple):
     streamed: bool = False
     """Whether the linear predictor is too large to hold, and is formed tile by tile."""
     keeps_tiles: bool = False
+    """Whether the tiles of X are kept in float32 from one pass to the next."""
+    costly_gradient: bool = False
+    """Whether each gradient takes so long that values and the last digits are done without."""
+    ages_well: bool = False
+    """Whether the Hessian changes smoothly and costs enough for an old one to be worth using."""
+
+    def inherits_hessian(self, previous: Plan | None, definite: bool) -> bool:
+        """Whether to extend the Hessian of the `previous` working set, and not form a new one."""
+        # An estimate can be extended only by rows from the same sample, in the same precision.
+        alike = previous is None or previous.estimate == self.estimate
+        return self.gram or (self.ages_well and definite and alike)
+
+    @property
+    def factors(self) -> bool:
+        """Whether the system holds the whole Hessian, or its estimate, and a factor of that."""
+        return self.system in (System.CHOLESKY, System.LBFGS)
 
     @property
     def estimate(self) -> torch.dtype | None:
@@ -157,47 +192,87 @@ def plan(shape: Shape, precision: torch.dtype = torch.float32, factor: bool = Fa
     float32 as the least `precision` also allows a sampled Hessian. A caller that changes one term
     at a time needs a `factor`, however costly.
     """
-    quadratic, rough = shape.smoothness is Smoothness.QUADRATIC, precision == torch.float32
-    many = shape.outputs >= MANY_OUTPUTS and shape.rows * shape.outputs >= LARGE
-    if many and shape.stored is None and not (factor or quadratic):
-        return _streamed(shape, rough)
-    dense = shape.rows * shape.features >= LARGE and shape.stored is None
-    # A quadratic on most coordinates reads its rows once, and has no need to hold them.
-    in_place = dense and shape.in_place and (2 * shape.size >= shape.total if quadratic else rough)
-    storage = Storage.IN_PLACE if in_place else Storage.CACHED if dense else Storage.FORMED
-    precision = precision if in_place else torch.float64
-    estimated = rough and dense and not quadratic and (in_place or not shape.sharded)
-    sample = _sample(shape, precision) if estimated else None
+    approximate = precision == torch.float32
+    if _is_streamed(shape, factor):
+        return _streamed(shape, approximate)
+
+    storage = _storage(shape, approximate)
+    if storage is not Storage.IN_PLACE:
+        precision = torch.float64
+    sample = _sample(shape, storage, precision) if approximate else None
     cost = _cost(shape, precision, sample or shape.rows)
 
-    shared = quadratic and shape.outputs > 1 and shape.size > _FEW and not factor
+    shared = shape.quadratic and shape.outputs > 1 and shape.size > _FEW and not factor
+    if factor or _affords_factor(shape, cost, shared):
+        system = System.CHOLESKY if sample is None else System.LBFGS
+    else:
+        system = _iterative_system(shape)
+
+    smooth = shape.smoothness is Smoothness.SMOOTH
+    return Plan(
+        precision,
+        storage,
+        system,
+        sample,
+        cost,
+        gram=shared or (shape.quadratic and system is System.CHOLESKY),
+        shared=shared,
+        lazy_rows=factor and smooth and shape.size > _FEW,
+        ages_well=smooth and (cost >= CHEAP or sample is not None),
+    )
+
+
+def _storage(shape: Shape, approximate: bool) -> Storage:
+    if shape.rows * shape.features < LARGE or shape.stored is not None:
+        return Storage.FORMED
+    # A quadratic on most coordinates reads its rows once, and has no need to hold them.
+    pays = 2 * shape.size >= shape.total if shape.quadratic else approximate
+    return Storage.IN_PLACE if shape.in_place and pays else Storage.CACHED
+
+
+def _affords_factor(shape: Shape, cost: float, shared: bool) -> bool:
     if shared:
-        affordable = not shape.row_groups and shape.size <= _SHARED_FACTOR_SHARE * FACTOR_SIZE
-    else:
-        affordable = shape.size <= FACTOR_SIZE and (quadratic or cost <= FACTOR_COST)
-    if factor or affordable:
-        system = System.LBFGS if estimated else System.CHOLESKY
-    else:
-        blocks = shape.size**2 <= BLOCK_ENTRIES * shape.outputs and shape.stored is None
-        system = System.BLOCK_CG if shape.outputs > 1 and blocks else System.CG
-    gram = shared or (quadratic and system is System.CHOLESKY)
-    lazy = factor and shape.smoothness is Smoothness.SMOOTH and shape.size > _FEW
-    return Plan(precision, storage, system, sample, cost, gram, shared, lazy)
+        return not shape.row_groups and shape.size <= _SHARED_FACTOR_SHARE * FACTOR_SIZE
+    return shape.size <= FACTOR_SIZE and (shape.quadratic or cost <= FACTOR_COST)
 
 
-def _streamed(shape: Shape, rough: bool) -> Plan:
+def _iterative_system(shape: Shape) -> System:
+    return System.BLOCK_CG if has_blocks(shape) else System.CG
+
+
+def has_blocks(shape: Shape) -> bool:
+    """Whether there are several outputs, and the Hessians within each can be formed and held."""
+    fit = shape.size**2 <= BLOCK_ENTRIES * shape.outputs
+    return shape.outputs > 1 and shape.stored is None and fit
+
+
+def _is_streamed(shape: Shape, factor: bool) -> bool:
+    many = shape.outputs >= MANY_OUTPUTS and shape.rows * shape.outputs >= LARGE
+    return many and shape.stored is None and not (factor or shape.quadratic)
+
+
+def _streamed(shape: Shape, approximate: bool) -> Plan:
     # A user's own criterion may hold float64 tensors.
-    single = rough and shape.in_place and shape.closed_form
-    storage = Storage.IN_PLACE if shape.in_place else Storage.CACHED
-    system = System.BLOCK_LBFGS if rough else System.BLOCK_CG
-    if shape.size**2 > BLOCK_ENTRIES * shape.outputs:
-        system = System.CG
+    single = approximate and shape.in_place and shape.closed_form
     cost = _cost(shape, torch.float64, shape.rows)
-    if not rough and shape.outputs < shape.size <= FACTOR_SIZE:
-        system = System.CHOLESKY  # Only a whole factor tells which of several twins must give way.
-    keeps = single and shape.rows * (shape.total // shape.outputs) <= KEPT_TILES
-    precision = torch.float32 if single else torch.float64
-    return Plan(precision, storage, system, cost=cost, streamed=True, keeps_tiles=keeps)
+    return Plan(
+        torch.float32 if single else torch.float64,
+        Storage.IN_PLACE if shape.in_place else Storage.CACHED,
+        _streamed_system(shape, approximate),
+        cost=cost,
+        streamed=True,
+        keeps_tiles=single and shape.rows * (shape.total // shape.outputs) <= KEPT_TILES,
+        costly_gradient=True,
+        ages_well=shape.smoothness is Smoothness.SMOOTH and cost >= CHEAP,
+    )
+
+
+def _streamed_system(shape: Shape, approximate: bool) -> System:
+    if not approximate and shape.outputs < shape.size <= FACTOR_SIZE:
+        return System.CHOLESKY  # Only a whole factor tells which of equal columns must give way.
+    if approximate and has_blocks(shape):
+        return System.BLOCK_LBFGS
+    return _iterative_system(shape)
 
 
 def tile_height(features: int, outputs: int, device: torch.device, kept: bool = False) -> int:
@@ -212,8 +287,12 @@ def _gradient(shape: Shape, precision: torch.dtype) -> float:
     return _CALLS + products + shape.rows * shape.outputs * _LINK[precision]
 
 
-def _sample(shape: Shape, precision: torch.dtype) -> int:
-    """As many rows as the Hessian needs, or as its budget pays for."""
+def _sample(shape: Shape, storage: Storage, precision: torch.dtype) -> int | None:
+    """As many rows as the Hessian needs, or as its budget pays for; None if it must be exact."""
+    if storage is Storage.FORMED or shape.quadratic:
+        return None
+    if shape.sharded and storage is not Storage.IN_PLACE:
+        return None
     size = max(1, shape.size)
     needed = _ROWS_PER_FEATURE * min(shape.features, 2 * size // shape.outputs)
     paid = _SAMPLE_BUDGET * _gradient(shape, precision) / (_GRAM * size**2 + _GATHER * size)

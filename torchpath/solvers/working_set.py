@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..inputs import require_memory
 from ..linalg.active import ActiveSet
-from ..objectives.base import Expansion, Restriction
-from ..objectives.plan import CHEAP, Plan, Smoothness, System, plan
+from ..objectives.base import Expansion, Objective, Restriction
+from ..objectives.plan import Plan, Smoothness, System, plan
 from ..objectives.quadratic import Quadratic, SharedQuadratic
 from ..penalties.flat import ActiveSystem, SeparablePenalty
 from .block_cholesky import BlockCholesky
@@ -50,9 +50,14 @@ class WorkingSet(Generic[Solver]):
         penalty: SeparablePenalty,
         solver: Solver,
     ) -> None:
-        self.problem, self.index, self.plan = problem, index, plan
-        self.loss, self.penalty, self.solver = loss, penalty, solver
-        self.objective, self.counts = problem.objective, problem.counts
+        self.problem = problem
+        self.objective = problem.objective
+        self.counts = problem.counts
+        self.index = index
+        self.plan = plan
+        self.loss = loss
+        self.penalty = penalty
+        self.solver = solver
         self.rescale()
 
     def rescale(self) -> None:
@@ -93,6 +98,8 @@ def factored(
     """A working set for a tracker, which needs a factor however costly."""
     chosen = plan(problem.objective.shape(index), torch.float64, factor=True)
     penalty = problem.separable.restrict(index)
+    if not (problem.objective.has_value and penalty.piecewise_linear):
+        chosen = chosen._replace(lazy_rows=False)
     work = _build(problem, index, chosen, penalty, lambda loss: loss.at(x), previous)
     return cast(Factored, work)
 
@@ -105,8 +112,9 @@ def working_set(
     previous: WarmStart | None = None,
 ) -> WorkingSet[NewtonSystem]:
     """A working set for a solver. `start` expands a loss at the point that it begins from."""
-    shape, penalty = problem.objective.shape(index), problem.separable.restrict(index)
-    if shape.smoothness is Smoothness.QUADRATIC and shape.outputs > 1:
+    shape = problem.objective.shape(index)
+    penalty = problem.separable.restrict(index)
+    if shape.quadratic and shape.outputs > 1:
         shape = shape._replace(row_groups=penalty.row_groups(shape.outputs) is not None)
     return _build(problem, index, plan(shape, precision), penalty, start, previous)
 
@@ -120,38 +128,45 @@ def _build(
     previous: WarmStart | None,
 ) -> WorkingSet[NewtonSystem]:
     objective = problem.objective
+    _require_memory(objective, index, chosen)
+    lender = previous.anchor.loss if previous and previous.anchor else None
+    loss = objective.restrict(index, chosen, lender and lender.source)
+
+    # A quadratic is known everywhere from its expansion at zero.
+    origin = loss.at(penalty.weights.new_zeros(len(index))) if chosen.gram else None
+    if origin is not None and chosen.shared:
+        loss = SharedQuadratic(origin)
+        origin = previous = None
+    if not chosen.factors:
+        return WorkingSet(problem, index, chosen, loss, penalty, _iterative(chosen, start(loss)))
+
+    definite = objective.has_value and penalty.definite
+    known = previous is not None and previous.hessian is not None
+    if previous and known and chosen.inherits_hessian(lender and lender.plan, definite):
+        factor = previous.carry_to(index, loss, origin, chosen, definite)
+    else:
+        factor = Cholesky(origin or start(loss), chosen, definite)
+    # A user's loss might not bear the NaN of a factor that has failed unnoticed.
+    factor.defers_checks = objective.closed_form and objective.smoothness is Smoothness.SMOOTH
+    if origin is not None:
+        loss = Quadratic(origin, factor.hessian)
+    solver = LBFGS(factor, chosen.cost) if chosen.system is System.LBFGS else factor
+    return WorkingSet(problem, index, chosen, loss, penalty, solver)
+
+
+def _iterative(chosen: Plan, anchor: Expansion) -> NewtonSystem:
+    """A Newton system that never holds the whole Hessian."""
+    if chosen.system is System.BLOCK_LBFGS:
+        return LBFGS(BlockCholesky(anchor, _SAMPLED_FLOOR), None)
+    if chosen.system is System.BLOCK_CG:
+        return ConjugateGradients(anchor, BlockCholesky(anchor, 0.0))
+    return ConjugateGradients(anchor, None)
+
+
+def _require_memory(objective: Objective, index: Tensor, chosen: Plan) -> None:
     if objective.outputs > 1 and not (chosen.streamed or chosen.gram):
         shape = (objective.shape(index).rows, objective.outputs)
         advice = f"make X dense, and {GRID_ADVICE}"
         require_memory("the linear predictor", shape, 64, index.device, advice)
-    lender = previous.anchor.loss if previous and previous.anchor else None
-    loss = objective.restrict(index, chosen, lender and lender.source)
-    origin = loss.at(penalty.weights.new_zeros(len(index))) if chosen.gram else None
-    if origin is not None and chosen.shared:
-        loss, origin, previous = SharedQuadratic(origin), None, None
-    solver: NewtonSystem
-    if chosen.system is System.BLOCK_LBFGS:
-        solver = LBFGS(BlockCholesky(start(loss), _SAMPLED_FLOOR), None)
-    elif chosen.system in (System.CG, System.BLOCK_CG):
-        anchor = start(loss)
-        blocks = BlockCholesky(anchor, 0.0) if chosen.system is System.BLOCK_CG else None
-        solver = ConjugateGradients(anchor, blocks)
-    else:
+    if chosen.factors:
         require_memory("the active Hessian", (len(index),) * 2, 32, index.device, GRID_ADVICE)
-        definite = objective.has_value and penalty.definite
-        smooth = objective.smoothness is Smoothness.SMOOTH
-        dear = chosen.cost >= CHEAP or chosen.sample is not None
-        # An estimate can be extended only by rows from the same sample, in the same precision.
-        alike = lender is None or lender.plan.estimate == chosen.estimate
-        stale = smooth and definite and dear and alike
-        lazy = chosen.lazy_rows and objective.has_value and penalty.piecewise_linear
-        options = chosen._replace(lazy_rows=lazy)
-        if previous is not None and previous.hessian is not None and (chosen.gram or stale):
-            factor = previous.carry_to(index, loss, origin, options, definite)
-        else:
-            factor = Cholesky(origin or start(loss), options, definite)
-        # A user's loss might not bear the NaN of a factor that has failed unnoticed.
-        factor.defers_checks = objective.closed_form and smooth
-        loss = loss if origin is None else Quadratic(origin, factor.hessian)
-        solver = LBFGS(factor, chosen.cost) if chosen.system is System.LBFGS else factor
-    return WorkingSet(problem, index, chosen, loss, penalty, solver)
