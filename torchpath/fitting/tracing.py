@@ -14,6 +14,7 @@ from .. import inputs
 from ..errors import InputError, PathError, Stop
 from ..inputs.state import full_precision, unrecorded
 from ..linalg.factors import Indefinite
+from ..linalg.shards import Shards
 from ..losses.base import Loss, objective_of, shards_of
 from ..objectives.base import Smoothness
 from ..penalties.base import Penalty
@@ -33,8 +34,9 @@ from ..trackers.linear import Linear, PiecewiseQuadratic
 from ..trackers.polyhedral import Polyhedral
 from ..trackers.screening import Screen
 from . import binding
-from .guide import Guide
 from .recorder import Recorder
+
+Rule = Callable[[Solution], Any]
 
 _BYTES_PER_POINT = 2000
 """The least that a point of a path takes: a few tensors."""
@@ -50,17 +52,13 @@ def trace(
     lambdas: inputs.Data = None,
     max_active: int | None = None,
     max_knots: int | None = None,
-    stop: Callable[[Solution], Any] | None = None,
+    stop: Rule | None = None,
     integrator: str = "auto",
     start: Path | None = None,
     progress: bool = True,
-    guide: Guide | None = None,
     poll: Callable[[], None] | None = None,
 ) -> Path:
-    """As `torchpath.trace`. A grid's solves start from the `guide`, the path of a like problem.
-
-    `poll` is called at every node, and may end the trace by raising.
-    """
+    """As `torchpath.trace`. `poll` is called at every node, and may end the trace by raising."""
     penalty, given = binding.checked(loss, penalty), penalty
     check_options(integrator=integrator, stop=stop, max_active=max_active, max_knots=max_knots)
     max_active, max_knots = (None if n is None else int(n) for n in (max_active, max_knots))
@@ -69,17 +67,14 @@ def trace(
         raise InputError(f"start must be a Path, not {type(start).__name__}")
     before = None if start is None else curve_of(start)
     with full_precision(), shards_of(loss).together():
+        limits = {"max_active": max_active, "max_knots": max_knots, "integrator": integrator}
+        stop = _agree_across_ranks(shards_of(loss), stop, extent, before, limits)
         if before is None:
             problem = binding.bind(objective_of(loss), penalty)
         else:
             problem = binding.attach(before, loss, given)
         if lambdas is None and (problem.terms.by_user or not problem.penalty.convex):
             extent = Extent.of(lambda_min, lambda_min_ratio, 100)
-        if guide is not None and (guide.size, guide.device) != (
-            problem.parametrization.size,
-            problem.allowed.device,
-        ):
-            guide = None
         interpolation = _interpolation(problem, extent, integrator)
         nodes = (
             [] if before is None or interpolation is Interpolation.CONSTANT else list(before.nodes)
@@ -94,8 +89,26 @@ def trace(
         if before is not None:
             recorder.earlier = before.record.statistics
         recorder.poll, recorder.default_end = poll, extent.default_end
-        found = _nodes(recorder, extent, integrator, before, guide)
+        found = _nodes(recorder, extent, integrator, before)
         return _run(recorder, unrecorded(found, problem.closed_form))
+
+
+def _agree_across_ranks(
+    shards: Shards, stop: Rule | None, extent: Extent, before: Curve | None, limits: dict[str, Any]
+) -> Rule | None:
+    """Refuse arguments that would send the ranks different ways, and return this rank's rule.
+
+    The ranks vote on `stop` at every knot, so one that has no rule gets one that never stops.
+    """
+    shards.require_same(
+        lambdas=(extent.count, extent.values),
+        lambda_min=(extent.lambda_min, extent.ratio),
+        start=None if before is None else before.nodes[-1].lam,
+        **limits,
+    )
+    if any(shards.gather(stop is not None)) and stop is None:
+        return lambda solution: False
+    return stop
 
 
 def check_options(**options: Any) -> None:
@@ -196,13 +209,13 @@ def _interpolation(problem: Problem, extent: Extent, integrator: str) -> Interpo
 
 
 def _nodes(
-    recorder: Recorder, extent: Extent, integrator: str, before: Curve | None, guide: Guide | None
+    recorder: Recorder, extent: Extent, integrator: str, before: Curve | None
 ) -> Iterator[Node]:
     """The nodes of the path, from the tracker that its interpolation calls for."""
     if recorder.interpolation is Interpolation.CONSTANT:
         return _vertices(recorder, extent)
     if recorder.interpolation is Interpolation.NONE:
-        return _grid_points(recorder, extent, before, guide)
+        return _grid_points(recorder, extent, before)
     return _knots(recorder, extent, integrator, before)
 
 
@@ -219,9 +232,7 @@ def _vertices(recorder: Recorder, extent: Extent) -> Iterator[Node]:
     yield from tracker.nodes(lambda first: _set_end(recorder, extent, first, first))
 
 
-def _grid_points(
-    recorder: Recorder, extent: Extent, before: Curve | None, guide: Guide | None
-) -> Iterator[Node]:
+def _grid_points(recorder: Recorder, extent: Extent, before: Curve | None) -> Iterator[Node]:
     """The solutions at the λ of a grid."""
     problem = recorder.problem
     budget = None if recorder.max_active is None else Budget(recorder.max_active, problem.size)
@@ -237,19 +248,16 @@ def _grid_points(
     _set_end(recorder, extent, origin.lam, (node or origin).lam)
     assert recorder.grid is not None
     lambdas = recorder.grid
-    steps = None
     if before is not None:
         lambdas = [lam for lam in lambdas if lam < before.nodes[-1].lam]
         recorder.grid = [*before.lambdas, *lambdas]
-    else:
-        if math.inf > origin.lam > lambdas[0]:
-            recorder.nodes.append(origin)
-        steps = None if guide is None else guide.scaled(origin.lam if extent.count else None)
+    elif math.inf > origin.lam > lambdas[0]:
+        recorder.nodes.append(origin)
 
     leg = _FIRST_LEG if in_legs else len(lambdas)
     while lambdas:
         points = [(lam, True) for lam in lambdas[:leg]]
-        yield from descend(problem, node, points, grid.ACCURACY, budget, steps)
+        yield from descend(problem, node, points, grid.ACCURACY, budget)
         node = recorder.nodes[-1]
         lambdas = lambdas[leg:]
         leg *= 2

@@ -72,8 +72,21 @@ def minimise(
 ) -> Expansion:
     """A point whose violation is under accuracy·λ. A concave penalty gets a stationary point.
 
-    The search begins at `guess`, if that is lower than `start`.
+    The search begins at `guess`, if that is lower than `start`. It fails by `Halt` or `PathError`.
     """
+    try:
+        return _minimise(work, start, lam, accuracy, guess)
+    except Indefinite:
+        raise Halt(Stop.NOT_CONVEX) from None
+
+
+def _minimise(
+    work: WorkingSet[NewtonSystem],
+    start: Expansion,
+    lam: float,
+    accuracy: float,
+    guess: Tensor | None,
+) -> Expansion:
     outputs = work.objective.outputs
     if work.plan.shared and lam > 0 and (groups := work.penalty.row_groups(outputs)):
         loss = cast(SharedQuadratic, work.loss)
@@ -369,10 +382,7 @@ class _Step:
         if known and self.system.keeps(known) and np.array_equal(known.host, active.host):
             return
         self.owner.factored = active
-        try:
-            self.system.factorize(active, self.equations.penalty_hessian)
-        except Indefinite:
-            raise Halt(Stop.NOT_CONVEX) from None
+        self.system.factorize(active, self.equations.penalty_hessian)
 
     def _blocked(self, active: ActiveSet, step: Tensor) -> Tensor:
         return self.penalty.blocked(self.x + step, self.u) & active.mask

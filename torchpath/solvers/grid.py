@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cache, cached_property
 
 import torch
@@ -42,9 +42,6 @@ _FLOAT32_CHECK_ACCURACY = 1e-4
 _MAX_FAILED_CERTIFICATES = 4
 """Failed certificates of one working set, after which single precision is given up."""
 
-Guide = Callable[[float], Node | None]
-"""A like problem's solution near a λ."""
-
 
 class _WholeGradient:
     """The gradient in every coordinate at the latest solution, as far as it is known."""
@@ -80,18 +77,19 @@ class _WholeGradient:
 class Grid(Continuation):
     """Solves at one λ after another, each from the two solutions before it.
 
-    A `guide`'s support joins the working set, and its step takes the place of extrapolation.
+    `earlier` holds solutions on other coordinates, as of a shortlist that proved too short. At
+    their λ, their supports join the working set and their steps replace extrapolation.
     """
 
     work: WorkingSet[NewtonSystem]
     point: Expansion
 
     def __init__(
-        self, problem: Problem, start: Node, gradient: Tensor, guide: Guide | None = None
+        self, problem: Problem, start: Node, gradient: Tensor, earlier: Sequence[Node] = ()
     ) -> None:
         self.problem = problem
         self.penalty = problem.separable
-        self.guide = guide
+        self.earlier = {node.lam: node for node in earlier}
         self.node = start
         self.whole = _WholeGradient(gradient)
         self.older = start
@@ -139,8 +137,8 @@ class Grid(Continuation):
         ahead = 0.0
         if gap and self.penalty.convex:
             ahead = max(-1.0, min(1.0, (self.node.lam - lam) / gap))
-        before = self.guide(self.node.lam) if self.guide else None
-        after = self.guide(lam) if self.guide else None
+        before = self.earlier.get(self.node.lam)
+        after = self.earlier.get(lam)
         if self.screens and not (self.whole.stale and self.whole.was_checked_near(lam)):
             predicted = torch.lerp(self.gradient, self.older_gradient, -ahead)
             self._grow(self.penalty.entry_lambda(predicted), _MARGIN * lam, self.node, after)
@@ -200,7 +198,11 @@ class Grid(Continuation):
         return self.penalty.entry_lambda(gradient)
 
     def _require_finite_minimum(self, lam: float) -> None:
-        if lam == 0 and runs_away(self.work, self.point):
+        try:
+            infinite = lam == 0 and runs_away(self.work, self.point)
+        except Indefinite:
+            raise Halt(Stop.NOT_CONVEX) from None
+        if infinite:
             raise Halt(Stop.SEPARATED if self.problem.objective.separable else Stop.SINGULAR)
 
     @cached_property
@@ -220,7 +222,7 @@ class Grid(Continuation):
         """The minimum on the working set."""
         try:
             self.point = minimise(self.work, self.point, lam, accuracy, guess)
-        except (Halt, PathError, Indefinite):
+        except (Halt, PathError):
             if not self.work.plan.approximate:
                 raise
             self._give_up_approximation(self.work.solution(lam, self.point.x))
@@ -233,12 +235,12 @@ class Grid(Continuation):
             self.has_working_set = False
             self._rebuild_working_set(self.problem.allowed & ~self.outside, node)
 
-    def _grow(self, entry: Tensor, threshold: float, node: Node, guide: Node | None = None) -> bool:
+    def _grow(self, entry: Tensor, threshold: float, node: Node, hint: Node | None = None) -> bool:
         """Rebuild the working set if a coordinate outside enters above `threshold`, and say so."""
         violators = entry > threshold
         required = torch.zeros_like(self.outside)
-        if guide is not None:
-            required[guide.index] = True
+        if hint is not None:
+            required[hint.index] = True
         if self.has_working_set:
             if not ((violators | required) & self.outside).any():
                 return False

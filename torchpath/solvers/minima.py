@@ -13,7 +13,7 @@ from ..linalg.factors import Indefinite
 from ..objectives.plan import Smoothness, plan
 from .continuation import Budget, Points, bridged
 from .descent import minimise
-from .grid import ACCURACY, Grid, Guide
+from .grid import ACCURACY, Grid
 from .nodes import Node
 from .origin import above, origin
 from .problem import Problem
@@ -37,7 +37,6 @@ def descend(
     points: Points,
     accuracy: float,
     budget: Budget | None = None,
-    guide: Guide | None = None,
 ) -> Iterator[Node]:
     """The minimum at each wanted point, from `start` or from the origin."""
     gradient = None if start is None or problem.shortlisted else problem.gradient(start)
@@ -55,7 +54,7 @@ def descend(
         yield from Shortlists(problem).solutions(start, steps, accuracy, budget)
     else:
         assert gradient is not None
-        grid = Grid(problem, start, gradient, guide)
+        grid = Grid(problem, start, gradient)
         for node in grid.solutions(steps, accuracy, budget):
             problem.warm_start = grid.warm_start() if len(points) == 1 else None
             yield node

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..errors import Halt, PathError
 from ..linalg.factors import Indefinite
 from .continuation import Budget, Points
-from .grid import Grid, Guide
+from .grid import Grid
 from .nodes import Node
 from .problem import REFINED, Problem, nonempty, strongest
 
@@ -39,7 +39,7 @@ class Shortlists:
             problem.scores = problem.separable.group_norm(drawn.to(problem.allowed.device))
         self.scores = problem.scores
 
-    def _grid(self, start: Node, required: Tensor, guide: Guide | None = None) -> Grid:
+    def _grid(self, start: Node, required: Tensor, earlier: Sequence[Node] = ()) -> Grid:
         problem, penalty = self.problem, self.problem.separable
         required = penalty.whole_terms(
             required.index_fill(0, start.index, True) | penalty.unpenalised
@@ -50,7 +50,7 @@ class Shortlists:
         short = problem.replaced(objective=objective, allowed=problem.allowed & ~cut)
         index = nonempty(start.index)
         gradient = objective.restrict(index).gradients(start.on(index)[None])[0]
-        return Grid(short, start, gradient, guide)
+        return Grid(short, start, gradient, earlier)
 
     def _gradients(self, nodes: Sequence[Node]) -> Tensor:
         index = torch.cat([nodes[0].index.new_zeros(1), *(node.index for node in nodes)]).unique()
@@ -96,9 +96,11 @@ class Shortlists:
     ) -> Iterator[Node]:
         """As `Grid.solutions`."""
         required = torch.zeros_like(self.problem.allowed)
-        earlier: dict[float, Node] = {}
+        earlier: list[Node] = []
         while points:
-            grid, nodes, ending = self._grid(start, required, earlier.get), list[Node](), None
+            grid = self._grid(start, required, earlier)
+            nodes: list[Node] = []
+            ending = None
             try:
                 nodes.extend(grid.solutions(points, accuracy, budget))
             except (Halt, PathError) as error:
@@ -116,7 +118,7 @@ class Shortlists:
                 if ending is not None:
                     raise copy.copy(ending)
                 return
-            earlier = {node.lam: node for node in nodes}
+            earlier = nodes
             required[torch.cat([node.index for node in nodes[valid:]])] = True
             if valid:
                 start = nodes[valid - 1]
