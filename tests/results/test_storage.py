@@ -1,5 +1,6 @@
 """Saved paths."""
 
+import pickle
 from pathlib import Path
 
 import oracle
@@ -9,6 +10,7 @@ from problems import make_case, make_penalty
 from torch.testing import assert_close
 
 import torchpath as tp
+from torchpath.results.solution import detached, with_ridge
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CASES = [
@@ -55,6 +57,15 @@ def test_version_1_files_open(name):
         tp.Stop.MAX_KNOTS,
         tp.Stop.COMPLETE,
     )
+
+
+def test_a_solution_keeps_its_ridge(tmp_path):
+    plain = tp.solve(make_case("Logistic").loss(), size=2)
+    solution = with_ridge(plain, 0.25)
+    solution.save(tmp_path / "p")
+    copies = tp.load(tmp_path / "p"), pickle.loads(pickle.dumps(solution)), detached(solution)
+    assert [model.ridge for model in (*copies, solution.refit())] == [0.25] * 4
+    assert plain.ridge is None and tp.load(FIXTURES / "v1-solution.pt").ridge is None
 
 
 def test_a_file_holds_no_rows_but_support_vectors(tmp_path):

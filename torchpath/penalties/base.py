@@ -33,6 +33,8 @@ class Terms:
     """Per coordinate: its term, or −1 for an intercept or a diagonal entry."""
     labels: list[Any] | None
     """The label of each group; None if the terms are the coordinates."""
+    ridge: float | None = None
+    """The ridge with which `sparsify` fitted the terms that it chose."""
 
     @property
     def by_user(self) -> bool:

@@ -82,6 +82,11 @@ class Solution:
             x = state.node.dense(state.parametrization.size) if x is None else x
             self.coef, self.intercept = state.parametrization.decode(x)
 
+    @property
+    def ridge(self) -> float | None:
+        """The ridge that `sparsify` used, whether given or tuned. None for any other solution."""
+        return self._terms.ridge
+
     @cached_property
     def active(self) -> list[Any]:
         """The nonzero features, groups or edges, named as in `Event.index`."""
@@ -246,6 +251,13 @@ class Solution:
 def state_of(solution: Solution) -> State:
     """What is behind a solution, for the rest of the library."""
     return solution._state
+
+
+def with_ridge(solution: Solution, ridge: float) -> Solution:
+    """The same solution, which reports that it was fitted with `ridge`."""
+    state = state_of(solution)
+    terms = replace(state.terms, ridge=float(ridge))
+    return Solution(state._replace(terms=terms), solution._x)
 
 
 def detached(solution: Solution) -> Solution:

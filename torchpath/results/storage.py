@@ -162,7 +162,7 @@ def decode(content: dict[str, Any]) -> Record:
 
 
 def _terms(content: dict[str, Any]) -> Terms:
-    terms = Terms(*(content["units"][_KEYS.get(f.name, f.name)] for f in fields(Terms)))
+    terms = Terms(*(content["units"].get(_KEYS.get(f.name, f.name)) for f in fields(Terms)))
     given = terms.arguments.get("weights")
     if content["model"] == "graph" and isinstance(given, Tensor) and not terms.penalises_diagonal:
         # A path may have been traced by a release that took no notice of the diagonal.
