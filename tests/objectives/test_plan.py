@@ -72,8 +72,20 @@ CASES = {
         IN_PLACE,
         System.CG,
     ),
-    "a small graph": (Shape(50, 100, components=(14,)), {}, DOUBLE, FORMED, System.CHOLESKY),
-    "a large graph": (Shape(2500, 10**5, components=(400,)), {}, DOUBLE, FORMED, System.CG),
+    "a small graph": (
+        Shape(50, 100, variables=14, components=(14,)),
+        {},
+        DOUBLE,
+        FORMED,
+        System.CHOLESKY,
+    ),
+    "a large graph": (
+        Shape(2500, 10**5, variables=400, components=(400,)),
+        {},
+        DOUBLE,
+        FORMED,
+        System.CG,
+    ),
     "a large loss of one's own": (Shape(2500, 2500), {}, DOUBLE, FORMED, System.CG),
 }
 

@@ -175,8 +175,9 @@ class GaussianGraphical(Loss):
         parametrization = GraphParametrization(
             self.size, self.names, mean, factor, self.penalize_diagonal
         )
-        objective = GraphObjective(parametrization, covariance * torch.outer(factor, factor), total)
-        objective.indefinite = self.data is None and not inputs.is_semidefinite(covariance)
+        if self.standardize:
+            covariance = covariance * torch.outer(factor, factor)
+        objective = GraphObjective(parametrization, covariance, total, self.data is None)
         if self.weights is not None and objective.sample is not None:
             counted = float(self._shards.sum((self.weights > 0).sum()))
             objective.sample = replace(objective.sample, mean_weight=total / counted)

@@ -1,147 +1,235 @@
-"""The working form of tr(SΩ) − log det Ω."""
+"""The working form of tr(SΩ) − log det Ω. Nothing in it costs the cube of a sparse graph's size."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .. import inputs
+from ..linalg import triangle
 from ..linalg.cg import Operator
-from ..linalg.deflation import sandwich_inverse
 from .base import Expansion, Objective, Restriction, Sample
+from .components import Block, grouped
 from .parametrization import GraphParametrization
-from .plan import Plan, Shape
+from .plan import LARGE, Plan, Shape
 
-_BIN = 64
-"""Components are packed into blocks of about this size, since tiny products cost only calls."""
+_AHEAD = 0.8
+"""The large entries of S are listed down to this share of what is asked for, to serve again."""
+_COLLINEAR = 1e-10
+"""The share of a variable's variance, unexplained by the others, that is only rounding."""
 
 
 class GraphObjective(Objective):
+    """For a `covariance` of `total` rows. One that is not a Gram matrix `may_be_indefinite`."""
+
     parametrization: GraphParametrization
 
     def __init__(
-        self, parametrization: GraphParametrization, covariance: Tensor, total: float
+        self,
+        parametrization: GraphParametrization,
+        covariance: Tensor,
+        total: float,
+        may_be_indefinite: bool = False,
     ) -> None:
         self.parametrization = parametrization
         self.covariance = covariance
         self.device = covariance.device
         self.sample = Sample(total / 2, total, responses=parametrization.features)
+        self.may_be_indefinite = may_be_indefinite
+        self._listed: tuple[float, Tensor] | None = None
+
+    @cached_property
+    def indefinite(self) -> bool:  # type: ignore[override]
+        return self.may_be_indefinite and not inputs.is_semidefinite(self.covariance)
 
     @property
     def wide(self) -> bool:
         assert self.sample is not None
         return self.sample.observations / self.sample.mean_weight <= len(self.covariance)
 
+    @cached_property
+    def dependent_variable(self) -> int | None:
+        """The first variable that is a combination of others, if the rows are enough to tell."""
+        if self.wide:
+            return None
+        covariance = self.covariance.detach()
+        factor, failed_at = torch.linalg.cholesky_ex(covariance)
+        explained = factor.diagonal().square() <= _COLLINEAR * covariance.diagonal()
+        if failed_at:
+            explained[int(failed_at) - 1] = True
+        return int(explained.nonzero()[0]) if explained.any() and not self.indefinite else None
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        """The coordinates of Ω's diagonal."""
+        return triangle.diagonal(len(self.covariance), self.device)
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        """The gradient of tr(SΩ) in every coordinate."""
+        covariance = self.covariance.detach()
+        slopes = triangle.packed(covariance).mul_(2)
+        return slopes.index_copy_(0, self.diagonal, covariance.diagonal())
+
+    def large_entries(self, threshold: float) -> Tensor:
+        """The rows and columns (2, count) at which |S| exceeds `threshold`, above the diagonal."""
+        covariance = self.covariance.detach()
+        if self._listed is None or threshold < self._listed[0]:
+            self._listed = _AHEAD * threshold, _exceeding(covariance, _AHEAD * threshold)
+        listed = self._listed[1]
+        return listed[:, covariance[listed[0], listed[1]].abs() > threshold]
+
     def origin(self) -> Tensor:
-        row, column = self.parametrization.pairs
-        return (row == column) / self.covariance.detach().diagonal()[row]
+        precisions = 1 / self.covariance.detach().diagonal()
+        origin = precisions.new_zeros(self.parametrization.size)
+        return origin.index_copy_(0, self.diagonal, precisions)
 
     def spare(self, active: int) -> int:
-        # A Hessian product costs the same however many entries it serves.
+        # A small graph's Hessian product costs the same however many entries it serves.
         return 48 if active <= 200 else 2 * active
 
     def shape(self, index: Tensor) -> Shape:
-        blocks = _blocks(self.parametrization.pairs[:, index], len(self.covariance))
-        return super().shape(index)._replace(components=tuple(map(len, blocks)))
+        size = len(self.covariance)
+        _, groups = grouped(*triangle.pairs(index, size), size)
+        return super().shape(index)._replace(variables=size, components=tuple(map(len, groups)))
 
     def restrict(
         self, index: Tensor, plan: Plan | None = None, previous: Restriction | None = None, /
-    ) -> Restriction:
-        return _Graph(self.covariance, self.parametrization.pairs, index)
+    ) -> GraphRestriction:
+        return GraphRestriction(self, index)
 
 
-def _blocks(pairs: Tensor, size: int) -> list[Tensor]:
-    """The variables, split into blocks that no edge joins."""
-    label = torch.arange(size, device=pairs.device)
-    if size <= _BIN:
-        return [label]
-    while True:
-        least = label[pairs].amin(0).repeat(2)
-        merged = label.scatter_reduce(0, pairs.flatten(), least, "amin")
-        if torch.equal(merged, label):
-            break
-        label = merged[merged]
-    counts = torch.bincount(label, minlength=size)
-    order = (counts[label] * size + label).argsort(stable=True)
-    sizes = [0]
-    for count in counts[counts > 0].sort().values.tolist():
-        if sizes[-1] and sizes[-1] + count > _BIN:
-            sizes.append(0)
-        sizes[-1] += count
-    return list(order.split(sizes))
+def _exceeding(matrix: Tensor, threshold: float, minus: Tensor | None = None) -> Tensor:
+    """The rows and columns (2, count) above the diagonal where |matrix − minus| > threshold."""
+    height = max(1, LARGE // len(matrix)) if matrix.is_cpu else len(matrix)
+    found = []
+    for top in range(0, len(matrix), height):  # A band stays in the cache.
+        band = slice(top, top + height), slice(top, None)
+        sizes = matrix[band].abs() if minus is None else (matrix[band] - minus[band]).abs_()
+        found.append((sizes > threshold).nonzero() + top)
+    places = torch.cat(found).T
+    return places[:, places[0] < places[1]]
 
 
-class _Graph(Restriction):
-    """Ω on some of `every` (row, column) pair, block-diagonal and stored block after block."""
+class GraphRestriction(Restriction):
+    """Ω on the coordinates `index`: a diagonal on the `isolated` variables, and `blocks`."""
 
-    def __init__(self, covariance: Tensor, every: Tensor, index: Tensor) -> None:
-        self.covariance, self.every, pairs = covariance, every, every[:, index]
-        self.row, self.column = row, column = pairs
-        self.variables, self.blocks = len(covariance), _blocks(pairs, len(covariance))
-        self.sizes = [len(block) for block in self.blocks]
-        place, start = row.new_empty(self.variables), row.new_empty(self.variables)
-        self.length = 0
-        for block in self.blocks:
-            place[block] = torch.arange(len(block), device=row.device)
-            start[block] = self.length + len(block) * place[block]
-            self.length += len(block) ** 2
-        self.upper, self.lower = start[row] + place[column], start[column] + place[row]
-        self.count = 1 + (row != column).double()
-        self.linear = covariance[row, column] * self.count
+    def __init__(self, objective: GraphObjective, index: Tensor) -> None:
+        self.objective = objective
+        self.size = size = len(objective.covariance)
+        self.row, self.column = triangle.pairs(index, size)
+        self.count = 1 + (self.row != self.column).double()
+        """How many entries of Ω each coordinate stands for."""
+        self.linear = objective.covariance[self.row, self.column] * self.count
 
-    def matrices(self, x: Tensor) -> list[Tensor]:
-        flat = x.new_zeros(self.length).index_copy_(0, self.upper, x).index_copy_(0, self.lower, x)
-        if len(self.sizes) == 1:
-            return [flat.view(self.variables, -1)]
-        parts = flat.split([size**2 for size in self.sizes])
-        return [part.view(size, size) for part, size in zip(parts, self.sizes, strict=True)]
+        self.isolated, groups = grouped(self.row, self.column, size)
+        self.part = index.new_zeros(size)
+        """For each variable: 0 if it is isolated, and otherwise 1 + the number of its block."""
+        self._order: Tensor | None = None
+        if len(groups) != 1 or len(self.isolated):
+            for number, variables in enumerate(groups, 1):
+                self.part[variables] = number
+            parts = self.part.take(self.row)
+            self._order = parts.argsort(stable=True)
+            self._lengths = torch.bincount(parts, minlength=len(groups) + 1).tolist()
+        else:
+            self.part += 1
+        entries = zip(groups, self.split(self.row)[1:], self.split(self.column)[1:], strict=True)
+        self.blocks = [Block(variables, row, column, size) for variables, row, column in entries]
 
-    def entries(self, matrices: list[Tensor]) -> Tensor:
-        flat = [matrix.reshape(-1) for matrix in matrices]
-        return (flat[0] if len(flat) == 1 else torch.cat(flat)).index_select(0, self.upper)
+    def split(self, v: Tensor) -> Sequence[Tensor]:
+        """The entries of the isolated variables, and then those of each block."""
+        if self._order is None:
+            return v[:0], v
+        return v.index_select(0, self._order).split(self._lengths)
 
-    def sandwich(self, outer: list[Tensor], v: Tensor) -> Tensor:
-        """The entries of A·V·A, in the precision of A."""
-        inner = self.matrices(v.to(outer[0].dtype))
-        return self.entries([a @ b @ a for a, b in zip(outer, inner, strict=True)])
+    def joined(self, parts: Sequence[Tensor]) -> Tensor:
+        """The inverse of `split`."""
+        if self._order is None:
+            return parts[1]
+        whole = torch.cat(list(parts))
+        return torch.empty_like(whole).index_copy_(0, self._order, whole)
 
-    def at(self, x: Tensor) -> Expansion:
-        return _Expansion(self, x)
+    @cached_property
+    def coordinates(self) -> list[Tensor]:
+        """For each block, the coordinate of every entry of its matrix."""
+        groups = (block.variables for block in self.blocks)
+        return [triangle.numbers(group[:, None], group, self.size).view(-1) for group in groups]
+
+    @cached_property
+    def covariances(self) -> list[Tensor]:
+        """S on each block."""
+        covariance = self.objective.covariance.detach()
+        return [covariance[block.variables[:, None], block.variables] for block in self.blocks]
+
+    def at(self, x: Tensor) -> GraphExpansion:
+        return GraphExpansion(self, x)
 
     def gradients(self, points: Tensor) -> Tensor:
         return torch.stack([self.at(x).certified()[1] for x in points])
 
 
-class _Expansion(Expansion):
-    loss: _Graph
+class GraphExpansion(Expansion):
+    loss: GraphRestriction
 
-    def __init__(self, loss: _Graph, x: Tensor) -> None:
-        self.loss, self.x, self.precision = loss, x, loss.matrices(x)
-        self.factors, self.covariances = [], []
-        for block in self.precision:
-            factor, info = torch.linalg.cholesky_ex(block)
-            self.factors.append(factor.masked_fill(info != 0, torch.nan))
-            identity = torch.eye(len(block), dtype=x.dtype, device=x.device)
-            root = torch.linalg.solve_triangular(self.factors[-1], identity, upper=False)
-            self.covariances.append(root.T @ root)
-        self.gradient = loss.linear - loss.entries(self.covariances) * loss.count
+    def __init__(self, loss: GraphRestriction, x: Tensor) -> None:
+        self.loss = loss
+        self.x = x
+        precisions, *parts = loss.split(x)
+        self.variances = precisions.where(precisions > 0, torch.nan).reciprocal()
+        """Σ's diagonal on the isolated variables."""
+        self.inverses = [
+            block.inverse(part) for block, part in zip(loss.blocks, parts, strict=True)
+        ]
+        entries = [inverse.pattern.entries(inverse.covariance) for inverse in self.inverses]
+        self.fitted = loss.joined([self.variances, *entries])
+        """The entry of Σ = Ω⁻¹ at each coordinate."""
+        self.gradient = torch.addcmul(loss.linear, self.fitted, loss.count, value=-1)
 
     @cached_property
-    def inverse(self) -> Tensor:
-        """Σ = Ω⁻¹."""
-        inverse = self.x.new_zeros(self.loss.variables, self.loss.variables)
-        for block, covariance in zip(self.loss.blocks, self.covariances, strict=True):
-            inverse[block[:, None], block] = covariance
-        return inverse
+    def covariance(self) -> Tensor:
+        """The whole of Σ."""
+        loss = self.loss
+        whole = self.x.new_zeros(loss.size, loss.size)
+        whole[loss.isolated, loss.isolated] = self.variances
+        for block, inverse in zip(loss.blocks, self.inverses, strict=True):
+            whole[block.variables[:, None], block.variables] = inverse.covariance
+        return whole
 
     def certified(self, exact: bool = True) -> tuple[Expansion, Tensor]:
-        row, column = self.loss.every
-        return self, (self.loss.covariance - self.inverse)[row, column] * (1 + (row != column))
+        loss = self.loss
+        own = loss.objective.diagonal.take(loss.isolated)
+        gradient = loss.objective.slopes.index_add(0, own, self.variances, alpha=-1)
+        for coordinates, inverse in zip(loss.coordinates, self.inverses, strict=True):
+            gradient.index_add_(0, coordinates, inverse.covariance.reshape(-1), alpha=-1)
+        return self, gradient
+
+    def steep(self, threshold: float) -> tuple[Tensor, Tensor]:
+        """Every edge whose gradient exceeds `threshold` in size, and that gradient, in any order.
+
+        Unlike `certified`, this does not visit every pair: between blocks, Σ is zero.
+        """
+        loss = self.loss
+        places, residuals = [], []
+        for block, given, inverse in zip(loss.blocks, loss.covariances, self.inverses, strict=True):
+            row, column = found = _exceeding(given, threshold / 2, inverse.covariance)
+            places.append(block.variables.take(found))
+            residuals.append(given[row, column] - inverse.covariance[row, column])
+        if len(loss.blocks) != 1 or len(loss.isolated):
+            large = loss.objective.large_entries(threshold / 2)
+            first, second = loss.part.take(large)
+            row, column = between = large[:, (first != second) | (first == 0)]
+            places.append(between)
+            residuals.append(loss.objective.covariance.detach()[row, column])
+        row, column = torch.cat(places, 1)
+        return triangle.numbers(row, column, loss.size), 2 * torch.cat(residuals)
 
     def value(self) -> Tensor:
-        pivots = torch.cat([factor.diagonal() for factor in self.factors])
-        return self.loss.linear @ self.x - 2 * pivots.log().sum()
+        logdet = sum((inverse.logdet for inverse in self.inverses), -self.variances.log().sum())
+        return self.linear_part() - logdet
 
     def linear_part(self) -> Tensor:
         return self.loss.linear @ self.x
@@ -149,40 +237,41 @@ class _Expansion(Expansion):
     def hessian(self, rows: Tensor | None = None) -> Tensor:
         i, j, count = self.loss.row, self.loss.column, self.loss.count
         some = slice(None) if rows is None else rows
-        first, second = self.inverse[i[some]], self.inverse[j[some]]
+        first = self.covariance[i[some]]
+        second = self.covariance[j[some]]
         block = first.index_select(1, i).mul_(second.index_select(1, j))
         block.addcmul_(first.index_select(1, j), second.index_select(1, i))
         return block.mul_(count).mul_(count[some, None] / 2)
 
     def diagonal(self) -> Tensor:
-        i, j, inverse = self.loss.row, self.loss.column, self.inverse
-        return (inverse[i, i] * inverse[j, j] + inverse[i, j] ** 2) * self.loss.count**2 / 2
+        loss = self.loss
+        variances = self.x.new_zeros(loss.size).index_copy_(0, loss.isolated, self.variances)
+        for block, inverse in zip(loss.blocks, self.inverses, strict=True):
+            variances.index_copy_(0, block.variables, inverse.covariance.diagonal())
+        products = variances.take(loss.row) * variances.take(loss.column)
+        return (products + self.fitted**2) * loss.count**2 / 2
 
-    def hvp(self, v: Tensor) -> Tensor:
-        return self.loss.sandwich(self.covariances, v) * self.loss.count
+    def _blockwise(self, isolated: Tensor, operators: Sequence[Operator], v: Tensor) -> Tensor:
+        """v times `isolated` on the isolated variables, and under one operator on each block."""
+        own, *parts = self.loss.split(v)
+        images = [operator(part) for operator, part in zip(operators, parts, strict=True)]
+        return self.loss.joined([own * isolated, *images])
 
     @cached_property
-    def _single(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """Σ and Ω in float32, in units that cannot overflow it, and those units."""
-        units = self.inverse.diagonal().sqrt()
-        scales = [torch.outer(units[block], units[block]) for block in self.loss.blocks]
-        covariances = [(c / s).float() for c, s in zip(self.covariances, scales, strict=True)]
-        precisions = [(p * s).float() for p, s in zip(self.precision, scales, strict=True)]
-        # Entries this small would only breed denormal numbers, which are very slow.
-        covariances = [torch.nn.functional.hardshrink(c, 1e-9) for c in covariances]
-        return covariances, precisions, self.loss.entries(scales)
+    def _curvatures(self) -> Tensor:
+        """The Hessian's diagonal on the isolated variables."""
+        return self.variances**2
+
+    def hvp(self, v: Tensor) -> Tensor:
+        products = [inverse.product for inverse in self.inverses]
+        return self._blockwise(self._curvatures, products, v) * self.loss.count
 
     def approximate_hvp(self, v: Tensor) -> Tensor:
-        covariances, _, units = self._single
-        return self.loss.sandwich(covariances, v * units) * (units * self.loss.count)
+        products = [inverse.approximate_product for inverse in self.inverses]
+        return self._blockwise(self._curvatures, products, v) * self.loss.count
 
     def preconditioner(self, mask: Tensor) -> Operator | None:
-        loss, (covariances, precisions, units) = self.loss, self._single
-        inverses = list(map(sandwich_inverse, covariances, precisions, loss.matrices(mask.float())))
-        inward = 1 / (units * loss.count)
-
-        def precondition(r: Tensor) -> Tensor:
-            blocks = zip(inverses, loss.matrices((r * inward).float()), strict=True)
-            return loss.entries([inverse(block) for inverse, block in blocks]) / units
-
-        return precondition
+        masks = zip(self.inverses, self.loss.split(mask)[1:], strict=True)
+        solves = [inverse.preconditioner(part) for inverse, part in masks]
+        isolated = 1 / self._curvatures
+        return lambda r: self._blockwise(isolated, solves, r / self.loss.count)

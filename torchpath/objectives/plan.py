@@ -42,6 +42,10 @@ _SAMPLE_BUDGET = 2
 """The gradients' worth of time that a sampled Hessian may take, if that buys more rows."""
 _WORTH_SAMPLING = 1.5
 """A sample saves too little unless the data have this many times its rows."""
+WIDE_GRAPH = 128
+"""From this many variables on, a graph's time goes into its entries and no longer into calls."""
+_SPARSE_SHARE = 0.15
+"""The share of a block's size squared, in edges, under which sparse products are the faster."""
 _FLOORS = {torch.float32: 2e-6, torch.float64: 1e-14}
 """The share of a Gram matrix's diagonal that its rounding can reach, in each precision."""
 
@@ -100,8 +104,10 @@ class Shape(NamedTuple):
     """Whether products with X where it lies are cheap, and lose few digits to its means."""
     sharded: bool = False
     closed_form: bool = True
+    variables: int = 0
+    """A graph's variables."""
     components: tuple[int, ...] = ()
-    """The sizes of a graph's connected components."""
+    """The sizes of a graph's blocks, which no edge joins, without its isolated variables."""
     row_groups: bool = False
     """Whether the penalty's terms are whole rows of the (features, outputs) table."""
 
@@ -231,6 +237,8 @@ def _storage(shape: Shape, approximate: bool) -> Storage:
 
 
 def _affords_factor(shape: Shape, cost: float, shared: bool) -> bool:
+    if shape.variables >= WIDE_GRAPH:  # Its Hessian products are cheap beside any factor.
+        return False
     if shared:
         return not shape.row_groups and shape.size <= _SHARED_FACTOR_SHARE * FACTOR_SIZE
     return shape.size <= FACTOR_SIZE and (shape.quadratic or cost <= FACTOR_COST)
@@ -244,6 +252,11 @@ def has_blocks(shape: Shape) -> bool:
     """Whether there are several outputs, and the Hessians within each can be formed and held."""
     fit = shape.size**2 <= BLOCK_ENTRIES * shape.outputs
     return shape.outputs > 1 and shape.stored is None and fit
+
+
+def is_sparse_block(variables: int, entries: int) -> bool:
+    """Whether a block of a graph, with so many entries in one triangle, is treated as sparse."""
+    return variables >= WIDE_GRAPH and entries <= _SPARSE_SHARE * variables**2
 
 
 def _is_streamed(shape: Shape, factor: bool) -> bool:
@@ -302,7 +315,7 @@ def _sample(shape: Shape, storage: Storage, precision: torch.dtype) -> int | Non
 
 def _cost(shape: Shape, precision: torch.dtype, sample: int) -> float:
     size = shape.size
-    if shape.components:
+    if shape.variables:
         gradient = _GRAPH_CALLS + _INVERSE * sum(width**3 for width in shape.components)
         return _LEAST_COST + (_GRAPH_ENTRY * size**2 + _GRAPH_FACTOR * size**3) / gradient
     if not shape.rows:
