@@ -3,8 +3,7 @@
 Each fits at `alpha` (the library's λ) or with `size` terms. With neither, it takes the point of a
 grid with the lowest information `criterion`; the grid is extended while that is at its end. With
 `sparsify`, the model is that of `tp.sparsify` at the same size. `alpha_` is the λ used, and
-`solution_` holds no training data.
- A search can set a penalty's or a kernel's own arguments, such
+`solution_` holds no training data. A search can set a penalty's or a kernel's own arguments, such
 as `penalty__l1_ratio` and `kernel__gamma`.
 """
 
@@ -12,7 +11,8 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from typing import Any, Self
+import warnings
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -26,12 +26,14 @@ from . import inputs, kernels, losses
 from .errors import InputError, PathError
 from .fitting.solving import solve
 from .fitting.sparsifying import sparsify
+from .fitting.stopping import PastMinimum
 from .fitting.tracing import trace
 from .losses.base import Loss
+from .objectives.graphical import GraphObjective
 from .penalties.base import Penalty
 from .penalties.group import GroupLasso
 from .results.criteria import at_the_edge, warn_at_the_edge
-from .results.path import curve_of
+from .results.path import Path, curve_of
 from .results.solution import Solution, detached, state_of
 
 __all__ = ["PathClassifier", "PathRegressor", "SparseKernelClassifier", "SparsePrecision"]
@@ -57,8 +59,7 @@ def _changed(part: Any, changes: dict[str, Any]) -> Any:
         if p.name not in given and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
             raise InputError(
                 f"{type(part).__name__} does not keep its argument {p.name!r} under that name, so "
-                "a "
-                f"changed copy would lose it; set self.{p.name} in __init__"
+                f"a changed copy would lose it; set self.{p.name} in __init__"
             )
     return type(part)(**given)
 
@@ -135,8 +136,12 @@ class _Estimator(BaseEstimator):
         self.solution_, self.alpha_ = detached(solution), solution.lam
         return self.solution_
 
+    def _trace(self, loss: Loss, penalty: Penalty | None) -> Path:
+        """The first grid on which the criterion's minimum is looked for."""
+        return trace(loss, penalty, lambdas=_POINTS, progress=False)
+
     def _best(self, loss: Loss, penalty: Penalty | None) -> Solution:
-        path = trace(loss, penalty, lambdas=_POINTS, progress=False)
+        path = self._trace(loss, penalty)
         for _ in range(_EXTENSIONS):
             if not at_the_edge(path.criterion(self.criterion), curve_of(path)):
                 break
@@ -356,7 +361,11 @@ class SparseKernelClassifier(_Classifier):
 
 
 class SparsePrecision(_Estimator):
-    """The graphical lasso. `score` is the mean log density of the rows."""
+    """The graphical lasso, with scikit-learn's `precision_`, `covariance_` and `location_`.
+
+    With neither `alpha` nor `size`, the path ends a few points after the minimum of `criterion`.
+    `standardize` and `penalize_diagonal` are those of `GaussianGraphical`, and `size` counts edges.
+    """
 
     penalize_diagonal = False
 
@@ -385,6 +394,25 @@ class SparsePrecision(_Estimator):
         self.covariance_ = np.linalg.inv(self.precision_)
         return self
 
+    def _trace(self, loss: Loss, penalty: Penalty | None) -> Path:
+        stop = PastMinimum(self.criterion)
+        path = trace(loss, penalty, lambdas=_POINTS, stop=stop, progress=False)
+        problem = curve_of(path).problem
+        assert problem is not None
+        if (column := cast(GraphObjective, problem.objective).dependent_variable) is not None:
+            warnings.warn(
+                f"column {column} of X is a combination of earlier ones, so the likelihood has no "
+                f"maximum and {self.criterion} may choose too many edges; drop it, or set size",
+                stacklevel=2,
+            )
+        return path
+
     def score(self, X: Any, y: Any = None) -> float:
+        """The mean log density of the rows."""
         rows = self._rows(X)
         return float(self.solution_.decision_function(rows).mean())
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """The squared Mahalanobis distance of each row from `location_`, as in scikit-learn."""
+        centred = self._rows(X) - self.location_
+        return np.einsum("ij,ij->i", centred @ self.precision_, centred)
