@@ -35,6 +35,7 @@ from ..solvers.problem import Problem
 from ..trackers.refit import ridged_accuracy, takes_ridge
 from . import binding
 from .progress import iterations_shown
+from .sizes import Shared, default_penalty
 from .solving import require_size, warn_if_short
 from .tracing import trace
 
@@ -118,8 +119,8 @@ def sparsified(
     with shards_of(loss).together():
         objective = objective_of(loss)
         kernel = objective.parametrization.is_kernel
-        if kernel and objective.outputs > 1 and penalty is None and not per_output:
-            checked = GroupLasso()
+        if penalty is None:
+            checked = default_penalty(loss, Shared.SUPPORT_VECTORS, per_output)
         problem = binding.bind(objective, checked)
         problem.counts.poll = poll
         _check(problem, sizes, per_output, ridge)
