@@ -34,19 +34,30 @@ class _Ridge:
 
 @dataclass(eq=False)
 class L1(SeparablePenalty):
-    """Σ weights·|x| + ½·Σ ridge·x². A free coordinate has no weight, or is sure to be positive."""
+    """Σ weights·|x| + ½·Σ ridge·x² + Σ tilt·x.
+
+    A free coordinate has no weight, or is sure to be positive. A tilt needs a ridge, and only a
+    descent at one λ honours it.
+    """
 
     weights: Tensor
     free: Tensor
     minimises: bool = True
     ridge: Tensor | None = None
+    tilt: Tensor | None = None
 
     def __post_init__(self) -> None:
         self.piecewise_linear = self.ridge is None
 
     def restrict(self, index: Tensor) -> Self:
         ridge = None if self.ridge is None else self.ridge[index]
-        return replace(self, weights=self.weights[index], free=self.free[index], ridge=ridge)
+        tilt = None if self.tilt is None else self.tilt[index]
+        weights = self.weights[index]
+        return replace(self, weights=weights, free=self.free[index], ridge=ridge, tilt=tilt)
+
+    def tilted(self, g: Tensor, lam: float) -> Tensor:
+        """The gradient of the loss and the tilt together."""
+        return g if self.tilt is None else torch.add(g, self.tilt, alpha=lam)
 
     def open_sides(self) -> Tensor:
         """Whether each coordinate can leave zero upward, and downward: (2, size)."""
@@ -89,6 +100,7 @@ class L1(SeparablePenalty):
         return self._correlation(g) * self._reciprocal
 
     def violation(self, x: Tensor, g: Tensor, lam: float) -> Tensor:
+        g = self.tilted(g, lam)
         excess = self._correlation(g).sub(self.weights, alpha=lam)
         if self.minimises:
             moving = torch.add(g, self.slope(x, x.sign()), alpha=lam).abs_()
@@ -107,6 +119,7 @@ class L1(SeparablePenalty):
         return None if self.ridge is None else _Ridge(lam * self.ridge)
 
     def model(self, x: Tensor, g: Tensor, lam: float, h: Tensor) -> tuple[Tensor, Equations]:
+        g = self.tilted(g, lam)
         signs = torch.where(x == 0, -g, x).sign()
         slope = self.slope(x, signs)
         residual = g + lam * slope
@@ -117,6 +130,8 @@ class L1(SeparablePenalty):
 
     def change(self, x: Tensor, new: Tensor) -> Tensor:
         change = self.weights @ (new.abs() - x.abs())
+        if self.tilt is not None:
+            change = change + self.tilt @ (new - x)
         return change if self.ridge is None else change + self.ridge @ ((new - x) * (new + x)) / 2
 
 

@@ -56,12 +56,22 @@ def ridged_accuracy(problem: Problem) -> float:
 
 
 def ridged(
-    whole: Problem, start: Node, support: Tensor, ridge: Tensor, unit: float, accuracy: float
+    whole: Problem,
+    start: Node,
+    support: Tensor,
+    ridge: Tensor,
+    unit: float,
+    accuracy: float,
+    tilt: Tensor | None = None,
 ) -> Refit:
-    """The minimum of loss + Σ ridge·x² on `support`, with a violation under accuracy·unit."""
+    """The minimum of loss + Σ ridge·x² + tilt·x on `support`, to a violation of accuracy·unit.
+
+    `ridge` has an entry for each coordinate of the support, and `tilt` for each of the problem.
+    """
     kept = (whole.terms.term < 0).index_fill(0, support, True)
     strength = torch.zeros_like(whole.terms.weights).index_copy(0, support, 2 * ridge / unit)
-    penalty = replace(whole.penalty.constraints(kept), ridge=strength)
+    slopes = None if tilt is None else tilt * kept / unit
+    penalty = replace(whole.penalty.constraints(kept), ridge=strength, tilt=slopes)
     problem = whole.replaced(penalty=penalty, allowed=kept & (whole.allowed | (strength > 0)))
     index = problem.allowed.nonzero()[:, 0]
     if not len(index):
@@ -81,6 +91,18 @@ def plain(whole: Problem, support: Tensor) -> Refit:
     if problem.objective.smoothness is Smoothness.PIECEWISE_LINEAR:
         return Refit(problem, next(Polyhedral(problem).nodes(lambda first: 0.0)))
     return Refit(problem, origin(problem)[0])
+
+
+def fit_on(whole: Problem, terms: list[int]) -> Node:
+    """The fit on some terms, at λ = 0. It has the default ridge, if the loss takes one."""
+    term = whole.terms.term
+    support = torch.isin(term, term.new_tensor(terms)).nonzero()[:, 0]
+    if not takes_ridge(whole):
+        return plain(whole, support).result(1.0)
+    start = origin(whole)[0]
+    unit = start.lam or 1.0
+    ridge = default_ridge(whole, support)
+    return ridged(whole, start, support, ridge, unit, ridged_accuracy(whole)).result(unit)
 
 
 def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
