@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .squares import zeros
+
 
 def numbers(row: Tensor, column: Tensor, size: int) -> Tensor:
     """The number of each entry (row, column), which may lie in either triangle."""
@@ -27,6 +29,13 @@ def pairs(index: Tensor, size: int) -> tuple[Tensor, Tensor]:
 def packed(matrix: Tensor) -> Tensor:
     """A copy of the triangle, as a vector."""
     return torch.cat([row[i:] for i, row in enumerate(matrix.unbind())])
+
+
+def unpacked(index: Tensor, values: Tensor, size: int) -> Tensor:
+    """The symmetric matrix with `values` at the numbered entries, and zeros elsewhere."""
+    row, column = pairs(index, size)
+    matrix = zeros((size, size), values)
+    return matrix.index_put_((row, column), values).index_put_((column, row), values)
 
 
 def _offsets(row: Tensor, size: int) -> Tensor:

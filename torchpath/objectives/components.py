@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import hardshrink
 
 from ..linalg.cg import Operator
 from ..linalg.deflation import deflated
 from ..linalg.elimination import Elimination, dense_inverse
 from ..linalg.patterns import Pattern, SparsePattern
-from .plan import is_sparse_block
+from ..linalg.squares import bands
+from .plan import is_sparse_block, pays_to_precondition
 
 BIN = 64
 """Components are packed into blocks of about this size, since tiny products cost only calls."""
@@ -97,7 +96,10 @@ class Inverse:
     def _correlations(self) -> Tensor:
         """Σ in float32, in units that cannot overflow it."""
         scale = self.covariance.diagonal().rsqrt()
-        return hardshrink((self.covariance * scale).mul_(scale[:, None]).float(), _NEGLIGIBLE)
+        correlations = torch.empty_like(self.covariance, dtype=torch.float32)
+        for rows in bands(correlations):
+            correlations[rows] = (self.covariance[rows] * scale).mul_(scale[rows, None])
+        return torch.hardshrink(correlations, _NEGLIGIBLE, out=correlations)
 
     @cached_property
     def _units(self) -> Tensor:
@@ -120,6 +122,11 @@ class Inverse:
 
     def preconditioner(self, mask: Tensor) -> Operator:
         """An approximate inverse of `product` on the entries of `mask`."""
+        pattern = self.pattern
+        if not pays_to_precondition(pattern.size, len(pattern.row)):
+            off_diagonal = pattern.row != pattern.column
+            diagonal = self._units**2 + pattern.entries(self.covariance) ** 2 * off_diagonal
+            return lambda r: r / diagonal
         parts = self._reverse, self._single, self._correlations
         solve = deflated(*parts, self.pattern, mask.float())
         return lambda r: solve((r / self._units).float()) / self._units

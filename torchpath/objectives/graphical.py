@@ -11,12 +11,13 @@ from torch import Tensor
 from .. import inputs
 from ..linalg import triangle
 from ..linalg.cg import Operator
+from ..linalg.squares import bands, principal, zeros
 from .base import Expansion, Objective, Restriction, Sample
-from .components import Block, grouped
+from .components import BIN, Block, grouped
 from .parametrization import GraphParametrization
-from .plan import LARGE, Plan, Shape
+from .plan import Plan, Shape
 
-_AHEAD = 0.8
+_AHEAD = 0.6
 """The large entries of S are listed down to this share of what is asked for, to serve again."""
 _COLLINEAR = 1e-10
 """The share of a variable's variance, unexplained by the others, that is only rounding."""
@@ -39,7 +40,8 @@ class GraphObjective(Objective):
         self.device = covariance.device
         self.sample = Sample(total / 2, total, responses=parametrization.features)
         self.may_be_indefinite = may_be_indefinite
-        self._listed: tuple[float, Tensor] | None = None
+        self._listed: tuple[float, Tensor, Tensor] | None = None
+        self._grouped: tuple[Tensor, tuple[Tensor, list[Tensor]]] | None = None
 
     @cached_property
     def indefinite(self) -> bool:  # type: ignore[override]
@@ -74,27 +76,44 @@ class GraphObjective(Objective):
         slopes = triangle.packed(covariance).mul_(2)
         return slopes.index_copy_(0, self.diagonal, covariance.diagonal())
 
+    def slopes_at(self, index: Tensor) -> Tensor:
+        """The gradient of tr(SΩ) in some coordinates."""
+        row, column = triangle.pairs(index, len(self.covariance))
+        return self.covariance.detach()[row, column] * (1 + (row != column))
+
     def large_entries(self, threshold: float) -> Tensor:
         """The rows and columns (2, count) at which |S| exceeds `threshold`, above the diagonal."""
-        covariance = self.covariance.detach()
         if self._listed is None or threshold < self._listed[0]:
-            self._listed = _AHEAD * threshold, _exceeding(covariance, _AHEAD * threshold)
-        listed = self._listed[1]
-        return listed[:, covariance[listed[0], listed[1]].abs() > threshold]
+            covariance = self.covariance.detach()
+            places = _exceeding(covariance, _AHEAD * threshold)
+            self._listed = _AHEAD * threshold, places, covariance[places[0], places[1]].abs()
+        _, places, sizes = self._listed
+        return places[:, sizes > threshold]
+
+    def groups(self, index: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """`grouped`, for the edges among these coordinates. A plan and a restriction both ask."""
+        if self._grouped is None or self._grouped[0] is not index:
+            size = len(self.covariance)
+            self._grouped = index, grouped(*triangle.pairs(index, size), size)
+        return self._grouped[1]
 
     def origin(self) -> Tensor:
         precisions = 1 / self.covariance.detach().diagonal()
-        origin = precisions.new_zeros(self.parametrization.size)
+        origin = zeros((self.parametrization.size,), precisions)
         return origin.index_copy_(0, self.diagonal, precisions)
+
+    def information(self, index: Tensor) -> Tensor:
+        row, column = triangle.pairs(index, len(self.covariance))
+        variances = self.covariance.detach().diagonal()
+        return variances[row] * variances[column] * (1 + (row != column))
 
     def spare(self, active: int) -> int:
         # A small graph's Hessian product costs the same however many entries it serves.
         return 48 if active <= 200 else 2 * active
 
     def shape(self, index: Tensor) -> Shape:
-        size = len(self.covariance)
-        _, groups = grouped(*triangle.pairs(index, size), size)
-        return super().shape(index)._replace(variables=size, components=tuple(map(len, groups)))
+        components = tuple(map(len, self.groups(index)[1]))
+        return super().shape(index)._replace(variables=len(self.covariance), components=components)
 
     def restrict(
         self, index: Tensor, plan: Plan | None = None, previous: Restriction | None = None, /
@@ -104,12 +123,11 @@ class GraphObjective(Objective):
 
 def _exceeding(matrix: Tensor, threshold: float, minus: Tensor | None = None) -> Tensor:
     """The rows and columns (2, count) above the diagonal where |matrix − minus| > threshold."""
-    height = max(1, LARGE // len(matrix)) if matrix.is_cpu else len(matrix)
     found = []
-    for top in range(0, len(matrix), height):  # A band stays in the cache.
-        band = slice(top, top + height), slice(top, None)
+    for rows in bands(matrix):
+        band = rows, slice(rows.start, None)
         sizes = matrix[band].abs() if minus is None else (matrix[band] - minus[band]).abs_()
-        found.append((sizes > threshold).nonzero() + top)
+        found.append((sizes > threshold).nonzero() + rows.start)
     places = torch.cat(found).T
     return places[:, places[0] < places[1]]
 
@@ -125,7 +143,7 @@ class GraphRestriction(Restriction):
         """How many entries of Ω each coordinate stands for."""
         self.linear = objective.covariance[self.row, self.column] * self.count
 
-        self.isolated, groups = grouped(self.row, self.column, size)
+        self.isolated, groups = objective.groups(index)
         self.part = index.new_zeros(size)
         """For each variable: 0 if it is isolated, and otherwise 1 + the number of its block."""
         self._order: Tensor | None = None
@@ -163,7 +181,7 @@ class GraphRestriction(Restriction):
     def covariances(self) -> list[Tensor]:
         """S on each block."""
         covariance = self.objective.covariance.detach()
-        return [covariance[block.variables[:, None], block.variables] for block in self.blocks]
+        return [principal(covariance, block.variables) for block in self.blocks]
 
     def at(self, x: Tensor) -> GraphExpansion:
         return GraphExpansion(self, x)
@@ -193,7 +211,9 @@ class GraphExpansion(Expansion):
     def covariance(self) -> Tensor:
         """The whole of Σ."""
         loss = self.loss
-        whole = self.x.new_zeros(loss.size, loss.size)
+        if loss.size <= BIN:
+            return self.inverses[0].covariance
+        whole = zeros((loss.size, loss.size), self.x)
         whole[loss.isolated, loss.isolated] = self.variances
         for block, inverse in zip(loss.blocks, self.inverses, strict=True):
             whole[block.variables[:, None], block.variables] = inverse.covariance

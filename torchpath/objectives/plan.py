@@ -46,6 +46,8 @@ WIDE_GRAPH = 128
 """From this many variables on, a graph's time goes into its entries and no longer into calls."""
 _SPARSE_SHARE = 0.15
 """The share of a block's size squared, in edges, under which sparse products are the faster."""
+_MANY_EDGES = 20
+"""Edges for each variable, from which a better preconditioner saves more products than it costs."""
 _FLOORS = {torch.float32: 2e-6, torch.float64: 1e-14}
 """The share of a Gram matrix's diagonal that its rounding can reach, in each precision."""
 
@@ -257,6 +259,11 @@ def has_blocks(shape: Shape) -> bool:
 def is_sparse_block(variables: int, entries: int) -> bool:
     """Whether a block of a graph, with so many entries in one triangle, is treated as sparse."""
     return variables >= WIDE_GRAPH and entries <= _SPARSE_SHARE * variables**2
+
+
+def pays_to_precondition(variables: int, entries: int) -> bool:
+    """Whether a block of a graph is worth more than a diagonal preconditioner."""
+    return not is_sparse_block(variables, entries) or entries > _MANY_EDGES * variables
 
 
 def _is_streamed(shape: Shape, factor: bool) -> bool:
