@@ -18,6 +18,10 @@ class PathError(RuntimeError):
         self.path = path
 
 
+class NoGradientError(InputError, RuntimeError):
+    """A gradient is asked of a function that has none. Torch raises RuntimeError for that too."""
+
+
 class Stop(Enum):
     """Why a path ends where it does. The value says so in words."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,10 +13,25 @@ from ..solvers.problem import Problem
 
 PATIENCE = 2.0
 """Seconds before the progress bar shows."""
+_LOGGED_INTERVAL = 30.0
+"""Seconds between the first two drawings in a log file. Each later wait is twice as long."""
 
 
 class Bar(tqdm):
+    """A bar on stderr. A log file keeps every redraw, so there it is drawn ever more seldom."""
+
     monitor_interval = 0  # No helper thread outlives the work.
+
+    def display(self, *args: Any, **kwargs: Any) -> Any:
+        if not _overwrites(sys.stderr):
+            self.mininterval = max(_LOGGED_INTERVAL, 2 * self.mininterval)
+        return super().display(*args, **kwargs)
+
+
+def _overwrites(stream: Any) -> bool:
+    """Whether a redraw takes the place of the last, as in a terminal or a notebook."""
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    return in_notebook or (hasattr(stream, "isatty") and stream.isatty())
 
 
 def delayed_bar(name: str, shown: bool, items: Iterable[Any] | None = None, **options: Any) -> Bar:
@@ -32,7 +48,9 @@ def iterations_shown(problem: Problem, name: str, shown: bool) -> Iterator[None]
             bar.set_postfix_str(f"λ = {lam:.4g}", refresh=False)
             bar.update()
 
-        before, problem.counts.poll = problem.counts.poll, poll if shown else problem.counts.poll
+        before = problem.counts.poll
+        if shown:
+            problem.counts.poll = poll
         try:
             yield
         finally:

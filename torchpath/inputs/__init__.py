@@ -4,6 +4,7 @@ from .arrays import (
     Data,
     common_device,
     dense,
+    devices,
     features,
     is_semidefinite,
     offset,
@@ -14,6 +15,7 @@ from .arrays import (
     require_unmasked,
     sample_weights,
     semidefinite,
+    stays_on_host,
     symmetric,
     to_tensor,
 )
@@ -33,6 +35,7 @@ __all__ = [
     "count",
     "dense",
     "detached",
+    "devices",
     "features",
     "is_semidefinite",
     "number",
@@ -46,6 +49,7 @@ __all__ = [
     "row_labels",
     "sample_weights",
     "semidefinite",
+    "stays_on_host",
     "symmetric",
     "to_tensor",
 ]

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 import weakref
 from decimal import Decimal
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,10 @@ from .memory import require_memory
 
 Data = Any
 """A tensor, array, data frame or nested sequence."""
-_FLOATS = (np.float16, np.float32, np.float64)
+_KEPT = (np.float16, np.float32, np.float64, np.int8, np.uint8, np.int16, np.bool_)
+"""The types in which an array is read where it lies. Any other is converted to float64."""
+_SMALL_INTEGERS = (torch.int8, torch.uint8, torch.int16)
+"""Quantized activations and pixels. A design converts them piece by piece, as it does float16."""
 _NUMBERS = (numbers.Real, np.bool_, Decimal)
 _COPIES: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
 _WORTH_SHARING = 2**14
@@ -35,6 +38,19 @@ def common_device(**arguments: Data) -> torch.device:
         raise InputError(f"the tensors must share one device, but {places}; move them with .to()")
     device = next(iter(devices.values()), torch.device("cpu"))
     return torch.device("cpu") if device.type == "mps" else device
+
+
+def stays_on_host(X: Data, copy: bool) -> bool:
+    """Whether X is to be read from the host's memory or disk, wherever the work is done."""
+    return not copy and not sparse.is_sparse(X) and getattr(X, "is_cpu", True)
+
+
+def devices(X: Data, copy: bool, /, **others: Data) -> tuple[torch.device, torch.device]:
+    """Where the features X are to be held, and where the work on them and the `others` is done."""
+    if stays_on_host(X, copy):
+        return torch.device("cpu"), common_device(**others)
+    device = common_device(X=X, **others)
+    return device, device
 
 
 def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
@@ -58,11 +74,17 @@ def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
     if array.dtype.kind not in "biuf":
         array = _parse_objects(name, array, column_names(value))
     shareable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
-    if not (shareable and array.flags.aligned and array.dtype in _FLOATS):
-        array = np.array(array, dtype=array.dtype if array.dtype in _FLOATS else np.float64)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array).to(device)
+    if not (shareable and array.flags.aligned and array.dtype in _KEPT):
+        array = np.array(array, dtype=array.dtype if array.dtype in _KEPT else np.float64)
+    return torch.from_numpy(_marked_writable(array)).to(device)
+
+
+def _marked_writable(array: np.ndarray) -> np.ndarray:
+    """A view that torch takes without a warning. The library never writes to it."""
+    if array.flags.writeable:
+        return array
+    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 def _one_type(value: Data) -> Data:
@@ -92,24 +114,35 @@ def _parse_objects(name: str, array: np.ndarray, names: list[str] | None) -> np.
     return array.astype(np.float64)
 
 
-def _place(index: tuple[int, ...] | list[int], names: list[str] | None = None) -> str:
+def _place(
+    index: tuple[int, ...] | list[int], names: list[str] | None = None, entry: str = "row"
+) -> str:
     if not index:
         return ""
     if len(index) == 1:
-        return f" at row {index[0]}"
+        return f" at {entry} {index[0]}"
     return f" at row {index[0]}, column {index[1]}" + (f" ({names[index[1]]!r})" if names else "")
 
 
 def require(
-    name: str, values: Tensor, valid: Tensor, rule: str, names: list[str] | None = None
+    name: str,
+    values: Tensor,
+    valid: Tensor,
+    rule: str,
+    names: list[str] | None = None,
+    *,
+    entry: str = "row",
 ) -> None:
-    """Raise, naming the first entry of `values` at which `valid` is false."""
+    """Raise, naming the first place at which `valid` is false. A vector's places are `entry`s."""
     if not valid.all():
         index = (~valid).nonzero()[0].tolist()
-        raise InputError(f"{name} is {values[tuple(index)].item():g}{_place(index, names)}: {rule}")
+        place = _place(index, names, entry)
+        raise InputError(f"{name} is {values[tuple(index)].item():g}{place}: {rule}")
 
 
 def require_finite(name: str, values: Tensor, names: list[str] | None = None) -> None:
+    if not values.is_floating_point():
+        return
     # A sum is finite only if every term is, and it needs no mask the size of the data.
     flat = values.detach()
     ends = flat.amax() - flat.amin().double() if flat.itemsize < 4 and flat.numel() else flat.sum()
@@ -162,7 +195,10 @@ def sample_weights(value: Data, rows: int, device: torch.device) -> Tensor:
 
 
 def features(name: str, X: Data, device: torch.device, copy: bool = True) -> Tensor:
-    """X, or a `copy`, as a finite (features, rows) in its own floating type. Sparse stays so."""
+    """X, or a `copy`, as a finite (features, rows). Sparse stays so.
+
+    Floats and integers of up to 16 bits keep their type, so convert them before any arithmetic.
+    """
     source = X if sparse.is_sparse(X) else to_tensor(name, X, device)
     if source.ndim != 2:
         raise InputError(
@@ -171,17 +207,28 @@ def features(name: str, X: Data, device: torch.device, copy: bool = True) -> Ten
         )
     if source.shape[1] == 0:
         raise InputError(f"{name} has no columns")
-    if not sparse.is_sparse(X):
-        if source.is_floating_point() and source.itemsize == 1:
-            source = source.float()  # Eight-bit floats have no arithmetic.
-        if not copy and source.is_floating_point():
-            require_finite(name, source, column_names(X))
-            return source.T
-        size = source.element_size() if source.is_floating_point() else 8
-        require_memory(f"a copy of {name}", tuple(source.shape), 2 * size, device, "use fewer rows")
-        columns = _transposed(source)
-        require_finite(name, columns.T, column_names(X))
-        return _shared(columns)
+    if sparse.is_sparse(X):
+        return _sparse_features(name, X, device)
+
+    source = source.view(torch.uint8) if source.dtype == torch.bool else source
+    dtype = _stored_type(source)
+    if not copy and dtype == source.dtype:
+        require_finite(name, source, column_names(X))
+        return source.T
+    remedy = "use fewer rows" + (", or pass copy=False" if dtype == source.dtype else "")
+    require_memory(f"a copy of {name}", tuple(source.shape), 2 * dtype.itemsize, device, remedy)
+    columns = _transposed(source.to(dtype))
+    require_finite(name, columns.T, column_names(X))
+    return _shared(columns)
+
+
+def _stored_type(source: Tensor) -> torch.dtype:
+    if not source.is_floating_point():
+        return source.dtype if source.dtype in _SMALL_INTEGERS else torch.float64
+    return torch.float32 if source.itemsize == 1 else source.dtype  # float8 has no arithmetic.
+
+
+def _sparse_features(name: str, X: Data, device: torch.device) -> Tensor:
     columns = sparse.transposed_copy(X, device)
     bad = ~columns.values().isfinite()
     if bad.any():
@@ -205,8 +252,7 @@ def _shared(columns: Tensor) -> Tensor:
 def _transposed(source: Tensor) -> Tensor:
     # Bands that fit a CPU's cache transpose about twice as fast.
     band = 256 if source.device.type == "cpu" else max(1, len(source))
-    copy = torch.cat(source.T.split(band, 1), 1)
-    return copy if copy.is_floating_point() else copy.double()
+    return torch.cat(source.T.split(band, 1), 1)
 
 
 def symmetric(name: str, matrix: Tensor) -> Tensor:

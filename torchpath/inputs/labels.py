@@ -22,8 +22,8 @@ _FEW = 10
 """Up to this many classes, even a row for each may be a small example."""
 
 
-def read(name: str, labels: Data, rows: int | None = None) -> list[Any]:
-    """One plain Python value per row."""
+def read(name: str, labels: Data, rows: int | None = None, entry: str = "row") -> list[Any]:
+    """One plain Python value for each row, or for each of whatever else an `entry` is."""
     require_unmasked(name, labels)
     if isinstance(labels, Tensor):
         labels = np.array(labels.tolist())
@@ -33,7 +33,10 @@ def read(name: str, labels: Data, rows: int | None = None) -> list[Any]:
     array = labels if typed else np.array(labels, dtype=object)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    require_rows(name, array.shape, array.size if rows is None else rows)
+    if rows is not None:
+        require_rows(name, array.shape, rows)
+    elif array.ndim != 1:
+        raise InputError(f"{name} has shape {array.shape}, but needs one label for each {entry}")
     values = array.tolist()
     if not typed:
         values = [v if type(v) in _PLAIN else plain(v) for v in values]
@@ -41,7 +44,7 @@ def read(name: str, labels: Data, rows: int | None = None) -> list[Any]:
         if type(value) not in _PLAIN or value in (np.inf, -np.inf) or value != value:
             row = next(i for i, v in enumerate(values) if v is value)
             raise InputError(
-                f"{name} is {value!r} at row {row}: a label must be a finite number or a string"
+                f"{name} is {value!r} at {entry} {row}: a label must be a finite number or a string"
             )
     return values
 

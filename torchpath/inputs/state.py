@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .precision import without_tf32
+
 Item = TypeVar("Item")
 Module = TypeVar("Module", bound=nn.Module)
-_TABLES = ("_parameters", "_buffers", "_modules")
+TABLES = ("_parameters", "_buffers", "_modules")
+"""The dictionaries in which a module keeps its tensors and its submodules."""
 _inference_mode = torch._C._InferenceMode
 """The guard behind torch.inference_mode, which restores all of autograd's modes. Ctrl-C can land
 inside that wrapper, and a guard that is then left open undoes them whenever it is collected."""
-_BACKENDS: Any = torch.backends.mkldnn.matmul, torch.backends.cuda.matmul  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -28,22 +33,9 @@ def without_autocast() -> Iterator[None]:
 
 
 @contextmanager
-def _without_tf32() -> Iterator[None]:
-    """Float32 products keep all their bits, which every estimate of rounding counts on."""
-    lowered = [(b, b.fp32_precision) for b in _BACKENDS if b.fp32_precision in ("tf32", "bf16")]
-    try:
-        for backend, _ in lowered:
-            backend.fp32_precision = "ieee"
-        yield
-    finally:
-        for backend, before in lowered:
-            backend.fp32_precision = before
-
-
-@contextmanager
 def full_precision(grad: bool = False) -> Iterator[None]:
     """Turn off autocast, TF32 and inference mode, and record gradients only if `grad`."""
-    with without_autocast(), _without_tf32(), _inference_mode(False):
+    with without_autocast(), without_tf32(), _inference_mode(False):
         torch.set_grad_enabled(grad)
         yield
 
@@ -63,7 +55,7 @@ def shallow_copy(module: Module) -> Module:
     # copy.copy goes through __getstate__, which a parametrized module refuses.
     twin = object.__new__(type(module))
     vars(twin).update(vars(module))
-    vars(twin).update({table: dict(vars(module)[table]) for table in _TABLES})
+    vars(twin).update({table: dict(vars(module)[table]) for table in TABLES})
     vars(twin).pop("_compiled_call_impl", None)  # It would call the original.
     return twin
 
@@ -80,7 +72,7 @@ def snapshot(
         if isinstance(value, nn.Module):
             return snapshot(value, device, dtype)
         if not isinstance(value, Tensor):
-            return value
+            return _copied_data(value)
         # MPS has no float64, so moving and casting are two steps.
         moved = value.to(device or value.device)
         copied = moved.to(dtype if value.is_floating_point() else value.dtype, copy=True)
@@ -89,6 +81,36 @@ def snapshot(
         return copied
 
     twin = shallow_copy(vars(module)["_modules"].get("_orig_mod", module))
-    for table in (vars(twin), *(vars(twin)[name] for name in _TABLES)):
-        table.update({name: clone(value) for name, value in table.items()})
+    attributes = vars(twin)
+    for table in TABLES:
+        attributes[table] = {name: clone(value) for name, value in attributes[table].items()}
+    attributes.update({name: clone(v) for name, v in attributes.items() if name not in TABLES})
     return twin
+
+
+def _copied_data(value: Any) -> Any:
+    """An array, or a list, tuple or dictionary of settings or data, in memory of its own."""
+    if isinstance(value, Tensor):
+        return value.clone()
+    if isinstance(value, np.ndarray) and value.flags.writeable and not isinstance(value, np.memmap):
+        return value.copy()
+    if type(value) in (list, tuple) and value:
+        return type(value)(map(_copied_data, value))
+    if type(value) is dict and value:
+        return {key: _copied_data(item) for key, item in value.items()}
+    return value
+
+
+def copied_callable(function: Any) -> Any:
+    """A callable object as it is now, so that later changes to it alter no result.
+
+    A plain function has no state to copy. While gradients are recorded, they must reach the
+    tensors of the original, so then the copy shares those.
+    """
+    if inspect.isfunction(function) or inspect.isbuiltin(function):
+        return function
+    for make_copy in [copy.copy] if torch.is_grad_enabled() else [copy.deepcopy, copy.copy]:
+        # An object that holds a lock, a file or a tensor inside a graph may raise anything.
+        with suppress(Exception):
+            return make_copy(function)
+    return function

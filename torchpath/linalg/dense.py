@@ -1,4 +1,4 @@
-"""A design that is a dense tensor of any floating type and layout, a memory map included."""
+"""A design that is a dense tensor of any real type and layout, a memory map included."""
 
 from __future__ import annotations
 
@@ -19,18 +19,30 @@ _COPIED = 2**24
 
 
 class Dense(Design):
-    """The columns `index`, or all, of the X whose transpose is `features`. It is never written."""
+    """The columns `index`, or all, of the X whose transpose is `features`. It is never written.
 
-    def __init__(self, features: Tensor, index: Tensor | None = None) -> None:
-        self.features, self.device, self.rows = features, features.device, features.shape[1]
+    The products are made on `device`. If X lies elsewhere, each piece is sent there when needed.
+    """
+
+    def __init__(
+        self, features: Tensor, index: Tensor | None = None, device: torch.device | None = None
+    ) -> None:
+        self.features = features
+        self.device = device or features.device
+        self.rows = features.shape[1]
         self.index = None if index is None or len(index) == len(features) else index
         self.count = len(features) if index is None else len(index)
-        self.room = TILE if features.is_cpu else _DEVICE_TILE
+        self.room = TILE if self.device.type == "cpu" else _DEVICE_TILE
         self.exact = features.dtype == torch.float64
-        self.direct = self.index is None and (self.exact or features.numel() <= TILE)
+        self.remote = self.device != features.device
+        whole = self.index is None and not self.remote
+        self.direct = whole and (self.exact or features.numel() <= TILE)
 
     def _source(self, index: Tensor) -> Tensor:
         return index if self.index is None else self.index[index]
+
+    def _fetched(self, piece: Tensor) -> Tensor:
+        return piece.to(self.device) if self.remote else piece
 
     def _pieces(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """Xᵀ in float64, with the columns and the rows that each piece covers."""
@@ -41,7 +53,7 @@ class Dense(Design):
             for j in range(0, self.count, width):
                 some, band = slice(j, j + width), self.features[:, rows]
                 piece = band[some] if self.index is None else _select(band, self.index[some])
-                yield some, rows, piece.double()
+                yield some, rows, self._fetched(piece).double()
 
     def matvec(self, coef: Tensor) -> Tensor:
         if self.direct:
@@ -63,25 +75,29 @@ class Dense(Design):
         return result
 
     def columns(self, index: Tensor) -> Tensor:
-        return _select(self.features, self._source(index)).double()
+        return self._fetched(_select(self.features, self._source(index))).double()
 
     def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
+        if self.remote and isinstance(rows, Tensor):
+            rows = rows.to(self.features.device)
         features = take_columns(self.features, rows)
-        features = features if self.index is None else _select(features, self.index)
+        features = self._fetched(features if self.index is None else _select(features, self.index))
         return features if dtype is None else features.to(dtype)
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
-        return self.features[self._source(column), row]
+        home = self.features.device
+        return self._fetched(self.features[self._source(column).to(home), row.to(home)])
 
     def take(self, rows: Tensor) -> Design:
         return Dense(self.tile(rows)) if self.count * len(rows) <= _COPIED else super().take(rows)
 
     def select(self, index: Tensor) -> Dense:
-        return Dense(self.features, self._source(index))
+        return Dense(self.features, self._source(index), self.device)
 
 
 def _select(features: Tensor, index: Tensor) -> Tensor:
     """features[index]. Where X lies row by row, it is read in that order."""
+    index = index.to(features.device)
     if features.stride(0) == 1 < features.stride(1):
         return take_columns(features.T, index).T.contiguous()
     return features.index_select(0, index)

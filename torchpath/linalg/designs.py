@@ -102,6 +102,7 @@ class Design(ABC):
     def gram(self, weigh: Weigh, index: Tensor | None) -> Tensor:
         """Rows `index` of XᵀDX, or all."""
         features = self.tile(slice(None))
+        features = features if features.is_floating_point() else features.double()
         if index is None:
             return symmetric_product(weigh, features)
         return weigh(features.index_select(0, index)) @ features.T
@@ -113,7 +114,7 @@ class Design(ABC):
             return torch.full((2, self.count), -torch.inf, dtype=torch.float64, device=self.device)
 
         def of(features: Tensor) -> Tensor:
-            return torch.stack([features.amax(1), -features.amin(1)]).detach().double()
+            return torch.stack([features.amax(1).double(), -features.amin(1).double()]).detach()
 
         # Most columns vary within a few rows, which saves two passes over all of them.
         extremes = of(self.tile(slice(64)))

@@ -36,7 +36,8 @@ def cholesky(block: Tensor, floor: Tensor, checked: bool = True) -> Tensor:
         factor, info = torch.linalg.cholesky_ex(block)
         if not checked:
             return factor.masked_fill_(info.bool(), torch.nan)
-        if not info.any():
+        # CUDA has been known to report success on a matrix with NaN, which the trace then shows.
+        if not (info.any() | factor.diagonal(dim1=-2, dim2=-1).sum().isnan()):
             return factor
     raise Indefinite
 

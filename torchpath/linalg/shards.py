@@ -32,6 +32,11 @@ class Shards:
     def __deepcopy__(self, memo: dict[int, Any]) -> Shards:
         return self
 
+    @property
+    def rank(self) -> int:
+        """This process's place in the group."""
+        return 0 if self.group is None else dist.get_rank(self.group)
+
     def sum(self, local: Tensor) -> Tensor:
         return local if self.group is None else self._reduce(local, dist.ReduceOp.SUM)
 

@@ -36,22 +36,33 @@ def transposed_copy(X: Any, device: torch.device) -> Tensor:
 
 
 def coo(index: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse invariant checks")
-        return torch.sparse_coo_tensor(
-            index, values, shape, device=values.device, check_invariants=False
-        ).coalesce()
+    return torch.sparse_coo_tensor(
+        index, values, shape, device=values.device, check_invariants=False
+    ).coalesce()
 
 
 def csr(row: Tensor, column: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A compressed matrix from entries that are sorted by row, then by column."""
     starts = torch.searchsorted(row, torch.arange(shape[0] + 1, device=row.device))
+    # With 32-bit indices the products run without converting them on every call.
+    return torch.sparse_csr_tensor(
+        starts.int(), column.int(), values, shape, device=row.device, check_invariants=False
+    )
+
+
+def _use_up_notices() -> None:
+    """Torch warns once in a process that its sparse matrices are in beta, and are not checked.
+
+    Warning filters are shared by all threads, so they are touched only here, during the import.
+    """
+    none = torch.zeros(0, dtype=torch.long, device="cpu")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks)")
-        # With 32-bit indices the products run without converting them on every call.
-        return torch.sparse_csr_tensor(
-            starts.int(), column.int(), values, shape, device=row.device, check_invariants=False
-        )
+        coo(none.view(2, 0), none.double(), (1, 1))
+        csr(none, none, none.double(), (1, 1))
+
+
+_use_up_notices()
 
 
 def take_rows(matrix: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -159,6 +170,6 @@ class Sparse(Design):
         return (torch.stack(ends) + torch.stack([self.shift, -self.shift])).detach()
 
 
-def design_of(features: Tensor) -> Design:
-    """The design whose transpose is this dense or sparse tensor."""
-    return Sparse.of(features) if features.is_sparse else Dense(features)
+def design_of(features: Tensor, device: torch.device | None = None) -> Design:
+    """The design whose transpose is this tensor. A dense one may lie apart from its `device`."""
+    return Sparse.of(features) if features.is_sparse else Dense(features, device=device)
