@@ -13,8 +13,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from . import inputs
-from .errors import InputError
-from .inputs.state import snapshot
+from .errors import InputError, NoGradientError
+from .inputs.frames import Labels, feature_order
+from .inputs.state import copied_callable, snapshot
 
 __all__ = ["RBF", "Laplacian", "Linear", "Polynomial", "Sobolev"]
 
@@ -22,6 +23,8 @@ EXPANDABLE = 1e4
 """Up to this gamma·‖a‖², expanding ‖a − b‖² into products costs an RBF under 1e-11 of its value."""
 _DIRECT = 2**16
 """Up to this many differences, forming them is as fast as the expansion, and more accurate."""
+_BACKWARD_ENTRIES = 2**24
+"""The backward pass of cdist on CUDA holds every difference, so it is given so many at a time."""
 
 
 def _hold(module: nn.Module, name: str, value: Any, ends: str = "()", wide: bool = False) -> None:
@@ -33,7 +36,9 @@ def _hold(module: nn.Module, name: str, value: Any, ends: str = "()", wide: bool
         value = (
             value if isinstance(value, Tensor) else inputs.dense(name, value, torch.device("cpu"))
         )
-        inputs.require(name, value, (value >= 0) & value.isfinite(), "it cannot be negative")
+        inputs.require(
+            name, value, (value >= 0) & value.isfinite(), "it cannot be negative", entry="column"
+        )
     elif value is not None:
         inputs.number(name, value, ends=ends)
     if isinstance(value, nn.Parameter):
@@ -54,9 +59,20 @@ class _Scaled(nn.Module):
     def __init__(self, gamma: inputs.Data = None) -> None:
         super().__init__()
         _hold(self, "gamma", gamma, wide=self._by_column)
+        if (labels := inputs.row_labels(gamma)) is not None:
+            self._labels = labels  # Kept until a loss has matched them to its columns.
 
     def _spread(self, variance: Tensor) -> Tensor:
         return variance.sum()
+
+    def _fit_to(self, variance: Tensor, names: Labels | None) -> None:
+        """Set a gamma of None from the columns' variance, or put a labelled one in their order."""
+        labels = vars(self).pop("_labels", None)
+        if self.gamma is None:
+            spread = self._spread(variance)
+            self.gamma = 1 / torch.where(spread > 0, spread, 1.0)
+        elif labels is not None and (order := feature_order("gamma", labels, names)) is not None:
+            self.gamma = self.gamma[order]
 
     def _gamma(self) -> Tensor:
         gamma = self.gamma
@@ -72,6 +88,23 @@ def _eager() -> bool:
     return not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
+def _products(a: Tensor, b: Tensor) -> Tensor:
+    """abᵀ in the type of `a`. Autocast, which can overflow, leaves an in-place call alone."""
+    return a.new_zeros([a.shape[0], b.shape[0]]).addmm_(a, b.t().to(a.dtype))
+
+
+def _distances(a: Tensor, b: Tensor, p: float, most: int = _BACKWARD_ENTRIES) -> Tensor:
+    """The p-norms of the differences themselves, which lose no digits to cancellation."""
+    height = a.shape[0]
+    if a.requires_grad or b.requires_grad:
+        height = most // max(1, b.numel())
+    parts = [
+        torch.cdist(rows, b, p=p, compute_mode="donot_use_mm_for_euclid_dist")
+        for rows in a.split(max(1, height))
+    ]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
 class RBF(_Scaled):
     """exp(−Σ gamma·(a − b)²), with one gamma or one for each column.
 
@@ -83,24 +116,26 @@ class RBF(_Scaled):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         gamma = self._gamma()
-        if gamma.numel() > 1:
-            a, b, gamma = a * gamma.sqrt(), b * gamma.sqrt(), gamma.new_ones([1])[0]
+        # Half precision would overflow in the squares, so there gamma acts first.
+        if gamma.numel() > 1 or a.dtype == torch.float16:
+            a = a * gamma.sqrt()
+            b = b * gamma.sqrt()
+            gamma = gamma.new_ones([1])[0]
         if _eager() and a.numel() * b.shape[0] <= self._direct:
             return ((a[:, None] - b).square().sum(2) * -gamma).exp()
+
         # Centring on a median keeps the expanded square accurate far from the origin.
         some = b.detach()[:: 1 + b.shape[0] // 16].sort(0)[0]
         origin = some[some.shape[0] // 2]
-        near, others = a - origin, b - origin
+        near = a - origin
+        others = (b - origin).to(near.dtype)
         lengths = (near * near).sum(1)
-        squares = (
-            torch.addmm((others * others).sum(1), near, others.t(), alpha=-2) + lengths[:, None]
-        )
+        squares = lengths[:, None] + (others * others).sum(1)
+        squares.addmm_(near, others.t(), alpha=-2)  # In place, which autocast leaves alone.
         if _eager():
             far = gamma * lengths > self._expandable
             if bool(far.any()):
-                direct = torch.cdist(
-                    a[far].double(), b.double(), compute_mode="donot_use_mm_for_euclid_dist"
-                )
+                direct = _distances(a[far].double(), b.double(), 2.0)
                 squares = squares.index_put([far], direct.square().to(squares.dtype))
         return (squares.clamp_min(0) * -gamma).exp()
 
@@ -119,7 +154,7 @@ class Laplacian(_Scaled):
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         a, b = a * self._gamma(), b * self._gamma()
         if _eager() and a.element_size() >= 4:  # cdist has no half precision, and ONNX no cdist.
-            return (-torch.cdist(a, b, p=1.0)).exp()
+            return (-_distances(a, b, 1.0)).exp()
         return (-(a[:, None] - b).abs().sum(2)).exp()
 
 
@@ -136,14 +171,14 @@ class Polynomial(_Scaled):
         _hold(self, "coef0", coef0, "[)")
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        return (self._gamma() * (a @ b.t()) + self.coef0) ** self.degree
+        return (self._gamma() * _products(a, b) + self.coef0) ** self.degree
 
 
 class Linear(nn.Module):
     """aᵀb."""
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        return a @ b.T
+        return _products(a, b)
 
 
 class Sobolev(nn.Module):
@@ -157,7 +192,7 @@ class Sobolev(nn.Module):
         if not torch.jit.is_scripting() and _eager():
             _require_unit_cube(a, b)
         a, b = a - 0.5, b - 0.5
-        gram = a @ b.T + (a.square() - 1 / 12) @ (b.square() - 1 / 12).T / 4
+        gram = _products(a, b) + _products(a.square() - 1 / 12, b.square() - 1 / 12) / 4
         for j in range(b.shape[1]):
             square = ((a[:, j, None] - b[:, j]).abs() - 0.5).square()
             gram = gram - (square.square() - square / 2 + 7 / 240) / 24
@@ -172,20 +207,58 @@ def _require_unit_cube(a: Tensor, b: Tensor) -> None:
 
 
 class _Function(nn.Module):
-    """A plain function as a kernel. It may compute in NumPy."""
+    """A plain function as a kernel. It may compute in NumPy, which its first call shows."""
+
+    takes_arrays: bool | None = None
 
     def __init__(self, function: Callable[[Any, Any], Any]) -> None:
         super().__init__()
         self.function = function
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        if a.requires_grad or b.requires_grad:
+            values = self._with_gradients(a, b)
+        elif self.takes_arrays is False:
+            values = self.function(a, b)
+        elif self.takes_arrays:
+            values = self._on_arrays(a, b)
+        else:
+            values = self._first_call(a, b)
+        if isinstance(values, Tensor):
+            return values
+        return inputs.dense("kernel(a, b)", values, a.device, finite=False).to(a.dtype)
+
+    def _with_gradients(self, a: Tensor, b: Tensor) -> Any:
+        try:
+            return self.function(a, b)
+        except (TypeError, AttributeError, RuntimeError) as error:
+            self(a[:1].detach(), b[:1].detach())  # This raises if the gradient is not to blame.
+            raise NoGradientError(
+                f"kernel fails on points that need a gradient ({error}); write it in torch, or "
+                "detach the inputs"
+            ) from error
+
+    def _on_arrays(self, a: Tensor, b: Tensor) -> Any:
+        return self.function(a.cpu().numpy(), b.cpu().numpy())
+
+    def _first_call(self, a: Tensor, b: Tensor) -> Any:
+        wrong_kind = TypeError, AttributeError, ValueError, RuntimeError
         try:
             values = self.function(a, b)
-        except TypeError:
-            if a.requires_grad or b.requires_grad:
-                raise
-            values = self.function(a.cpu().numpy(), b.cpu().numpy())
-        return values if isinstance(values, Tensor) else a.new_tensor(values)
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except wrong_kind as error:
+            try:
+                values = self._on_arrays(a, b)
+            except wrong_kind as other:
+                raise InputError(
+                    f"kernel fails on tensors ({error}) and on arrays ({other}); it must map "
+                    f"points {tuple(a.shape)} and {tuple(b.shape)} to ({len(a)}, {len(b)})"
+                ) from error
+            self.takes_arrays = True
+        else:
+            self.takes_arrays = False
+        return values
 
 
 def is_built_in(kernel: nn.Module) -> bool:
@@ -200,8 +273,16 @@ def as_module(kernel: Any) -> nn.Module:
     return _Function(kernel)
 
 
-def frozen(kernel: nn.Module, device: torch.device, variance: Tensor | None = None) -> nn.Module:
-    """A float64 copy in evaluation mode. Any gamma of None is set from the inputs' `variance`."""
+def frozen(
+    kernel: nn.Module,
+    device: torch.device,
+    variance: Tensor | None = None,
+    names: Labels | None = None,
+) -> nn.Module:
+    """A float64 copy in evaluation mode, which no later change to `kernel` reaches.
+
+    Given the `variance` and the `names` of the inputs' columns, it fits each gamma to them.
+    """
     twin = snapshot(kernel, device)
     kind = parametrize.type_before_parametrizations(twin)
     if kind is not type(twin) and kind in (RBF, Laplacian, Polynomial):
@@ -209,9 +290,9 @@ def frozen(kernel: nn.Module, device: torch.device, variance: Tensor | None = No
         twin = kind(**{name: getattr(twin, name) for name in inspect.signature(kind).parameters})
     for part in twin.modules():
         part.training = False
-        if variance is not None and isinstance(part, _Scaled) and part.gamma is None:
-            spread = part._spread(variance)
-            part.gamma = 1 / torch.where(spread > 0, spread, 1.0)
+        vars(part).update({k: copied_callable(v) for k, v in vars(part).items() if callable(v)})
+        if variance is not None and isinstance(part, _Scaled):
+            part._fit_to(variance, names)
     count = twin._gamma().numel() if variance is not None and isinstance(twin, _Scaled) else 1
     if variance is not None and count not in (1, len(variance)):
         raise InputError(f"gamma has {count} entries, but X has {len(variance)} columns")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from itertools import chain
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ from ..inputs.state import shallow_copy, snapshot
 from ..linalg.shards import Shards
 from ..objectives.autograd import AutogradObjective
 from ..objectives.base import Objective
+from .derivatives import differentiating, pattern, require_slope
 
 Self = TypeVar("Self", bound="Loss")
 
@@ -63,6 +65,11 @@ class Loss(nn.Module):
                     "hold it as .to_sparse_coo()"
                 )
         hessian = None if type(self).hessian is Loss.hessian else self.hessian
+        name, zero = type(self).__name__, value.new_zeros(self.size)
+        with differentiating(name):
+            require_slope(name, self.forward, self.gradient, zero)
+            if hessian is None:
+                _first_row(self.gradient, zero)
         return AutogradObjective(
             self.size, device, self.forward, self.gradient, hessian, self.n_samples
         )
@@ -91,10 +98,31 @@ def frozen(loss: Self) -> Self:
 
 def objective_of(loss: Loss) -> Objective:
     """The working form of a loss as it is now."""
+    warn_of_overrides(loss)
     recipe = frozen(loss)._objective
     objective = recipe()
     objective.recipe = recipe
     return objective
+
+
+def warn_of_overrides(loss: Loss) -> None:
+    """Warn if a user has replaced a method of a built-in loss that no solver calls."""
+    if type(loss)._objective is Loss._objective:
+        return
+    unread = ["forward", "hessian"] + ([] if isinstance(loss, EstimatingEquation) else ["gradient"])
+    replaced_methods = [name for name in unread if _is_users(loss, name)]
+    if replaced_methods:
+        warnings.warn(
+            f"{type(loss).__name__} has its own {' and '.join(replaced_methods)}, which the solver "
+            "ignores: the solution and its kkt are those of the built-in loss. For a loss of your "
+            "own, use tp.losses.Criterion or subclass tp.Loss",
+            stacklevel=2,
+        )
+
+
+def _is_users(loss: Loss, method: str) -> bool:
+    owner = next(kind for kind in type(loss).__mro__ if method in vars(kind))
+    return method in vars(loss) or not owner.__module__.startswith(f"{__package__}.")
 
 
 def shards_of(loss: Loss) -> Shards:
@@ -140,10 +168,26 @@ class EstimatingEquation(Loss):
 
     def _objective(self) -> Objective:
         device = self._device()
-        shape = tuple(_try_at_zero("function", self.gradient, self.size, device).shape)
-        if shape != (self.size,):
-            raise InputError(f"function must return shape ({self.size},), not {shape}")
+        values = _try_at_zero("function", self.gradient, self.size, device)
+        if values.shape != (self.size,):
+            raise InputError(
+                f"function must return shape ({self.size},), not {tuple(values.shape)}"
+            )
+
+        def combination(coef: Tensor) -> Tensor:
+            return self.gradient(coef) @ pattern(coef)
+
+        zero = torch.zeros_like(values)
+        with differentiating("function"):
+            require_slope("function", combination, torch.func.grad(combination), zero)
+            _first_row(self.gradient, zero)
         return AutogradObjective(self.size, device, None, self.gradient)
+
+
+def _first_row(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """One row of a function's Jacobian, by the transforms that the solvers take all rows with."""
+    unit = torch.eye(1, len(x), dtype=x.dtype, device=x.device)
+    return torch.func.vmap(torch.func.vjp(function, x)[1])(unit)[0]
 
 
 def _try_at_zero(

@@ -37,7 +37,8 @@ class Binomial(LinearModel):
             index, given = inputs.by_rows(X, y=y, trials=trials, weights=weights, offset=offset)
             y, trials, weights, offset = given
             if trials is not None:
-                device = inputs.common_device(X=X, y=y, trials=trials, weights=weights)
+                copy = options.get("copy", True)
+                device = inputs.devices(X, copy, y=y, trials=trials, weights=weights)[1]
                 y, trials = _shares(
                     y, trials, X.shape[0] if hasattr(X, "shape") else len(X), device
                 )

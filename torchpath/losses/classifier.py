@@ -54,6 +54,11 @@ class Classifier(LinearModel):
             return weights.new_zeros(())
         return super()._baseline((y.double() + 1) / 2, weights)
 
+    def _degenerate(self, baseline: Tensor) -> str:
+        # Of two classes, an intercept of +∞ means that the first is missing.
+        missing = baseline.argmin() if self.outputs > 1 else baseline[0] < 0
+        return f"no row is of class {self.classes[int(missing)]!r}"
+
     def _strata(self) -> Tensor:
         return (self.y > 0).long() if self.outputs == 1 else self.y
 

@@ -50,7 +50,7 @@ class Cox(LinearModel):
         inputs.choice("ties", ties, ("efron", "breslow"))
         if options.pop("intercept", False):
             raise InputError("intercept must be False: the baseline hazard takes its place")
-        inputs.common_device(X=X, time=time, event=event, start=start)
+        inputs.devices(X, options.get("copy", True), time=time, event=event, start=start)
         names, shards = inputs.column_names(X), Shards(process_group)
         with shards.together():
             given = {"time": time, "event": event, "start": start, "strata": strata}

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..inputs import Data
 from ..inputs.state import full_precision, snapshot
 from ..objectives.autograd import NUDGE, without_nudge
+from .derivatives import differentiating
 from .linear_model import LinearModel
 
 _PER_ROW = "make it return one value per row, as torch's losses do with reduction='none'"
@@ -61,6 +62,7 @@ class Criterion(LinearModel):
             self._reduces = self._probe()
             if self._reduces and len(self.y):
                 self._require_row_by_row()
+            self._require_derivatives("criterion")
 
     def _response(self, y: Data) -> Tensor:
         values = inputs.per_row("y", y, len(self.weights), self.weights.device, wide=True)
@@ -78,7 +80,7 @@ class Criterion(LinearModel):
         eta = self.weights.new_zeros(len(self.y), self.outputs).squeeze(1)
         try:
             result = self.criterion(eta, self.y.detach(), **self._keywords)
-        except (RuntimeError, ValueError) as error:
+        except (RuntimeError, ValueError, TypeError, AttributeError) as error:
             raise InputError(
                 f"criterion fails on predictions of shape {tuple(eta.shape)} and targets of "
                 f"shape {tuple(self.y.shape)}: {error}"
@@ -93,7 +95,8 @@ class Criterion(LinearModel):
         shape, y = (len(self.y), self.outputs), self.y.detach()
         steps = torch.arange(math.prod(shape), dtype=torch.float64, device=y.device)
         eta = (steps.sin() / 10).view(shape).squeeze(1)
-        whole = torch.func.grad(lambda eta: self.criterion(eta, y, **self._keywords))(eta)
+        with differentiating("criterion"):
+            whole = torch.func.grad(lambda eta: self.criterion(eta, y, **self._keywords))(eta)
         try:
             alone = self._derivative(eta, y)
         except (RuntimeError, ValueError) as error:

@@ -14,7 +14,7 @@ from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
-from ..inputs.state import without_autocast
+from ..inputs.state import copied_callable, full_precision, without_autocast
 from ..linalg.designs import CHUNK, Design, Standardized
 from ..linalg.shards import Shards
 from ..linalg.sparse import design_of
@@ -24,11 +24,14 @@ from ..objectives.linear import LinearObjective
 from ..objectives.parametrization import Elementwise, KernelParametrization, LinearParametrization
 from . import kernel_design
 from .base import Loss, replaced
+from .derivatives import differentiating, require_slope
 from .links import LINKS
 from .unscaled import Unscaled
 
 _BYTES_PER_COEFFICIENT = 120
 """A solve holds about fifteen float64 vectors with an entry for each: weights, gradients, masks."""
+_PROBED_ROWS = 64
+"""The rows on which a user's function is tried before any fit."""
 Rows = Tensor | slice
 Kernel = Callable[[Tensor, Tensor], Any] | str
 
@@ -50,8 +53,9 @@ class LinearModel(Loss):
             "precomputed", X is K, and new rows are their kernel values against the training rows.
         centres: the rows that may be support vectors: their numbers, or a count to draw with a
             fixed seed. By default all of them. Points (m, p) have one coefficient each.
-        copy: if false, a tensor, array or memory map of floats is read where it lies, and must
-            not change while the loss or its results are in use.
+        copy: if false, a tensor, array or memory map of floats or of small integers is read where
+            it lies, and must not change while the loss or its results are in use. If it lies on
+            the host and y on a device, the work is done there, on one tile of X at a time.
         process_group: X and y are this rank's rows. A kernel gathers them.
     """
 
@@ -76,6 +80,8 @@ class LinearModel(Loss):
     _centred = False
     """Whether the columns are centred even without an intercept."""
     _smooth = True
+    _on_host: tuple[str, ...] = ()
+    """The buffers that stay on the host when the loss moves to a device."""
 
     @without_autocast()
     def __init__(
@@ -112,8 +118,10 @@ class LinearModel(Loss):
                 self.index = None
         self._shards = self._shards if kernel is None else Shards()
         with self._shards.together():
-            device = inputs.common_device(X=X, y=y, weights=weights, offset=offset)
-            self.register_buffer("features", inputs.features("X", X, device, bool(copy)))
+            home, device = inputs.devices(X, copy, y=y, weights=weights, offset=offset)
+            self.register_buffer("features", inputs.features("X", X, home, bool(copy)))
+            if kernel is None and inputs.stays_on_host(X, copy):
+                self._on_host = ("features",)
             self.size, rows = self.features.shape
             self.register_buffer("weights", inputs.sample_weights(weights, rows, device))
             self._shards.require_same(number_of_columns=self.size)
@@ -125,6 +133,17 @@ class LinearModel(Loss):
             self._hold_kernel(kernel, centres)
             shape, advice = (self.size, self.outputs), "use fewer features, outputs or centres"
             inputs.require_memory("the coefficients", shape, _BYTES_PER_COEFFICIENT, device, advice)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Behind `to`, `cuda` and the like."""
+        if not self._on_host or fn(self.weights[:0]).is_cpu:
+            return super()._apply(fn, recurse)
+        features = self.features
+        self._buffers["features"] = None
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self.features = features
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
@@ -140,10 +159,7 @@ class LinearModel(Loss):
         self.kernel = None if kernel is None or self.precomputed else kernels.as_module(kernel)
         if kernel is None and centres is not None:
             raise InputError("centres chooses among a kernel's columns; give kernel= too")
-        if getattr(centres, "ndim", 0) == 2:
-            centres = inputs.by_feature("centres", centres, self.names)
-        elif "bool" in str(getattr(centres, "dtype", "")):
-            centres = inputs.by_row("centres", centres, self.index)
+        centres = by_label("centres", centres, self.index, self.names)
         self.register_buffer("centres", kernel_design.centres(centres, self.weights, self.size))
         if self.precomputed and self._free_centres is not None:
             raise InputError("centres must be row numbers, as a Gram matrix has lost the points")
@@ -155,8 +171,9 @@ class LinearModel(Loss):
                 self.weights.device,
                 "use fewer rows or columns",
             )
-            self.features, self.size = self.features.to_dense(), len(self.weights)
-            self.size = self.size if self._free_centres is None else len(self._free_centres)
+            points = self.features.to_dense().to(self.weights.device)
+            self.features = points if points.is_floating_point() else points.float()
+            self.size = len(self.weights if self._free_centres is None else self._free_centres)
         if isinstance(kernel, str):
             checks = self.standardize, bool(self.ridge > 0)
             self.features = kernel_design.precomputed(kernel, self.features, *checks)
@@ -179,6 +196,19 @@ class LinearModel(Loss):
             return torch.func.grad(lambda eta: self._derivative(eta, y).sum())(eta)
         return torch.func.jacrev(lambda eta: self._derivative(eta, y).sum(0))(eta).movedim(0, 1)
 
+    @full_precision()
+    def _require_derivatives(self, name: str, level: float = 0.0) -> None:
+        """Check the two derivatives of a user's function `name` on some rows, near η = `level`."""
+        counted = (self.weights > 0).nonzero()[:, 0]
+        y = self.y[counted[:: 1 + len(counted) // _PROBED_ROWS]]
+        if not len(y):  # A rank may have no rows.
+            return
+        eta = self.weights.new_full((len(y), self.outputs), level).squeeze(1)
+        with differentiating(name):
+            slope = partial(self._derivative, y=y)
+            require_slope(name, lambda eta: self._value(eta, y).sum(), slope, eta)
+            self._second_derivative(eta, y)
+
     def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
         """The mean loss of some rows, whose responses and normalised weights are given."""
         fit = RowFit(self._value, self._derivative, self._second_derivative, y, weights)
@@ -199,6 +229,10 @@ class LinearModel(Loss):
         assert isinstance(self._link, str)
         return LINKS[self._link].link(self._mean(y, weights))
 
+    def _degenerate(self, baseline: Tensor) -> str:
+        """Why a `baseline` is not finite, as can happen in a fold or a subsample of good rows."""
+        return "in these rows, y is always at the edge of its range"
+
     def _strata(self) -> Tensor | None:
         """The codes by which folds are stratified."""
         return None
@@ -214,7 +248,7 @@ class LinearModel(Loss):
     def _ridge(self, ridge: Data, scalar: bool) -> Tensor:
         if scalar:
             inputs.number("ridge", ridge)
-        ridge = inputs.by_feature("ridge", ridge, self.names)
+        ridge = by_label("ridge", ridge, self.index, self.names)
         values = inputs.dense("ridge", ridge, self.weights.device)
         if values.ndim == 0:
             inputs.require("ridge", values, values >= 0, "it cannot be negative")
@@ -249,7 +283,7 @@ class LinearModel(Loss):
         return mean, self._shards.sum(columns.squares(weights, mean)) * varies
 
     def _stored(self, rows: Tensor | None) -> Design:
-        design = design_of(self.features)
+        design = design_of(self.features, self.weights.device)
         return design if rows is None else design.take(rows)
 
     def _design(
@@ -280,7 +314,7 @@ class LinearModel(Loss):
             variance = self._moments(points, weights, spread=True)[1]
             factor = torch.where(self.standardize & (variance > 0), variance, 1.0).rsqrt()
             center = points.rmatvec(weights) if self.standardize else torch.zeros_like(factor)
-            kernel = kernels.frozen(self.kernel, device, variance * factor.square())
+            kernel = kernels.frozen(self.kernel, device, variance * factor.square(), self.names)
             sides = self.features, self.features if free is None else free.T
             matrix = kernel_design.Gram(kernel, *sides, center, factor)
             gram = partial(matrix.design, candidates=self.centres if free is None else None)
@@ -314,6 +348,8 @@ class LinearModel(Loss):
         if self.intercept:
             with torch.no_grad():
                 baseline += self._baseline(self.y[rows], weights)
+                if not baseline.isfinite().all():
+                    raise InputError(f"{self._degenerate(baseline)}, so no finite intercept fits")
                 if self.offset is not None:
                     baseline -= self._mean(self.offset[rows].double(), weights)
         shape = (len(center), self.names, self.outputs, self.intercept)
@@ -331,9 +367,15 @@ class LinearModel(Loss):
         return Sample(total, total, self._dispersion, self.outputs)
 
     def _frozen(self) -> Self:
-        if self.kernel is None:
-            return replaced(self)
-        return replaced(self, kernel=kernels.frozen(self.kernel, self.weights.device))
+        # Copying a network's method would copy the network.
+        changes = {
+            name: copied_callable(value)
+            for name, value in vars(self).items()
+            if callable(value) and not isinstance(getattr(value, "__self__", None), nn.Module)
+        }
+        if self.kernel is not None:
+            changes["kernel"] = kernels.frozen(self.kernel, self.weights.device)
+        return replaced(self, **changes)
 
     def _objective(self) -> LinearObjective:
         rows, weights, total = self._kept()
@@ -363,6 +405,15 @@ class LinearModel(Loss):
 
     def hessian(self, coef: Tensor) -> Tensor:
         return unscaled(self, self._fit).hessian(coef)
+
+
+def by_label(name: str, value: Any, rows: Labels | None, columns: Labels | None) -> Any:
+    """A linear model's argument `name`, in the order of X's rows or columns if it has labels."""
+    if name == "ridge" or (name == "centres" and getattr(value, "ndim", 0) == 2):
+        return inputs.by_feature(name, value, columns)
+    if name == "centres" and "bool" not in str(getattr(value, "dtype", "")):
+        return value  # These are row numbers.
+    return inputs.by_row(name, value, rows)
 
 
 def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> Unscaled:

@@ -53,6 +53,10 @@ class Quasi(LinearModel):
             variance = inputs.number("variance", variance)
         self._law = variance
         super().__init__(X, y, **options)
+        if callable(self._link) or callable(variance):
+            with self._shards.together(), torch.no_grad():
+                level = float(self._baseline(self.y, self.weights))
+                self._require_derivatives("link or variance", level)
 
     @property
     def _functions(self) -> Link:

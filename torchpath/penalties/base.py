@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -141,7 +142,7 @@ class Penalty:
 def read_weights(values: inputs.Data, device: torch.device) -> Tensor:
     weights = inputs.dense("weights", values, device, finite=False)
     rule = "a penalty weight must be 0 (free), positive, or infinite (excluded)"
-    inputs.require("weights", weights, weights >= 0, rule)
+    inputs.require("weights", weights, weights >= 0, rule, entry="position")
     return weights
 
 
@@ -155,6 +156,12 @@ def flattened(
     """The penalty on a loss's coordinates. An excluded coordinate has weight 1 in it."""
     if type(penalty).prox is not Penalty.prox:
         return Penalty._bind(penalty, parametrization, device)
+    if type(penalty).value is not Penalty.value and type(penalty)._bind is not Penalty._bind:
+        warnings.warn(
+            f"{type(penalty).__name__} has its own value, which the solver ignores: the solution "
+            "is that of the built-in penalty. For a penalty of your own, write prox too",
+            stacklevel=2,
+        )
     classes = getattr(parametrization, "classes", None)
     return penalty._ordered(parametrization.labels, classes)._bind(parametrization, device)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
-from ..inputs.frames import feature_order
+from ..inputs.frames import Labels, feature_order
 from ..objectives.parametrization import GraphParametrization, Parametrization
 from .base import Penalty, Terms, finite, read_weights
 from .flat import SeparablePenalty
@@ -26,27 +26,58 @@ def _several(entry: Any) -> bool:
     )
 
 
+class _Labelled(list[Any]):
+    """The entries of a Series with its index, so that a penalty made from them matches it too."""
+
+    def __init__(self, entries: list[Any], features: Labels) -> None:
+        super().__init__(entries)
+        self.features = features
+
+
+def _read_groups(groups: inputs.Data) -> list[Any]:
+    if isinstance(groups, Mapping):
+        raise InputError(
+            "groups must hold one label for each column, not a dictionary: write "
+            "{'a': [0, 2], 'b': [1]} as ['a', 'b', 'a'], or give a Series indexed by column names"
+        )
+    if isinstance(groups, list | tuple) and any(_several(entry) for entry in groups):
+        raise InputError(
+            "groups must hold one label for each column, not a list of columns for each "
+            "group: write [[0, 1], [2]] as [0, 0, 1]"
+        )
+    entries = labels.read("groups", groups, entry="column")
+    index = groups.features if isinstance(groups, _Labelled) else inputs.row_labels(groups)
+    return entries if index is None else _Labelled(entries, index)
+
+
 class _Grouped(Penalty):
     _variant: str | None = None
 
     def __init__(self, groups: inputs.Data = None, weights: inputs.Data = None) -> None:
-        if isinstance(groups, list | tuple) and any(_several(entry) for entry in groups):
-            raise InputError(
-                "groups must hold one label for each column, not a list of columns for each "
-                "group: write [[0, 1], [2]] as [0, 0, 1]"
-            )
-        self.groups = None if groups is None else labels.read("groups", groups)
+        self.groups = None if groups is None else _read_groups(groups)
         self.weights = weights
-        if (index := inputs.row_labels(groups)) is not None:
-            self._index = index
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not isinstance(self.groups, _Labelled):
+            return vars(self)
+        return vars(self) | {"groups": list(self.groups), "_index": self.groups.features}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_index" in state:
+            self.groups = _Labelled(state["groups"], vars(self).pop("_index"))
 
     def _ordered(self, features: list[str] | None, classes: list[Any] | None = None) -> Penalty:
         twin = copy.copy(self)
-        index = vars(twin).pop("_index", None)
-        order = None if index is None else feature_order("groups", index, features)
-        if self.groups is not None and order is not None:
-            twin.groups = [self.groups[i] for i in order]
-        names = features if self.groups is None else labels.distinct("groups", self.groups)
+        if self.groups is not None:
+            groups = _read_groups(self.groups)  # They may have been assigned since.
+            order = (
+                feature_order("groups", groups.features, features)
+                if isinstance(groups, _Labelled)
+                else None
+            )
+            twin.groups = list(groups) if order is None else [groups[i] for i in order]
+        names = features if twin.groups is None else labels.distinct("groups", twin.groups)
         if isinstance(self.weights, Mapping):
             number = {n: i for i, n in enumerate(features or ())} if self.groups is None else {}
             twin.weights = {number.get(k, labels.plain(k)): v for k, v in self.weights.items()}

@@ -87,7 +87,9 @@ class _Bounded(Coordinatewise):
         ) -> Tensor:
             values = inputs.dense(name, default if value is None else value, device, finite=False)
             valid = (values >= low) & (values <= high)
-            inputs.require(name, values, valid & ((values % 1 == 0) | (name != "positive")), rule)
+            if name == "positive":
+                valid &= values % 1 == 0
+            inputs.require(name, values, valid, rule, entry="position")
             spread = parametrization.spread(name, values) if values.ndim else values
             return torch.where(penalised, spread, default)
 
