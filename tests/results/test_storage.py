@@ -105,7 +105,7 @@ def test_bad_files(tmp_path):
         file.write_bytes(content)
         with pytest.raises(tp.InputError, match="damaged"):
             tp.load(file)
-    for content, message in (({"a": 1}, "not one written"), (document | {"version": 2}, "upgrade")):
+    for content, message in (({"a": 1}, "not one written"), (document | {"version": 3}, "upgrade")):
         torch.save(content, file)
         with pytest.raises(tp.InputError, match=message):
             tp.load(file)

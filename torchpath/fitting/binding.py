@@ -15,7 +15,11 @@ from ..errors import InputError
 from ..inputs.state import full_precision
 from ..losses.base import Loss, objective_of, shards_of
 from ..objectives.base import Objective, Smoothness
-from ..objectives.parametrization import KernelParametrization
+from ..objectives.parametrization import (
+    KernelParametrization,
+    LinearParametrization,
+    Parametrization,
+)
 from ..penalties.base import Penalty, Terms, flattened, rebuilt
 from ..penalties.lasso import Lasso
 from ..penalties.proximal import Proximal
@@ -23,6 +27,7 @@ from ..results import storage
 from ..results.curve import Curve
 from ..results.path import Path
 from ..results.solution import Solution, State
+from ..solvers.failures import public_errors
 from ..solvers.minima import kkt
 from ..solvers.problem import Problem
 
@@ -73,7 +78,7 @@ def attach(curve: Curve, loss: Loss, penalty: Penalty | None) -> Problem:
             raise InputError(
                 f"loss is on {objective.device}, but the path is on {last.values.device}"
             )
-        objective.adopt(stored)
+        objective.adopt(_completed(stored, objective.parametrization))
         problem = bind(objective, penalty or rebuilt(terms))
         if penalty is not None and not _same(problem.terms, terms):
             raise InputError("penalty differs from that of the path; leave it out")
@@ -93,6 +98,15 @@ def attach(curve: Curve, loss: Loss, penalty: Penalty | None) -> Problem:
     raise InputError(
         f"{culprit} is not the one that this path was traced from: its data or options differ"
     )
+
+
+def _completed(stored: Parametrization, own: Parametrization) -> Parametrization:
+    """A stored parametrization, with the means of the unused columns, which a file leaves out."""
+    if not (isinstance(stored, LinearParametrization) and isinstance(own, LinearParametrization)):
+        return stored
+    if stored.center.shape != own.center.shape:
+        return own
+    return replace(stored, center=stored.center.where(stored.center != 0, own.center))
 
 
 def _same(new: Terms, old: Terms) -> bool:
@@ -126,21 +140,37 @@ def load(
     """
     if loss is not None:
         checked(loss, penalty)
-        device = device or next((buffer.device for buffer in loss.buffers()), None)
-    device = device or "cpu"
-    record, kind = storage.read(file, torch.device(device))
-    if kind == "solution" and loss is not None:
-        raise InputError(f"{file} holds one solution, which needs no loss; leave it out")
+        _require_own_kernel(loss, kernel)
+        held = [buffer.device for buffer in loss.buffers()]
+        # Features may stay on the host while the work is on a device.
+        device = device or next((place for place in held if place.type != "cpu"), None)
+    device = torch.device(device or "cpu")
+    record, kind = storage.read(file, device)
     if loss is not None:
-        with shards_of(loss).together():
+        if kind == "solution":
+            raise InputError(f"{file} holds one solution, which needs no loss; leave it out")
+        with shards_of(loss).together(), public_errors():
             problem = attach(Curve(record, None), loss, penalty)
         return Path(replace(record, parametrization=problem.parametrization), problem)
+
+    if penalty is not None:
+        terms = flattened(checked_penalty(penalty), record.parametrization, device)[1]
+        if not _same(terms, record.terms):
+            raise InputError("penalty differs from that in the file; leave it out")
     if kernel is not None:
-        if not isinstance(record.parametrization, KernelParametrization) or not callable(kernel):
-            raise InputError("kernel must be callable, and the file must hold a kernel model")
-        parametrization = replace(
-            record.parametrization,
-            kernel=kernels.frozen(kernels.as_module(kernel), torch.device(device)),
-        )
-        record = replace(record, parametrization=parametrization)
+        model = record.parametrization
+        if (
+            not (callable(kernel) and isinstance(model, KernelParametrization))
+            or model.points is None
+        ):
+            raise InputError("kernel must be callable, and the file must hold a kernel's centres")
+        kernel = kernels.frozen(kernels.as_module(kernel), device)
+        record = replace(record, parametrization=replace(model, kernel=kernel))
     return Path(record, None) if kind == "path" else Solution(State.of(record))
+
+
+def _require_own_kernel(loss: Loss, kernel: Any) -> None:
+    """Refuse a `kernel` beside a loss, which brings its own, unless the two are one."""
+    own = getattr(getattr(loss, "loss", loss), "kernel", None)
+    if kernel is not None and kernel is not own and kernel != getattr(own, "function", None):
+        raise InputError("kernel has no effect beside loss, which brings its own; leave it out")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..inputs.state import full_precision
 from ..losses.base import Loss, objective_of, shards_of
 from ..penalties.base import Penalty
 from ..results.solution import Solution, State, state_of
+from ..solvers.failures import public_errors
 from ..solvers.implicit import implicit
 from ..solvers.minima import finest, minimum, with_size
 from ..solvers.nodes import Node
@@ -35,18 +37,27 @@ def solve(
     size: int | None = None,
     start: Solution | None = None,
     progress: bool = True,
+    on_short: Callable[[str], None] | None = None,
 ) -> Solution:
-    """As `torchpath.solve`."""
+    """As `torchpath.solve`. `on_short` takes the place of the warning of a size out of reach."""
     penalty = binding.checked(loss, penalty)
     if size is not None:
         if lam is not None:
             raise InputError("give lam or size, not both")
-        found = _with_size(loss, penalty, inputs.count("size", size, 0), start, progress)
+        size = inputs.count("size", size, 0)
+        found, shortfall = _with_size(loss, penalty, size, start, progress)
+        if shortfall and on_short is not None:
+            on_short(shortfall)
+        elif shortfall:
+            warnings.warn(shortfall, stacklevel=3)
         if not _differentiable(loss, penalty, None):
             return found
-        lam, start = found.lam, found
-    level, wanted = inputs.number("lam", lam), _differentiable(loss, penalty, lam)
-    with full_precision(grad=wanted), shards_of(loss).together():
+        lam = found.lam
+        start = found
+
+    level = inputs.number("lam", lam)
+    wanted = _differentiable(loss, penalty, lam)
+    with full_precision(grad=wanted), shards_of(loss).together(), public_errors():
         problem = binding.bind(objective_of(loss), penalty)
         objective, flat = problem.objective, problem.penalty
         descends = problem.descends
@@ -84,8 +95,9 @@ def records(*values: Any) -> bool:
 @full_precision()
 def _with_size(
     loss: Loss, penalty: Penalty, size: int, start: Solution | None, progress: bool
-) -> Solution:
-    with shards_of(loss).together():
+) -> tuple[Solution, str | None]:
+    """The solution of at most `size` terms, and why it has fewer if it has."""
+    with shards_of(loss).together(), public_errors():
         problem = binding.bind(objective_of(loss), penalty)
         noun, guess = require_size(problem, size), _translated(problem, start)[0]
         if not problem.descends:
@@ -100,8 +112,7 @@ def _with_size(
             found = Solution(State(node, problem.parametrization, problem.terms, problem))
     if (count := problem.size(state_of(found).node)) > size:
         raise InputError(f"size is {size}, but {count} {noun} are unpenalised and always active")
-    warn_if_short(count, size, noun, found.lam, stop)
-    return found
+    return found, _shortfall(count, size, noun, found.lam, stop)
 
 
 def require_size(problem: Problem, size: int) -> str:
@@ -113,16 +124,21 @@ def require_size(problem: Problem, size: int) -> str:
 
 
 def warn_if_short(count: int, size: int, noun: str, lam: float, stop: Stop) -> None:
+    if shortfall := _shortfall(count, size, noun, lam, stop):
+        warnings.warn(shortfall, stacklevel=4)
+
+
+def _shortfall(count: int, size: int, noun: str, lam: float, stop: Stop) -> str | None:
+    if count >= size:
+        return None
     reasons = {
         Stop.MAX_ACTIVE: "several enter together just below",
         Stop.LAMBDA_MIN: "the rest stay at zero",
     }
-    if count < size:
-        warnings.warn(
-            f"only {count} of the {size} {noun} asked for are active at λ = {lam:.3g}: "
-            f"{reasons.get(stop, stop.value)}",
-            stacklevel=4,
-        )
+    return (
+        f"only {count} of the {size} {noun} asked for are active at λ = {lam:.3g}: "
+        f"{reasons.get(stop, stop.value)}"
+    )
 
 
 def _translated(problem: Problem, start: Solution | None) -> tuple[Node | None, WarmStart | None]:

@@ -40,6 +40,11 @@ _SPARSE = 32
 """A sparse product pays where fewer than one in so many coefficients is nonzero."""
 
 
+def _reading_device(X: inputs.Data, device: torch.device) -> torch.device:
+    """Where new rows are read. Those on the host go to the model's `device` a band at a time."""
+    return torch.device("cpu") if inputs.stays_on_host(X, copy=False) else device
+
+
 @dataclass(frozen=True, eq=False)
 class Parametrization:
     """Coordinates that are the coefficients themselves, as in a user's own loss."""
@@ -221,15 +226,27 @@ class LinearParametrization(Parametrization):
         suffix = f" → {self.classes[output] if self.classes else output}"
         return self.feature_name(feature) + (suffix if self.outputs > 1 else "")
 
+    def reduced(self, used: Tensor) -> Parametrization:
+        kept = self._holding(used)
+        return replace(
+            self, center=self.center.where(kept, 0.0), factor=self.factor.where(kept, 1.0)
+        )
+
+    def _holding(self, used: Tensor) -> Tensor:
+        """A mask of the features that have any of the coordinates `used`."""
+        mask = torch.zeros(self.features + 1, dtype=torch.bool, device=used.device)
+        return mask.index_fill_(0, used // self.outputs, True)[:-1]
+
     def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
-        columns = self._new_columns(X, self.features, coef.device)
+        device = coef.device
+        columns = self._new_columns(X, self.features, _reading_device(X, device))
         if columns.is_sparse or columns.requires_grad or coef.requires_grad:
-            return columns.double().t() @ coef.t() + intercept
+            return columns.to(device).double().t() @ coef.t() + intercept
         if coef.ndim == 2 and coef.numel() > max(CHUNK // 4, _SPARSE * int(coef.count_nonzero())):
             weights, bands = coef.to_sparse(), columns.split(max(1, CHUNK // len(columns)), 1)
-            products = [(weights @ band.double().contiguous()).T for band in bands]
+            products = [(weights @ band.to(device).double().contiguous()).T for band in bands]
             return torch.cat(products) + intercept
-        return (Dense(columns).matvec(coef.t()) + intercept).contiguous()
+        return (Dense(columns, device=device).matvec(coef.t()) + intercept).contiguous()
 
     def predict(self, score: Tensor) -> Any:
         if self.classes is None:
@@ -286,9 +303,13 @@ class KernelParametrization(LinearParametrization):
         return f"{'row' if self.on_rows else 'centre'} {feature}"
 
     def reduced(self, used: Tensor) -> Parametrization:
-        keep = torch.isin(self.rows, used // self.outputs)
-        points = None if self.points is None else self.points[keep].double()
-        return replace(self, rows=self.rows[keep], points=points)
+        # The factor marks the candidates, which an information criterion counts.
+        kept = self._holding(used)
+        held = kept[self.rows]
+        points = None if self.points is None else self.points[held].double()
+        return replace(
+            self, center=self.center.where(kept, 0.0), rows=self.rows[held], points=points
+        )
 
     def used(self, coef: Tensor) -> Tensor:
         return coef.reshape(-1, self.features).any(0).nonzero()[:, 0]
@@ -304,7 +325,7 @@ class KernelParametrization(LinearParametrization):
 
     def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
         count = self.features if self.points is None else self.points.shape[1]
-        new = self._new_columns(X, count, coef.device).to_dense().T
+        new = self._new_columns(X, count, _reading_device(X, coef.device)).to_dense().T
         weight, support = self.support(coef)
 
         def basis(rows: Tensor) -> Tensor:
@@ -314,7 +335,9 @@ class KernelParametrization(LinearParametrization):
             return self.kernel(*sides)
 
         bands = new.split(max(1, CHUNK // max(count, len(support))))
-        return torch.cat([basis(b.double()) @ weight.t() for b in bands]) + intercept
+        return (
+            torch.cat([basis(b.to(coef.device).double()) @ weight.t() for b in bands]) + intercept
+        )
 
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
         weight, support = self.support(coef)

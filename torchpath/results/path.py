@@ -17,6 +17,9 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError, Stop
 from ..inputs.labels import shown
+from ..inputs.state import full_precision
+from ..inputs.transfer import Device, Transfer
+from ..penalties.base import Penalty
 from ..solvers.grid import ACCURACY
 from ..solvers.minima import with_size
 from ..solvers.nodes import Node
@@ -207,8 +210,7 @@ class Path:
         if self.stop is Stop.UNBOUNDED or (self._problem and self._problem.objective.indefinite):
             warnings.warn(
                 "S is indefinite, so the likelihood is unbounded and a criterion favours the end "
-                "of "
-                "the path; choose by size, or make S positive semidefinite",
+                "of the path; choose by size, or make S positive semidefinite",
                 stacklevel=2,
             )
         df = torch.stack(
@@ -270,6 +272,10 @@ class Path:
         """Write the path, without its training data, for `torchpath.load`."""
         storage.write(self._curve.detached(), file)
 
+    def to(self, device: Device) -> Path:
+        """This path on `device`, with any training data that it has."""
+        return moved_path(self, Transfer(device, (Penalty,)))
+
     def plot(self, x: str = "lambda", *, labels: int = 8, ax: Axes | None = None) -> Axes:
         """Draw the coefficients against "lambda" or "norm", and name the leading `labels`."""
         inputs.choice("x", x, ("lambda", "norm"))
@@ -304,6 +310,16 @@ class Path:
         if len(rows) > 16:
             rows[10:-5] = [f"  … {len(rows) - 15} more"]
         return "\n".join(lines + rows)
+
+
+@full_precision()
+def moved_path(path: Path, transfer: Transfer) -> Path:
+    """A path on the device of `transfer`, built as it would be from a pickle."""
+    if path.lambdas.device == transfer.device:
+        return path
+    twin = Path.__new__(Path)
+    twin.__setstate__(transfer(path.__getstate__()))
+    return twin
 
 
 def curve_of(path: Path) -> Curve:

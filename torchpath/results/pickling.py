@@ -19,7 +19,7 @@ from ..solvers.problem import Problem
 from . import storage
 from .record import Record
 
-VERSION = 1
+VERSION = 2
 
 
 @full_precision()

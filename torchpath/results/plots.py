@@ -31,6 +31,12 @@ _JOINED = 8
 """Fewer points of a grid than this are not joined, as the path between them is not known."""
 _LISTED = 40
 """The most names along an axis, or in a legend a quarter of that."""
+_LABELS = 7
+"""About as many labels as fit along the axis of λ."""
+_SHORT = 100
+"""Under this ratio of its ends, a log axis has too few powers of ten to be read by them alone."""
+_NEARLY_LINEAR = 5
+"""Under this ratio, it may hold only one of 1, 2 and 5 times a power of ten."""
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#333333"]
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Names are data: a $ or _ in one must not be typeset."""
@@ -53,18 +59,35 @@ def _array(values: Tensor) -> np.ndarray:
 
 def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
     """λ falling to the right, on a log scale that turns linear near 0 if the path gets there."""
-    positive = lambdas[lambdas > 0]
-    if lambdas.min() == lambdas.max():
-        ax.set_xticks(lambdas[:1])
-    elif len(positive) == len(lambdas):
-        ax.set_xscale("log")
-    else:
-        ax.set_xscale(
-            "symlog", linthresh=10 ** math.floor(math.log10(positive.min())), linscale=0.4
-        )
-    if lambdas.max() > lambdas.min():
-        ax.set_xlim(lambdas.max() * 1.1, lambdas.min())
+    low, high = lambdas.min(), lambdas.max()
     ax.set_xlabel("λ")
+    if low == high:
+        ax.set_xticks([low], [f"{low:.3g}"])
+        return
+
+    high *= 1.1
+    if low > 0:
+        ax.set_xscale("log")
+        _label_log_axis(ax, high / low)
+    else:
+        first = math.floor(math.log10(lambdas[lambdas > 0].min()))
+        last = math.floor(math.log10(high))
+        stride = 1 + (last - first) // _LABELS
+        # The linear part is as wide as a label needs, however many decades there are.
+        ax.set_xscale("symlog", linthresh=10.0**first, linscale=max(0.4, (last - first) / _LABELS))
+        ax.set_xticks([0, *(10.0**power for power in range(first, last + 1, stride))])
+    ax.set_xlim(high, low)
+
+
+def _label_log_axis(ax: Axes, ratio: float) -> None:
+    """Label a few round values. Over a short range, matplotlib would label every minor tick."""
+    from matplotlib import ticker
+
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    if ratio < _SHORT:
+        between = ticker.LogLocator(subs=(1, 2, 5))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4) if ratio < _NEARLY_LINEAR else between)
+        ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.3g}"))
 
 
 def _samples(record: Record) -> tuple[np.ndarray, Tensor, Tensor]:
@@ -232,7 +255,7 @@ def boundary(
         or X is None
     ):
         raise InputError("plot draws a graphical model, or a classifier over given rows X (n, 2)")
-    rows = _array(inputs.features("X", X, coef.device).to_dense().T)
+    rows = _array(inputs.features("X", X, coef.device).to_dense().T.double())
     if rows.shape[1] != 2:
         raise InputError(f"X has {rows.shape[1]} columns, but a boundary is drawn over two")
     ax, pad, classes = axes(ax), 0.05 * np.ptp(rows, axis=0), parametrization.classes
@@ -241,6 +264,7 @@ def boundary(
         parametrization.score(coef, intercept, np.stack(mesh, 2).reshape(-1, 2))
     ).reshape(200, 200, -1)
     score = np.concatenate([-score, score], 2) if score.shape[2] == 1 else score
+    y = inputs.by_row("y", y, inputs.row_labels(X))
     given = np.array(
         [None] * len(rows) if y is None else labels.read("y", y, len(rows)), dtype=object
     )

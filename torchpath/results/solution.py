@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,12 +17,14 @@ from .. import inputs
 from ..errors import InputError, Stop
 from ..inputs import labels
 from ..inputs.state import full_precision
+from ..inputs.transfer import Device, Transfer
 from ..objectives.parametrization import (
     GraphParametrization,
     KernelParametrization,
     Parametrization,
 )
-from ..penalties.base import Terms
+from ..penalties.base import Penalty, Terms
+from ..solvers.failures import public_errors
 from ..solvers.implicit import implicit
 from ..solvers.minima import kkt, minimum
 from ..solvers.nodes import Node
@@ -40,12 +42,9 @@ if TYPE_CHECKING:
 @contextmanager
 def working(problem: Problem | None) -> Iterator[None]:
     """The setting for any work with a problem's loss."""
-    with full_precision():
-        if problem is None:
-            yield
-        else:
-            with problem.objective.shards.together():
-                yield
+    ranks = nullcontext() if problem is None else problem.objective.shards.together()
+    with full_precision(), ranks, public_errors():
+        yield
 
 
 class State(NamedTuple):
@@ -157,6 +156,10 @@ class Solution:
         """Write the model, without its training data, for `torchpath.load`."""
         storage.write(state_of(detached(self)).record(), file, "solution")
 
+    def to(self, device: Device) -> Solution:
+        """This solution on `device`, with any training data that it has. Gradients still flow."""
+        return moved_solution(self, Transfer(device, (Penalty,)))
+
     def _graph(self) -> GraphParametrization:
         if not isinstance(self._parametrization, GraphParametrization):
             raise InputError("only a GaussianGraphical solution has edges and partial correlations")
@@ -251,6 +254,16 @@ class Solution:
 def state_of(solution: Solution) -> State:
     """What is behind a solution, for the rest of the library."""
     return solution._state
+
+
+def moved_solution(solution: Solution, transfer: Transfer) -> Solution:
+    """A solution on the device of `transfer`, built as it would be from a pickle."""
+    if solution.coef.device == transfer.device:
+        return solution
+    twin = Solution.__new__(Solution)
+    with full_precision(grad=torch.is_grad_enabled()):
+        twin.__setstate__(transfer(solution.__getstate__()))
+        return twin if solution._x is None else Solution(state_of(twin), transfer(solution._x))
 
 
 def with_ridge(solution: Solution, ridge: float) -> Solution:

@@ -24,9 +24,10 @@ from ..objectives.parametrization import (
 )
 from ..penalties.base import Terms
 from ..solvers.nodes import Node
+from . import runs
 from .record import Interpolation, Record, Statistics
 
-FORMATS, VERSION = ("torchpath.path", "torchpath.solution"), 1
+FORMATS, VERSION = ("torchpath.path", "torchpath.solution"), 2
 _WRITERS = "Path.save or Solution.save"
 PARAMETRIZATIONS = {
     "plain": Parametrization,
@@ -61,7 +62,9 @@ def read(file: str | os.PathLike[str], device: torch.device) -> tuple[Record, st
             f"{file} has format version {version}, but this torchpath reads up to {VERSION}; "
             "upgrade torchpath"
         )
-    if version != VERSION or document.get("sha256") != _digest(document.get(kind)):
+    if version not in range(1, VERSION + 1) or document.get("sha256") != _digest(
+        document.get(kind)
+    ):
         raise InputError(f"{file} is damaged: its contents do not match their checksum")
     return decode(mapped(document[kind], lambda tensor: tensor.to(device))), kind
 
@@ -96,6 +99,9 @@ def encode(record: Record) -> dict[str, Any]:
         parametrization["kernel"] = _describe(parametrization["kernel"])
     if parametrization.get("classes") is not None:
         parametrization["classes"] = list(map(labels.plain, parametrization["classes"]))
+    terms, outputs = _shallow(record.terms), parametrization.get("outputs", 1)
+    if record.terms.labels is not None and record.terms.arguments.get("groups") is None:
+        terms["labels"] = len(record.terms.labels)  # They are the features' numbers.
     empty = nodes[0].values.new_zeros(2, 0)
     return {
         "shape": record.interpolation.value,
@@ -106,11 +112,11 @@ def encode(record: Record) -> dict[str, Any]:
         "default_end": record.default_end,
         "statistics": asdict(record.statistics),
         "sample": record.sample and asdict(record.sample),
-        "units": {_KEYS.get(k, k): v for k, v in _shallow(record.terms).items()},
+        "units": {_KEYS.get(k, k): runs.packed(v, outputs) for k, v in terms.items()},
         "model": next(
             name for name, kind in PARAMETRIZATIONS.items() if kind is type(record.parametrization)
         ),
-        "readout": parametrization,
+        "readout": {key: runs.packed(value, 1) for key, value in parametrization.items()},
         "nodes": [(n.lam, len(n.index), n.knot, n.kkt, n.slopes is not None) for n in nodes],
         "index": torch.cat([node.index for node in nodes]),
         "coordinates": torch.cat([node.values for node in nodes]),
@@ -133,7 +139,8 @@ def _describe(kernel: nn.Module) -> dict[str, Any] | None:
 
 
 def decode(content: dict[str, Any]) -> Record:
-    parametrization, rows = dict(content["readout"]), content["nodes"]
+    parametrization = {key: runs.unpacked(value) for key, value in content["readout"].items()}
+    rows = content["nodes"]
     if (kernel := parametrization.get("kernel")) is not None:
         built = getattr(kernels, kernel["name"])(**kernel["arguments"])
         parametrization["kernel"] = built.to(content["index"].device)
@@ -162,7 +169,10 @@ def decode(content: dict[str, Any]) -> Record:
 
 
 def _terms(content: dict[str, Any]) -> Terms:
-    terms = Terms(*(content["units"].get(_KEYS.get(f.name, f.name)) for f in fields(Terms)))
+    stored = {f.name: content["units"].get(_KEYS.get(f.name, f.name)) for f in fields(Terms)}
+    if isinstance(stored["labels"], int):
+        stored["labels"] = list(range(stored["labels"]))
+    terms = Terms(**{name: runs.unpacked(value) for name, value in stored.items()})
     given = terms.arguments.get("weights")
     if content["model"] == "graph" and isinstance(given, Tensor) and not terms.penalises_diagonal:
         # A path may have been traced by a release that took no notice of the diagonal.
