@@ -42,7 +42,7 @@ close = partial(assert_close, atol=2e-6, rtol=1e-5)
 @pytest.fixture
 def vectorized(monkeypatch):
     """No problem may be left to the solver of single ones."""
-    monkeypatch.setattr(solving, "solve_one", None)
+    monkeypatch.setattr(solving.Singles, "solve", None)
 
 
 @pytest.mark.parametrize("penalty", PENALTIES, ids=["lasso", "net", "box", "positive"])

@@ -14,8 +14,9 @@ from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
 from ..inputs.state import without_autocast
-from ..losses.base import Loss, replaced, shards_of
-from ..losses.linear_model import LinearModel, row_loss
+from ..inputs.transfer import Device, Transfer
+from ..losses.base import Loss, replaced, shards_of, warn_of_overrides
+from ..losses.linear_model import LinearModel, by_label, row_loss
 
 
 class Table(NamedTuple):
@@ -39,7 +40,9 @@ class Problems(NamedTuple):
     loss: Callable[[int], Loss]
     table: Callable[[slice], Table | None]
     shape: tuple[int, int]
-    """That of Xᵀ."""
+    """The shape of Xᵀ."""
+    labels: Labels | None = None
+    """The problems' labels, by which a Series with an entry for each is matched."""
 
 
 class Batch:
@@ -53,7 +56,14 @@ class Batch:
         Y: (problems, rows), or (rows,) for all the problems.
         weights: likewise.
         options: the loss's other arguments, which all the problems share.
+
+    Series and frames are matched to the rows of X by their labels, as in a single loss. The columns
+    of a frame Y are the rows, and its index names the problems.
     """
+
+    _index: Labels | None = None
+    _labels: Labels | None = None
+    _on_host: tuple[str, ...] = ()
 
     @without_autocast()
     def __init__(
@@ -66,12 +76,23 @@ class Batch:
             )
         if options.get("process_group") is not None:
             raise InputError("process_group: give each rank its own problems, and all the rows")
-        device, index = inputs.common_device(X=X, Y=Y, weights=weights), inputs.row_labels(X)
-        self._kind, self._names = loss, inputs.column_names(X)
-        self._features = inputs.features("X", X, device, bool(options.pop("copy", True)))
+        self._kind = loss
+        self._names = inputs.column_names(X)
+        copy = bool(options.pop("copy", True))
+        home, device = inputs.devices(X, copy, Y=Y, weights=weights)
+        self._features = inputs.features("X", X, home, copy)
+        self._on_host = ("_features",) if inputs.stays_on_host(X, copy) else ()
+
         rows = self._features.shape[1]
-        self._options = options | {"offset": inputs.by_row("offset", options.get("offset"), index)}
+        per_row = (v for name, v in options.items() if name not in ("ridge", "centres"))
+        self._index = index = inputs.row_labels(X, *_series(Y), *_series(weights), *per_row)
+        self._options = {"offset": None} | {
+            name: by_label(name, value, index, self._names) for name, value in options.items()
+        }
+        self._labels = inputs.row_labels(Y) if getattr(Y, "ndim", 1) == 2 else None
         self._y = _by_problem("Y", Y, rows, index, device)
+        if getattr(weights, "ndim", 1) == 2:
+            weights = inputs.by_row("weights", weights, self._labels)
         weights = np.ones(rows) if weights is None else weights
         self._weights = inputs.dense(
             "weights", _by_problem("weights", weights, rows, index, device), device, finite=False
@@ -90,7 +111,14 @@ class Batch:
         y, weights = self._y[i % len(self._y)], self._weights[i % len(self._weights)]
         loss = self._kind(self._features.t(), y, weights=weights, copy=False, **self._options)
         loss.names = self._names
+        loss.index = self._index
+        if not self._on_host:
+            loss._on_host = ()
         return loss
+
+    def to(self, device: Device) -> Batch:
+        """A copy on `device`. Features that were given on the host with `copy=False` stay there."""
+        return Transfer(device, (Batch,))(self)
 
     def __repr__(self) -> str:
         features, rows = self._features.shape
@@ -98,7 +126,7 @@ class Batch:
 
     def _model(self, Y: Any) -> LinearModel:
         """One loss for the rows of all these problems, on no features. It reads and checks Y."""
-        options, rows, device = dict(self._options), self._features.shape[1], self._features.device
+        options, rows, device = dict(self._options), self._features.shape[1], self._weights.device
         if options["offset"] is not None:
             options["offset"] = inputs.offset(options["offset"], (rows,), device).repeat(len(Y))
         return self._kind(torch.zeros(len(Y) * rows, 1, device=device), Y.reshape(-1), **options)
@@ -129,14 +157,23 @@ def _succeeds(make: Callable[[Any], Any], Y: Any) -> bool:
     return True
 
 
+def _series(values: Data) -> list[Any]:
+    """The parts of `values` whose index, if they have one, labels the rows."""
+    if isinstance(values, list | tuple):
+        return [part for part in values if inputs.row_labels(part) is not None][:1]
+    return [values.T] if inputs.row_labels(values) is not None else []
+
+
 def _by_problem(
     name: str, values: Data, rows: int, index: Labels | None, device: torch.device
 ) -> Any:
     """A copy with the problems first: a tensor, or an array if it is not of numbers."""
     if inputs.row_labels(values) is not None:
         values = inputs.by_row(name, values.T, index).T
-    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        values = torch.stack(list(values))
+    elif isinstance(values, list | tuple) and values and not np.isscalar(values[0]):
+        values = [inputs.by_row(f"{name}[{i}]", row, index) for i, row in enumerate(values)]
+        if all(isinstance(row, Tensor) and row.shape == values[0].shape for row in values):
+            values = torch.stack(values)
     if not isinstance(values, Tensor):
         inputs.require_unmasked(name, values)
         try:
@@ -156,6 +193,7 @@ def _by_problem(
 def _table(model: LinearModel, features: Tensor, weights: Tensor) -> Table | None:
     if row_loss(model) is None or shards_of(model):
         return None
+    warn_of_overrides(model)
     rows = features.shape[1]
     own = model.weights.view(-1, rows)
     weights = weights * (own[:1] if bool((own == own[:1]).all()) else own)
@@ -165,7 +203,7 @@ def _table(model: LinearModel, features: Tensor, weights: Tensor) -> Table | Non
 
 def problems_of(batch: Batch) -> Problems:
     features, rows = batch._features.shape
-    return Problems(len(batch), batch.__getitem__, batch._table, (features, rows))
+    return Problems(len(batch), batch.__getitem__, batch._table, (features, rows), batch._labels)
 
 
 def reweighted(loss: LinearModel, weights: Tensor) -> Problems:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import takewhile
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +18,16 @@ from .. import inputs
 from ..errors import InputError, Stop
 from ..fitting import binding
 from ..inputs.state import full_precision
+from ..inputs.transfer import Device, Transfer
 from ..losses.base import Loss, objective_of
 from ..objectives.parametrization import LinearParametrization
 from ..penalties.base import Penalty
-from ..results.path import Path
+from ..results.path import Path, moved_path
 from ..results.record import Interpolation, Record
-from ..results.solution import Solution, State
+from ..results.solution import Solution, State, moved_solution
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
+from .batch import Batch
 
 
 class Source(NamedTuple):
@@ -89,9 +92,8 @@ class Solutions:
     def predict(self, X: inputs.Data, offset: inputs.Data = None) -> Any:
         """The mean response of new rows, or their classes: (problems, rows)."""
         model = self._source.model
-        if self.errors and any(s.classes for s in self._singles.values()) | bool(
-            self.errors and model and model.classes
-        ):
+        classifies = (model and model.classes) or any(s.classes for s in self._singles.values())
+        if self.errors and classifies:
             warnings.warn(
                 f"problems {sorted(self.errors)[:8]} failed, so their classes mean nothing",
                 stacklevel=2,
@@ -107,6 +109,18 @@ class Solutions:
             return self._each(lambda solution: solution.predict_proba(X, offset))
         score = self.decision_function(X, offset)
         return model.probabilities(score.flatten()).view(*score.shape, 2)
+
+    def to(self, device: Device) -> Solutions:
+        """A copy on `device`, with its batch. Gradients still flow."""
+        return self._moved(Transfer(device, (Batch, Penalty)))
+
+    def _moved(self, transfer: Transfer) -> Solutions:
+        with full_precision(grad=torch.is_grad_enabled()):
+            coef = self.coef if self.coef.is_sparse else transfer(self.coef)
+            parts = transfer((self.intercept, self.lam, self.kkt))
+            source = transfer(self._source)
+        singles = {i: moved_solution(single, transfer) for i, single in self._singles.items()}
+        return Solutions(source, coef, parts[0], parts[1], parts[2], singles, self.errors)
 
     def _each(self, answer: Callable[[Solution], Any]) -> Any:
         found = {i: answer(self[i]) for i in range(len(self)) if i not in self.errors}
@@ -126,8 +140,18 @@ class Solutions:
 class Paths:
     """The paths of a `Batch` on one grid of `lambdas`. `paths[i]` is an ordinary `Path`."""
 
-    def __init__(self, points: dict[float, Solutions], solve: Callable[[float], Solutions]) -> None:
-        self._points, self._solve = points, solve
+    _knotted: Mapping[int, Path] = MappingProxyType({})
+    """The paths that were traced knot by knot, which their points alone do not describe."""
+
+    def __init__(
+        self,
+        points: dict[float, Solutions],
+        solve: Callable[[float], Solutions],
+        knotted: Mapping[int, Path],
+    ) -> None:
+        self._points = points
+        self._solve = solve
+        self._knotted = knotted
         last = [*points.values()][-1]
         self.lambdas, self.errors = last.lam.new_tensor(list(points)), last.errors
         """The grid, and the reason for each problem that failed at its end."""
@@ -140,12 +164,17 @@ class Paths:
         point = self._points.get(lam := inputs.number("lam", lam))
         if point is None:
             return self._solve(lam)
+        inputs.require_memory(
+            "coef", point.coef.shape, 8, point.lam.device, "take paths[i].at(lam)"
+        )
         parts = point.intercept, point.lam, point.kkt, point._singles, point.errors
         return Solutions(point._source, point.coef.to_dense().to(point.lam.device), *parts)
 
     def __getitem__(self, i: int) -> Path:
         points = list(self._points.values())
         i = _checked(i, len(self), points[0].errors)
+        if i in self._knotted:
+            return self._knotted[i]
         with full_precision():
             problem, nodes = points[0]._source.problem(i), []
             for point in takewhile(lambda point: i not in point.errors, points):
@@ -162,6 +191,13 @@ class Paths:
             ),
             problem,
         )
+
+    def to(self, device: Device) -> Paths:
+        """A copy on `device`, with its batch."""
+        transfer = Transfer(device, (Batch, Penalty))
+        points = {lam: point._moved(transfer) for lam, point in self._points.items()}
+        knotted = {i: moved_path(path, transfer) for i, path in self._knotted.items()}
+        return Paths(points, transfer(self._solve), knotted)
 
     def __repr__(self) -> str:
         first, last = self.lambdas[[0, -1]].tolist()

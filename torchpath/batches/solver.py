@@ -37,6 +37,8 @@ _DEPTH = 1e-5
 """A size that is not reached by this share of the first knot is out of reach."""
 _SATURATED = 25.0
 """A linear predictor this far from its start has run away, as when classes separate."""
+_DEPENDENT = 1e-10
+"""A Cholesky pivot under this share of its diagonal entry is that of a dependent column."""
 
 
 class Data(NamedTuple):
@@ -232,11 +234,25 @@ class Batched:
         x = bound.where((x == bound) & (x != 0), x)
         moving = ((x != 0) | (penalties.l1 == 0)) & (x > penalties.lower) & (x < penalties.upper)
         eta, ridge = loss.predictor(x), lam[live] * penalties.l2 + penalties.ridge
-        conditions = (loss.gradient(eta) + ridge * x + lam[live] * penalties.l1 * x.sign()) * moving
         with torch.no_grad():
-            hessian = (
-                loss.hessian(eta) * (moving[..., None] & moving[:, None])
-                + ridge.where(moving, 1.0).diag_embed()
-            )
+            hessian = loss.hessian(eta) + ridge.diag_embed()
+            # Of columns that repeat each other, one moves for all, which predicts the same.
+            moving &= _independent(_block(hessian, moving))
+            hessian = _block(hessian, moving)
+        conditions = (loss.gradient(eta) + ridge * x + lam[live] * penalties.l1 * x.sign()) * moving
         change = torch.linalg.solve_ex(hessian, conditions - conditions.detach())[0]
         return self.x.index_put((live[:, None], index), x - change)
+
+
+def _block(hessian: Tensor, kept: Tensor) -> Tensor:
+    """Each Hessian on its `kept` coordinates, and the identity on the others."""
+    return hessian.where(kept[..., None] & kept[:, None], (~kept).double().diag_embed())
+
+
+def _independent(hessian: Tensor) -> Tensor:
+    """A mask of the coordinates that are no combination of earlier ones: (problems, width)."""
+    diagonal = hessian.diagonal(dim1=1, dim2=2)
+    floor = (_DEPENDENT / 1000 * diagonal).where(diagonal > 0, 1.0)
+    factor, failed = torch.linalg.cholesky_ex(hessian + floor.diag_embed())
+    small = factor.diagonal(dim1=1, dim2=2).square() < _DEPENDENT * diagonal
+    return (diagonal > 0) & ~(small & (failed == 0)[:, None])

@@ -16,21 +16,23 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError, PathError
 from ..fitting.progress import delayed_bar
-from ..fitting.solving import solve as solve_one
 from ..fitting.tracing import Extent
 from ..inputs.state import full_precision
 from ..objectives.parametrization import LinearParametrization
 from ..penalties.base import Penalty
 from ..results.solution import Solution, state_of
-from ..solvers.origin import origin
+from ..solvers.failures import public_errors
 from .batch import Problems
 from .results import Paths, Solutions, Source
+from .singles import Singles
 from .vectorized import Vectorized, columns_of, vectorizes
 
 _ENTRIES = 2**22
 """A part has so many entries in its table of problems by rows, or by features."""
 _SHOWN = 3
 """The failures that a warning spells out."""
+_BYTES_PER_COEFFICIENT = 16
+"""The parts' float64 coefficients, and their copy when they are joined."""
 
 
 def _parts(
@@ -54,8 +56,9 @@ def _parts(
 class _Point:
     """It collects the solutions at one λ or size."""
 
-    def __init__(self, problems: Problems, penalty: Penalty) -> None:
-        self.problems, self.penalty = problems, penalty
+    def __init__(self, alone: Singles) -> None:
+        self.alone = alone
+        self.problems = alone.problems
         self.parts: list[tuple[Tensor, ...] | None] = []
         self.singles: dict[int, Solution] = {}
         self.errors: dict[int, str] = {}
@@ -67,7 +70,6 @@ class _Point:
         batched: Vectorized | None,
         lam: Tensor | None,
         size: Tensor | None,
-        before: _Point | None = None,
     ) -> None:
         """Solve some problems. λ or the size is (problems, 1), for all of the batch."""
         lam, size = (t if t is None else t[part.start : part.stop] for t in (lam, size))
@@ -86,7 +88,7 @@ class _Point:
         for j in left:
             level = None if lam is None else lam[j, 0]
             count = None if size is None else int(size[j])
-            solution = self._alone(part[j], level, count, before and before.singles.get(part[j]))
+            solution = self._alone(part[j], level, count)
             row = None if solution is None else _row(solution)
             if found is None:
                 found = row and tuple(value[None] for value in row)
@@ -100,18 +102,12 @@ class _Point:
                 )
         self.parts.append(found)
 
-    def _alone(self, i: int, lam: Tensor | None, size: int | None, start: Any) -> Solution | None:
+    def _alone(self, i: int, lam: Tensor | None, size: int | None) -> Solution | None:
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                solution = solve_one(
-                    self.problems.loss(i), self.penalty, lam, size=size, start=start, progress=False
-                )
+            solution = self.alone.solve(i, lam, size)
         except (InputError, PathError) as error:
             self.errors[i] = str(error)
             return None
-        for warning in caught:
-            warnings.warn(f"problem {i}: {warning.message}", warning.category, stacklevel=2)
         shape = next(iter(self.singles.values()), solution).coef.shape
         if solution.coef.shape != shape:
             self.errors[i] = (
@@ -122,6 +118,14 @@ class _Point:
         self.singles[i] = solution
         self.models.append(state_of(solution).parametrization)
         return solution
+
+    def require_room(self) -> None:
+        """Refuse a batch whose coefficients cannot be held, as soon as their shape is known."""
+        if (last := self.parts[-1]) is not None:
+            shape = self.problems.number, *last[0].shape[1:]
+            device = last[0].device
+            advice = "solve fewer problems at a time"
+            inputs.require_memory("coef", shape, _BYTES_PER_COEFFICIENT, device, advice)
 
     def compress(self) -> None:
         """A path holds only the nonzero weights, on the host."""
@@ -142,7 +146,7 @@ class _Point:
             type(m) is LinearParametrization and m.outputs == 1 and m.classes == first.classes
             for m in self.models
         )
-        source = Source(self.problems.loss, self.penalty, first if alike else None)
+        source = Source(self.problems.loss, self.alone.penalty, first if alike else None)
         return Solutions(source, coef, intercept, lam, kkt, self.singles, self.errors)
 
     def warn(self) -> None:
@@ -164,8 +168,10 @@ def _row(solution: Solution) -> tuple[Tensor, ...]:
     )
 
 
-def _each(name: str, value: Any, count: int) -> Tensor:
+def _each(name: str, value: Any, problems: Problems) -> Tensor:
     """One value for all the problems or one for each, as (problems, 1)."""
+    count = problems.number
+    value = inputs.by_row(name, value, problems.labels)
     values = inputs.dense(
         name, value, value.device if isinstance(value, Tensor) else torch.device("cpu")
     )
@@ -174,25 +180,35 @@ def _each(name: str, value: Any, count: int) -> Tensor:
             f"{name} has shape {tuple(values.shape)}, but must be one number or one for each "
             f"problem: ({count},)"
         )
-    inputs.require(name, values, values >= 0, "it cannot be negative")
+    inputs.require(name, values, values >= 0, "it cannot be negative", entry="problem")
     if name == "size":
-        inputs.require(name, values, values == values.round(), "it must be an integer")
+        inputs.require(
+            name, values, values == values.round(), "it must be an integer", entry="problem"
+        )
     return (values.long() if name == "size" else values).expand(count)[:, None]
 
 
 def solve(
-    problems: Problems, penalty: Penalty, lam: Any, size: Any, progress: bool, grad: bool
+    problems: Problems,
+    penalty: Penalty,
+    lam: Any,
+    size: Any,
+    progress: bool,
+    grad: bool,
+    exact_size: bool = True,
 ) -> Solutions:
+    """As `torchpath.solve`. Unless `exact_size`, a size that is out of reach gives no warning."""
     if (lam is None) == (size is None):
         raise InputError("give lam or size, and not both")
-    with full_precision(grad=grad):
+    with full_precision(grad=grad), public_errors():
         lam, size = (
-            v if v is None else _each(name, v, problems.number)
+            v if v is None else _each(name, v, problems)
             for name, v in (("lam", lam), ("size", size))
         )
-        point = _Point(problems, _copied(penalty))
+        point = _Point(Singles(problems, _copied(penalty), exact_size=exact_size))
         for part, batched in _parts(problems, penalty, progress):
             point.add(part, batched, lam, size)
+            point.require_room()
         found = point.result()
     point.warn()
     return found
@@ -218,20 +234,23 @@ def _first_knot(problems: Problems, penalty: Penalty) -> float:
             firsts.append(float(batched.solver.first.nan_to_num(0, 0).max()))
         else:
             with suppress(InputError, PathError):
-                firsts.append(origin(Source(problems.loss, penalty, None).problem(part[0]))[0].lam)
+                firsts.append(Singles(problems, penalty).first_knot(part[0]))
     return max(firsts)
 
 
 @full_precision()
+@public_errors()
 def trace(problems: Problems, penalty: Penalty, grid: Extent, progress: bool) -> Paths:
     penalty = _copied(penalty)
     first = 0.0 if grid.values else _first_knot(problems, penalty)
     lambdas = grid.resolve(first, first, problems.shape[0] >= problems.shape[1])[1] or []
-    points = [_Point(problems, penalty) for _ in lambdas]
+    alone = Singles(problems, penalty, lambdas)
+    points = [_Point(alone) for _ in lambdas]
     for part, batched in _parts(problems, penalty, progress):
-        for lam, point, before in zip(lambdas, points, [None, *points], strict=False):
-            point.add(part, batched, _each("lam", lam, problems.number), None, before)
+        for lam, point in zip(lambdas, points, strict=True):
+            point.add(part, batched, _each("lam", lam, problems), None)
             point.compress()
     found = {lam: point.result() for lam, point in zip(lambdas, points, strict=True)}
     points[-1].warn()
-    return Paths(found, partial(solve, problems, penalty, size=None, progress=progress, grad=False))
+    off_grid = partial(solve, problems, penalty, size=None, progress=progress, grad=False)
+    return Paths(found, off_grid, alone.paths)

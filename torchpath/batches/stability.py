@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import Counter
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,25 +12,26 @@ from torch import Tensor
 
 from .. import inputs
 from ..budgets.selection import Selection
-from ..errors import Halt, InputError, PathError
+from ..errors import InputError
 from ..fitting import binding
-from ..fitting.folds import dealt
 from ..fitting.progress import delayed_bar
 from ..fitting.solving import require_size
 from ..fitting.solving import solve as solve_one
 from ..inputs.state import full_precision
 from ..losses import GaussianGraphical
 from ..losses.base import Loss, objective_of, replaced, shards_of
-from ..losses.linear_model import LinearModel, row_loss, traits_of
+from ..losses.linear_model import LinearModel, row_loss
 from ..penalties.base import Penalty
 from ..results import plots
 from ..results.solution import Solution, State, state_of
-from ..solvers.minima import descend
+from ..solvers.failures import public_errors
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
 from ..trackers.refit import ridged_accuracy
 from . import solving
 from .batch import reweighted
+from .stars import stable_edges
+from .subsamples import halves
 from .vectorized import vectorizes
 
 if TYPE_CHECKING:
@@ -41,12 +41,6 @@ THRESHOLD = 0.75
 _SELECTED_SHARE = 0.8
 """By default each subsample selects the root of this share of the candidates. Under one false
 selection is then expected at a threshold of 0.9 (Meinshausen and Bühlmann 2010)."""
-_INSTABILITY = 0.05
-"""StARS's limit on the mean of 2·θ·(1 − θ) over the edges (Liu, Roeder and Wasserman 2010)."""
-_STEP, _NEAR, _DEPTH = 0.7, 1.03, 1e-3
-"""λ falls by this factor until the limit is crossed, and is then found to within this ratio."""
-_COUNTING = 1e-4
-"""The accuracy of a solution of which only the support is counted."""
 
 
 class Stability:
@@ -57,11 +51,20 @@ class Stability:
     `selected()` and `sparsify`'s small ridge.
     """
 
+    _given = 0.0
+    """The sum of the frequencies of the unpenalised terms, which no fit selects."""
+
     def __init__(
-        self, frequencies: dict[str, float], lam: float, solution: Solution, candidates: int | None
+        self,
+        frequencies: dict[str, float],
+        lam: float,
+        solution: Solution,
+        candidates: int | None,
+        given: float,
     ) -> None:
         self.frequencies, self.lam, self.solution = frequencies, lam, solution
         self._candidates = candidates
+        self._given = given
 
     def selected(self, threshold: float = THRESHOLD) -> list[str]:
         """The names whose frequency is at least `threshold`."""
@@ -71,15 +74,14 @@ class Stability:
     def false_selections(self, threshold: float = THRESHOLD) -> float:
         """A bound on the expected number of false terms in `selected(threshold)`.
 
-        It is q²/((2·threshold − 1)·p), for q terms selected of p. A term counts as false if it is
-        selected no more often than at random (Shah and Samworth 2013).
+        It is q²/((2·threshold − 1)·p), for q terms selected of p penalised ones. A term is false
+        if it is selected no more often than at random (Shah and Samworth 2013).
         """
         threshold = inputs.number("threshold", threshold, 0.5, 1, "(]")
         if self._candidates is None:
             raise InputError("StARS has no such bound; give tp.stability a size=, to use halves")
-        return sum(self.frequencies.values()) ** 2 / (
-            (2 * threshold - 1) * max(1, self._candidates)
-        )
+        selected = sum(self.frequencies.values()) - self._given
+        return selected**2 / ((2 * threshold - 1) * max(1, self._candidates))
 
     def plot(self, threshold: float = THRESHOLD, *, ax: Axes | None = None) -> Axes:
         """Draw the highest frequencies, with those that reach `threshold` in colour."""
@@ -108,118 +110,98 @@ def stability(
         loss: a built-in loss that holds its rows.
         penalty: by default `Lasso()`.
         subsamples: how many fits. Halves come in pairs, so an odd number is rounded up.
-        size: the terms in each fit; by default the root of 0.8 of the candidates.
-        seed: that of the subsamples.
+        size: the terms in each fit, with any unpenalised ones. By default it is those, and
+            √(0.8·p) of the p others.
+        seed: seeds the choice of rows.
         progress: whether a run of over two seconds shows a bar.
+
+    Returns:
+        Each term's frequency, and a model of the stable terms.
+
+    Example:
+        >>> X, y = sklearn.datasets.load_diabetes(return_X_y=True)
+        >>> sorted(tp.stability(tp.losses.LeastSquares(X, y), size=2).selected())
+        ['2', '8']
     """
     penalty, count = binding.checked(loss, penalty), inputs.count("subsamples", subsamples, 2)
     if not isinstance(loss, LinearModel | GaussianGraphical) or loss.weights is None:
         raise InputError("loss must be a built-in loss that holds its rows, to be subsampled")
-    draws = np.random.default_rng(inputs.count("seed", seed, 0))
-    with shards_of(loss).together():
+    seed = inputs.count("seed", seed, 0)
+    shards = shards_of(loss)
+    with shards.together(), public_errors():
+        shards.require_same(subsamples=count, size=size)
+        draws = np.random.default_rng(shards.gather(seed)[0])
         whole = binding.bind(objective_of(loss), penalty)
         if whole.parametrization.is_kernel:
             raise InputError(
                 "a support vector is a row, which half of the subsamples lack; use tp.sparsify"
             )
+
+        free = (whole.terms.weights == 0) & whole.allowed
+        unpenalised = whole.terms.of(free.nonzero()[:, 0])
         if isinstance(loss, GaussianGraphical) and size is None:
-            (supports, lam), candidates = _stars(loss, penalty, whole, count, draws, progress), None
+            candidates = None
+            supports, lam = stable_edges(loss, penalty, whole, count, draws, progress)
         else:
-            candidates = whole.candidates
-            size = (
-                round(math.sqrt(_SELECTED_SHARE * candidates))
-                if size is None
-                else inputs.count("size", size, 1)
-            )
-            require_size(whole, size)
-            supports, lam = _on_halves(
-                loss, penalty, whole, _halves(loss, count, draws), size, progress
-            )
+            candidates = whole.candidates - len(unpenalised)
+            size = _size(whole, size, len(unpenalised))
+            masks = halves(loss, count, draws)
+            supports, lam = _on_halves(loss, penalty, whole, masks, size, progress)
+
         counts = Counter(term for support in supports for term in sorted(support))
         shares = {term: times / len(supports) for term, times in counts.most_common()}
         solution = _refitted(whole, [term for term, share in shares.items() if share >= THRESHOLD])
     names = [whole.terms.describe(term, whole.parametrization) for term in shares]
     if len(set(names)) < len(names):
         raise InputError("two columns have one name, so their frequencies cannot be told apart")
-    return Stability(dict(zip(names, shares.values(), strict=True)), lam, solution, candidates)
+    frequencies = dict(zip(names, shares.values(), strict=True))
+    given = sum(shares.get(term, 0.0) for term in unpenalised)
+    return Stability(frequencies, lam, solution, candidates, given)
 
 
-def _halves(loss: Any, count: int, draws: np.random.Generator) -> Tensor:
-    """Masks (subsamples, rows), in complementary pairs, that halve every class."""
-    counted = (loss.weights > 0).cpu().numpy()
-    strata = traits_of(loss).strata if isinstance(loss, LinearModel) else None
-    codes = np.zeros(len(counted)) if strata is None else strata.cpu().numpy()
-    first = np.array([dealt(2, codes, counted, draws) == 0 for _ in range(-(-count // 2))])
-    return torch.from_numpy(np.concatenate([first, ~first])).to(loss.weights.device)
+def _size(whole: Problem, size: int | None, unpenalised: int) -> int:
+    """The terms in each fit, with those that are `unpenalised` and so in all of them."""
+    noun = whole.terms.noun(whole.parametrization)
+    if size is None:
+        chosen = round(math.sqrt(_SELECTED_SHARE * (whole.candidates - unpenalised)))
+        return unpenalised + chosen
+    size = inputs.count("size", size, 1)
+    if size <= unpenalised:
+        raise InputError(
+            f"size is {size}, but {unpenalised} {noun} are unpenalised and always active, which "
+            "leaves none to select; raise it"
+        )
+    require_size(whole, size)
+    return size
 
 
 def _on_halves(
     loss: Any, penalty: Penalty, whole: Problem, masks: Tensor, size: int, progress: bool
 ) -> tuple[list[frozenset[int]], float]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*asked for are active")  # The bound counts what was.
-        if isinstance(loss, LinearModel) and row_loss(loss) and vectorizes(penalty):
-            found = solving.solve(reweighted(loss, masks), penalty, None, size, progress, False)
-            fitted = [i for i in range(len(found)) if i not in found.errors]
-            supports = [
-                frozenset(np.flatnonzero(row).tolist()) for row in found.coef[fitted].cpu().numpy()
-            ]
-            return supports, float(found.lam[fitted].median())
-        supports, lambdas, start = [], [], None
-        for mask in delayed_bar("subsampling", progress, masks):
-            try:
-                half = replaced(loss, weights=loss.weights * mask)
-                start = solve_one(half, penalty, size=size, start=start, progress=False)
-            except InputError as error:
-                raise InputError(f"in a half of the rows, {error}") from error
-            supports.append(whole.terms.of(state_of(start).node.support()))
-            lambdas.append(start.lam)
-    return supports, float(np.median(lambdas))
+    """The terms of each half, and their median λ. A half may fall short of `size` unannounced,
+    as the bound on false selections counts what was selected."""
+    if isinstance(loss, LinearModel) and row_loss(loss) and vectorizes(penalty):
+        problems = reweighted(loss, masks)
+        found = solving.solve(problems, penalty, None, size, progress, grad=False, exact_size=False)
+        fitted = [i for i in range(len(found)) if i not in found.errors]
+        coefs = found.coef[fitted].cpu().numpy()
+        supports = [frozenset(np.flatnonzero(row).tolist()) for row in coefs]
+        return supports, float(found.lam[fitted].median())
 
-
-def _stars(
-    loss: GaussianGraphical,
-    penalty: Penalty,
-    whole: Problem,
-    count: int,
-    draws: np.random.Generator,
-    progress: bool,
-) -> tuple[list[frozenset[int]], float]:
-    """The subsamples' edges at the least λ before their instability passes its limit."""
-    weights = cast(Tensor, loss.weights)
-    counted = (weights > 0).nonzero()[:, 0]
-    rows = max(2, int(min(10 * math.sqrt(len(counted)), 0.8 * len(counted))))
-    problems = []
-    for _ in range(count):
-        some = counted[torch.from_numpy(draws.permutation(len(counted))[:rows]).to(counted.device)]
-        kept = torch.zeros_like(weights).index_copy(0, some, weights[some])
-        problems.append(binding.bind(objective_of(replaced(loss, weights=kept)), penalty))
-    nodes = [origin(problem)[0] for problem in problems]
-    first = max(node.lam for node in nodes)
-    high, low = first, 0.0
-    with delayed_bar("subsampling", progress, unit=" fits") as bar:
-        while high > max(_NEAR * low, _DEPTH * first):
-            lam, trial = math.sqrt(high * low) if low else _STEP * high, []
-            try:
-                for problem, node in zip(problems, nodes, strict=True):
-                    trial.append(
-                        node
-                        if lam >= node.lam
-                        else next(descend(problem, node, [(lam, True)], _COUNTING))
-                    )
-                    problem.warm_start = None
-                    bar.update()
-            except (Halt, PathError) as error:
-                raise PathError(f"a subsample has no solution at λ = {lam:g}: {error}") from None
-            shares = (
-                np.array([*Counter(t for n in trial for t in whole.terms.of(n.support())).values()])
-                / count
+    supports = []
+    lambdas = []
+    start = None
+    for mask in delayed_bar("subsampling", progress, masks):
+        half = replaced(loss, weights=loss.weights * mask)
+        try:
+            start = solve_one(
+                half, penalty, size=size, start=start, progress=False, on_short=lambda _: None
             )
-            if 2 * (shares * (1 - shares)).sum() > _INSTABILITY * whole.candidates:
-                low = lam
-            else:
-                high, nodes = lam, trial
-    return [whole.terms.of(node.support()) for node in nodes], high
+        except InputError as error:
+            raise InputError(f"in a half of the rows, {error}") from error
+        supports.append(whole.terms.of(state_of(start).node.support()))
+        lambdas.append(start.lam)
+    return supports, float(np.median(lambdas))
 
 
 def _refitted(problem: Problem, terms: list[int]) -> Solution:

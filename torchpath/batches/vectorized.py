@@ -24,7 +24,7 @@ def vectorizes(penalty: Penalty) -> bool:
 
 
 def columns_of(table: Table) -> Columns:
-    return Columns(design_of(table.features), table.model.intercept)
+    return Columns(design_of(table.features, table.weights.device), table.model.intercept)
 
 
 class Vectorized:

@@ -1,0 +1,84 @@
+"""Solve a batch's problems one at a time, where they cannot be solved together."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+
+from torch import Tensor
+
+from ..errors import PathError
+from ..fitting import binding, solving, tracing
+from ..losses.base import objective_of
+from ..objectives.base import Smoothness
+from ..penalties.base import Penalty
+from ..results.path import Path
+from ..results.solution import Solution
+from ..solvers.origin import origin
+from .batch import Problems
+
+
+class Singles:
+    """The solver of single problems, for the problems of a batch.
+
+    Args:
+        problems: the batch.
+        penalty: that of every problem.
+        grid: all the λ that will be asked for, in falling order, if there are several.
+        exact_size: whether to warn of a problem that cannot reach its size.
+    """
+
+    def __init__(
+        self,
+        problems: Problems,
+        penalty: Penalty,
+        grid: list[float] | None = None,
+        exact_size: bool = True,
+    ) -> None:
+        self.problems = problems
+        self.penalty = penalty
+        self.grid = grid
+        self.exact_size = exact_size
+        self.latest: dict[int, Solution] = {}
+        self.paths: dict[int, Path] = {}
+        """The paths of the problems that reach a λ only by way of every knot above it."""
+
+    def solve(self, i: int, lam: Tensor | None, size: int | None) -> Solution:
+        """The solution of problem i. On a grid, it goes on from that problem's last one."""
+        if self.grid is not None and lam is not None and self._follows_knots(i):
+            return self.paths[i].at(lam)
+        self.latest[i] = solving.solve(
+            self.problems.loss(i),
+            self.penalty,
+            lam,
+            size=size,
+            start=self.latest.get(i),
+            progress=False,
+            on_short=partial(self._warn, i),
+        )
+        return self.latest[i]
+
+    def _follows_knots(self, i: int) -> bool:
+        if i not in self.latest and i not in self.paths:
+            loss = self.problems.loss(i)
+            if not binding.bind(objective_of(loss), self.penalty).descends:
+                try:
+                    path = tracing.trace(loss, self.penalty, lambdas=self.grid, progress=False)
+                except PathError as error:
+                    if (path := error.path) is None:
+                        raise
+                self.paths[i] = path
+        return i in self.paths
+
+    def _warn(self, i: int, message: str) -> None:
+        if self.exact_size:
+            warnings.warn(f"problem {i}: {message}", stacklevel=2)
+
+    def first_knot(self, i: int) -> float:
+        """The λ below which problem i has a penalised term."""
+        loss = self.problems.loss(i)
+        problem = binding.bind(objective_of(loss), self.penalty)
+        if problem.objective.smoothness is not Smoothness.PIECEWISE_LINEAR:
+            return origin(problem)[0].lam
+        # A linear program has no gradient to read it from.
+        return float(tracing.trace(loss, self.penalty, max_knots=1, progress=False).lambdas[0])
