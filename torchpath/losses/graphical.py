@@ -19,8 +19,8 @@ from ..linalg.dense import Dense
 from ..linalg.designs import CHUNK
 from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
+from ..objectives.graph_parametrization import GraphParametrization
 from ..objectives.graphical import GraphObjective
-from ..objectives.parametrization import GraphParametrization
 from .base import Loss, replaced
 
 _NEGLIGIBLE = 1e-15

@@ -14,7 +14,7 @@ from ..linalg.cg import Operator
 from ..linalg.squares import bands, principal, zeros
 from .base import Expansion, Objective, Restriction, Sample
 from .components import BIN, Block, grouped
-from .parametrization import GraphParametrization
+from .graph_parametrization import GraphParametrization
 from .plan import Plan, Shape
 
 _AHEAD = 0.6

@@ -13,7 +13,8 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
 from ..inputs.frames import Labels, feature_order
-from ..objectives.parametrization import GraphParametrization, Parametrization
+from ..objectives.graph_parametrization import GraphParametrization
+from ..objectives.parametrization import Parametrization
 from .base import Penalty, Terms, finite, read_weights
 from .flat import SeparablePenalty
 from .group_norm import GroupNorm

@@ -12,7 +12,8 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
-from ..objectives.parametrization import GraphParametrization, Parametrization
+from ..objectives.graph_parametrization import GraphParametrization
+from ..objectives.parametrization import Parametrization
 from .base import Penalty, Terms, finite, read_weights
 from .box import Box
 from .l1 import L1

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..objectives.parametrization import GraphParametrization
+from ..objectives.graph_parametrization import GraphParametrization
 from .solution import Solution, state_of
 
 

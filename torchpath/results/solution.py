@@ -18,11 +18,8 @@ from ..errors import InputError, Stop
 from ..inputs import labels
 from ..inputs.state import full_precision
 from ..inputs.transfer import Device, Transfer
-from ..objectives.parametrization import (
-    GraphParametrization,
-    KernelParametrization,
-    Parametrization,
-)
+from ..objectives.graph_parametrization import GraphParametrization
+from ..objectives.parametrization import KernelParametrization, Parametrization
 from ..penalties.base import Penalty, Terms
 from ..solvers.failures import public_errors
 from ..solvers.implicit import implicit

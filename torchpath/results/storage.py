@@ -16,8 +16,8 @@ from ..errors import InputError, Stop
 from ..inputs import labels
 from ..inputs.files import replacing
 from ..objectives.base import Sample
+from ..objectives.graph_parametrization import GraphParametrization
 from ..objectives.parametrization import (
-    GraphParametrization,
     KernelParametrization,
     LinearParametrization,
     Parametrization,
