@@ -40,6 +40,7 @@ def differentiating(name: str) -> Iterator[None]:
         ) from error
 
 
+@torch.no_grad()
 def require_slope(name: str, value: Function, gradient: Function, start: Tensor) -> None:
     """Refuse a `gradient` that is zero where `value` changes, and warn if it is not the slope.
 
