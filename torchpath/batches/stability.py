@@ -7,11 +7,9 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .. import inputs
-from ..budgets.selection import Selection
 from ..errors import InputError
 from ..fitting import binding
 from ..fitting.progress import delayed_bar
@@ -25,9 +23,8 @@ from ..penalties.base import Penalty
 from ..results import plots
 from ..results.solution import Solution, State, state_of
 from ..solvers.failures import public_errors
-from ..solvers.origin import origin
 from ..solvers.problem import Problem
-from ..trackers.refit import ridged_accuracy
+from ..trackers.refit import fit_on
 from . import solving
 from .batch import reweighted
 from .stars import stable_edges
@@ -48,7 +45,7 @@ class Stability:
 
     `frequencies` maps each name that was ever selected to its share, the most frequent first. `lam`
     is the subsamples' λ, or their median. `solution` is refitted on all the rows, with the terms of
-    `selected()` and `sparsify`'s small ridge.
+    `selected()` and a small ridge.
     """
 
     _given = 0.0
@@ -150,7 +147,8 @@ def stability(
 
         counts = Counter(term for support in supports for term in sorted(support))
         shares = {term: times / len(supports) for term, times in counts.most_common()}
-        solution = _refitted(whole, [term for term, share in shares.items() if share >= THRESHOLD])
+        fit = fit_on(whole, [term for term, share in shares.items() if share >= THRESHOLD])
+        solution = Solution(State(fit, whole.parametrization, whole.terms, whole))
     names = [whole.terms.describe(term, whole.parametrization) for term in shares]
     if len(set(names)) < len(names):
         raise InputError("two columns have one name, so their frequencies cannot be told apart")
@@ -202,12 +200,3 @@ def _on_halves(
         supports.append(whole.terms.of(state_of(start).node.support()))
         lambdas.append(start.lam)
     return supports, float(np.median(lambdas))
-
-
-def _refitted(problem: Problem, terms: list[int]) -> Solution:
-    start, term = origin(problem)[0], problem.terms.term
-    support, unit = torch.isin(term, term.new_tensor(terms)).nonzero()[:, 0], start.lam or 1.0
-    fit = Selection(problem, len(terms), False, None).fitted(
-        start, support, unit, ridged_accuracy(problem)
-    )
-    return Solution(State(fit.result(unit), problem.parametrization, problem.terms, problem))

@@ -29,17 +29,22 @@ class Coordinatewise(Penalty):
         raise NotImplementedError
 
     def _bind(self, parametrization: Parametrization, device: torch.device) -> tuple[L1, Terms]:
-        multiplicity, given = parametrization.multiplicity(device), None
+        # A graph has millions of coordinates, so no vector over them is made without need.
+        weights = parametrization.multiplicity(device)
+        unpenalised = weights == 0
+        given = None
         if self.weights is not None:
             given = parametrization.spread("weights", read_weights(self.weights, device))
-        weights = (
-            multiplicity if given is None else given.where(multiplicity > 0, 0.0) * multiplicity
-        )
+            weights = given.where(~unpenalised, 0.0) * weights
         free = weights == 0
-        if isinstance(parametrization, GraphParametrization):
-            weights = weights + _diagonal(parametrization, given, multiplicity == 0)
-        term = torch.where(multiplicity > 0, torch.arange(len(weights), device=device), -1)
-        flat, terms = self._flat(finite(weights), free), self._terms(weights, term, None)
+        if isinstance(parametrization, GraphParametrization) and (
+            given is not None or parametrization.penalize_diagonal
+        ):
+            weights = weights + _diagonal(parametrization, given, unpenalised)
+
+        term = torch.arange(len(weights), device=device).masked_fill_(unpenalised, -1)
+        flat = self._flat(weights if given is None else finite(weights), free)
+        terms = self._terms(weights, term, None)
         if terms.penalises_diagonal and not (flat.piecewise_linear and flat.convex):
             raise InputError(
                 f"{type(self).__name__} cannot penalise a graph's diagonal; use Lasso, or drop "
