@@ -24,6 +24,7 @@ from torch import Tensor, nn
 
 from . import inputs, kernels, losses
 from .errors import InputError, PathError
+from .fitting.sizes import Shared, default_penalty, require_sparsify
 from .fitting.solving import solve
 from .fitting.sparsifying import sparsify
 from .fitting.stopping import PastMinimum
@@ -31,7 +32,6 @@ from .fitting.tracing import trace
 from .losses.base import Loss
 from .objectives.graphical import GraphObjective
 from .penalties.base import Penalty
-from .penalties.group import GroupLasso
 from .results.criteria import at_the_edge, warn_at_the_edge
 from .results.path import Path, curve_of
 from .results.solution import Solution, detached, state_of
@@ -74,6 +74,8 @@ class _Estimator(BaseEstimator):
     alpha: float | None
     criterion: str
     size: int | None = None
+    per_output = False
+    move = True
     _sparse = False
 
     @property
@@ -124,12 +126,16 @@ class _Estimator(BaseEstimator):
             vars(loss)["names"] = self.feature_names_in_.tolist()
         if self.size is not None and self.alpha is not None:
             raise InputError("give alpha or size, not both")
+        require_sparsify(hasattr(self, "sparsify"), self.per_output)
+        if self.per_output and self.size is None:
+            raise InputError("per_output needs a size, which it gives to each class or output")
         if self.size is None:
             start = None if self.alpha is not None else self._best(loss, penalty)
             solution = solve(loss, penalty, self.alpha if start is None else start.lam, start=start)
         if hasattr(self, "sparsify"):
+            size = len(solution.active) if self.size is None else self.size
             solution = sparsify(
-                loss, penalty, size=len(solution.active) if self.size is None else self.size
+                loss, penalty, size=size, per_output=self.per_output, move=self.move
             )
         elif self.size is not None:
             solution = solve(loss, penalty, size=self.size)
@@ -190,8 +196,10 @@ class _Linear(_Estimator):
         ridge: float = 0.0,
         size: int | None = None,
         sparsify: bool = False,
+        per_output: bool = False,
     ) -> None:
         self.size, self.sparsify = size, sparsify
+        self.per_output = per_output
         self.alpha, self.penalty, self.criterion = alpha, penalty, criterion
         self.fit_intercept, self.standardize, self.ridge = fit_intercept, standardize, ridge
 
@@ -253,6 +261,7 @@ class PathRegressor(RegressorMixin, _Linear):
         ridge: adds ridge·‖β‖² to the loss.
         size: in place of `alpha`, the number of weights or groups.
         sparsify: whether to fit `tp.sparsify`'s model of that size, which is more accurate.
+        per_output: with `sparsify`, whether `size` counts the weights of each target or class.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -294,8 +303,10 @@ class PathClassifier(_Classifier, _Linear):
         class_weight: Any = None,
         size: int | None = None,
         sparsify: bool = False,
+        per_output: bool = False,
     ) -> None:
         self.size, self.sparsify = size, sparsify
+        self.per_output = per_output
         self.alpha, self.penalty, self.criterion = alpha, penalty, criterion
         self.fit_intercept, self.standardize, self.ridge = fit_intercept, standardize, ridge
         self.class_weight = class_weight
@@ -314,7 +325,8 @@ class SparseKernelClassifier(_Classifier):
 
     `kernel` is as in `KernelLogistic`, and by default an RBF. `gamma` sets its inverse bandwidth,
     if it has none yet. `size` counts support vectors. `sparsify` moves them off the training rows,
-    and then `support_` is None. The other arguments are those of `PathClassifier`.
+    and then `support_` is None, unless `move` is false. The other arguments are those of
+    `PathClassifier`.
     """
 
     def __init__(
@@ -329,8 +341,10 @@ class SparseKernelClassifier(_Classifier):
         class_weight: Any = None,
         size: int | None = None,
         sparsify: bool = False,
+        move: bool = True,
     ) -> None:
         self.size, self.sparsify = size, sparsify
+        self.move = move
         self.class_weight = class_weight
         self.alpha, self.kernel, self.gamma, self.criterion = alpha, kernel, gamma, criterion
         self.standardize, self.ridge = standardize, ridge
@@ -346,8 +360,9 @@ class SparseKernelClassifier(_Classifier):
             kernel = _changed(kernel, {"gamma": self.gamma})
         options = {"weights": sample_weight, "standardize": self.standardize, "ridge": self.ridge}
         loss = losses.KernelLogistic(X, codes, kernel=kernel, **options)
-        shared = loss.outputs > 1 and (hasattr(self, "sparsify") or self.size is not None)
-        coef = self._keep(loss, GroupLasso() if shared else None)
+        budgeted = hasattr(self, "sparsify") or self.size is not None
+        shared = Shared.SUPPORT_VECTORS if budgeted else Shared.NOTHING
+        coef = self._keep(loss, default_penalty(loss, shared))
         used = np.flatnonzero(coef.any(0))
         moved = not getattr(state_of(self.solution_).parametrization, "on_rows", True)
         self.support_, self.dual_coef_ = None if moved else used, coef[:, used]

@@ -86,7 +86,7 @@ class Batch:
         rows = self._features.shape[1]
         per_row = (v for name, v in options.items() if name not in ("ridge", "centres"))
         self._index = index = inputs.row_labels(X, *_series(Y), *_series(weights), *per_row)
-        self._options = {"offset": None} | {
+        self._options: dict[str, Any] = {"offset": None} | {
             name: by_label(name, value, index, self._names) for name, value in options.items()
         }
         self._labels = inputs.row_labels(Y) if getattr(Y, "ndim", 1) == 2 else None
@@ -126,7 +126,9 @@ class Batch:
 
     def _model(self, Y: Any) -> LinearModel:
         """One loss for the rows of all these problems, on no features. It reads and checks Y."""
-        options, rows, device = dict(self._options), self._features.shape[1], self._weights.device
+        options: dict[str, Any] = dict(self._options)
+        rows = self._features.shape[1]
+        device = self._weights.device
         if options["offset"] is not None:
             options["offset"] = inputs.offset(options["offset"], (rows,), device).repeat(len(Y))
         return self._kind(torch.zeros(len(Y) * rows, 1, device=device), Y.reshape(-1), **options)

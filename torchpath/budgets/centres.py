@@ -4,22 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .. import kernels
+from ..errors import NoGradientError
 from ..inputs.state import snapshot
 from ..objectives.linear import LinearObjective
 from ..objectives.parametrization import KernelParametrization
+from . import lbfgs
+from .rows import Rows
 
-_FIXED_STEPS, _MOVING_STEPS, _MEMORY = 40, 200, 20
-"""L-BFGS first fits the weights alone. Accuracy has levelled off long before it converges."""
+_FIXED = lbfgs.Stopping(steps=40, tolerance=1e-5)
+"""The weights are first fitted alone."""
+_STAGES = (70, 130)
+"""The steps in which the centres move. Each stage whitens anew."""
+_TOLERANCE = 1e-5
+_MARGIN = 0.5
+"""A centre stays within the range of each column, widened by this share of it on either side. One
+that is a little outside the data makes a gentle slope, which a model often needs."""
+_MEMORY = 20
 _WHITENING_FLOOR = 1e-3
-"""A share of the columns' variance. The columns change as the centres move, so whitening
-is mild."""
+"""A share of the columns' variance. They change as the centres move, so whitening is mild."""
+_EXPANDABLE = 1e3
+"""Up to this gamma·‖a‖², expanding ‖a − b‖² in float32 costs an RBF under 1e-3 of its value."""
 _PROBES = 4
 """Random products that measure how strongly each centre acts on its column."""
 _REACH = 3.0
@@ -35,13 +46,12 @@ def movable(model: KernelParametrization) -> bool:
         centres = points.clone().requires_grad_()
         try:
             (gradient,) = torch.autograd.grad(model.kernel(points, centres).sum(), centres)
-        except (RuntimeError, TypeError):
+        except (RuntimeError, TypeError, NoGradientError):
             return False
     return bool(gradient.isfinite().all())
 
 
-@dataclass
-class _Model:
+class _Model(NamedTuple):
     """η = kernel(points, centres)·weights + bias, with the weights as (centres, outputs)."""
 
     centres: Tensor
@@ -49,121 +59,163 @@ class _Model:
     bias: Tensor
 
 
+class Moved(NamedTuple):
+    """Centres (m, features) in the caller's units, and the mean loss that they reach."""
+
+    centres: Tensor
+    loss: float
+
+
+class _Basis:
+    """The kernel between fixed `points` and any centres. An RBF prepares the points once."""
+
+    def __init__(self, kernel: nn.Module, points: Tensor) -> None:
+        self.kernel = kernel
+        self.points = points
+        self.lengths: Tensor | None = None
+        if type(kernel) is kernels.RBF and kernel.gamma is not None:
+            self.gamma = kernel.gamma.expand(points.shape[1])
+            lengths = torch.cat([part.square() @ self.gamma for part in points.split(4096)])
+            self.lengths = lengths if lengths.max() < _EXPANDABLE else None
+
+    def __call__(self, centres: Tensor) -> Tensor:
+        if self.lengths is None:
+            return self.kernel(self.points, centres)
+        scaled = centres * self.gamma
+        lengths = (scaled * centres).sum(1, keepdim=True) + self.lengths
+        return torch.addmm(lengths, scaled, self.points.T, beta=-1, alpha=2).exp_().T
+
+
 class Mover:
     """Minimises fit(η) + ridge·βᵀKβ for the rows `points` of a kernel model's objective."""
 
-    def __init__(self, objective: LinearObjective, points: Tensor, ridge: float) -> None:
+    def __init__(
+        self, objective: LinearObjective, points: Tensor, poll: Callable[[], None]
+    ) -> None:
         model = objective.parametrization
         assert isinstance(model, KernelParametrization) and model.kernel is not None
-        self.objective, self.model, self.ridge = objective, model, ridge
+        self.model = model
+        self.rows = Rows(objective)
+        self.poll = poll
         # Only the centres are kept of this work, so float32 will do wherever the kernel is ours.
         self.dtype = torch.float32 if kernels.is_built_in(model.kernel) else torch.float64
-        self.kernel: nn.Module = snapshot(model.kernel, dtype=self.dtype).requires_grad_(False)
         self.origin = points.new_zeros(points.shape[1], dtype=torch.float64)
-        if isinstance(self.kernel, kernels.RBF | kernels.Laplacian):  # They ignore a shift.
-            self.origin = (
-                points[:: 1 + len(points) // 128].double().mean(0) - model.input_center
-            ) * model.input_factor
+        if isinstance(model.kernel, kernels.RBF | kernels.Laplacian):  # They ignore a shift.
+            middle = points[:: 1 + len(points) // 128].double().mean(0)
+            self.origin = (middle - model.input_center) * model.input_factor
         self.points = torch.cat([self._standardized(part) for part in points.split(4096)])
+        low, high = self.points.aminmax(dim=0)
+        margin = 0.0 if isinstance(model.kernel, kernels.Sobolev) else _MARGIN * (high - low)
+        self.box = low - margin, high + margin
+
         zero = objective.restrict(objective.excluded().new_zeros(1, dtype=torch.long))
-        self.null = float(zero.at(self.origin.new_zeros(1)).magnitude()) ** 2 or 1.0
-        """The scale of the loss, and below it that of η, so that the units of y do not matter."""
-        self.unit = math.sqrt(self.null / objective.curvature)
+        self.loss_scale = float(zero.at(self.origin.new_zeros(1)).magnitude()) ** 2 or 1.0
+        self.eta_scale = math.sqrt(self.loss_scale / self.rows.null_curvature)
+        """With these two scales, the units of y do not matter."""
 
     def _standardized(self, points: Tensor) -> Tensor:
         model = self.model
         return ((points - model.input_center) * model.input_factor - self.origin).to(self.dtype)
 
-    def moved(self, centres: Tensor) -> Tensor:
-        """Better centres (m, features), in the caller's units as these are."""
-        start, outputs = self._standardized(centres), self.model.outputs
-        weights, bias = start.new_zeros(len(start), outputs), start.new_zeros(outputs)
-        model = self._descend(_Model(start, weights, bias), None, _FIXED_STEPS)
-        model = self._descend(model, self._scales(model), _MOVING_STEPS)
-        return (
-            model.centres.double() + self.origin
-        ) / self.model.input_factor + self.model.input_center
+    def moved(self, centres: Tensor, kernel: nn.Module, ridge: float) -> Moved:
+        """Better centres than these, under a `kernel` of the model's type."""
+        basis = _Basis(snapshot(kernel, dtype=self.dtype).requires_grad_(False), self.points)
+        start = self._standardized(centres)
+        outputs = self.model.outputs
+        model = _Model(start, start.new_zeros(len(start), outputs), start.new_zeros(outputs))
+        model, loss = self._descend(basis, ridge, model, None, _FIXED)
+        for steps in _STAGES:
+            stopping = lbfgs.Stopping(steps, _TOLERANCE * abs(loss) / self.loss_scale, patience=5)
+            model, loss = self._descend(basis, ridge, model, self._scales(basis, model), stopping)
+        # A centre that no point feels any more would get no weight, so it goes back.
+        felt = basis(model.centres).std(0) > 0
+        model = model._replace(centres=model.centres.where(felt[:, None], start))
+        standardized = model.centres.double() + self.origin
+        return Moved(standardized / self.model.input_factor + self.model.input_center, loss)
 
-    def _scales(self, model: _Model) -> Tensor:
+    def _scales(self, basis: _Basis, model: _Model) -> Tensor:
         """The length of a unit step of each centre, in each column."""
-        gamma = getattr(self.kernel, "gamma", None)
-        columns = (
-            gamma.rsqrt().nan_to_num(0, 0)
-            if isinstance(self.kernel, kernels.RBF) and gamma is not None
-            else 1.0
-        )
-        step, draws = torch.zeros_like(model.centres).requires_grad_(), np.random.default_rng(0)
+        kernel = basis.kernel
+        columns: Tensor | float = 1.0
+        if isinstance(kernel, kernels.RBF) and kernel.gamma is not None:
+            columns = kernel.gamma.rsqrt().nan_to_num(0, 0)
+        step = torch.zeros_like(model.centres).requires_grad_()
+        self.poll()
         with torch.enable_grad():
-            values = self.kernel(self.points, model.centres + columns * step)
+            values = basis(model.centres + columns * step)
+        draws = np.random.default_rng(0)
         squares = torch.zeros_like(step[:, 0])
         for _ in range(_PROBES):
             signs = torch.from_numpy(draws.choice([-1.0, 1.0], len(values))).to(values)
             (pull,) = torch.autograd.grad(values, step, signs[:, None].expand_as(values), True)
             squares = squares + pull.square().sum(1) / (_PROBES * len(values))
-        effect = squares.sqrt() * model.weights.norm(dim=1) / self.unit
-        return _REACH * columns / effect.clamp_min(1e-2 * float(effect.mean()) + 1e-30)[:, None]
+        effect = squares.sqrt() * model.weights.norm(dim=1) / self.eta_scale
+        return _REACH * columns / effect.clamp_min(1e-2 * effect.mean() + 1e-30)[:, None]
 
-    def _descend(self, start: _Model, scales: Tensor | None, steps: int) -> _Model:
-        """L-BFGS, in coordinates that whiten the kernel's columns. With no `scales`, none moves."""
-        intercept, values = self.model.intercept, self.kernel(self.points, start.centres)
-        mean = values.mean(0) * intercept
-        covariance = (values - mean).double().T @ (values - mean).double() / len(values)
-        covariance.diagonal().add_(_WHITENING_FLOOR * covariance.diagonal().mean() + 1e-300)
-        factor = torch.linalg.cholesky(covariance) / self.unit
-        whiten = torch.linalg.inv(factor).T.to(self.dtype)
-        free = [
-            factor.T.to(self.dtype) @ start.weights,
-            (start.bias + mean @ start.weights) / self.unit,
-        ]
-        free += [] if scales is None else [torch.zeros_like(start.centres)]
-        free = [part.contiguous().requires_grad_() for part in free]
+    def _descend(
+        self,
+        basis: _Basis,
+        ridge: float,
+        start: _Model,
+        scales: Tensor | None,
+        stopping: lbfgs.Stopping,
+    ) -> tuple[_Model, float]:
+        """A better model and its mean loss. With no `scales`, no centre moves."""
+        values = basis(start.centres)
+        gram = basis.kernel(start.centres, start.centres)
+        prior = 2 * ridge / self.rows.null_curvature * gram
+        whitened = _Whitened(start, values, prior, scales, self)
 
-        def model() -> _Model:
-            weights, centres = whiten @ free[0], start.centres
-            if scales is not None:
-                centres = centres + scales * free[2]
-                centres = (
-                    centres.clamp(0, 1) if isinstance(self.kernel, kernels.Sobolev) else centres
-                )
-            return _Model(centres, weights, self.unit * intercept * free[1] - mean @ weights)
+        def function(x: Tensor) -> tuple[Tensor, Tensor]:
+            self.poll()
+            with torch.enable_grad():
+                x = x.detach().requires_grad_()
+                centres, weights, bias = whitened.model(x)
+                columns = values if scales is None else basis(centres)
+                between = gram if scales is None else basis.kernel(centres, centres)
+                eta = torch.addmm(bias[:, None], weights.T, columns.T).T
+                penalty = ridge * (weights * (between @ weights)).sum() / self.loss_scale
+            predictions = eta.detach().double()
+            slopes = (self.rows.slopes(predictions) / self.loss_scale).to(self.dtype)
+            (gradient,) = torch.autograd.grad([eta, penalty], x, [slopes, torch.ones_like(penalty)])
+            return self.rows.value(predictions) / self.loss_scale + penalty.detach(), gradient
 
-        def backward() -> float:
-            now, fit, offset = model(), self.objective.fit, self.objective.offset
-            basis = values if scales is None else self.kernel(self.points, now.centres)
-            eta = torch.addmm(now.bias[:, None], now.weights.T, basis.T).T.squeeze(1)
-            ridge = (
-                self.ridge
-                * (now.weights * (self.kernel(now.centres, now.centres) @ now.weights)).sum()
-            )
-            with torch.no_grad():
-                whole = eta.double() if offset is None else eta + offset
-                value, residual = fit.value(whole), fit.gradient(whole).to(self.dtype)
-            torch.autograd.backward([eta, ridge / self.null], [residual / self.null, None])
-            return float(value + ridge.detach()) / self.null
-
-        _minimise(free, backward, steps)
-        return model()
+        found = whitened.model(lbfgs.minimise(function, whitened.x, stopping, memory=_MEMORY).x)
+        eta = basis(found.centres) @ found.weights + found.bias
+        return found, float(self.rows.value(eta.double()))
 
 
-def _minimise(free: list[Tensor], backward: Callable[[], float], steps: int) -> None:
-    """Leave the tensors at the best point that L-BFGS finds. `backward` fills their gradients."""
-    options = {"history_size": _MEMORY, "line_search_fn": "strong_wolfe", "tolerance_grad": 1e-9}
-    optimizer = torch.optim.LBFGS(free, max_iter=steps, **options)  # type: ignore[arg-type]
-    least, best = math.inf, [part.detach().clone() for part in free]
+class _Whitened:
+    """A vector `x` for a model, in which the Hessian at `start` is roughly the identity.
 
-    def closure() -> float:
-        nonlocal least, best
-        optimizer.zero_grad()
-        value = backward()
-        if not math.isfinite(
-            value + sum(float(part.grad.sum()) for part in free if part.grad is not None)
-        ):
-            optimizer.zero_grad()  # Outside the loss's domain: the line search will back off.
-            return abs(least) * 2 + 1
-        if value < least:
-            least, best = value, [part.detach().clone() for part in free]
-        return value
+    `values` are the kernel's columns there, and `prior` is the ridge's part of the Hessian.
+    """
 
-    optimizer.step(closure)
-    for part, value in zip(free, best, strict=True):
-        part.requires_grad_(False).copy_(value)
+    def __init__(
+        self, start: _Model, values: Tensor, prior: Tensor, scales: Tensor | None, mover: Mover
+    ) -> None:
+        self.start = start
+        self.scales = scales
+        self.box = mover.box
+        self.bias_scale = mover.eta_scale * mover.model.intercept
+        self.mean = values.mean(0) * mover.model.intercept
+        centred = (values - self.mean).double()
+        hessian = centred.T @ centred / len(values) + prior
+        hessian.diagonal().add_(_WHITENING_FLOOR * hessian.diagonal().mean() + 1e-300)
+        variances, axes = torch.linalg.eigh(hessian)
+        lengths = variances.abs().sqrt() / mover.eta_scale
+        self.to_weights = (axes / lengths).to(values.dtype)
+
+        weights = (axes * lengths).T.to(values.dtype) @ start.weights
+        level = (start.bias + self.mean @ start.weights) / mover.eta_scale
+        moves = start.centres.new_zeros(0 if scales is None else start.centres.numel())
+        self.sizes = [weights.numel(), len(level), len(moves)]
+        self.x = torch.cat([weights.view(-1), level, moves])
+
+    def model(self, x: Tensor) -> _Model:
+        whitened, level, moves = x.split(self.sizes)
+        weights = self.to_weights @ whitened.view_as(self.start.weights)
+        centres = self.start.centres
+        if self.scales is not None:
+            centres = (centres + self.scales * moves.view_as(centres)).clamp(*self.box)
+        return _Model(centres, weights, self.bias_scale * level - self.mean @ weights)

@@ -2,49 +2,168 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import cast
 
-import numpy as np
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..losses.base import objective_of, replaced
+from .. import kernels
+from ..errors import InputError
+from ..losses.base import replaced
 from ..losses.linear_model import LinearModel, traits_of
 from ..objectives.linear import LinearObjective
+from ..objectives.parametrization import KernelParametrization
+from ..penalties.box import Box
+from ..penalties.group import GroupLasso
+from ..penalties.lasso import Lasso
+from ..results.solution import Solution, with_ridge
+from ..solvers.origin import origin
+from ..solvers.problem import Problem
+from ..trackers.refit import takes_ridge
+from .centres import Mover, movable
+from .fits import Fitter
+from .kernel_tuning import chooses_bandwidth, tuned_kernel
+from .request import Request, solution_of
+from .rows import counted_rows
+from .samples import Sampler
+from .search import first_choices, searched
+from .shrinkage import Shrinkage
+from .tuning import polling
 
-_RIDGE = 0.01
-"""The default ridge is this over the rows, as an SVM's would be at C = 50."""
-_CANDIDATES = {True: (2, 50), False: (10, 1000)}
-"""So many candidates for each support vector, and at least so many. If the centres will move, the
-choice matters little."""
-_ROWS, _ROWS_PER_CENTRE, _ROWS_PER_CLASS = 2000, 20, 20
-"""A pursuit that only starts the centres reads about so many rows."""
+_CANDIDATES_EACH = 10
+_LEAST_CANDIDATES = 1000
+"""Centres that stay are chosen among ten candidates for each, and among at least so many."""
+_STARTS_EACH = 2
+_LEAST_STARTS = 50
+"""The same for centres that will move, whose choice matters little."""
+_ROWS_EACH = 20
+_LEAST_ROWS = 2000
+"""The same for the rows that are read to choose centres that will move."""
+_WIDER = 0.1
+_WIDER_RIDGE = 1e-4
+"""With fewer centres than outputs, these shares of gamma and of the ridge are tried too. So few
+columns can tell the outputs apart only with large weights."""
+_SPACING = 4.0
+"""In d dimensions, m centres reach all the points if Σ gamma·variance is under m^(2/d) over
+this."""
 
 
-def kernel_ridge(objective: LinearObjective, ridge: float | None) -> float:
-    """The r of r·βᵀKβ that is added to the loss's own."""
-    assert objective.sample is not None
-    rows = objective.sample.observations / objective.sample.mean_weight
-    return _RIDGE * objective.curvature / rows if ridge is None else ridge
+def kernel_models(loss: LinearModel, whole: Problem, request: Request) -> Iterator[Solution]:
+    """A model for each of the request's sizes. `whole` is `loss` with the request's penalty."""
+    objective = cast(LinearObjective, whole.objective)
+    model = cast(KernelParametrization, objective.parametrization)
+    moving = request.move and takes_ridge(whole) and movable(model)
+    if moving:
+        _require_whole_terms(whole)
+    forced = (whole.terms.weights == 0) & (whole.terms.term >= 0)
+    required = forced.view(-1, objective.outputs).any(1)[: model.features]
+    sampler = Sampler(loss, model.factor > 0, required)
+
+    # A sample of the rows would get a default bandwidth of its own, so this one is fixed.
+    fixed = loss if model.kernel is None else replaced(loss, kernel=model.kernel)
+    ridge = request.ridge or 0.0
+    if request.ridge is None and takes_ridge(whole):
+        tuning = tuned_kernel(fixed, sampler, objective, polling(whole))
+        fixed = tuning.loss
+        ridge = max(0.0, tuning.ridge - float(loss.ridge))
+    if moving:
+        if request.sizes[0] == 0:
+            yield from searched(loss, whole, replace(request, sizes=[0], ridge=0.0))
+        yield from _Pursuit(sampler, whole, request, fixed, ridge).models()
+        return
+
+    count = max(_LEAST_CANDIDATES, _CANDIDATES_EACH * request.sizes[-1])
+    narrow = sampler.with_candidates(replaced(fixed, ridge=loss.ridge + ridge), count)
+    problem = request.bind(narrow)
+    problem.objective.expect_many_passes()
+    for solution in searched(narrow, problem, replace(request, ridge=0.0)):
+        yield with_ridge(solution, ridge)
 
 
-def narrowed(loss: LinearModel, size: int, moving: bool, required: Tensor) -> LinearModel:
-    """The loss on a fixed sample of its candidates, and of its rows if the centres are `moving`."""
-    draws, weights = np.random.default_rng(0), loss.weights
-    model = cast(LinearObjective, objective_of(loss)).parametrization
-    drawn = torch.from_numpy(draws.random(len(weights))).to(weights.device)
-    changes = {}
-    if loss.centres is None:
-        each, least = _CANDIDATES[moving]
-        order = drawn.masked_fill(required, -1.0).masked_fill(model.factor == 0, 2.0).argsort()
-        count = min(max(least, each * size) + int(required.sum()), int((model.factor > 0).sum()))
-        changes["centres"] = order[:count].sort().values
-    if moving and (loss.centres is None or loss.centres.ndim == 1):
-        chance = weights.new_tensor(max(_ROWS, _ROWS_PER_CENTRE * size) / len(weights))
-        if (strata := traits_of(loss).strata) is not None:
-            chance = torch.maximum(chance, _ROWS_PER_CLASS / strata.bincount()[strata])
-        kept = (drawn < chance).index_fill_(
-            0, cast(Tensor, changes.get("centres", loss.centres)), True
+def _require_whole_terms(problem: Problem) -> None:
+    terms = problem.terms
+    shared = terms.labels is not None and terms.arguments["groups"] is None
+    single = terms.labels is None and problem.objective.outputs == 1
+    if isinstance(problem.penalty, Box) or not (shared or single):
+        raise InputError(
+            "centres can move only if each is one term with no bounds; pass move=False, or leave "
+            "out penalty and per_output"
         )
-        changes["weights"] = weights * kept / chance.clamp_max(1)
-    return replaced(loss, **changes)
+
+
+class _Pursuit:
+    """Models whose centres start on rows that a lasso chooses, and move from there."""
+
+    def __init__(
+        self, sampler: Sampler, whole: Problem, request: Request, loss: LinearModel, ridge: float
+    ) -> None:
+        """`loss` has the chosen kernel, and `ridge` is to be added to its own."""
+        self.sampler = sampler
+        self.request = request
+        self.loss = loss
+        self.ridge = ridge
+        self.may_widen = request.ridge is None and chooses_bandwidth(sampler.loss)
+        self.objective = cast(LinearObjective, whole.objective)
+        self.model = cast(KernelParametrization, self.objective.parametrization)
+        points = self.loss.features.T[traits_of(self.loss).counted]
+        self.mover = Mover(self.objective, points, polling(whole))
+
+    def models(self) -> Iterator[Solution]:
+        sizes = [size for size in self.request.sizes if size]
+        if not sizes:
+            return
+        loss = replaced(self.loss, ridge=self.loss.ridge + self.ridge)
+        loss = self.sampler.with_candidates(loss, max(_LEAST_STARTS, _STARTS_EACH * sizes[-1]))
+        loss = self.sampler.with_rows(loss, max(_LEAST_ROWS, _ROWS_EACH * sizes[-1]))
+        problem = self.request.bind(loss)
+        problem.objective.expect_many_passes()
+        assert self.model.points is not None
+        for support in first_choices(problem, sizes):
+            rows = (support // self.objective.outputs).unique()
+            yield self._moved(self.model.points[rows])
+
+    def _moved(self, start: Tensor) -> Solution:
+        """The model whose centres have moved from `start`."""
+        own = float(self.loss.ridge)
+        kernel = self._reaching(len(start))
+        ridge = self.ridge
+        moved = self.mover.moved(start, kernel, own + ridge)
+        if self.may_widen and len(start) < self.objective.outputs:
+            wide = _scaled(kernel, _WIDER)
+            other = self.mover.moved(moved.centres, wide, own + _WIDER_RIDGE * ridge)
+            # Less ridge always fits the seen rows better, so it must gain by Akaike's criterion.
+            if other.loss + start.numel() / counted_rows(self.objective) < moved.loss:
+                kernel = wide
+                moved = other
+                ridge *= _WIDER_RIDGE
+        changes = {"kernel": kernel, "centres": moved.centres, "size": len(start)}
+        return self._fitted(replaced(self.loss, ridge=self.loss.ridge + ridge, **changes), ridge)
+
+    def _reaching(self, size: int) -> nn.Module:
+        """The kernel, widened if need be so that `size` centres reach all the points."""
+        kernel = cast(nn.Module, self.loss.kernel)
+        if not self.may_widen or kernel is self.model.kernel:
+            return kernel
+        points = self.mover.points.double()
+        power = 2 if isinstance(kernel, kernels.RBF) else 1
+        exponents = cast(Tensor, kernel.gamma) * points.std(0) ** power
+        total = float(exponents.sum())
+        dimension = total**2 / float(exponents.square().sum())
+        most = max(1.0, size ** (power / dimension) / _SPACING)
+        return kernel if total <= most else _scaled(kernel, most / total)
+
+    def _fitted(self, loss: LinearModel, ridge: float) -> Solution:
+        """The exact fit with a weight on every centre."""
+        penalty = GroupLasso() if loss.outputs > 1 else Lasso()
+        problem = replace(self.request, penalty=penalty).bind(loss)
+        start, _ = origin(problem)
+        unit = start.lam or 1.0
+        support = (problem.terms.term >= 0).nonzero()[:, 0]
+        refit = Fitter(problem, Shrinkage.given(problem, 0.0), unit).exact(start, support)
+        return solution_of(problem, refit.result(unit), ridge)
+
+
+def _scaled(kernel: nn.Module, factor: float) -> nn.Module:
+    """An RBF or a Laplacian with its gamma multiplied by `factor`."""
+    return type(kernel)(factor * cast(Tensor, kernel.gamma))

@@ -1,151 +1,124 @@
-"""Choose a given number of terms: take a larger lasso's, and prune them between refits.
+"""Choose a given number of terms: let in more than that by their gradients, and prune them.
 
-The lasso's first terms are chosen under heavy shrinkage, so they predict badly. A few times as many
-hold a much better set (van de Geer, Bühlmann and Zhou 2011).
+1. Start from a pool of terms, and grow it to twice the size.
+2. Fit the pool, and prune it to the size by backward elimination.
+3. Repeat from what is left, while that lowers the loss.
+4. Fit the last support exactly.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..errors import Halt, PathError
-from ..linalg.factors import Indefinite
-from ..solvers.continuation import Budget, Continuation
-from ..solvers.grid import Grid
 from ..solvers.nodes import Node
-from ..solvers.origin import origin
-from ..solvers.problem import Problem, nonempty
-from ..solvers.proximal_newton import ProximalGrid
-from ..trackers.refit import LEAST_NORM, Refit, default_ridge, plain, ridged, takes_ridge
-from .importance import importance
+from ..solvers.problem import Problem
+from ..trackers.refit import Refit, takes_ridge
+from .fits import Fit, Fitter
+from .ranking import ABSENT, Ranking
 
 POOL = 3
-"""The lasso goes on to this many times the size."""
-_PRUNING, _EXCHANGES = (2.0, 1.4, 1.0), 2
-"""The multiples of the size that are left after each round, and the rounds of exchange after."""
-_FEW, _BRIEF = 40, ((1.6, 1.0), 0)
-"""The same beyond so many terms, where no one of them matters much and more rounds gain nothing."""
-_NEWCOMERS = 0.5
-"""An exchange lets this share of the size in by their gradients, and prunes as many again."""
-_SOFTENED = 0.6
-"""A sharp fit has little curvature, which understates what a term is worth, and what is left of it
-after pruning is confidently wrong. So both are taken at this share of its coefficients."""
-_ROUGH = 0.15
-"""The accuracy of a fit that only ranks its terms."""
-_STEP, _DEPTH = 0.7, 1e-4
-"""λ falls by this factor, to at most this share of the first knot."""
+"""A pool from a lasso has this many times the size (van de Geer, Bühlmann and Zhou 2011)."""
+_LEAST_GROWTH = 6
+"""Terms that are let in at once, however small the size."""
+_EXCHANGES = 2
+"""Rounds that grow the model again, and prune it back."""
 _REFILLS = 10
-"""Rounds that replace the terms that a refit has left at a bound of zero."""
-
-
-def loose_path(problem: Problem, most: int, accuracy: float) -> Iterator[Node]:
-    """Solutions that only rank the terms, down to one with `most` of them or as far as
-    there are."""
-    node, gradient = origin(problem)
-    yield node
-    solver: Continuation = (
-        ProximalGrid(problem, node) if problem.terms.by_user else Grid(problem, node, gradient)
-    )
-    with suppress(Halt, PathError, Indefinite):
-        for _ in range(math.ceil(math.log(_DEPTH, _STEP)) if 0 < node.lam < math.inf else 0):
-            if problem.size(node) >= most:
-                return
-            node = solver.solve(_STEP * node.lam, accuracy, Budget(most, problem.size))
-            yield node
+"""Rounds that replace the terms which a fit has left at a bound of zero."""
 
 
 class Selection:
-    """`size` terms in all, or for each output. A `ridge` of None is the default one."""
+    """A search for `size` terms. The penalty of `lasso` says how steep a gradient is."""
 
-    def __init__(self, problem: Problem, size: int, per_output: bool, ridge: float | None) -> None:
-        self.problem, self.size, self.ridge, self.term = problem, size, ridge, problem.terms.term
-        self.outputs = problem.objective.outputs if per_output else 1
-        self.candidates = problem.allowed & (self.term >= 0)
-        self.forced = self.candidates & (problem.terms.weights == 0)
+    def __init__(self, ranking: Ranking, fitter: Fitter, lasso: Problem, size: int) -> None:
+        self.ranking = ranking
+        self.fitter = fitter
+        self.lasso = lasso
+        self.size = size
 
-    def best(self, worth: Tensor, multiple: float) -> Tensor:
-        """The coordinates of the terms that are worth most, among those worth at least 0."""
-        count = max(self.size, round(multiple * self.size))
-        worth = worth.masked_fill(~self.candidates, -1.0).masked_fill_(self.forced, math.inf)
-        if self.problem.terms.labels is None:
-            table = worth.view(-1, self.outputs)
-        else:
-            totals = worth.new_full((int(self.term.max()) + 2,), -1.0)
-            present = totals.scatter_reduce(0, self.term + 1, worth, "amax") >= 0
-            table = totals.zero_().index_put_((self.term + 1,), worth.clamp_min(0), accumulate=True)
-            table = table.where(present, -1.0)[:, None]
-        top = table.argsort(dim=0, descending=True, stable=True)[:count]
-        chosen = torch.zeros_like(table, dtype=torch.bool).scatter_(0, top, True) & (table >= 0)
-        chosen = chosen.view(-1) if self.problem.terms.labels is None else chosen[self.term + 1, 0]
-        return (chosen & self.candidates).nonzero()[:, 0]
-
-    def fitted(self, start: Node, support: Tensor, unit: float, accuracy: float) -> Refit:
-        problem = self.problem
-        if not takes_ridge(problem):
-            return plain(problem, support)
-        if self.ridge is None:
-            ridge = default_ridge(problem, support)
-        else:
-            ridge = LEAST_NORM * problem.objective.information(support) + self.ridge
-        return ridged(problem, start, support, ridge, unit, accuracy)
-
-    def widened(self, node: Node, multiple: float) -> Tensor:
-        """The node's terms, and those of steepest gradient, up to this multiple of the size."""
-        problem, gradient = self.problem, self.problem.gradient(node)
-        pull = gradient.abs() if problem.terms.by_user else problem.separable.entry_lambda(gradient)
-        return self.best(pull.index_fill(0, node.support(), math.inf), multiple)
-
-    def _pruned(self, fit: Refit, multiple: float, unit: float) -> Refit:
-        worth = torch.full_like(self.problem.terms.weights, -1.0)
-        soft = self.problem.objective.origin()[fit.node.index].lerp(fit.node.values, _SOFTENED)
-        worth[fit.node.index] = importance(fit, soft).where(fit.node.values != 0, -1.0)
-        support = self.best(worth, multiple)
-        unchanged = len(support) == int(self.candidates[fit.node.support()].sum())
-        return (
-            fit if unchanged else self.fitted(replace(fit.node, values=soft), support, unit, _ROUGH)
-        )
-
-    def largest(self, node: Node, multiple: float) -> Tensor:
-        """The terms that are largest in standardized units, made up by gradient if too few."""
-        support = node.support()
-        worth = torch.full_like(self.problem.terms.weights, -1.0)
-        worth[self.widened(node, multiple)] = 0.0
-        worth[support] = node.on(support).square() * self.problem.objective.information(support)
-        return self.best(worth, multiple)
-
-    def run(self, pool: Node, unit: float, accuracy: float) -> Refit:
-        """From a solution with about `POOL` times the size, whose λ is about `unit`."""
-        fit = self.fitted(pool, self.largest(pool, POOL), unit, _ROUGH)
-        many = self.size * self.outputs > _FEW
-        pruning, exchanges = _BRIEF if many else (_PRUNING, _EXCHANGES)
-        for multiple in pruning:
-            fit = self._pruned(fit, multiple, unit)
-        for _ in range(exchanges * takes_ridge(self.problem)):
-            wider = self.fitted(fit.node, self.widened(fit.node, 1 + _NEWCOMERS), unit, _ROUGH)
-            other = self._pruned(wider, 1.0, unit)
-            if not _value(other) < _value(fit) or torch.equal(other.node.index, fit.node.index):
+    def run(self, pool: Node, rival: Tensor | None = None) -> Refit:
+        """The fit on the best support that is found from a `pool`, or from a `rival` support."""
+        fitter = self.fitter
+        fit = self._pruned(self._pooled(pool))
+        if rival is not None:
+            fit = min(fit, fitter.rough(fit.node, rival), key=fitter.value)
+        for _ in range(_EXCHANGES if takes_ridge(fitter.problem) else 0):
+            fitter.adapt(fit)
+            other = self._pruned(self._grown(fit, self._wide))
+            gain = fitter.value(fit) - fitter.value(other)
+            if not gain > 0 or torch.equal(other.node.index, fit.node.index):
                 break
             fit = other
-        support = self.widened(fit.node, 1.0)
-        for _ in range(_REFILLS):
-            fit, tried = self.fitted(fit.node, support, unit, accuracy), support
-            if len(support) == int(self.candidates[fit.node.support()].sum()):
-                break
-            if torch.equal(support := self.widened(fit.node, 1.0), tried):
-                break
+        fitter.adapt(fit)
+        return self._finished(fit)
+
+    @property
+    def _wide(self) -> int:
+        """The terms among which a round chooses."""
+        return max(2 * self.size, self.size + _LEAST_GROWTH)
+
+    def _count(self, fit: Fit) -> int:
+        return self.ranking.count(fit.node.support())
+
+    def steepest(self, fit: Fit, count: int) -> Tensor:
+        """The fit's own terms, and those of steepest gradient, up to `count` in all."""
+        slopes = self.lasso.separable.entry_lambda(self.fitter.gradient(fit))
+        scores = slopes.clamp_min(0).square().index_fill_(0, fit.node.support(), math.inf)
+        return self.ranking.best(scores, count)
+
+    def largest(self, node: Node, count: int) -> Tensor:
+        """The `count` terms that are largest in standardized units, made up by gradient."""
+        support = node.support()
+        filled = self.steepest(self.fitter.at(node), count)
+        scores = self.ranking.scores(filled, node.values.new_zeros(len(filled)))
+        scores[support] = node.on(support).square() * self.fitter.objective.information(support)
+        return self.ranking.best(scores, count)
+
+    def _pooled(self, pool: Node) -> Fit:
+        """A fit with about twice the size or more. A small pool doubles until it is that large."""
+        count = self.ranking.count(pool.support())
+        count = min(max(count, _LEAST_GROWTH), max(POOL * self.size, self._wide))
+        count = max(count, self.ranking.count(self.ranking.forced.nonzero()[:, 0]))
+        if 2 * count >= self._wide:
+            count = max(count, self._wide)
+        fit = self.fitter.rough(pool, self.largest(pool, count))
+        while count < self._wide:
+            count = min(2 * count, self._wide)
+            fit = self._grown(fit, count)
         return fit
 
+    def _grown(self, fit: Fit, count: int) -> Fit:
+        return self.fitter.rough(fit.node, self.steepest(fit, count))
 
-def _value(fit: Refit) -> float:
-    """The loss with its ridge."""
-    problem, node = fit
-    index = nonempty(node.index)
-    x = node.on(index)
-    ridge = node.lam * problem.penalty.restrict(index).change(torch.zeros_like(x), x)
-    return float(problem.objective.restrict(index).at(x).value() + ridge)
+    def _pruned(self, fit: Fit) -> Fit:
+        """The fit on `size` of a fit's terms. At most half of them go between two fits."""
+        while (count := self._count(fit)) > self.size:
+            left = self.size if count <= self._wide else max(self.size, count // 2)
+            saliency = self.fitter.saliency(fit, left).clamp_min(0).nan_to_num(0.0, math.inf)
+            scores = self.ranking.scores(
+                fit.node.index, saliency.where(fit.node.values != 0, ABSENT)
+            )
+            fit = self.fitter.rough(self.fitter.softened(fit.node), self.ranking.best(scores, left))
+        return fit
+
+    def _finished(self, fit: Fit) -> Refit:
+        """The exact fit. Where it leaves terms at a bound of zero, others take their places."""
+        support = self._filled(fit)
+        for _ in range(_REFILLS):
+            exact = self.fitter.exact(fit.node, support)
+            if len(support) == int(self.ranking.candidates[exact.node.support()].sum()):
+                break
+            fit = self.fitter.at(exact.node)
+            tried, support = support, self.steepest(fit, self.size)
+            if torch.equal(support, tried):
+                break
+        return exact
+
+    def _filled(self, fit: Fit) -> Tensor:
+        """The fit's support, with more terms if it is short."""
+        support = fit.node.support()
+        support = support[self.ranking.candidates[support]]
+        whole = not self.ranking.grouped and len(support) == self.size * self.ranking.outputs
+        return support if whole else self.steepest(fit, self.size)

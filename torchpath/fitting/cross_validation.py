@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
 
 from .. import inputs
 from .. import kernels as kernel_functions
-from ..errors import InputError, PathError
+from ..errors import InputError
 from ..inputs.state import full_precision
 from ..losses import GaussianGraphical, Spline
-from ..losses.base import Loss, objective_of, replaced, shards_of
+from ..losses.base import Loss, objective_of, shards_of
 from ..losses.linear_model import LinearModel, traits_of
 from ..objectives.base import Smoothness
 from ..penalties.base import Penalty
@@ -24,11 +23,12 @@ from ..results import plots
 from ..results.criteria import warn_at_the_edge
 from ..results.path import Path, curve_of
 from ..results.solution import Solution, state_of
+from ..solvers.failures import public_errors
 from . import binding, scores
-from .folds import split
-from .solving import solve
-from .sparsifying import sparsified
-from .tracing import trace
+from .folds import Folds, split
+from .progress import delayed_bar
+from .sizes import require_sparsify
+from .trials import Candidates, Trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,6 +150,9 @@ def cross_validate(
     sizes: Sequence[int] | None = None,
     sparsify: bool = False,
     kernels: Sequence[Any] | None = None,
+    per_output: bool = False,
+    move: bool = True,
+    progress: bool = True,
 ) -> CrossValidation:
     """Fit a grid of λ, or some sizes, without each fold in turn, and score it on that fold.
 
@@ -169,127 +172,126 @@ def cross_validate(
         sizes: numbers of terms to try, in place of a grid.
         sparsify: whether the model of each size is that of `tp.sparsify`, and not the path's.
         kernels: kernels to try in place of the loss's own, on the same folds.
+        per_output: with `sparsify`, whether each size is a budget for each class or output.
+        move: with `sparsify`, whether a kernel's centres may leave the training rows.
+        progress: whether a run of over two seconds shows a bar.
+
+    Returns:
+        The scores of every fold, and the models on all the rows.
+
+    Example:
+        >>> from sklearn.datasets import load_diabetes
+        >>> import torchpath as tp
+        >>> loss = tp.losses.LeastSquares(*load_diabetes(return_X_y=True))
+        >>> tp.cross_validate(loss, folds=3, sizes=[1, 5], sparsify=True).size_1se
+        5
     """
     binding.checked(loss, penalty)
-    data = loss.loss if isinstance(loss, Spline) else loss
-    if (
-        not isinstance(data, LinearModel | GaussianGraphical)
-        or data.weights is None
-        or shards_of(loss)
-    ):
-        raise InputError(
-            "loss must be a built-in loss that holds all its rows, to be split in folds"
-        )
+    data = _data_of(loss)
     if not callable(score):
         inputs.choice("score", score, scores.NAMES)
+    sizes = _sizes(sizes, sparsify, per_output)
     if lambdas is None:
         raise InputError("lambdas must be a count or a sequence: the folds share a grid")
-    if sizes is not None:
-        given = sizes if hasattr(sizes, "__iter__") else [sizes]
-        sizes = sorted({inputs.count("sizes", size, 0) for size in given})
-    if sizes == [] or (sparsify and sizes is None):
-        raise InputError("give sizes=, a list of the numbers of terms to try")
-    if kernels is not None and not (
-        getattr(data, "kernel", None) and isinstance(kernels, Sequence) and kernels
+    _check_kernels(kernels, data)
+    ridges = None if ridges is None else _ridges(ridges, data)
+    candidates = Candidates(penalty, lambdas, lambda_min_ratio, sizes, sparsify, per_output, move)
+    parts = _parts(data, folds, groups, seed, score)
+
+    fits = (len(parts) + 1) * len(ridges or [None]) * len(kernels or [None])
+    with (
+        delayed_bar("cross-validating", progress, total=fits, unit=" fits") as bar,
+        public_errors(),
     ):
-        raise InputError("kernels must be a list of kernels, for a loss that has a kernel function")
-    weights = data.weights.double()
-    strata = traits_of(data).strata if isinstance(data, LinearModel) else None
-    groups = inputs.by_row("groups", groups, data.index)
-    folds = inputs.by_row("folds", folds, data.index)
-    parts = split(folds, groups, strata, weights, seed)
-    for k, (train, test) in enumerate(parts):
-        scores.check(score, data, train, test, f"fold {k}")
-
-    def variant(**changes: Any) -> Loss:
-        changed = replaced(data, **changes)
-        return changed if loss is data else replaced(loss, loss=changed)
-
-    def run(**changes: Any) -> CrossValidation:
-        whole, path, models = variant(**changes), None, []
-        if sizes is None:
-            path = trace(whole, penalty, lambdas=lambdas, lambda_min_ratio=lambda_min_ratio)
-        else:
-            models = _of_sizes(whole, penalty, sizes, sparsify)
-        table = weights.new_full((len(parts), len(path.lambdas if path else models)), math.nan)
-        for k, (train, test) in enumerate(parts):
-            fold = variant(weights=train, **changes)
-            try:
-                found = (
-                    _fit(fold, penalty, path, k)
-                    if path
-                    else _of_sizes(fold, penalty, sizes or [], sparsify)
-                )
-            except InputError as error:
-                raise InputError(f"in the training rows of fold {k}, {error}") from error
-            if found:
-                table[k, : len(found)] = scores.held_out(score, data, train, test, found)
-        if not table.mean(0).isfinite().any():
-            raise PathError("no λ has a finite score in every fold", path)
-        return CrossValidation(
-            path, table, score if isinstance(score, str) else "score", solutions=tuple(models)
-        )
-
-    def with_best_ridge(**changes: Any) -> CrossValidation:
-        if ridges is None:
-            return run(**changes)
-        tried = {
-            r: replace(run(ridge=weights.new_tensor(r), **changes), ridge=r)
-            for r in _ridges(ridges, data)
-        }
-        return replace(min(tried.values(), key=_least_risk), by_ridge=tried)
-
-    if kernels is None:
-        best = with_best_ridge()
-    else:
-        tried = tuple(
-            replace(with_best_ridge(kernel=kernel_functions.as_module(k)), kernel=k)
-            for k in kernels
-        )
-        best = replace(min(tried, key=_least_risk), by_kernel=tried)
+        trials = Trials(loss, data, parts, score, candidates, bar.update)
+        best = _with_best_kernel(trials, kernels, ridges)
     if best.path and (curve := curve_of(best.path)).record.default_end:
         warn_at_the_edge("held-out", best._risk, curve, "pass a smaller lambda_min_ratio")
     return best
+
+
+def _with_best_kernel(
+    trials: Trials, kernels: Sequence[Any] | None, ridges: Sequence[float] | None
+) -> CrossValidation:
+    if kernels is None:
+        return _with_best_ridge(trials, ridges)
+    tried = []
+    for kernel in kernels:
+        result = _with_best_ridge(trials, ridges, kernel=kernel_functions.as_module(kernel))
+        tried.append(replace(result, kernel=kernel))
+    return replace(min(tried, key=_least_risk), by_kernel=tuple(tried))
+
+
+def _with_best_ridge(
+    trials: Trials, ridges: Sequence[float] | None, **changes: Any
+) -> CrossValidation:
+    if ridges is None:
+        return _scored(trials, **changes)
+    tried = {}
+    for ridge in ridges:
+        value = trials.parts.weights.new_tensor(ridge)
+        tried[ridge] = replace(_scored(trials, ridge=value, **changes), ridge=ridge)
+    return replace(min(tried.values(), key=_least_risk), by_ridge=tried)
+
+
+def _scored(trials: Trials, **changes: Any) -> CrossValidation:
+    path, solutions, table = trials.run(**changes)
+    name = trials.score if isinstance(trials.score, str) else "score"
+    return CrossValidation(path, table, name, solutions=tuple(solutions))
 
 
 def _least_risk(result: CrossValidation) -> float:
     return float(result._risk.min())
 
 
-def _of_sizes(
-    loss: Loss, penalty: Penalty | None, sizes: Sequence[int], sparsify: bool
-) -> list[Solution]:
-    if sparsify:
-        return sparsified(loss, penalty, list(sizes))
-    found: list[Solution] = []
-    for size in sizes:
-        found.append(
-            solve(loss, penalty, size=size, start=found[-1] if found else None, progress=False)
+def _data_of(loss: Loss) -> scores.DataLoss:
+    """The loss that holds the rows."""
+    data = loss.loss if isinstance(loss, Spline) else loss
+    has_rows = isinstance(data, LinearModel | GaussianGraphical) and data.weights is not None
+    if not has_rows or shards_of(loss):
+        raise InputError(
+            "loss must be a built-in loss that holds all its rows, to be split in folds"
         )
-    return found
+    return cast(scores.DataLoss, data)
+
+
+def _parts(
+    data: scores.DataLoss, folds: Any, groups: inputs.Data, seed: int, score: scores.Score
+) -> Folds:
+    """The weights of each fold's training rows and of its held-out rows."""
+    assert data.weights is not None
+    strata = traits_of(data).strata if isinstance(data, LinearModel) else None
+    groups = inputs.by_row("groups", groups, data.index)
+    folds = inputs.by_row("folds", folds, data.index)
+    parts = split(folds, groups, strata, data.weights.double(), seed)
+    for number, (train, test) in enumerate(parts):
+        scores.check(score, data, train, test, f"fold {number}")
+    return parts
+
+
+def _sizes(sizes: Any, sparsify: bool, per_output: bool) -> list[int] | None:
+    if sizes is not None:
+        given = sizes if hasattr(sizes, "__iter__") else [sizes]
+        sizes = sorted({inputs.count("sizes", size, 0) for size in given})
+    if sizes == [] or (sparsify and sizes is None):
+        raise InputError("give sizes=, a list of the numbers of terms to try")
+    require_sparsify(sparsify, per_output)
+    return cast(list[int] | None, sizes)
+
+
+def _check_kernels(kernels: Sequence[Any] | None, data: scores.DataLoss) -> None:
+    if kernels is None:
+        return
+    if not (getattr(data, "kernel", None) and isinstance(kernels, Sequence) and kernels):
+        raise InputError("kernels must be a list of kernels, for a loss that has a kernel function")
 
 
 def _ridges(ridges: Sequence[float], loss: scores.DataLoss) -> list[float]:
-    if (
-        not isinstance(loss, LinearModel)
-        or objective_of(loss).smoothness is Smoothness.PIECEWISE_LINEAR
-    ):
+    linear = isinstance(loss, LinearModel)
+    if not linear or objective_of(loss).smoothness is Smoothness.PIECEWISE_LINEAR:
         raise InputError(f"ridges does not apply to {type(loss).__name__}, which takes no ridge")
     values = inputs.dense("ridges", ridges, torch.device("cpu"))
     if values.ndim != 1 or not len(values):
         raise InputError(f"ridges must be a sequence of numbers, not {ridges!r}")
     inputs.require("ridges", values, values >= 0, "a ridge cannot be negative")
     return values.tolist()
-
-
-def _fit(loss: Loss, penalty: Penalty | None, whole: Path, fold: int) -> list[Solution]:
-    """The solutions at as many λ of the `whole` data's path as the fold's path reaches."""
-    path: Path | None
-    try:
-        path = trace(loss, penalty, lambdas=curve_of(whole).lambdas)
-    except PathError as error:
-        warnings.warn(f"fold {fold} ends early: {error}", stacklevel=2)
-        path = error.path
-    if path is None or (curve := curve_of(path)).record.grid is None:
-        return []
-    return [curve.solution(node) for node in curve.points]

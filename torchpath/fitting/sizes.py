@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from enum import Enum, auto
 
+from ..errors import InputError
 from ..losses.base import Loss
 from ..losses.spline import Spline
 from ..penalties.base import Penalty
@@ -29,3 +30,11 @@ def default_penalty(loss: Loss, shared: Shared, per_output: bool = False) -> Pen
         return Lasso()
     has_kernel = getattr(model, "kernel", None) is not None or getattr(model, "precomputed", False)
     return GroupLasso() if has_kernel or shared is Shared.FEATURES else Lasso()
+
+
+def require_sparsify(sparsify: bool, per_output: bool) -> None:
+    """Refuse a budget for each output where the model is a point of the path."""
+    if per_output and not sparsify:
+        raise InputError(
+            "per_output needs sparsify=True: a point of the path has no fixed size in each output"
+        )

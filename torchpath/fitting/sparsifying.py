@@ -2,45 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any, cast, overload
 
-import torch
-
 from .. import inputs
-from ..budgets import pursuit
-from ..budgets.centres import Mover, movable
-from ..budgets.selection import POOL, Selection, loose_path
+from ..budgets.models import budget_models
+from ..budgets.request import Request
+from ..budgets.units import warn_if_units_decide
 from ..errors import InputError, Stop
 from ..inputs.state import full_precision
-from ..losses.base import Loss, objective_of, replaced, shards_of
-from ..losses.linear_model import LinearModel, traits_of
+from ..losses.base import Loss, objective_of, shards_of
 from ..losses.spline import Spline
-from ..objectives.linear import LinearObjective
-from ..objectives.parametrization import KernelParametrization
-from ..objectives.plan import Smoothness
 from ..penalties.base import Penalty
-from ..penalties.box import Box
-from ..penalties.group import GroupLasso
 from ..penalties.l1 import L1
-from ..penalties.lasso import Lasso
 from ..results.path import curve_of
-from ..results.solution import Solution, State
-from ..solvers.continuation import LOOSE
-from ..solvers.grid import ACCURACY
+from ..results.solution import Solution
+from ..solvers.failures import public_errors
 from ..solvers.nodes import Node
-from ..solvers.origin import origin
 from ..solvers.problem import Problem
-from ..trackers.refit import ridged_accuracy, takes_ridge
+from ..trackers.refit import takes_ridge
 from . import binding
 from .progress import iterations_shown
 from .sizes import Shared, default_penalty
 from .solving import require_size, warn_if_short
 from .tracing import trace
-
-_STARTING = 0.1
-"""The accuracy of a pursuit that only starts the centres."""
 
 
 @overload
@@ -77,21 +62,31 @@ def sparsify(
 ) -> Solution | list[Solution]:
     """An accurate model with exactly `size` weights, groups, support vectors or edges.
 
-    It takes the terms of a lasso three times as large, and prunes them between refits that have no
-    penalty but a small ridge. The result has λ = 0, and no gradient. Its `kkt` certifies the
-    weights, given the terms and any centres.
+    The rows choose how far the weights are shrunk: a model with no budget is tuned on them, and the
+    sparse one is fitted to its predictions. The result has λ = 0, and no gradient. Its `kkt`
+    certifies that the weights are the minimum of that shrunk loss, given the terms and any centres.
 
     Args:
         loss: what to fit.
         penalty: says what a term is, and gives any bounds and unpenalised features. By default
             `Lasso()`, or `GroupLasso()` for a kernel with several outputs, which share centres.
-        size: a number, or a list of numbers for a list of models from one pass down the path.
+        size: a number, or a list of numbers for a list of models that share one tuning.
         per_output: whether the size is a budget for each class or output.
-        ridge: r adds r·‖β‖² to each refit, or r·βᵀKβ with a kernel. By default it is in the units
-            of each column and falls with the number of rows.
+        ridge: r adds r·‖β‖² to each refit, or r·βᵀKβ with a kernel. Nothing is then tuned. By
+            default the ridge is chosen, and so is the bandwidth of a kernel that has none.
         move: whether a kernel's centres may leave the training rows. They stay if the kernel is
             precomputed or has no gradient, or if the loss is piecewise linear.
         progress: whether a run of over two seconds shows a bar.
+
+    Returns:
+        A solution, or a list of them in the order of `size`. Its `ridge` is the one that was used.
+
+    Example:
+        >>> from sklearn.datasets import load_wine
+        >>> import torchpath as tp
+        >>> loss = tp.losses.Multinomial(*load_wine(return_X_y=True), standardize=True)
+        >>> tp.sparsify(loss, size=2, per_output=True).coef.count_nonzero(1).tolist()
+        [2, 2, 2]
     """
     several = hasattr(size, "__iter__") and getattr(size, "ndim", 1) > 0
     sizes = [inputs.count("size", one, 0) for one in (cast(Any, size) if several else [size])]
@@ -116,22 +111,19 @@ def sparsified(
     if not sizes:
         raise InputError("size is an empty list; give at least one")
     loss = loss.loss if isinstance(loss, Spline) else loss  # A refit needs no approximation.
-    with shards_of(loss).together():
+    with shards_of(loss).together(), public_errors():
         objective = objective_of(loss)
-        kernel = objective.parametrization.is_kernel
         if penalty is None:
             checked = default_penalty(loss, Shared.SUPPORT_VECTORS, per_output)
         problem = binding.bind(objective, checked)
         problem.counts.poll = poll
         _check(problem, sizes, per_output, ridge)
+        rising = sorted(set(sizes))
+        request = Request(checked, rising, per_output, ridge, move, problem.counts, _knots)
         with iterations_shown(problem, "sparsifying", progress):
-            if kernel:
-                found = _kernel_models(
-                    cast(LinearModel, loss), checked, problem, sizes, per_output, ridge, move
-                )
-            else:
-                found = _models(loss, checked, problem, sizes, per_output, ridge)
-            by_size = dict(zip(sorted(set(sizes)), found, strict=True))
+            by_size = dict(zip(rising, budget_models(loss, problem, request), strict=True))
+        if rising[-1]:
+            warn_if_units_decide(loss, problem, by_size[rising[-1]])
     noun = problem.terms.noun(problem.parametrization)
     outputs = objective.outputs if per_output else 1
     for size, solution in by_size.items():
@@ -160,107 +152,5 @@ def _check(problem: Problem, sizes: list[int], per_output: bool, ridge: float | 
         )
 
 
-def _pools(
-    loss: Loss, penalty: Penalty, problem: Problem, counts: list[int], accuracy: float = LOOSE
-) -> Iterator[Node]:
-    """For each of some rising counts, the first solution with so many terms, or else the last."""
-    if problem.descends:
-        nodes = loose_path(problem, counts[-1], accuracy)
-    else:
-        nodes = iter(curve_of(trace(loss, penalty, max_active=counts[-1], progress=False)).nodes)
-    node = next(nodes)
-    for count in counts:
-        while problem.size(node) < count and (following := next(nodes, None)) is not None:
-            node = following
-        yield node
-
-
-def _models(
-    loss: Loss,
-    penalty: Penalty,
-    problem: Problem,
-    sizes: list[int],
-    per_output: bool,
-    ridge: float | None,
-) -> Iterator[Solution]:
-    outputs, sizes = problem.objective.outputs if per_output else 1, sorted(set(sizes))
-    ranked = _evened(problem) if outputs > 1 and problem.descends else problem
-    pools = _pools(loss, penalty, ranked, [POOL * size * outputs for size in sizes])
-    for size, pool in zip(sizes, pools, strict=True):
-        unit = pool.lam if 0 < pool.lam < torch.inf else 1.0
-        accuracy = ridged_accuracy(problem)
-        node = Selection(problem, size, per_output, ridge).run(pool, unit, accuracy).result(unit)
-        yield Solution(State(node, problem.parametrization, problem.terms, problem))
-
-
-def _evened(problem: Problem) -> Problem:
-    """The problem in which every output has the same first knot, so that none is left behind."""
-    penalty, outputs = cast(L1, problem.penalty), problem.objective.outputs
-    first = (penalty.entry_lambda(origin(problem)[1]) * problem.allowed).view(-1, outputs).amax(0)
-    share = (
-        (first / first.max())
-        .nan_to_num(1.0)
-        .clamp_min(1e-3)
-        .repeat(len(problem.allowed) // outputs)
-    )
-    return (
-        problem.replaced(penalty=replace(penalty, weights=penalty.weights * share))
-        if penalty.convex
-        else problem
-    )
-
-
-def _kernel_models(
-    loss: LinearModel,
-    penalty: Penalty,
-    whole: Problem,
-    sizes: list[int],
-    per_output: bool,
-    ridge: float | None,
-    move: bool,
-) -> Iterator[Solution]:
-    objective, sizes = cast(LinearObjective, whole.objective), sorted(set(sizes))
-    model = cast(KernelParametrization, objective.parametrization)
-    moving = move and objective.smoothness is not Smoothness.PIECEWISE_LINEAR and movable(model)
-    shared = whole.terms.labels is not None and whole.terms.arguments["groups"] is None
-    single = whole.terms.labels is None and objective.outputs == 1
-    if moving and (isinstance(whole.penalty, Box) or not (shared or single)):
-        raise InputError(
-            "centres can move only if each is one term with no bounds; pass move=False, or leave "
-            "out penalty and per_output"
-        )
-    if takes_ridge(whole):
-        loss = replaced(loss, ridge=loss.ridge + pursuit.kernel_ridge(objective, ridge))
-    required = ((whole.terms.weights == 0) & (whole.terms.term >= 0)).view(-1, objective.outputs)
-    narrow = pursuit.narrowed(loss, sizes[-1], moving, required.any(1)[: model.features])
-    problem = binding.bind(objective_of(narrow), penalty)
-    problem.counts = whole.counts
-    problem.objective.expect_many_passes()
-    if not moving:
-        yield from _models(narrow, penalty, problem, sizes, per_output, 0.0)
-        return
-    assert model.points is not None
-    mover = Mover(objective, loss.features.T[traits_of(loss).counted], float(loss.ridge))
-    for size, pool in zip(sizes, _pools(narrow, penalty, problem, sizes, _STARTING), strict=True):
-        if not size:
-            yield from _models(narrow, penalty, binding.bind(objective, penalty), [0], False, 0.0)
-            continue
-        start = (
-            Selection(problem, size, False, 0.0).largest(pool, 1.0) // objective.outputs
-        ).unique()
-        yield _on_centres(
-            replaced(loss, centres=mover.moved(model.points[start]), size=len(start)), whole
-        )
-
-
-def _on_centres(loss: LinearModel, whole: Problem) -> Solution:
-    """The fit with a weight on every centre."""
-    problem = binding.bind(objective_of(loss), GroupLasso() if loss.outputs > 1 else Lasso())
-    problem.counts, (start, _) = whole.counts, origin(problem)
-    unit, support = start.lam or 1.0, (problem.terms.term >= 0).nonzero()[:, 0]
-    node = (
-        Selection(problem, loss.size, False, 0.0)
-        .fitted(start, support, unit, ACCURACY / 100)
-        .result(unit)
-    )
-    return Solution(State(node, problem.parametrization, problem.terms, problem))
+def _knots(loss: Loss, penalty: Penalty, terms: int) -> Sequence[Node]:
+    return curve_of(trace(loss, penalty, max_active=terms, progress=False)).nodes

@@ -103,7 +103,8 @@ def _levels(edges: np.ndarray, size: int) -> tuple[list[np.ndarray], list[np.nda
     # Ties are broken at random, or a chain would lose only its ends at each level.
     shuffled = np.random.default_rng(0).permutation(size)
     low, high = _distinct(edges.min(0), edges.max(0), size)
-    groups, neighbours = [], []
+    groups: list[np.ndarray] = []
+    neighbours: list[np.ndarray] = []
     while True:
         remaining = int(left.sum())
         degree = np.bincount(low, minlength=size) + np.bincount(high, minlength=size)

@@ -157,6 +157,8 @@ class Objective(ABC):
     """False for an estimating equation, whose Jacobian need not be symmetric."""
     bounded_domain = False
     """Whether a gradient that is not finite marks the edge of a domain rather than a fault."""
+    may_be_indefinite = False
+    """Whether `indefinite`, which can be costly to tell, is worth asking."""
     indefinite = False
     """Whether the loss has a linear part that may outweigh the penalty, and leave no minimum."""
     original: Objective | None = None

@@ -38,7 +38,7 @@ def unbounded(
     work: WorkingSet[NewtonSystem], point: Expansion, lam: float, slack: float = 0.0
 ) -> bool:
     """Whether the objective falls for ever along the ray through a point, at λ·(1 − slack)."""
-    if not (work.objective.indefinite and work.penalty.homogeneous(point.x)):
+    if not (work.objective.may_be_indefinite and work.penalty.homogeneous(point.x)):
         return False
     norm = work.penalty.change(torch.zeros_like(point.x), point.x)
-    return bool(point.linear_part() + lam * (1 - slack) * norm <= 0)
+    return bool(point.linear_part() + lam * (1 - slack) * norm <= 0) and work.objective.indefinite

@@ -24,7 +24,7 @@ from .problem import Problem
 _SAMPLE = 2**16
 """About so many pairs of variables stand in for all, to tell where edges begin to enter."""
 _MANY_EDGES = 200
-"""From this size on, a search predicts the knots. Below it, bisection needs few and cheap solves."""
+"""From this size on, a search predicts the knots. Below it, bisection needs few, cheap solves."""
 _FIRST_SHARE = 0.5
 """A search starts where this share of the size would have entered, if no edge affected another."""
 

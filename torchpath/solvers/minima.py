@@ -7,12 +7,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from ..errors import Halt, PathError, Stop
 from ..inputs.state import unrecorded
 from ..linalg.factors import Indefinite
 from ..objectives.plan import Smoothness, plan
-from .continuation import Budget, Points, bridged
+from .continuation import Budget, Continuation, Points, bridged
 from .descent import minimise
+from .graph_grid import GraphGrid, is_wide_graph
+from .graph_minima import graph_minima, graph_origin
 from .grid import ACCURACY, Grid
 from .nodes import Node
 from .origin import above, origin
@@ -39,6 +44,9 @@ def descend(
     budget: Budget | None = None,
 ) -> Iterator[Node]:
     """The minimum at each wanted point, from `start` or from the origin."""
+    if is_wide_graph(problem) and points[-1][0] > 0:
+        yield from graph_minima(problem, start, points, accuracy, budget)
+        return
     gradient = None if start is None or problem.shortlisted else problem.gradient(start)
     if start is None or (gradient is not None and not gradient.sum().isfinite()):
         start, gradient = origin(problem, lambda first: points[-1][0], budget)
@@ -58,6 +66,11 @@ def descend(
         for node in grid.solutions(steps, accuracy, budget):
             problem.warm_start = grid.warm_start() if len(points) == 1 else None
             yield node
+
+
+def continuation(problem: Problem, start: Node, gradient: Tensor) -> Continuation:
+    """What solves a built-in penalty's problem at one positive λ after another, from `start`."""
+    return GraphGrid(problem, start) if is_wide_graph(problem) else Grid(problem, start, gradient)
 
 
 def minimum(
@@ -83,7 +96,7 @@ def minimum(
 
 def finest(problem: Problem) -> float:
     """The accuracy of a single solution. Where each digit takes several passes, it is a grid's."""
-    shape = problem.objective.shape(problem.allowed.nonzero()[:1, 0])
+    shape = problem.objective.shape(problem.allowed.view(torch.uint8).argmax()[None])
     return ACCURACY if plan(shape).streamed else SOLVE_ACCURACY
 
 
@@ -123,11 +136,14 @@ def with_size(
     """
     budget = Budget(size, problem.size)
     guessed = start is not None and end is None
-    found = start or origin(problem, lambda first: _DEPTH * first, budget)[0]
+    wide = is_wide_graph(problem)
+    found = start or (
+        graph_origin(problem) if wide else origin(problem, lambda first: _DEPTH * first, budget)[0]
+    )
     end = _DEPTH * found.lam if end is None else end
     count = math.ceil(math.log(max(end / found.lam, _DEPTH), _STEP)) if found.lam > end else 0
     points = [(found.lam * _STEP**i, False) for i in range(not guessed, count)] + [(end, True)]
-    if start is None and not problem.terms.by_user:
+    if start is None and not (problem.terms.by_user or wide):
         # Where many terms start near their bound, a whole step would let in far too many.
         entry = (problem.separable.entry_lambda(origin(problem)[1]) * problem.allowed).unique()
         if len(entry) > size + 1 and found.lam > (lam := float(entry[-size - 2])) > points[0][0]:

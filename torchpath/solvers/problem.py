@@ -48,7 +48,7 @@ class Problem:
     def __init__(self, objective: Objective, penalty: FlatPenalty, terms: Terms) -> None:
         self.objective, self.penalty, self.terms = objective, penalty, terms
         self.parametrization = objective.parametrization
-        self.allowed = ~(terms.weights.isinf() | objective.excluded())
+        self.allowed = ~(terms.weights.isposinf() | objective.excluded())
         if penalty.couples(self.allowed):
             self.allowed |= ~penalty.free
         self.counts = Counts()
@@ -71,7 +71,7 @@ class Problem:
         # Intercepts and a graph's diagonal never depend on each other.
         if 1 < len(free) <= _MAX_FREE and objective.has_value and (terms.term[free] >= 0).any():
             self.allowed[free[_dependent(start)]] = False
-        self.count = int(self.allowed.sum())
+        self.count = int(self.allowed.count_nonzero())
 
     @property
     def separable(self) -> SeparablePenalty:
@@ -93,6 +93,8 @@ class Problem:
     @property
     def candidates(self) -> int:
         """How many terms can be active."""
+        if self.terms.labels is None:
+            return int((self.allowed & (self.terms.term >= 0)).count_nonzero())
         return self._terms(self.allowed)
 
     def _terms(self, coordinates: Tensor) -> int:
@@ -108,7 +110,7 @@ class Problem:
         """This problem with other attributes. It adds to the same counts."""
         twin = copy.copy(self)
         vars(twin).update(changes, origin=None, warm_start=None)
-        twin.count = int(twin.allowed.sum())
+        twin.count = int(twin.allowed.count_nonzero())
         return twin
 
     def size(self, node: Node) -> int:
@@ -156,7 +158,7 @@ class Problem:
         violation = self.penalty.violation(node.dense(len(gradient)), gradient, node.lam)
         violation = violation.where(self.terms.term >= 0, violation * self.objective.free_unit())
         excluded = self.objective.excluded() & (self.terms.term >= 0)
-        counted = ~(self.terms.weights.isinf() | excluded)
+        counted = ~(self.terms.weights.isposinf() | excluded)
         per_entry = violation / self.parametrization.multiplicity(violation.device).clamp_min(1)
         return float((per_entry * counted).max())
 

@@ -142,7 +142,7 @@ def _build(
 
     definite = objective.has_value and penalty.definite
     known = previous is not None and previous.hessian is not None
-    if previous and known and chosen.inherits_hessian(lender and lender.plan, definite):
+    if previous and known and chosen.inherits_hessian(lender.plan if lender else None, definite):
         factor = previous.carry_to(index, loss, origin, chosen, definite)
     else:
         factor = Cholesky(origin or start(loss), chosen, definite)

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..errors import Halt, InputError, PathError
 from ..linalg.factors import Indefinite
 from ..objectives.plan import Smoothness, plan
-from ..solvers.grid import ACCURACY, Grid
-from ..solvers.minima import finest
+from ..solvers.grid import ACCURACY
+from ..solvers.minima import continuation, finest
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
@@ -80,7 +80,8 @@ def ridged(
     # Taking edges out can leave a precision matrix indefinite, and then the start is the origin.
     for guess in (x, problem.objective.origin()[index]):
         with suppress(Halt, PathError, Indefinite):
-            grid = Grid(problem, Node(unit, index, guess, guess.sign()), torch.zeros_like(strength))
+            start = Node(unit, index, guess, guess.sign())
+            grid = continuation(problem, start, torch.zeros_like(strength))
             return Refit(problem, grid.solve(unit, accuracy))
     raise PathError("these terms have no fit inside the loss's domain; give a larger ridge")
 

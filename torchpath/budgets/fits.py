@@ -1,0 +1,164 @@
+"""Fits on a given support under a budget's shrinkage: rough ones to compare, and an exact one."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.factors import Indefinite
+from ..objectives.base import Expansion
+from ..objectives.plan import Smoothness
+from ..penalties.box import Box
+from ..solvers.nodes import Node
+from ..solvers.problem import Problem, nonempty
+from ..trackers.refit import Refit, plain, ridged, ridged_accuracy, takes_ridge
+from . import lbfgs
+from .curvature import inverse_blocks, inverse_times
+from .rows import loss_unit
+from .saliency import saliency
+from .shrinkage import Shrinkage
+from .tuning import polling
+
+_MAX_STEPS = 50
+_TOLERANCE = 1e-3
+"""A rough fit ends when a step gains under this share of the loss's unit."""
+_SOFTENED = 0.6
+"""The share of a fit's weights that is left when it is softened."""
+_EXACT_ACCURACY = 1e-7
+_ROUGH_ACCURACY = 3e-3
+"""The KKT errors of the general solver's fits, over the empty model's steepest slope."""
+
+
+class Fit(NamedTuple):
+    """A rough fit, with the loss's expansion and its value there."""
+
+    node: Node
+    point: Expansion
+    loss: float
+
+
+class Fitter:
+    """Fits `problem`'s loss with no penalty but its bounds and the `shrinkage`."""
+
+    def __init__(self, problem: Problem, shrinkage: Shrinkage, unit: float) -> None:
+        """`unit` is the slope beside which errors are measured."""
+        self.problem = problem
+        self.objective = problem.objective
+        self.shrinkage = shrinkage
+        self.unit = unit
+        self.intercepts = (problem.allowed & (problem.terms.term < 0)).nonzero()[:, 0]
+        self.origin = self.objective.origin()
+        self.poll = polling(problem)
+
+    def _curvature(self, index: Tensor) -> Tensor:
+        """The ridge's second derivative in each coordinate."""
+        if not takes_ridge(self.problem):
+            return self.origin.new_zeros(len(index))
+        return 2 * self.shrinkage.strengths(index) * (self.problem.terms.term[index] >= 0)
+
+    def _tilt(self, index: Tensor) -> Tensor:
+        tilt = self.shrinkage.tilt
+        return self.origin.new_zeros(len(index)) if tilt is None else tilt[index]
+
+    def value(self, fit: Fit) -> float:
+        """The loss and the shrinkage, by which supports are compared."""
+        index, x = fit.node.index, fit.node.values
+        return fit.loss + float(x @ (self._curvature(index) * x / 2 + self._tilt(index)))
+
+    def tolerance(self, fit: Fit) -> float:
+        """The gain in `value` that is not worth another step."""
+        return _TOLERANCE * loss_unit(self.objective, fit.loss)
+
+    def gradient(self, fit: Fit) -> Tensor:
+        """The slope of `value` in every coordinate that is zero."""
+        self.problem.counts.passes += 1
+        gradient = fit.point.certified(exact=False)[1]
+        return gradient if self.shrinkage.tilt is None else gradient + self.shrinkage.tilt
+
+    def softened(self, node: Node) -> Node:
+        """A node drawn toward the origin.
+
+        A sharp fit has little curvature, which understates what a term is worth, and what is left
+        of it after pruning is confidently wrong.
+        """
+        values = torch.lerp(self.origin[node.index], node.values, _SOFTENED)
+        return Node(node.lam, node.index, values, node.direction)
+
+    def saliency(self, fit: Fit, spared: int) -> Tensor:
+        """A rank for each coordinate of the fit's node. The best `spared` terms may tie."""
+        index = fit.node.index
+        point = fit.point.loss.metric(self.softened(fit.node).values)
+        return saliency(self.problem, index, fit.node.values, point, self._curvature(index), spared)
+
+    def adapt(self, fit: Fit) -> None:
+        """Let a ridge that was not given follow the size of a fit's coefficients."""
+        self.shrinkage = self.shrinkage.adapted(self.problem, fit.node, fit.loss)
+
+    def at(self, node: Node) -> Fit:
+        """A node as it is."""
+        index = nonempty(node.index)
+        point = self.objective.restrict(index).at(node.on(index))
+        loss = float(point.value()) if self.objective.has_value else 0.0
+        return Fit(Node(node.lam, index, point.x, point.x.sign()), point, loss)
+
+    def rough(self, start: Node, support: Tensor) -> Fit:
+        """A fit on the increasing coordinates `support`, good enough to rank its terms."""
+        smooth = self.objective.smoothness in (Smoothness.SMOOTH, Smoothness.QUADRATIC)
+        bounded = isinstance(self.problem.penalty, Box)
+        if smooth and self.objective.has_value and not bounded:
+            with suppress(Indefinite):
+                if (fit := self._quasi_newton(start, support)) is not None:
+                    return fit
+        return self.at(self.exact(start, support, _ROUGH_ACCURACY).node)
+
+    def _quasi_newton(self, start: Node, support: Tensor) -> Fit | None:
+        """L-BFGS about the inverse Hessian at the start. None if that cannot be had.
+
+        It stops by the loss that is left to gain, which a gradient hides among collinear columns.
+        """
+        index = torch.cat([support, self.intercepts]).sort().values
+        restriction = self.objective.restrict(index)
+        anchor = restriction.embedded(None, start.on(index))  # type: ignore[arg-type]
+        if not anchor.value().isfinite():  # Taking edges out can leave a graph indefinite.
+            anchor = restriction.at(self.origin[index])
+        curvature = self._curvature(index)
+        tilt = self._tilt(index)
+        blocks = inverse_blocks(anchor, self.objective.shape(index), curvature)
+        if blocks is None:
+            return None
+        last = anchor
+
+        def function(x: Tensor) -> tuple[Tensor, Tensor]:
+            nonlocal last
+            self.poll()
+            last = anchor if x is anchor.x else anchor.moved(x)
+            pull = curvature * x
+            return last.value() + x @ (pull / 2 + tilt), last.gradient + pull + tilt
+
+        first = Fit(start, anchor, float(anchor.value()))
+        steps = 2 if self.objective.smoothness is Smoothness.QUADRATIC else _MAX_STEPS
+        stopping = lbfgs.Stopping(steps, self.tolerance(first))
+        found = lbfgs.minimise(function, anchor.x, stopping, partial(inverse_times, blocks))
+        x = found.x
+        point = last if last.x is x else anchor.moved(x)
+        loss = found.value - float(x @ (curvature * x / 2 + tilt))
+        return Fit(Node(self.unit, index, x, x.sign()), point, loss)
+
+    @property
+    def _accuracy(self) -> float:
+        """A tuned model is no better for its last digits. A given ridge may be compared."""
+        finest = ridged_accuracy(self.problem)
+        return finest if self.shrinkage.ceiling is None else max(finest, _EXACT_ACCURACY)
+
+    def exact(self, start: Node, support: Tensor, accuracy: float | None = None) -> Refit:
+        """The minimum on `support`, by default as accurately as the problem allows."""
+        problem = self.problem
+        if not takes_ridge(problem):
+            return plain(problem, support)
+        ridge = self.shrinkage.strengths(support)
+        accuracy = accuracy or self._accuracy
+        return ridged(problem, start, support, ridge, self.unit, accuracy, self.shrinkage.tilt)

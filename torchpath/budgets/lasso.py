@@ -1,0 +1,112 @@
+"""A rough lasso path on standardized columns. It gives pools of terms, and a sparse teacher."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..errors import Halt, PathError
+from ..linalg.factors import Indefinite
+from ..objectives.base import Objective
+from ..objectives.graphical import GraphObjective
+from ..objectives.linear import LinearObjective
+from ..solvers.continuation import Budget
+from ..solvers.minima import continuation
+from ..solvers.nodes import Node
+from ..solvers.origin import origin
+from ..solvers.problem import Problem
+
+_STEP = 0.6
+"""The factor by which λ falls from one solution to the next."""
+_DEPTH = 1e-4
+"""The share of the first knot at which the path ends."""
+_ACCURACY = 0.05
+"""The KKT error of a solution, which only has to rank its terms and to predict."""
+
+
+def variances(objective: Objective) -> Tensor | None:
+    """For each coordinate, the variance of its column. None if the columns keep their units.
+
+    A kernel's columns share a unit already. So do a sparse matrix's, as a rule, and scaling would
+    blow up the rare ones. A user's own loss has no columns.
+    """
+    if isinstance(objective, GraphObjective):
+        row, column = objective.parametrization.pairs
+        diagonal = objective.covariance.diagonal()
+        return 2 * diagonal[row] * diagonal[column]
+    if not isinstance(objective, LinearObjective) or objective.collinear:
+        return None
+    design = objective.design
+    if design.is_sparse:
+        return None
+    squares = objective.shards.sum(design.raw.squares(objective.fit.weights, design.center))
+    squares = torch.cat([squares * design.factor.square(), squares.new_ones(int(design.ones))])
+    return squares.repeat_interleave(objective.outputs)
+
+
+def standard_lasso(problem: Problem, spread: Tensor | None) -> Problem:
+    """The lasso with a problem's weights and bounds, on columns of these variances."""
+    penalised = (problem.terms.term >= 0) & (problem.terms.weights > 0)
+    weights = problem.terms.weights.nan_to_num(posinf=1.0)
+    if spread is not None:
+        weights = weights * spread.sqrt().where(spread > 0, 1.0)
+    penalty = replace(problem.penalty.constraints(~penalised), weights=weights * penalised)
+    terms = replace(problem.terms, weights=problem.terms.weights.where(penalised, 0.0))
+    return problem.replaced(penalty=penalty, terms=terms)
+
+
+class LassoPath:
+    """Solutions of `problem` at falling λ, each found when it is first asked for."""
+
+    def __init__(self, problem: Problem, most: int) -> None:
+        """`most` is about the largest number of terms that will be asked for."""
+        self.problem = problem
+        self.origin, self.null_gradient = origin(problem)
+        self.known = [self.origin]
+        self._rest = self._descend(Budget(most, problem.size))
+
+    def _descend(self, budget: Budget) -> Iterator[Node]:
+        lam = self.origin.lam
+        if not 0 < lam < math.inf:
+            return
+        grid = continuation(self.problem, self.origin, self.null_gradient)
+        with suppress(Halt, PathError, Indefinite):
+            while (lam := _STEP * lam) > _DEPTH * self.origin.lam:
+                yield grid.solve(lam, _ACCURACY, budget)
+
+    def __iter__(self) -> Iterator[Node]:
+        yield from list(self.known)
+        while (node := next(self._rest, None)) is not None:
+            self.known.append(node)
+            yield node
+
+    def reaching(self, count: int, further: bool) -> Node:
+        """The first solution with `count` terms, or the last. It goes no `further` unless told."""
+        for node in self if further else self.known:
+            if self.problem.size(node) >= count:
+                break
+        return node
+
+    def at(self, lam: float) -> Node:
+        """The solution at about `lam`, between the two on either side of it."""
+        above = self.origin
+        for below in self:
+            if below.lam <= lam:
+                break
+            above = below
+        if below is above:
+            return below
+        size = self.problem.parametrization.size
+        share = (above.lam - lam) / (above.lam - below.lam)
+        return Node.of(lam, torch.lerp(above.dense(size), below.dense(size), share))
+
+    @property
+    def unit(self) -> float:
+        """The steepest slope of the empty model, beside which a fit's error is measured."""
+        candidates = self.problem.allowed & (self.problem.terms.term >= 0)
+        return float(torch.where(candidates, self.null_gradient, 0.0).abs().max()) or 1.0

@@ -1,0 +1,94 @@
+"""What holds a budget's model back from the noise: a small ridge, and the pull of a teacher.
+
+The model minimises loss(x) + Σ ridge·x² + tilt·x. The tilt is a share of the loss's gradient at the
+teacher, negated. For a generalized linear model that is the same as moving the targets that share
+of the way to the teacher's predictions, which have little of the labels' noise (Paul, Bair, Hastie
+and Tibshirani 2008; Piironen, Paasiniemi and Vehtari 2020). As a tilt it serves every loss, and
+needs no table of predictions.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..objectives.linear import LinearObjective
+from ..solvers.nodes import Node
+from ..solvers.problem import Problem
+from ..trackers.refit import LEAST_NORM
+from .rows import Rows, classifies, counted_rows
+from .teacher import Teacher
+
+TRUST = 0.9
+"""The share of the way from the targets to the teacher's predictions."""
+_FIRST_SHARE = 1e-3
+"""A regression starts with this share of the largest ridge, which could hide a faint signal."""
+_FEW_CLASSES = 10
+_MANY_CLASSES = 50
+"""Between these, the largest ridge falls with the root of the classes, as their curvature does."""
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """A `ridge` on each coordinate in its `units`, and a `tilt` for every coordinate."""
+
+    ridge: float
+    units: Callable[[Tensor], Tensor]
+    floor: Callable[[Tensor], Tensor]
+    """A trace of ridge for some coordinates, which picks the fit of least norm."""
+    tilt: Tensor | None = None
+    ceiling: float | None = None
+    """If the ridge follows the coefficients, the most that it may be."""
+
+    @classmethod
+    def given(cls, problem: Problem, ridge: float) -> Shrinkage:
+        """ridge·‖β‖², and no teacher."""
+        information = problem.objective.information
+        return cls(ridge, torch.ones_like, lambda index: LEAST_NORM * information(index))
+
+    @classmethod
+    def chosen(cls, problem: Problem, teacher: Teacher | None, spread: Tensor | None) -> Shrinkage:
+        """A ridge that is worth at most one row, for columns of the variances `spread`."""
+        objective = problem.objective
+        linear = objective if isinstance(objective, LinearObjective) else None
+        curvature = Rows(linear).null_curvature if linear else 1.0
+
+        def units(index: Tensor) -> Tensor:
+            if spread is not None:
+                return spread[index]
+            return objective.information(index) / (linear.curvature if linear else 1.0)
+
+        ceiling = curvature / (2 * counted_rows(objective))
+        if classifies(objective):
+            classes = min(max(objective.outputs, _FEW_CLASSES), _MANY_CLASSES)
+            ceiling *= math.sqrt(_FEW_CLASSES / classes)
+        ridge = _FIRST_SHARE * ceiling if linear and not classifies(objective) else ceiling
+        tilt = None if teacher is None else -TRUST * teacher.gradient * (problem.terms.term >= 0)
+        return cls(ridge, units, lambda index: LEAST_NORM * curvature * units(index), tilt, ceiling)
+
+    def strengths(self, index: Tensor) -> Tensor:
+        """The ridge on each of some penalised coordinates."""
+        return self.floor(index) + self.ridge * self.units(index).double()
+
+    def adapted(self, problem: Problem, node: Node, loss: float) -> Shrinkage:
+        """With the ridge of a prior that is as wide as a fit's coefficients (MacKay 1992).
+
+        `loss` is the fit's mean loss. Clean data have large coefficients beside their noise, and
+        so get next to no ridge.
+        """
+        objective = problem.objective
+        penalised = (problem.terms.term[node.index] >= 0) & (node.values != 0)
+        count = int(penalised.sum())
+        if self.ceiling is None or not count or not isinstance(objective, LinearObjective):
+            return self
+        squares = float(self.units(node.index[penalised]) @ node.values[penalised].square())
+        noise = 2 * abs(loss) / objective.outputs
+        if classifies(objective):
+            # With more classes each has fewer rows, and its weights overstate their prior more.
+            noise = math.sqrt(objective.outputs) / 2
+        ridge = noise * count / (2 * counted_rows(objective) * squares)
+        return replace(self, ridge=min(ridge, self.ceiling))
