@@ -5,6 +5,7 @@ import pytest
 import stress
 import torch
 from networks import Network, loader
+from oracle import Case, kkt
 from torch.testing import assert_close
 
 import torchpath as tp
@@ -116,3 +117,13 @@ def test_features_are_gathered_into_a_file(rows, tmp_path):
     )
     assert_close(torch.tensor(np.load(tmp_path / "X.npy")), wanted[0])
     assert [file.name for file in tmp_path.iterdir()] == ["X.npy"]
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-2])
+def test_nearly_repeated_columns_take_no_more_steps_than_others(gap):
+    twins = X.clone()
+    twins[:, -10:] = X[:, :10] + gap * torch.randn(len(y), 10, generator=draws.manual_seed(1))
+    plain, found = (tp.solve(losses.Multinomial(Z, y), lam=8e-4) for Z in (X, twins))
+    steps = [state_of(solution).problem.counts.iterations for solution in (plain, found)]
+    assert steps[1] < 3 * steps[0]
+    assert kkt(Case("Multinomial", twins.double().numpy(), y.numpy(), {}), found) < 1e-6

@@ -84,6 +84,9 @@ class Restriction(ABC):
     """A loss as a function of a few coordinates."""
 
     plan = Plan()
+    near_duplicates = False
+    """Whether a solver has met columns that are nearly combinations of others. From then on, blocks
+    of the Hessian are summed in float64, which tells them apart. Later working sets inherit it."""
 
     @property
     def inexact(self) -> bool:

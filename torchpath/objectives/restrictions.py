@@ -42,6 +42,7 @@ class LinearRestriction(Restriction):
         self.caches: tuple[Cache, Cache] = old.caches if old else (Cache(), Cache())
         """For the features, and for their columns of R."""
         self.sample_growth: int = old.sample_growth if old else 1
+        self.near_duplicates = old is not None and old.near_duplicates
         self.cached: Cached | None = None
         self.design: Design
         if plan.storage is Storage.FORMED or objective.design.is_sparse:
@@ -249,7 +250,8 @@ class TableRestriction(LinearRestriction):
         return self.sampled_blocks(self.fast, *sample)
 
     def sampled_blocks(self, design: Design, rows: Tensor, weights: Tensor) -> Blocks:
-        hessians = [self.sum(part) for part in self.layout.sampled(design, rows, weights)]
+        local = self.layout.sampled(design, rows, weights, self.near_duplicates)
+        hessians = [self.sum(part) for part in local]
         if self.ridge is not None:
             ridges = self.layout.within(self.feature_ridge())
             hessians = [a + b for a, b in zip(hessians, ridges, strict=True)]

@@ -100,8 +100,11 @@ class Table:
         """The blocks of a matrix between the features, which every output shares."""
         return [matrix[feature[..., None], feature[:, None]] for _, _, feature in self.batches]
 
-    def sampled(self, design: Design, rows: Tensor, weights: Tensor) -> list[Tensor]:
-        """Σ weight·xxᵀ over each output's own sample of `rows`; both are (outputs, draws)."""
+    def sampled(self, design: Design, rows: Tensor, weights: Tensor, double: bool) -> list[Tensor]:
+        """Σ weight·xxᵀ over each output's own sample of `rows`; both are (outputs, draws).
+
+        The sums are in the precision of X, or in float64 if `double`.
+        """
         hessians = []
         for members, _, feature in self.batches:
             # A narrow block makes do with part of a sample, unless that is all the data.
@@ -112,6 +115,7 @@ class Table:
             height, parts = max(1, CHUNK // 4 // max(1, some.shape[1] * feature.shape[1])), []
             for i, j, root in zip(*(t.split(height) for t in (some, feature, roots)), strict=True):
                 sample = design.entries(i[:, None], j[..., None])
+                sample = sample.double() if double else sample
                 sample.mul_(root[:, None].to(sample.dtype))
                 parts.append((sample @ sample.mT).double())
             hessians.append(torch.cat(parts))

@@ -6,6 +6,8 @@ which Woodbury's identity puts back with one unknown for each feature.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from ..linalg.active import ActiveSet
 from ..linalg.factors import cholesky
 from ..objectives.base import Expansion
 from ..penalties.flat import PenaltyHessian
+from .bending import bend
 from .systems import NewtonSystem
 
 _COARSE_FLOOR = 0.03
@@ -23,6 +26,19 @@ _DRIFT = 0.02
 """The blocks are made afresh once x has moved by this share of its squared length in them."""
 _FLOOR = 1e-10
 """A share of the diagonal, which keeps the blocks definite through rounding."""
+_SMALL_PIVOT = 1e-3
+"""A pivot under this share of its diagonal entry marks a column as nearly dependent on others."""
+_DUPLICATES_FLOOR = 1e-9
+"""The floor among such columns. Under a higher one, weight would creep from one to another."""
+_RELEASES = 3
+"""Times that one step may release coordinates from their edges. The next step does the rest."""
+
+
+class Box(NamedTuple):
+    """The bounds on a step: low ≤ 0 ≤ high."""
+
+    low: Tensor
+    high: Tensor
 
 
 class BlockCholesky(NewtonSystem):
@@ -40,6 +56,10 @@ class BlockCholesky(NewtonSystem):
         self.slots = [slots for _, slots, _ in self.table.batches]
         self.active: ActiveSet | None = None
         self.drifted = False
+        self.ill_conditioned = expansion.loss.source.near_duplicates
+        """Whether the blocks were made for nearly dependent columns."""
+        if self.ill_conditioned:
+            self.relative_floor = _DUPLICATES_FLOOR
         self.coarse = None if between is None else self._coarse(between)
 
     def _coarse(self, between: Tensor) -> Tensor | None:
@@ -57,7 +77,7 @@ class BlockCholesky(NewtonSystem):
         return torch.cholesky_inverse(factor) - (1 / own).diag()
 
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
-        return self.drifted
+        return self.drifted or self.anchor.loss.source.near_duplicates != self.ill_conditioned
 
     def update(self, before: Expansion, after: Expansion) -> None:
         both = torch.stack([after.x - self.anchor.x, after.x])
@@ -118,12 +138,21 @@ class BlockCholesky(NewtonSystem):
             diagonal.add_(extra[slots].where(kept, 1.0))
             floor = self.relative_floor * diagonal.where(diagonal > 0, scale[slots])
             identity = torch.eye(order.shape[1], dtype=block.dtype, device=block.device)
-            root = torch.linalg.solve_triangular(cholesky(block, floor), identity, upper=False)
+            root = torch.linalg.solve_triangular(self._factor(block, floor), identity, upper=False)
             self.packed.append(slots.masked_fill(~kept, table.size + 1))
             self.inverses.append((root.mT @ root).mul_(kept[..., None]))
         self.spikes: Tensor | None = None
         if penalty_hessian is not None and u.any():
             self._couple(strength * active.mask, u * active.mask)
+
+    def _factor(self, matrix: Tensor, floor: Tensor) -> Tensor:
+        """The Cholesky factor. A small pivot in it tells the loss of nearly dependent columns."""
+        factor = cholesky(matrix, floor)
+        if not self.ill_conditioned:
+            pivots = factor.diagonal(dim1=-2, dim2=-1).square()
+            if (pivots < _SMALL_PIVOT * matrix.diagonal(dim1=-2, dim2=-1)).any():
+                self.anchor.loss.source.near_duplicates = True
+        return factor
 
     def _couple(self, strength: Tensor, u: Tensor) -> None:
         """Factor Woodbury's capacitance matrix, between the features."""
@@ -138,24 +167,24 @@ class BlockCholesky(NewtonSystem):
             if (place == place[:1]).all():
                 terms, place = terms.sum(0, keepdim=True), place[:1]
             capacitance.index_put_((place[..., None], place[:, None]), -terms, accumulate=True)
-        self.capacitance = cholesky(capacitance, torch.full_like(capacitance[0], _FLOOR))
+        self.capacitance = self._factor(capacitance, torch.full_like(capacitance[0], _FLOOR))
         # Only the penalty resists a shift of a softmax's feature that all the outputs share.
         common = table.table(strength)
         shifts = common.all(1) & table.parametrization.is_softmax
         self.shift = torch.where(shifts, 1 / common.sum(1), 0.0)
 
     def _within(self, rhs: Tensor) -> Tensor:
-        count, rhs = self.table.intercepts, pad(rhs, (0, 2))
-        if not count:
-            return self._times(self.packed, self.inverses, rhs)[:-2]
-        # A softmax's intercepts are solved for all alike, and then shifted to pin the last.
-        intercepts = slice(-2 - count, -2)
-        rhs[-2] = -rhs[intercepts].sum()
+        """δ from the blocks, and from the Hessian between a softmax's intercepts."""
+        rhs = self._unpinned(rhs)
         solved = self._times(self.packed, self.inverses, rhs)
         if self.coarse is not None:
-            solved[-2 - count : -1] += self.coarse @ rhs[-2 - count : -1]
-        solved[intercepts] -= solved[-2]
-        return solved[:-2]
+            intercepts = slice(-2 - self.table.intercepts, -1)
+            solved[intercepts] += self.coarse @ rhs[intercepts]
+        return self._pinned(solved)
+
+    def solve_apart(self, rhs: Tensor) -> Tensor:
+        """δ from each block by itself, with nothing that couples two."""
+        return self._pinned(self._times(self.packed, self.inverses, self._unpinned(rhs)))
 
     def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
         assert self.active is not None
@@ -167,6 +196,66 @@ class BlockCholesky(NewtonSystem):
             shift = self.shift * table.table(rhs).sum(1)
             solved = solved + self._within(self.spikes * radial) + shift[table.feature]
         return solved * self.active.mask
+
+    def least_in(
+        self,
+        box: Box,
+        rhs: Tensor,
+        support: ActiveSet,
+        penalty_hessian: PenaltyHessian | None,
+        slack: Tensor,
+    ) -> tuple[Tensor, ActiveSet]:
+        """The step within a box that minimises the blocks' model, and the face that it ends on.
+
+        This is Lawson and Hanson's method, for all the blocks at once. It starts on the face
+        `support`, and releases a coordinate from its edge once its slope there exceeds `slack`.
+        """
+        low, high = self._padded(box)
+        slack = pad(slack, (0, 2))
+        rhs = self._unpinned(rhs)
+
+        face = support
+        step = torch.zeros_like(rhs)
+        slope = rhs
+        for releases in range(_RELEASES + 1):
+            self.factorize(face, penalty_hessian)
+            target = step - self._times(self.packed, self.inverses, slope)
+            step = self._bent(step, target, low, high)
+            slope = rhs + self._times(self.slots, self.hessians, step)
+            slope += pad(self.strength, (0, 2)) * step
+            inside = (low < step) & (step < high)
+            inward = torch.where(slope < 0, step < high, step > low) & (slope.abs() > slack)
+            released = inward & ~inside
+            if releases == _RELEASES or not released.any():
+                break
+            face = ActiveSet((inside | released)[:-2])
+        return self._pinned(step), ActiveSet(inside[:-2])
+
+    def bent(self, start: Tensor, target: Tensor, box: Box) -> Tensor:
+        """A step `target` on the factored face, bent into the box on the way from `start`."""
+        return self._pinned(self._bent(pad(start, (0, 2)), pad(target, (0, 2)), *self._padded(box)))
+
+    def _bent(self, start: Tensor, target: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        for slots, inverse in zip(self.packed, self.inverses, strict=True):
+            target[slots] = bend(inverse, start[slots], target[slots], low[slots], high[slots])
+        target[-1] = 0.0
+        return target
+
+    def _padded(self, box: Box) -> Box:
+        return Box(pad(box.low, (0, 2), value=-torch.inf), pad(box.high, (0, 2), value=torch.inf))
+
+    def _unpinned(self, rhs: Tensor) -> Tensor:
+        """A right-hand side, padded. A softmax's pinned intercept gets its entry too."""
+        rhs = pad(rhs, (0, 2))
+        if count := self.table.intercepts:
+            rhs[-2] = -rhs[-2 - count : -2].sum()
+        return rhs
+
+    def _pinned(self, step: Tensor) -> Tensor:
+        """A padded step, with a softmax's intercepts shifted so that the last stays where it is."""
+        if count := self.table.intercepts:
+            step[-2 - count : -2] -= step[-2]
+        return step[:-2]
 
     def keeps(self, active: ActiveSet) -> bool:
         return self.active is active

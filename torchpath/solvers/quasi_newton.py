@@ -105,6 +105,13 @@ class LBFGS(NewtonSystem):
         # A floor at the level of float32 hides the rank, and keeps every step finite.
         return self.inner.dependent() if self.relative_floor <= PIVOT_FLOOR else None
 
+    @property
+    def blocks(self) -> NewtonSystem | None:
+        return None if self.complete else self.inner
+
+    def forget_steps(self) -> None:
+        self.pairs.clear()
+
     def keeps(self, active: ActiveSet) -> bool:
         return self.inner.keeps(active)
 

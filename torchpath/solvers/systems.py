@@ -147,6 +147,15 @@ class NewtonSystem(ABC):
         """A mask of the active coordinates that added nothing to the rank, if that is known."""
         return None
 
+    @property
+    def blocks(self) -> NewtonSystem | None:
+        """The system of each output's own block of H, if this one is built on that."""
+        return None
+
+    def forget_steps(self) -> None:
+        """Drop whatever `update` has learnt, since it has misled a step."""
+        return
+
     def keeps(self, active: ActiveSet) -> bool:
         """Whether `solve` already answers for this active set, if for an earlier K."""
         return False
@@ -303,6 +312,10 @@ class ConjugateGradients(NewtonSystem):
         if self.inner is not None:
             self.inner.measure(diagonal)
 
+    @property
+    def blocks(self) -> NewtonSystem | None:
+        return self.inner
+
     def diagonal(self) -> Tensor:
         return self.anchor.diagonal() if self.inner is None else self.inner.diagonal()
 
@@ -312,7 +325,7 @@ class ConjugateGradients(NewtonSystem):
             self.inner.refresh(expansion)
 
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
-        self.single = iteration < _SINGLE_ITERATIONS
+        self.single = iteration < _SINGLE_ITERATIONS and not self.anchor.loss.source.near_duplicates
         return True
 
     def update(self, before: Expansion, after: Expansion) -> None:
