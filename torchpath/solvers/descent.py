@@ -118,10 +118,11 @@ class _Progress:
 
 
 class _Descent:
-    """A descent whose iterations try three steps in turn, and take the first that goes down.
+    """A descent whose iterations try four steps in turn, and take the first that goes down.
 
-    The projected Newton step lets many terms enter and leave. The truncated one stops at the first
-    term to be blocked, and always descends for single coordinates. A gradient step covers the rest.
+    The projected Newton step lets many terms enter and leave. If it fails because it blocks most of
+    them, a short clipped one still lets many leave. The truncated one stops at the first term to be
+    blocked, and always descends for single coordinates. A gradient step covers the rest.
     """
 
     def __init__(
@@ -249,7 +250,7 @@ class _Descent:
         return Entry(threshold, forcing, swap=now.error > 10 * error_inside)
 
     def _advance(self, now: Iterate, entry: Entry) -> Iterate | None:
-        """The first of the three steps that descends; None if `now` is as good as can be had."""
+        """The first of the four steps that descends; None if `now` is as good as can be had."""
         self.search.trusts_slopes = self.progress.stalled < 2 * self.system.patience
         steps = Steps(self.search, self.factorizer, now, entry)
         new = None if self.progress.may_cycle else steps.projected()
@@ -258,7 +259,8 @@ class _Descent:
         self.progress.failed_steps += 1
         if not self.system.complete and self.progress.failed_steps > _MAX_FAILED_STEPS:
             raise self._failure()
-        new = steps.truncated() or steps.gradient()
+        new = None if self.progress.may_cycle else steps.clipped()
+        new = new or steps.truncated() or steps.gradient()
         if new is None and now.error > _ROUNDING_SLACK:
             raise self._failure()
         return new

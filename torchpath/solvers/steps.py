@@ -28,6 +28,13 @@ _RELEASE_SHARE = 0.02
 wait, so that nearly equal columns do not trade places for a gain that is lost in the error."""
 _HALVINGS = 4
 """Halvings after which a projected step that is still too long counts as a poor direction."""
+_MANY_BLOCKED = 4
+"""If no more terms than this are blocked, truncated steps soon deal with them one by one."""
+_NEAR_EDGE = 1e-2
+"""A term is all but at its edge if this share of the Newton step takes it there."""
+_NEAR_ROUNDS = 8
+"""Times that a clipped step is solved again without such terms."""
+_CLIPPED_HALVINGS = 12
 _TRUNCATED_HALVINGS = 100
 """Halvings of a truncated step. It must descend, so they go on until rounding swallows it."""
 _GRADIENT_HALVINGS = 60
@@ -106,6 +113,23 @@ class Steps:
         if clips:
             step = self.penalty.projected(self.x + step, self.orthant) - self.x
         return self._search(step, _HALVINGS)
+
+    def clipped(self) -> Iterate | None:
+        """A short part of the Newton step, where it blocks too many terms to take them one by one.
+
+        The terms that are all but at their edges go there, as in Bertsekas's method (1982).
+        """
+        active, step, blocked = self._newton
+        if blocked.count <= _MANY_BLOCKED:
+            return None
+        for _ in range(_NEAR_ROUNDS):
+            reach = self.penalty.reach(self.x, step, self.orthant)
+            near = ActiveSet((reach < _NEAR_EDGE) & active.mask)
+            if not near.count:
+                break
+            active, step = self._without(active, near, step)
+        # A shortened step must still take those terms all the way.
+        return self._search(step.where(active.mask, step / _NEAR_EDGE), _CLIPPED_HALVINGS)
 
     def truncated(self) -> Iterate | None:
         """The Newton step as far as its first edge."""
