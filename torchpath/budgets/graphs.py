@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..linalg import triangle
 from ..losses.base import objective_of, replaced
 from ..losses.graphical import GaussianGraphical
 from ..objectives.graphical import GraphObjective
@@ -59,11 +60,11 @@ def held_out(loss: GaussianGraphical, whole: Problem) -> tuple[Problem, Callable
     part = whole.replaced(objective=training, parametrization=training.parametrization)
     scales = [each.parametrization.factor for each in (training, whole.objective)]
     ratio = scales[0] / scales[1]
-    row, column = training.parametrization.pairs
 
     def risk(node: Node) -> float:
         """The loss of all the rows is a mixture of the two parts', which gives that of the rest."""
-        values = node.values * ratio[row[node.index]] * ratio[column[node.index]]
+        row, column = triangle.pairs(node.index, len(ratio))
+        values = node.values * ratio[row] * ratio[column]
         everything = whole.value(Node(node.lam, node.index, values, node.direction))
         seen = part.value(node) - 2 * float(ratio.log().sum())
         return (everything - share * seen) / (1 - share)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError
+from ..linalg import triangle
 from ..linalg.factors import Indefinite
 from ..objectives.base import Objective
 from ..objectives.graphical import GraphObjective
@@ -36,9 +37,8 @@ def variances(objective: Objective) -> Tensor | None:
     blow up the rare ones. A user's own loss has no columns.
     """
     if isinstance(objective, GraphObjective):
-        row, column = objective.parametrization.pairs
         diagonal = objective.covariance.diagonal()
-        return 2 * diagonal[row] * diagonal[column]
+        return triangle.packed(torch.outer(2 * diagonal, diagonal))
     if not isinstance(objective, LinearObjective) or objective.collinear:
         return None
     design = objective.design

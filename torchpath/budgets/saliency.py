@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..linalg import triangle
 from ..linalg.factors import Indefinite, cholesky
 from ..linalg.products import symmetric_product
 from ..objectives.base import Expansion
@@ -114,7 +115,7 @@ def _mean_hessian(loss: LinearRestriction, x: Tensor) -> Tensor:
 
 def _partial_correlations(objective: GraphObjective, index: Tensor, x: Tensor) -> Tensor:
     """Their squares, which are the saliencies if every other entry may make up for an edge."""
-    row, column = objective.parametrization.pairs[:, index]
+    row, column = triangle.pairs(index, objective.parametrization.features)
     diagonal = x.new_ones(objective.parametrization.features)
     diagonal[row[row == column]] = x[row == column]
     return x.square() / (diagonal[row] * diagonal[column])

@@ -6,12 +6,12 @@ piecewise linear loss, or the inputs of a kernel whose bandwidth is given.
 
 from __future__ import annotations
 
-import warnings
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from ..inputs.notices import warn
 from ..linalg.sparse import design_of
 from ..losses.base import Loss
 from ..losses.linear_model import LinearModel, traits_of
@@ -46,11 +46,10 @@ def warn_if_units_decide(loss: Loss, problem: Problem, solution: Solution) -> No
     best = int((slopes / deviations).nan_to_num(0.0, 0.0).argmax())
     used = loss.kernel is None and bool((state.node.support() // objective.outputs == best).any())
     if not used and ranges[loudest] > _FAR_SMALLER * ranges[best] > 0:
-        warnings.warn(
+        warn(
             f"column {best} of X is the most correlated with y, but column {loudest} is "
             f"{float(ranges[loudest] / ranges[best]):.0f} times as large and crowds it out; "
             "pass standardize=True",
-            stacklevel=6,
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import groupby
 
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 from ..errors import InputError
 from ..losses import Binomial, Cox, GaussianGraphical
 from ..losses.base import replaced
+from ..losses.graphical import held_out_covariance
 from ..losses.linear_model import LinearModel, traits_of
 from ..results.solution import Solution, state_of
 
@@ -72,8 +74,7 @@ def held_out(
     rows = (test > 0).nonzero()[:, 0]
     weights = test[rows] / test.sum()
     if isinstance(loss, GaussianGraphical):
-        assert loss.data is not None
-        return torch.stack([-2 * weights @ s.decision_function(loss.data[rows]) for s in solutions])
+        return _graph_deviances(held_out_covariance(loss, train, test), solutions)
     if isinstance(loss, Cox) and score == "deviance":
         # A small fold has tiny risk sets, so it is scored by what it adds to the training rows.
         whole, part = (_total_deviance(loss, w, solutions) for w in (train + test, train))
@@ -96,6 +97,15 @@ def held_out(
         return torch.stack([_auc(eta, y, weights) for eta in etas])
     assert isinstance(loss, Cox)
     return torch.stack([_concordance(loss, rows, eta, weights) for eta in etas])
+
+
+def _graph_deviances(covariance: Tensor, solutions: list[Solution]) -> Tensor:
+    """Minus twice the mean log density of rows with these second moments."""
+    constant = len(covariance) * math.log(2 * math.pi)
+    precisions = (solution.coef for solution in solutions)
+    return torch.stack(
+        [(covariance * each).sum() - each.logdet() + constant for each in precisions]
+    )
 
 
 def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Iterator[Tensor]:

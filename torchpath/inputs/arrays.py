@@ -194,8 +194,10 @@ def sample_weights(value: Data, rows: int, device: torch.device) -> Tensor:
     return weights
 
 
-def features(name: str, X: Data, device: torch.device, copy: bool = True) -> Tensor:
-    """X, or a `copy`, as a finite (features, rows). Sparse stays so.
+def features(
+    name: str, X: Data, device: torch.device, copy: bool = True, finite: bool = True
+) -> Tensor:
+    """X, or a `copy`, as (features, rows). Sparse stays so. A dense copy may not be `finite`.
 
     Floats and integers of up to 16 bits keep their type, so convert them before any arithmetic.
     """
@@ -218,7 +220,8 @@ def features(name: str, X: Data, device: torch.device, copy: bool = True) -> Ten
     remedy = "use fewer rows" + (", or pass copy=False" if dtype == source.dtype else "")
     require_memory(f"a copy of {name}", tuple(source.shape), 2 * dtype.itemsize, device, remedy)
     columns = _transposed(source.to(dtype))
-    require_finite(name, columns.T, column_names(X))
+    if finite:
+        require_finite(name, columns.T, column_names(X))
     return _shared(columns)
 
 

@@ -16,12 +16,12 @@ from ..inputs import Data
 from ..inputs.frames import Labels
 from ..inputs.state import without_autocast
 from ..linalg.dense import Dense
-from ..linalg.designs import CHUNK
-from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
 from ..objectives.graph_parametrization import GraphParametrization
 from ..objectives.graphical import GraphObjective
+from . import moments
 from .base import Loss, replaced
+from .loudness import warn_if_loud
 
 _NEGLIGIBLE = 1e-15
 
@@ -37,10 +37,16 @@ class GaussianGraphical(Loss):
         standardize: apply the penalty on the correlation scale. `coef` stays in the units of X.
         penalize_diagonal: add λ·Σ Ωᵢᵢ to the penalty, as R's glasso does by default.
         process_group: X is this rank's rows.
+        correlation: with "spearman", S holds the rank correlations. The graph is then the same
+            under any increasing function of each column, and gives no density for new rows.
+        missing: with "pairwise", NaN is a gap, and each correlation comes from the rows that have
+            both its variables. The criteria count the mean number of such rows.
     """
 
     index: Labels | None = None
     penalize_diagonal = False
+    correlation = "pearson"
+    missing: str | None = None
     _takes_constants = False
     data: Tensor | None
     weights: Tensor | None
@@ -55,13 +61,19 @@ class GaussianGraphical(Loss):
         standardize: bool = False,
         penalize_diagonal: bool = False,
         process_group: Any = None,
+        correlation: str = "pearson",
+        missing: str | None = None,
     ) -> None:
         super().__init__(1)
-        self._shards, self.penalize_diagonal = Shards(process_group), bool(penalize_diagonal)
+        self._shards = Shards(process_group)
+        self.penalize_diagonal = bool(penalize_diagonal)
+        self.correlation = correlation
+        self.missing = missing
         with self._shards.together():
+            self._check_options()
             self.index, (weights,) = inputs.by_rows(X, weights=weights)
             device = inputs.common_device(X=X, weights=weights)
-            columns = inputs.features("X", X, device)
+            columns = self._columns(X, device)
             inputs.require_memory(
                 "the covariance", (len(columns),) * 2, 96, device, "use fewer variables"
             )
@@ -69,8 +81,7 @@ class GaussianGraphical(Loss):
             if len(data) == data.shape[1] > 2 and torch.allclose(data, data.T, atol=0):
                 warnings.warn(
                     "X is square and symmetric, but it is read as rows of data; for a covariance "
-                    "or "
-                    "correlation matrix use GaussianGraphical.from_covariance",
+                    "or correlation matrix use GaussianGraphical.from_covariance",
                     stacklevel=4,
                 )
             weights = inputs.sample_weights(weights, len(data), device)
@@ -80,12 +91,32 @@ class GaussianGraphical(Loss):
                 raise InputError("X needs at least two rows of positive weight for a covariance")
             if not (self._takes_constants or (self.penalize_diagonal and not standardize)):
                 self._refuse_constants("X", self._constant())
+            if not standardize and correlation == "pearson":
+                warn_if_loud(self._variances(), lambda: self._moments().covariance)
+
+    def _check_options(self) -> None:
+        inputs.choice("correlation", self.correlation, ["pearson", "spearman"])
+        if self.missing is not None:
+            inputs.choice("missing", self.missing, ["pairwise"])
+        if self.correlation == "spearman" and self._shards:
+            raise InputError('correlation="spearman" ranks all the rows, so they cannot be sharded')
+
+    def _columns(self, X: Data, device: torch.device) -> Tensor:
+        """X as (variables, rows), with any gaps as NaN."""
+        columns = inputs.features("X", X, device, finite=False)
+        if columns.layout == torch.strided and columns.is_floating_point():
+            rows = columns.T
+            rule = 'values must be finite; for gaps that are NaN, pass missing="pairwise"'
+            valid = ~rows.isinf() if self.missing else rows.isfinite()
+            inputs.require("X", rows, valid, rule, inputs.column_names(X))
+        return columns
 
     @classmethod
     def from_covariance(
         cls,
         S: Data,
         n_samples: float,
+        mean: Data = None,
         *,
         standardize: bool = False,
         penalize_diagonal: bool = False,
@@ -93,7 +124,8 @@ class GaussianGraphical(Loss):
         """The loss of a (p, p) covariance or correlation matrix of `n_samples` rows.
 
         S may be indefinite, as pairwise or rank correlations can be. The path then ends where no
-        positive definite matrix is within λ of it, with `Stop.UNBOUNDED`.
+        positive definite matrix is within λ of it, with `Stop.UNBOUNDED`. Only with the
+        variables' `mean` can a solution score new rows.
         """
         values = inputs.by_feature("S", S, inputs.column_names(S))
         covariance = inputs.symmetric("S", inputs.dense("S", values, inputs.common_device(S=S)))
@@ -103,6 +135,17 @@ class GaussianGraphical(Loss):
         loss._hold(S, len(covariance), standardize, None, None, covariance)
         least = 0 if standardize or not penalize_diagonal else -math.ulp(0)
         loss._refuse_constants("S", covariance.diagonal() <= least)
+        if mean is not None:
+            values = inputs.dense(
+                "mean", inputs.by_feature("mean", mean, loss.names), covariance.device
+            )
+            if values.shape != (loss.size,):
+                raise InputError(
+                    f"mean has shape {tuple(values.shape)}, but S has {loss.size} variables"
+                )
+            loss._buffers["mean"] = values
+        if not standardize:
+            warn_if_loud(covariance.diagonal().detach(), lambda: covariance)
         return loss
 
     def _hold(self, frame: Data, size: int, standardize: bool, *tensors: Tensor | None) -> None:
@@ -112,38 +155,51 @@ class GaussianGraphical(Loss):
 
     def _constant(self) -> Tensor:
         assert self.data is not None and self.weights is not None
-        columns = Dense(self.data.detach()[self.weights > 0].T)
-        return self._shards.max(columns.extremes).sum(0) <= 0
+        rows = self.data.detach()[self.weights > 0]
+        if self.missing and rows.is_floating_point() and len(rows):
+            extremes = torch.stack([rows, -rows]).nan_to_num(-math.inf).amax(1).double()
+        else:
+            extremes = Dense(rows.T).extremes
+        return self._shards.max(extremes).sum(0) <= 0
+
+    def _variances(self) -> Tensor:
+        """Those of the variables, without the cost of their covariance."""
+        assert self.data is not None and self.weights is not None
+        if self.missing:
+            return self._moments().covariance.diagonal().detach()
+        columns = Dense(self.data.detach().T)
+        weights = self.weights.detach().double()
+        weights = weights / self._shards.sum(weights.sum())
+        mean = self._shards.sum(columns.rmatvec(weights))
+        return self._shards.sum(columns.squares(weights, mean))
 
     def _refuse_constants(self, name: str, constant: Tensor) -> None:
         if constant.any():
             j = int(constant.nonzero()[0])
             label = f" ({self.names[j]!r})" if self.names else ""
+            empty = " or empty" if self.missing else ""
             raise InputError(
-                f"column {j}{label} of {name} is constant, so its precision is infinite; drop it"
+                f"column {j}{label} of {name} is constant{empty}, so its precision is infinite; drop it"
             )
 
-    def _moments(self) -> tuple[Tensor, Tensor, float]:
-        """The mean, the covariance and the number of rows."""
+    def _table(self) -> Tensor:
+        """The rows whose covariance is S."""
+        assert self.data is not None and self.weights is not None
+        if self.correlation == "pearson":
+            return self.data
+        return moments.rank_scores(self.data.detach(), self.weights.double())
+
+    def _moments(self) -> moments.Moments:
         if self.data is None or self.weights is None:
             assert self.covariance is not None and self.n_samples is not None
             covariance = self.covariance.double()
             covariance = self._isolated(covariance, covariance.diagonal() == 0)
-            return covariance.new_zeros(self.size), covariance, self.n_samples
-        weights, add = self.weights.double(), self._shards.sum
-        total = add(weights.sum())
-        mean = add(Dense(self.data.T).rmatvec(weights)) / total
-        covariance = mean.new_zeros(self.size, self.size)
-        band = max(256, CHUNK // self.size)
-        for rows, counts in zip(self.data.split(band), weights.split(band), strict=True):
-            centred = rows.T.double() - mean[:, None]
-            covariance = covariance + symmetric_product(counts.mul, centred)
-        covariance = add(covariance) / total
-        return (
-            mean,
-            self._isolated((covariance + covariance.T) / 2, self._constant()),
-            float(total.detach()),
-        )
+            mean = self._buffers.get("mean")
+            mean = covariance.new_zeros(self.size) if mean is None else mean.double()
+            return moments.Moments(mean, covariance, self.n_samples)
+        estimate = moments.pairwise if self.missing else moments.complete
+        found = estimate(self._table(), self.weights.double(), self._shards)
+        return found._replace(covariance=self._isolated(found.covariance, self._constant()))
 
     def _isolated(self, covariance: Tensor, constant: Tensor) -> Tensor:
         """Any variance leaves a constant variable without edges, so it is given a typical one."""
@@ -157,10 +213,10 @@ class GaussianGraphical(Loss):
 
     def forward(self, coef: Tensor) -> Tensor:
         """The loss at a positive definite (p, p) matrix."""
-        return (self._moments()[1] * coef).sum() - torch.logdet(coef)
+        return (self._moments().covariance * coef).sum() - torch.logdet(coef)
 
     def gradient(self, coef: Tensor) -> Tensor:
-        return self._moments()[1] - torch.linalg.inv(coef).T
+        return self._moments().covariance - torch.linalg.inv(coef).T
 
     def hessian(self, coef: Tensor) -> Tensor:
         inverse = torch.linalg.inv(coef)
@@ -172,16 +228,29 @@ class GaussianGraphical(Loss):
     def _objective(self) -> GraphObjective:
         mean, covariance, total = self._moments()
         factor = covariance.diagonal().rsqrt() if self.standardize else torch.ones_like(mean)
+        has_mean = self.correlation == "pearson" and (
+            self.data is not None or "mean" in self._buffers
+        )
         parametrization = GraphParametrization(
-            self.size, self.names, mean, factor, self.penalize_diagonal
+            self.size, self.names, mean, factor, self.penalize_diagonal, has_mean
         )
         if self.standardize:
             covariance = covariance * torch.outer(factor, factor)
-        objective = GraphObjective(parametrization, covariance, total, self.data is None)
+        may_be_indefinite = self.data is None or self.missing is not None
+        objective = GraphObjective(parametrization, covariance, total, may_be_indefinite)
         if self.weights is not None and objective.sample is not None:
-            counted = float(self._shards.sum((self.weights > 0).sum()))
-            objective.sample = replace(objective.sample, mean_weight=total / counted)
+            weights = self.weights.detach().double()
+            mean_weight = self._shards.sum(weights.sum()) / self._shards.sum((weights > 0).sum())
+            objective.sample = replace(objective.sample, mean_weight=float(mean_weight))
         return objective
+
+
+def held_out_covariance(loss: GaussianGraphical, train: Tensor, test: Tensor) -> Tensor:
+    """The second moments of the rows with weight in `test`, about the mean of those in `train`."""
+    training = replaced(loss, weights=train)
+    mean, covariance, _ = training._moments()
+    rows = (test > 0).nonzero()[:, 0]
+    return moments.about(mean, training._table()[rows], test[rows], covariance)
 
 
 def with_constants(X: Data, **options: Any) -> GaussianGraphical:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from .. import inputs
 from ..errors import InputError
+from ..linalg import triangle
 from ..modules import GaussianDensity, log_density
 from .parametrization import Parametrization
 
@@ -23,6 +23,8 @@ class GraphParametrization(Parametrization):
     mean: Tensor
     factor: Tensor
     penalize_diagonal: bool = False
+    has_mean: bool = True
+    """False if `mean` is only a placeholder, as for a given covariance or for ranks."""
 
     noun = "edges"
 
@@ -33,13 +35,14 @@ class GraphParametrization(Parametrization):
     def log_choices(self, candidates: int) -> float:
         return 2 * math.log(self.features)  # Foygel and Drton (2010).
 
-    @cached_property
+    @property
     def pairs(self) -> Tensor:
         """The row and column of each coordinate: (2, size)."""
         return torch.triu_indices(self.features, self.features, device=self.mean.device)
 
     def multiplicity(self, device: torch.device) -> Tensor:
-        return 2 * (self.pairs[0] != self.pairs[1]).double()
+        twice = torch.full((self.size,), 2.0, dtype=torch.float64, device=device)
+        return twice.index_fill_(0, triangle.diagonal(self.features, device), 0.0)
 
     def spread(self, name: str, values: Tensor) -> Tensor:
         if values.shape != (self.features, self.features):
@@ -49,7 +52,7 @@ class GraphParametrization(Parametrization):
             )
         rule = "the entry across the diagonal differs, but an edge has one weight"
         inputs.require(name, values, torch.isclose(values, values.T, 1e-6, 0.0), rule)
-        return ((values + values.T) / 2)[self.pairs[0], self.pairs[1]]
+        return ((values + values.T) / 2)[tuple(self.pairs)]
 
     def penalised(self, x: Tensor) -> Tensor:
         upper = x.new_zeros(self.features, self.features).index_put(tuple(self.pairs), x).triu(1)
@@ -60,24 +63,34 @@ class GraphParametrization(Parametrization):
         return (upper + upper.triu(1).T) * torch.outer(self.factor, self.factor), self.mean
 
     def encode(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        return (coef / torch.outer(self.factor, self.factor))[self.pairs[0], self.pairs[1]]
+        return (coef / torch.outer(self.factor, self.factor))[tuple(self.pairs)]
 
     def coefficients(self, index: Tensor, values: Tensor) -> Tensor:
-        return values * self.factor[self.pairs[:, index]].prod(0)
-
-    @cached_property
-    def _host_pairs(self) -> Any:
-        return self.pairs.T.cpu().numpy()
+        row, column = triangle.pairs(index, self.features)
+        return values * self.factor[row] * self.factor[column]
 
     def index(self, coordinate: int) -> Any:
-        return tuple(self._host_pairs[coordinate].tolist())
+        # Counted from its end, the triangle has rows of 1, 2, 3, ... entries.
+        from_end = self.size - 1 - coordinate
+        below = (math.isqrt(8 * from_end + 1) - 1) // 2
+        last = self.features - 1
+        return last - below, last - (from_end - below * (below + 1) // 2)
 
     def name(self, coordinate: int) -> str:
         return "–".join(self.feature_name(i) for i in self.index(coordinate))
 
     def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
+        self._require_mean()
         new = self._new_columns(X, self.features, coef.device).to_dense().T
         return log_density(new.double(), intercept, coef)
 
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
+        self._require_mean()
         return GaussianDensity(intercept, coef)
+
+    def _require_mean(self) -> None:
+        if not self.has_mean:
+            raise InputError(
+                "this graph has no density for rows: it is one of rank correlations, or "
+                "from_covariance was given no mean="
+            )
