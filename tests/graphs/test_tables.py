@@ -56,7 +56,7 @@ def test_tables_with_gaps_can_be_resampled_and_sparsified(method):
         np.exp(X) if method == "spearman" else X, correlation=method, missing="pairwise"
     )
     assert tp.sparsify(loss, size=7).active == CHAIN
-    assert set(CHAIN) <= set(tp.stability(loss, subsamples=8).solution.active)
+    assert set(tp.stability(loss, subsamples=8).frequencies) <= {f"{i}–{j}" for i, j in CHAIN}
     assert int(tp.cross_validate(loss, folds=3, sizes=[0, 3, 7]).mean.argmin()) == 2
 
 

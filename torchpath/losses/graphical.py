@@ -17,6 +17,7 @@ from ..inputs.frames import Labels
 from ..inputs.state import without_autocast
 from ..linalg.dense import Dense
 from ..linalg.shards import Shards
+from ..linalg.squares import symmetrized
 from ..objectives.graph_parametrization import GraphParametrization
 from ..objectives.graphical import GraphObjective
 from . import moments
@@ -24,6 +25,8 @@ from .base import Loss, replaced
 from .loudness import warn_if_loud
 
 _NEGLIGIBLE = 1e-15
+_ROUNDING = 1e-6
+"""Entries across the diagonal that differ by this share of the least variance are equal."""
 
 
 class GaussianGraphical(Loss):
@@ -128,7 +131,7 @@ class GaussianGraphical(Loss):
         variables' `mean` can a solution score new rows.
         """
         values = inputs.by_feature("S", S, inputs.column_names(S))
-        covariance = inputs.symmetric("S", inputs.dense("S", values, inputs.common_device(S=S)))
+        covariance = _symmetric(inputs.to_tensor("S", values, inputs.common_device(S=S)))
         loss = cls.__new__(cls)
         Loss.__init__(loss, 1, n_samples=inputs.number("n_samples", n_samples, 1))
         loss.penalize_diagonal = bool(penalize_diagonal)
@@ -179,7 +182,8 @@ class GaussianGraphical(Loss):
             label = f" ({self.names[j]!r})" if self.names else ""
             empty = " or empty" if self.missing else ""
             raise InputError(
-                f"column {j}{label} of {name} is constant{empty}, so its precision is infinite; drop it"
+                f"column {j}{label} of {name} is constant{empty}, so its precision is infinite; "
+                "drop it"
             )
 
     def _table(self) -> Tensor:
@@ -243,6 +247,15 @@ class GaussianGraphical(Loss):
             mean_weight = self._shards.sum(weights.sum()) / self._shards.sum((weights > 0).sum())
             objective.sample = replace(objective.sample, mean_weight=float(mean_weight))
         return objective
+
+
+def _symmetric(S: Tensor) -> Tensor:
+    """A checked copy of S in float64. A large one is read once, unless it may be at fault."""
+    if S.layout == torch.strided and S.ndim == 2 and S.shape[0] == S.shape[1] > 0:
+        matrix, gap = symmetrized(S)
+        if gap <= _ROUNDING * matrix.diagonal().abs().min():
+            return matrix
+    return inputs.symmetric("S", inputs.dense("S", S, S.device))
 
 
 def held_out_covariance(loss: GaussianGraphical, train: Tensor, test: Tensor) -> Tensor:

@@ -59,8 +59,10 @@ class GraphParametrization(Parametrization):
         return upper + upper.T
 
     def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        upper = x.new_zeros(self.features, self.features).index_put(tuple(self.pairs), x)
-        return (upper + upper.triu(1).T) * torch.outer(self.factor, self.factor), self.mean
+        # A gradient needs every entry, and otherwise the few that are not zero will do.
+        index = torch.arange(len(x), device=x.device) if x.requires_grad else x.nonzero()[:, 0]
+        values = self.coefficients(index, x[index])
+        return triangle.unpacked(index, values, self.features), self.mean
 
     def encode(self, coef: Tensor, intercept: Tensor) -> Tensor:
         return (coef / torch.outer(self.factor, self.factor))[tuple(self.pairs)]

@@ -30,6 +30,8 @@ MARGIN = 0.015
 """An edge joins the working set if it would enter within this share of λ."""
 _SETTLING = 1e-2
 """The accuracy of a first solve, which shows what a new working set lacks."""
+_SLACK = 1.3
+"""A working set is chosen anew once it has so many times the coordinates of the solution."""
 _GROWTH = 2
 """A working set takes in at most this many edges for each coordinate of the solution, at a time."""
 _MIN_SECANT_SHARE = 0.3
@@ -59,7 +61,8 @@ class GraphGrid(Continuation):
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
         """Predict, solve on a working set, list the edges that it lacks, and grow it if need be."""
-        if abs(self.built_at - lam) <= lam * MARGIN / 2:
+        near = abs(self.built_at - lam) <= lam * MARGIN / 2
+        if near and len(self.work.index) <= _SLACK * len(self.node.index):
             aim = accuracy
             self.point = self._predicted(lam, self.work.index)(self.work.loss)
         else:
@@ -73,10 +76,10 @@ class GraphGrid(Continuation):
             node = self.work.solution(lam, self.point.x)
             if budget is not None and budget.far_exceeded(node):
                 break
-            near, entry = self.waiting(lam, self.work.index)
+            waiting, entry = self.waiting(lam, self.work.index)
             if (entry > _entry_limit(lam, aim, accuracy)).any():
                 # Within one λ the working set only grows, or it could cycle.
-                index = _joined(self.work.index, near, entry)
+                index = _joined(self.work.index, waiting, entry)
                 self._build(lam, index, methodcaller("at", node.on(index)))
             elif aim > accuracy:
                 aim = accuracy

@@ -24,8 +24,9 @@ _RESOLVED = 5
 """Two trials show a rate of change if their λ differ by this many times their accuracy."""
 _LONGEST_STEP = -math.log(0.7)
 """The longest step in log λ."""
-_USUAL_POWER = 8.0
-"""The size is taken to fall as this power of λ, until two trials show the true one."""
+_USUAL_POWER = 14.0
+"""The size is taken to fall as this power of λ, until two trials show the true one. It is high,
+since a step that is too long costs far more than one that is too short."""
 _MIN_LOG_GROWTH = 0.1
 """Two trials show that power if their sizes differ by this much, in logarithms."""
 _FEW_KNOTS = 12
