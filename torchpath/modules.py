@@ -1,5 +1,6 @@
-"""The plain modules that a solution turns into. They compute in their own dtype, float64."""
+"""Plain modules: those that a solution turns into, in float64, and a kernel layer that trains."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import kernels
+from . import inputs, kernels
 from .errors import InputError
+from .inputs.state import snapshot
 
-__all__ = ["from_state_dict"]
+__all__ = ["KernelLayer", "from_state_dict"]
 
 _KERNELS: Any = (
     type(None),
@@ -21,6 +23,17 @@ _KERNELS: Any = (
     kernels.Sobolev,
 )
 """A state dict holds a kernel's place in this list, or −1 for a user's own. Add only to its end."""
+
+GAMMA_POWERS = {kernels.RBF: 2, kernels.Laplacian: 1, kernels.Polynomial: 2}
+"""Multiplying a kernel's inputs by s multiplies its gamma by this power of s."""
+_FIRST_GAMMA = 0.5
+"""A new layer's gamma times its inputs. A kernel this wide gives every row a gradient."""
+_FIRST_SPREAD = 0.5
+"""The standard deviation of a new layer's centres, which suits inputs of about unit size."""
+_FIRST_WEIGHT = 1.0
+"""The typical size of a new layer's outputs."""
+_LEAST_VARIANCE = 1e-10
+"""Batch normalization's epsilon. The values of a wide kernel vary far less than its default."""
 
 
 class Affine(nn.Module):
@@ -69,6 +82,10 @@ class KernelExpansion(Affine):
         self.register_buffer("kind", torch.tensor([number, degree], device=weight.device))
 
     def forward(self, X: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript must skip the whole block.)
+            if _autocasts(X):
+                with torch.autocast(X.device.type, enabled=False):
+                    return self.forward(X)
         return self._affine(self.basis(X.to(self.weight.dtype)))
 
     def basis(self, X: Tensor) -> Tensor:
@@ -99,6 +116,122 @@ class KernelExpansion(Affine):
             if loaded is not None and loaded.shape != held.shape:
                 held.data = held.new_empty(loaded.shape)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class KernelLayer(nn.Module):
+    """X ↦ Σⱼ weightⱼ·kernel(x, centreⱼ) + bias: a layer with a fixed number of support vectors.
+
+    The centres, the weights and the bandwidth are parameters. Each centre's kernel values are
+    batch-normalized, which in evaluation mode only rescales the weights and shifts the bias.
+    Autocast is off inside the layer, since a kernel's distances do not survive half precision.
+
+    Args:
+        in_features: the size of the last axis of the inputs.
+        out_features: the number of outputs, which share the centres.
+        centres: the number of support vectors.
+        kernel: by default `RBF()`. The layer trains a copy. With no `gamma`, the bandwidth starts
+            as one for inputs of about unit size, and a `PathCallback` that writes chooses its own.
+            A kernel of your own trains whatever parameters it has.
+
+    Attributes:
+        centres: (centres, in_features).
+        log_bandwidth: the inputs are divided by its exponential, which starts at 1. RBF and
+            Laplacian have one for each input, Polynomial has one, and other kernels have None.
+        weight: (out_features, centres).
+        bias: (out_features,).
+
+    Example:
+        >>> layer = KernelLayer(64, 10, centres=3)
+        >>> layer(torch.randn(32, 64)).shape
+        torch.Size([32, 10])
+    """
+
+    def __init__(
+        self, in_features: int, out_features: int, centres: int = 10, kernel: Any = None
+    ) -> None:
+        super().__init__()
+        self.in_features = inputs.count("in_features", in_features, 1)
+        self.out_features = inputs.count("out_features", out_features, 1)
+        count = inputs.count("centres", centres, 1)
+        given = kernels.RBF() if kernel is None else kernels.as_module(kernel)
+        if isinstance(given, kernels.Sobolev):
+            raise InputError("a KernelLayer's centres would leave the Sobolev kernel's unit cube")
+
+        self.centres = nn.Parameter(torch.empty(count, self.in_features))
+        self.has_default_gamma = type(given) in GAMMA_POWERS and given.gamma is None
+        if type(given) in GAMMA_POWERS:
+            self.kernel = _with_full_gamma(given, self.centres)
+            self.log_bandwidth = nn.Parameter(torch.empty_like(self.kernel.get_buffer("gamma")))
+        else:
+            self.kernel = copy.deepcopy(given).to(self.centres)
+            self.register_parameter("log_bandwidth", None)
+        self.norm = nn.BatchNorm1d(count, eps=_LEAST_VARIANCE, affine=False)
+        self.weight = nn.Parameter(torch.empty(self.out_features, count))
+        self.bias = nn.Parameter(torch.empty(self.out_features))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw new centres and weights, and go back to the kernel's own bandwidth."""
+        nn.init.normal_(self.centres, std=_FIRST_SPREAD)
+        nn.init.normal_(self.weight, std=_FIRST_WEIGHT / math.sqrt(len(self.centres)))
+        nn.init.zeros_(self.bias)
+        if self.log_bandwidth is not None:
+            nn.init.zeros_(self.log_bandwidth)
+        self.norm.reset_running_stats()
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The outputs (..., out_features) of the inputs (..., in_features)."""
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript must skip the whole block.)
+            if _autocasts(X):
+                with torch.autocast(X.device.type, enabled=False):
+                    return self.forward(X)
+        values = self._normalized(self.basis(X.reshape(-1, X.shape[-1])))
+        outputs = nn.functional.linear(values, self.weight, self.bias)
+        return outputs.reshape(list(X.shape[:-1]) + [self.out_features])  # noqa: RUF005
+
+    def basis(self, rows: Tensor) -> Tensor:
+        """The kernel between some rows and the centres, before it is normalized."""
+        rows = rows.to(self.centres.dtype)
+        if self.log_bandwidth is None:
+            return self.kernel(rows, self.centres)
+        factor = (-self.log_bandwidth).exp()
+        return self.kernel(rows * factor, self.centres * factor)
+
+    def _normalized(self, values: Tensor) -> Tensor:
+        if self.norm.training and values.shape[0] == 1:  # One row has no variance of its own.
+            mean, variance = self.norm.running_mean, self.norm.running_var
+            return nn.functional.batch_norm(values, mean, variance, eps=self.norm.eps)
+        return self.norm(values)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.out_features}, centres={len(self.centres)}"
+
+
+def _with_full_gamma(kernel: Any, centres: Tensor) -> nn.Module:
+    """A copy of a built-in kernel whose gamma is a buffer, with every entry that it can have."""
+    columns = centres.shape[1]
+    twin = snapshot(kernel, centres.device, centres.dtype)
+    gamma = centres.new_tensor(_FIRST_GAMMA / columns) if twin.gamma is None else twin.gamma
+    if gamma.numel() not in (1, columns):
+        raise InputError(f"gamma has {gamma.numel()} entries, but in_features is {columns}")
+    shape = () if isinstance(twin, kernels.Polynomial) else (columns,)
+    del twin.gamma
+    twin.register_buffer("gamma", gamma.detach().squeeze().expand(shape).clone())
+    return twin
+
+
+def trained_kernel(layer: KernelLayer) -> nn.Module:
+    """A float64 copy of the layer's kernel, with the bandwidth that the layer has now."""
+    with torch.no_grad():
+        kernel: Any = kernels.frozen(layer.kernel, inputs.common_device(centres=layer.centres))
+        if layer.log_bandwidth is not None:
+            logarithm = layer.log_bandwidth.to(kernel.gamma.device).double()
+            kernel.gamma = kernel.gamma * (-GAMMA_POWERS[type(kernel)] * logarithm).exp()
+    return kernel
+
+
+def _autocasts(X: Tensor) -> bool:
+    return not X.is_meta and torch.is_autocast_enabled(X.device.type)
 
 
 class GaussianDensity(nn.Module):

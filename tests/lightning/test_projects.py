@@ -189,7 +189,11 @@ def test_several_labels_a_row_get_the_binomial_loss():
         ({"loss": "KernelLogistic", "loss_args": {"gamma": 1}}, "unknown key 'gamma'"),
         ({"trace_args": {"lambda": 30}}, "lambdas"),
         ({"trace_args": {"integrator": "rk4"}}, "integrator"),
-        ({"loss": "KernelLogistic", "write": True}, "linear model"),
+        ({"loss": "GaussianGraphical", "write": True}, "linear model"),
+        ({"select": 3, "per_output": True}, "needs sparsify=True"),
+        ({"select": []}, "empty list"),
+        ({"select": [4, 2.5]}, "select"),
+        ({"max_traces": 0}, "max_traces"),
         ({"source": "outputs"}, "source"),
     ],
 )

@@ -1,9 +1,12 @@
 """Reading a layer's features from the models and batches that people have."""
 
 import copy
+import errno
+import gc
 import warnings
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -176,3 +179,36 @@ def test_an_accelerators_stream_is_set_only_if_it_moved(monkeypatch):
     model.register_forward_hook(lambda *_: setattr(device, "state", 5))
     tp.gather_features(model, "0", [torch.randn(5, 3)])
     assert (device.state, device.sets) == (0, 1)
+
+
+def test_rows_of_float16_are_gathered_under_autocast():
+    x = torch.randn(8, 3).half()
+    rows = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, torch.arange(8)), 3)
+    with torch.autocast("cpu", torch.bfloat16):
+        found, _ = tp.gather_features(nn.Sequential(nn.Linear(3, 2)), "0", rows)
+    assert torch.equal(found, x)
+
+
+def test_no_tensor_outlives_its_batch_on_the_way_to_a_file(tmp_path):
+    def batches():
+        for number in range(40):
+            if number in (9, 39):
+                counts.append(sum(type(held) is torch.Tensor for held in gc.get_objects()))
+            yield torch.full((4, 3), float(number)), -torch.arange(4) - 4 * number
+
+    counts, net = [], nn.Sequential(nn.Linear(3, 2))
+    X, y = tp.gather_features(net, "0", batches(), file=tmp_path / "X.npy")
+    assert torch.equal(-y, torch.arange(160)) and torch.equal(X[:, 0], (-y // 4).float())
+    assert counts[1] <= counts[0]
+
+
+def test_a_file_that_is_larger_than_memory_is_mapped_too(tmp_path, monkeypatch):
+    def short_of_memory(file, mmap_mode):
+        if mmap_mode == "c":
+            raise OSError(errno.ENOMEM, "Cannot allocate memory")
+        return load(file, mmap_mode=mmap_mode)
+
+    load, x = np.load, torch.randn(4, 3)
+    monkeypatch.setattr(np, "load", short_of_memory)
+    X, _ = tp.gather_features(nn.Sequential(nn.Linear(3, 2)), "0", [x], file=tmp_path / "X.npy")
+    assert torch.equal(X.mul_(2), 2 * x)

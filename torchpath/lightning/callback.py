@@ -1,9 +1,8 @@
-"""The callback: it answers Lightning's hooks, and leaves each job to the file beside it."""
+"""The callback, which answers Lightning's hooks, and leaves each job to the file beside it."""
 
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable
 from itertools import dropwhile
 from typing import Any
@@ -12,6 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .. import inputs
 from ..errors import InputError
+from ..inputs.notices import warn
 from ..networks.collector import Request
 from ..penalties.base import Penalty
 from ..results.path import Path
@@ -39,9 +39,12 @@ class PathCallback(Callback):
             `Logistic`, `Multinomial` or `Binomial`, whichever suits the targets.
         penalty: by default the lasso, or `GroupLasso()` for a size with several outputs.
         select: "aic", "bic", "ebic", "validation", "stability", or how many features, support
-            vectors or edges to keep.
+            vectors or edges to keep. A list has a size for each trace, and its last one stays. By
+            default "bic", or on a `KernelLayer` its number of centres.
         sparsify: make the solution `tp.sparsify`'s model of the selected size, which is more
             accurate than the path's.
+        per_output: with `sparsify`, whether the size is a budget for each class or output.
+        move: with `sparsify`, whether a kernel's centres may leave the training rows.
         loss_args: keyword arguments of the loss.
         trace_args: keyword arguments of `trace`. By default the path ends at 0.01 of its first
             knot, and a large problem is solved on a grid of 30 points.
@@ -50,14 +53,22 @@ class PathCallback(Callback):
         val_loader: the validation data, in place of the Trainer's.
         every_n_epochs: trace after the first epoch, every so many from there, and at the end.
         every_n_steps: trace every so many optimizer steps instead, and at the end.
+        at_start: trace before the first step too, so that a trained network is cut first.
+        max_traces: stop tracing after so many. The zeros of a written head go on holding.
         max_rows: the most rows to gather, over all ranks.
         source: whether the features are the layer's "input" or its "output".
         axes: what becomes of sequence or spatial positions; see `gather_features`.
         unpack: maps a batch to (inputs, targets).
-        write: write the selected solution into the layer, an nn.Linear, and prune its zeros.
+        write: write the selected solution into the layer, an nn.Linear or a `KernelLayer`, and
+            hold its zeros. While training goes on, the weights are shrunk if it needs that.
         figures: send figures to every logger that takes images.
         figure_dir: a folder to write the figures to.
         name: the prefix of the metrics; by default "layer.Loss", or "layer.Loss.Penalty".
+
+    Example:
+        >>> callback = PathCallback("head", select=5, per_output=True, sparsify=True, write=True)
+        >>> callback.name
+        'head.Logistic'
     """
 
     def __init__(
@@ -66,14 +77,18 @@ class PathCallback(Callback):
         loss: str | Callable[..., Any] | None = None,
         penalty: Penalty | None = None,
         *,
-        select: int | str = "bic",
+        select: int | str | list[int] | None = None,
         sparsify: bool = False,
+        per_output: bool = False,
+        move: bool = True,
         loss_args: dict[str, Any] | None = None,
         trace_args: dict[str, Any] | None = None,
         loader: Any = None,
         val_loader: Any = None,
         every_n_epochs: int = 1,
         every_n_steps: int | None = None,
+        at_start: bool = False,
+        max_traces: int | None = None,
         max_rows: int | None = 100_000,
         source: str = "input",
         axes: str = "auto",
@@ -85,20 +100,30 @@ class PathCallback(Callback):
     ) -> None:
         if write and source != "input":
             raise InputError("write=True replaces the layer, so it needs source='input'")
-        drawn = figures or figure_dir is not None
         probe = Probe(
-            loss, loss_args or {}, penalty, select, trace_args or {}, write, bool(sparsify), drawn
+            loss,
+            loss_args or {},
+            penalty,
+            select,
+            trace_args or {},
+            written=bool(write),
+            sparsify=bool(sparsify),
+            drawn=figures or figure_dir is not None,
+            per_output=bool(per_output),
+            move=bool(move),
         )
-        kind = getattr(probe.kind, "__name__", "loss").strip("<>")
         self.layer = layer
-        self.name = name or ".".join([str(layer), kind] + [type(penalty).__name__] * bool(penalty))
+        self.name = name or _default_name(layer, probe)
         cap = None if max_rows is None else inputs.count("max_rows", max_rows, 1)
+        schedule = Schedule(
+            self.name, every_n_epochs, every_n_steps, at_start=bool(at_start), max_traces=max_traces
+        )
         self._tracer = Tracer(
             Request(layer, source, axes),
-            Source(loader, False, unpack, cap),
-            Source(val_loader, True, unpack, cap),
+            Source(loader, validation=False, unpack=unpack, max_rows=cap),
+            Source(val_loader, validation=True, unpack=unpack, max_rows=cap),
             probe,
-            Schedule(self.name, every_n_epochs, every_n_steps),
+            schedule,
             Reporter(self.name, figures, figure_dir),
             Writer(layer) if write else None,
         )
@@ -106,8 +131,11 @@ class PathCallback(Callback):
 
     @property
     def path(self) -> Path | None:
-        """The latest path. A checkpoint does not hold it."""
-        return self._tracer.results.path
+        """The path of the latest trace. If nothing has needed it yet, reading this traces it.
+
+        A checkpoint does not hold it.
+        """
+        return self._tracer.results.traced_path()
 
     @path.setter
     def path(self, path: Path | None) -> None:
@@ -115,8 +143,12 @@ class PathCallback(Callback):
 
     @property
     def solution(self) -> Solution | None:
-        """The model that was selected from the latest path."""
-        return self._tracer.results.solution
+        """The model that the latest trace selected.
+
+        If it was written and has trained on since, this is the model that the layer holds now,
+        whose `kkt` is NaN.
+        """
+        return self._tracer.current_results().solution
 
     @solution.setter
     def solution(self, solution: Solution | None) -> None:
@@ -143,7 +175,14 @@ class PathCallback(Callback):
         return f"PathCallback[{self.name}]"
 
     def state_dict(self) -> dict[str, Any]:
-        return self._tracer.results.state()
+        return self._tracer.current_results().state()
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if self._tracer.amend(trainer, pl_module, checkpoint["state_dict"]):
+            # The digest is that of the weights with the head that they had before.
+            checkpoint.get("callbacks", {}).get(self.state_key, {})["fingerprint"] = None
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._tracer.restore(state_dict)
@@ -170,6 +209,7 @@ class PathCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._tracer.begin(trainer, pl_module)
+        self._trace(trainer, pl_module, Moment.TRAINING_START)
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
@@ -182,6 +222,7 @@ class PathCallback(Callback):
         check, self._check = self._check, None
         if check is not None:
             self._tracer.train.withheld = self._tracer.validation.withheld = check.finish()
+        self._tracer.note_step(trainer)
         self._trace(trainer, pl_module, Moment.BATCH_END)
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -200,11 +241,10 @@ class PathCallback(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         changed = self._tracer.results.fingerprint != fingerprint(pl_module)
-        if self.solution and changed and not self._tracer.failed:
-            warnings.warn(
+        if self.solution and changed and not (self._tracer.failed or self._tracer.is_spent):
+            warn(
                 f"the weights changed after the last trace of {self.state_key}; put it after the "
-                "callback that changes them",
-                stacklevel=1,
+                "callback that changes them"
             )
 
     def _trace(self, trainer: Trainer, module: LightningModule, moment: Moment) -> None:
@@ -212,3 +252,10 @@ class PathCallback(Callback):
             later = dropwhile(lambda callback: callback is not self, vars(trainer)["callbacks"])
             tracers = [other._tracer for other in later if isinstance(other, PathCallback)]
             trace_together(self._tracer, tracers[1:], trainer, module, moment)
+
+
+def _default_name(layer: str, probe: Probe) -> str:
+    parts = [str(layer), getattr(probe.recipe.kind, "__name__", "loss").strip("<>")]
+    if probe.penalty is not None:
+        parts.append(type(probe.penalty).__name__)
+    return ".".join(parts)

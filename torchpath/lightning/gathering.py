@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +25,7 @@ from ..networks.evaluation import undisturbed
 from ..networks.loaders import Reading, side_reading
 from ..networks.rows import Rows
 from ..networks.streams import random_streams_kept
+from .placement import room_for_features
 from .steps import calls, defines, is_a
 
 
@@ -33,6 +36,10 @@ class Terminated(Exception):
 def give_way(trainer: Trainer) -> None:
     if trainer.received_sigterm:
         raise Terminated
+
+
+def shards_in(trainer: Trainer) -> Shards:
+    return Shards(torch.distributed.group.WORLD if trainer.world_size > 1 else None)
 
 
 def shows_progress(trainer: Trainer) -> bool:
@@ -75,6 +82,10 @@ class Source:
             self.shuffled, self.replicas = self.shuffled or unfair, max(replicas, self.replicas)
             if not (unfair or too_few):
                 return [reader.rows(c, any(same[rank][:rank])) for c in reader.collectors]
+
+    def sample(self, trainer: Trainer, module: LightningModule, count: int) -> list[Batch]:
+        """Some batches, drawn at random if they can be. Every rank gets equally many."""
+        return _Pass(self, trainer, module, [], shards_in(trainer)).sample(count)
 
     def resolved(self, trainer: Trainer) -> tuple[Any, int | None]:
         """The loader, and the Trainer's limit on its batches."""
@@ -124,32 +135,51 @@ class _Pass:
         requests: list[Request],
         shards: Shards,
     ) -> None:
-        self.source, self.trainer, self.module, self.shards = source, trainer, module, shards
-        cap = source.max_rows
-        self.cap = cap and math.ceil(cap * source.replicas / trainer.world_size)
-        self.collectors = [Collector(module, request, self.cap) for request in requests]
-        self.reading, self.shuffled = Reading(()), source.shuffled
-        self.checksum, self.exhausted = 0.0, False
+        self.source = source
+        self.trainer = trainer
+        self.module = module
+        self.shards = shards
+        self.cap = source.max_rows
+        if self.cap:
+            self.cap = math.ceil(self.cap * source.replicas / trainer.world_size)
+        room = room_for_features(module.device) / max(1, len(requests))
+        self.collectors = [Collector(module, request, self.cap, room=room) for request in requests]
+        self.reading = Reading(())
+        self.shuffled = source.shuffled
+        self.checksum = 0.0
+        self.exhausted = False
 
     def run(self) -> _Report:
-        trainer, module, source = self.trainer, self.module, self.source
-        stage, (loader, limit) = trainer.state.stage, source.resolved(trainer)
+        trainer, module = self.trainer, self.module
+        with self._opened():
+            self._share_buffers()
+            with trainer.precision_plugin.forward_context(), calls(trainer, module) as ways:
+                collect(module, self.collectors, self._in_step(self._own()), ways)
+        in_order = not self.shuffled and self.reading.order is not None
+        return _Report(self.checksum, not self.exhausted, in_order and not self.exhausted)
+
+    def sample(self, count: int) -> list[Batch]:
+        self.shuffled = True
+        with self._opened():
+            return list(self._in_step(islice(self.reading.batches, count)))
+
+    @contextmanager
+    def _opened(self) -> Iterator[None]:
+        trainer = self.trainer
+        stage = trainer.state.stage
+        loader, limit = self.source.resolved(trainer)
         # The history names support vectors by row, so every trace must read the same rows.
-        with undisturbed(module), random_streams_kept(loader, replay=True):
+        with undisturbed(self.module), random_streams_kept(loader, replay=True):
             try:
                 # Batch hooks look at these to decide whether to augment.
-                if source.validation:
+                if self.source.validation:
                     trainer.validating = True
                 elif trainer.state.fn == "fit":
                     trainer.training = True
                 self._open(loader, limit)
-                self._share_buffers()
-                with trainer.precision_plugin.forward_context(), calls(trainer, module) as ways:
-                    collect(module, self.collectors, self._in_step(), ways)
+                yield
             finally:
                 trainer.state.stage = stage
-        in_order = not self.shuffled and self.reading.order is not None
-        return _Report(self.checksum, not self.exhausted, in_order and not self.exhausted)
 
     def _open(self, loader: Any, limit: int | None) -> None:
         given = self.source.loader
@@ -178,8 +208,9 @@ class _Pass:
                 return
         self.exhausted = True
 
-    def _in_step(self) -> Iterator[Batch]:
-        own, last = self._own(), None
+    def _in_step(self, own: Iterator[Any]) -> Iterator[Batch]:
+        """This rank's batches on its device, and then fillers while another rank has more."""
+        last = None
         signature = Signature.of(self.module)._replace(withheld=self.source.withheld)
 
         def prepared(raw: Any) -> Batch:
@@ -210,7 +241,7 @@ class _Pass:
         except InputError as error:
             return error
         if order is None and not self.exhausted:
-            warn_if_sorted(rows)
+            warn_if_sorted(rows.targets)
         if order is not None and collector.examples <= len(order):
             numbers = torch.tensor(order, dtype=torch.long).to(rows.examples.device)[rows.examples]
             if (numbers[1:] < numbers[:-1]).any():

@@ -34,9 +34,12 @@ class HeldOut(NamedTuple):
 
 
 class Validation:
-    """`both` is the loss of the training and the validation rows; `held` marks the latter."""
+    """`both` is the loss of the training and the validation rows; `held` marks the latter.
 
-    def __init__(self, trained: Loss, both: Loss, held: Tensor) -> None:
+    With `plain_accuracy`, the rows' weights count in the deviance alone.
+    """
+
+    def __init__(self, trained: Loss, both: Loss, held: Tensor, plain_accuracy: bool) -> None:
         trained, both = unwrapped(trained), unwrapped(both)
         if not isinstance(both, scores.DataLoss):
             raise InputError("select='validation' needs a built-in loss; use a size or a criterion")
@@ -47,17 +50,22 @@ class Validation:
             raise InputError(_LEARNS)
         held = held.to(both.weights.device)
         self.loss = replaced(both, **_as_in_training(trained, both, held))
-        self.train, self.test = both.weights * ~held, both.weights * held
+        self.train = both.weights * ~held
+        self.test = both.weights * held
+        self.counted = (self.test > 0).to(self.test) if plain_accuracy else self.test
 
     def scores(self, solutions: list[Solution]) -> dict[str, Tensor]:
         """The deviance of each solution, and the accuracy of a classifier."""
-        found = {"deviance": self._mean("deviance", solutions)}
-        return found | ({"accuracy": 1 - self._mean("error", solutions)} if self.classes else {})
+        found = {"deviance": self._mean("deviance", self.test, solutions)}
+        if self.classes:
+            found["accuracy"] = 1 - self._mean("error", self.counted, solutions)
+        return found
 
-    def _mean(self, score: str, solutions: list[Solution]) -> Tensor:
-        total, local = self.test.sum(), self.test.new_zeros(len(solutions))
+    def _mean(self, score: str, weights: Tensor, solutions: list[Solution]) -> Tensor:
+        total = weights.sum()
+        local = weights.new_zeros(len(solutions))
         if total > 0:
-            local = scores.held_out(score, self.loss, self.train, self.test, solutions) * total
+            local = scores.held_out(score, self.loss, self.train, weights, solutions) * total
         return self.shards.sum(local) / self.shards.sum(total)
 
 

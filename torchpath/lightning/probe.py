@@ -1,125 +1,136 @@
-"""From gathered features to a path and a selected model, on one rank or on several."""
+"""From gathered features to a selected model and its metrics, on one rank or on several."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .. import inputs, losses
-from ..batches.stability import stability
+from .. import inputs
 from ..errors import InputError
-from ..fitting.solving import warn_if_short
-from ..fitting.sparsifying import sparsified
+from ..fitting.sizes import Shared, default_penalty
 from ..fitting.tracing import check_options, trace
 from ..inputs.state import full_precision
 from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of
-from ..losses.graphical import with_constants
-from ..losses.linear_model import LinearModel, sums_over_rows
+from ..modules import KernelLayer, trained_kernel
 from ..networks.rows import Rows
-from ..objectives.plan import MANY_OUTPUTS
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
-from ..results import criteria
-from ..results.criteria import CRITERIA, warn_at_the_edge
+from ..results.criteria import CRITERIA
 from ..results.path import Path, curve_of
-from ..results.solution import Solution, detached, state_of
-from . import options
+from ..results.solution import Solution, detached
+from . import extent, options
+from .choosing import Budget, Candidates
 from .gathering import Terminated
 from .held_out import HeldOut, Validation, unwrapped
+from .recipe import Recipe
 
-_END, _POINTS = 1e-2, 30
-"""The default end, as a share of the first knot, and the points of a grid down to it."""
-_FEW_COEFFICIENTS, _FEW_ENTRIES = 600, 1_000_000
-"""Every knot is traced up to this many coefficients, and this many times rows. There is a knot or
-more for each coefficient, so beyond these a path of knots takes seconds."""
-_PAST = 3
-"""With many outputs, a path ends this many points past its criterion's minimum."""
+_SCORED = (*CRITERIA, "validation")
+"""The values of `select` that compare the points of a path by a score."""
 
 
 class Result(NamedTuple):
-    path: Path
+    path: Path | Callable[[], Path]
+    """The path, or what traces it if nothing has needed it yet."""
     solution: Solution
     metrics: dict[str, float]
     held_out: HeldOut | None
     unscored: Exception | None
     """Why validation data that no choice rests on gave no score."""
+    tempered: bool
+    """Whether the solution was shrunk for training to go on from."""
 
 
 @dataclass
 class Probe:
+    """What the callback fits. `at` settles the options that depend on the layer or the trace."""
+
     loss: Any
     loss_args: dict[str, Any]
     penalty: Penalty | None
-    select: str | int
+    select: str | int | list[int] | None
     trace_args: dict[str, Any]
     written: bool
     """Whether the solution is to replace the layer."""
     sparsify: bool = False
     drawn: bool = False
-    """Whether figures will show the held-out score of the whole path."""
+    """Whether figures will show the whole path."""
+    per_output: bool = False
+    move: bool = True
+    class_weights: Tensor | None = None
+    """The weight that the network's own loss gives to each class."""
 
     def __post_init__(self) -> None:
-        if isinstance(self.select, str):
-            inputs.choice("select", self.select, (*CRITERIA, "validation", "stability"))
-        else:
-            self.select = inputs.count("select", self.select, 0)
+        self.select = _checked_select(self.select)
         if not isinstance(self.penalty, Penalty | None):
             raise InputError(
                 f"penalty must be an instance, such as tp.Lasso(), not {self.penalty!r}"
             )
         self.loss = None if self.loss is None else options.resolve(self.loss)
-        bound = self.loss.keywords if isinstance(self.loss, partial) else {}
-        self.kind = (
-            self.loss.func if isinstance(self.loss, partial) else self.loss or losses.Logistic
-        )
-        self.keywords = options.keywords(self.kind)
-        self.kernel = (bound | self.loss_args).get("kernel")
-        self.graphical = self.kind is losses.GaussianGraphical
-        options.check_keywords("loss_args", bound | self.loss_args, self.keywords)
-        allowed = (options.keywords(trace) or set()) - {"loss", "penalty", "start", "guide", "poll"}
+        recipe = self.recipe
+        options.check_keywords("loss_args", recipe.given, recipe.keywords)
+        allowed = (options.keywords(trace) or set()) - {"loss", "penalty", "start", "poll"}
         options.check_keywords("trace_args", self.trace_args, allowed)
         check_options(**self.trace_args)
-        if self.select == "stability" and (self.kernel or self.kind is losses.KernelLogistic):
+        if self.select == "stability" and recipe.has_kernel:
             raise InputError("select='stability' needs a linear model or a graph; give a size")
-        if self.written and (self.graphical or self.kernel or self.kind is losses.KernelLogistic):
-            raise InputError("write=True needs a linear model, not a kernel or graphical one")
-
-    def drop_intercept(self) -> None:
-        """For a layer that has no bias to write one into."""
-        if isinstance(self.kind, type) and "intercept" in (self.keywords or ()):
-            self.loss_args = {"intercept": False} | self.loss_args
-
-    def _make(self, X: Tensor, y: Tensor | None, shards: Shards, **more: Any) -> Loss:
-        if y is None and isinstance(self.kind, type) and not self.graphical:
-            raise InputError("the batches have no targets; pass unpack= to say where they are")
-        make, arguments = self.loss, more | self.loss_args
-        if make is None and y is not None:
-            make, y = options.default_loss(y, shards)
-        data = [X] if self.graphical else [X, y]
-        if isinstance(self.kind, type) and not sums_over_rows(self.kind):
-            sums = False
-        else:
-            sums = "process_group" in (self.keywords or ())
-        if shards and sums:
-            arguments["process_group"] = shards.group
-        else:
-            data = [shards.concatenate(part) for part in data]
-        if self.graphical:  # A dead unit keeps its number, and has no edges.
-            make, arguments = with_constants, getattr(make, "keywords", {}) | arguments
-        loss = make(*data, **arguments)
-        if not isinstance(loss, Loss):
+        if self.written and recipe.graphical:
+            raise InputError("write=True needs a linear model or a kernel model, not a graph")
+        if self.per_output and (not self.sparsify or self.select == "stability"):
             raise InputError(
-                f"the loss function must return a tp.Loss, not a {type(loss).__name__}"
+                "per_output=True needs sparsify=True and a size, a criterion or 'validation': "
+                "a point of the path has no budget for each output"
             )
-        if self.written and not isinstance(self.kind, type):
-            _require_unchanged(unwrapped(loss), data[0])
-        return loss
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.loss, self.loss_args, self.written, self.class_weights)
+
+    def at(self, layer: nn.Module | None, traces: int) -> Probe:
+        """This probe on the inputs of `layer`, or on other features, after so many traces."""
+        probe = self
+        if isinstance(layer, KernelLayer):
+            probe = self._on_kernel_layer(layer)
+        elif self.written and self.recipe.has_kernel:
+            raise InputError(
+                "write=True needs a linear model for an nn.Linear; to write a kernel model, make "
+                "the layer a tp.modules.KernelLayer"
+            )
+        elif self.written and getattr(layer, "bias", None) is None:
+            probe = self._with_default("intercept", False)
+        if isinstance(probe.select, list):
+            return replace(probe, select=probe.select[min(traces, len(probe.select) - 1)])
+        return replace(probe, select="bic") if probe.select is None else probe
+
+    def _with_default(self, keyword: str, value: Any) -> Probe:
+        if not self.recipe.leaves_open(keyword):
+            return self
+        return replace(self, loss_args={keyword: value} | self.loss_args)
+
+    def _on_kernel_layer(self, layer: KernelLayer) -> Probe:
+        """The layer's kernel and count of centres are the defaults of a model that may be its."""
+        if not (self.written or self.loss is None or self.recipe.has_kernel):
+            return self
+        count = len(layer.centres)
+        kernel: Any = trained_kernel(layer)
+        if layer.has_default_gamma:
+            kernel.gamma = None
+        probe = self._with_default("kernel", kernel)
+        if self.select is None:
+            return replace(probe, select=count)
+        if not self.written:
+            return probe
+        if isinstance(self.select, str):
+            return replace(probe, trace_args={"max_active": count} | self.trace_args)
+        largest = max(self.select) if isinstance(self.select, list) else self.select
+        if largest > count and isinstance(self.penalty, GroupLasso | None):
+            raise InputError(f"select is {largest}, but the KernelLayer has only {count} centres")
+        return probe
 
     @full_precision()
     def run(
@@ -129,169 +140,122 @@ class Probe:
         shards: Shards,
         poll: Callable[[], None],
         progress: bool,
+        temper: Callable[[Solution], Solution] | None = None,
     ) -> Result:
-        """Trace and select. `poll` is called at every point, and may end the trace by raising."""
+        """Fit, choose and score.
+
+        `poll` is called at every iteration, and may end the work by raising. `temper` may put
+        another model on the same terms in the place of the one that was chosen.
+        """
+        assert isinstance(self.select, int | str)
         X, y = _with_float64(train)
-        loss = self._make(X, y, shards)
-        several = getattr(unwrapped(loss), "outputs", 1) > 1
-        penalty = self.penalty or (
-            GroupLasso() if several and self.select not in (*CRITERIA, "validation") else None
+        loss = self.recipe.build(X, y, shards)
+        penalty = self._penalty(loss)
+        # Scoring takes another copy of the rows, so it waits for the solve unless it chooses.
+        held_out = cache(partial(self._held_out, loss, train, validation, shards))
+
+        candidates = Candidates(
+            loss,
+            penalty,
+            self._trace_arguments(loss, penalty, sum(shards.gather(len(X)))),
+            lambda: held_out()[0],
+            poll,
+            progress,
+            default_end=not extent.has_end(self.trace_args),
         )
-        arguments = self._arguments(loss, sum(shards.gather(len(X))))
-        arguments.setdefault("progress", progress)
-        path = trace(loss, penalty, poll=poll, **arguments)
-        curve, held, unscored = curve_of(path), None, None
+        budget = Budget(self.per_output, self.move) if self.sparsify else None
+        chosen, score = candidates.choose(self.select, budget)
+        solution = chosen if temper is None else temper(chosen)
+        if solution is not chosen:
+            score = candidates.score(self.select, solution)
+
+        held, unscored = held_out()
+        metrics = {"size": len(solution.active), "lambda": solution.lam, "kkt": solution.kkt}
+        if held is not None:
+            metrics |= {name: float(value) for name, value in held.scores([solution]).items()}
+        metrics["score"] = score
+        curve = _held_out_curve(candidates, metrics) if held and self.drawn else None
+        tempered = solution is not chosen
+        if shards_of(loss):
+            solution = detached(solution)
+        return Result(self._path(candidates), solution, metrics, curve, unscored, tempered)
+
+    def _penalty(self, loss: Loss) -> Penalty | None:
+        if self.penalty is not None:
+            return self.penalty
+        # A kernel layer holds whole centres, so its limit must count those.
+        whole = self.select not in _SCORED or (self.written and self.recipe.has_kernel)
+        penalty = default_penalty(
+            loss, Shared.FEATURES if whole else Shared.NOTHING, self.per_output
+        )
+        return penalty if isinstance(penalty, GroupLasso) else None  # Each verb has its own lasso.
+
+    def _trace_arguments(self, loss: Loss, penalty: Penalty | None, rows: int) -> dict[str, Any]:
+        select = self.select
+        assert isinstance(select, int | str)
+        if isinstance(select, int) and self.per_output:
+            select *= getattr(unwrapped(loss), "outputs", 1)
+        return extent.trace_arguments(self.trace_args, select, loss, penalty, rows)
+
+    def _path(self, candidates: Candidates) -> Path | Callable[[], Path]:
+        if shards_of(candidates.loss):
+            # Using the loss takes every rank, but users look at a path on one.
+            return Path(curve_of(candidates.path).detached(), None)
+        if not (candidates.is_traced or self.drawn):
+            return partial(trace, candidates.loss, candidates.penalty, **candidates.trace_args)
+        return candidates.path
+
+    def _held_out(
+        self, loss: Loss, train: Rows, validation: Rows | Exception | None, shards: Shards
+    ) -> tuple[Validation | None, Exception | None]:
+        """What scores a model on the validation rows, or else why they cannot be used."""
+        if validation is None:
+            return None, None
         try:
-            held = None if validation is None else self._validation(loss, X, y, validation, shards)
+            with shards.together():
+                if isinstance(validation, Exception):
+                    raise validation
+                return self._validation(loss, train, validation, shards), None
         except Exception as error:
             if self.select == "validation" or isinstance(error, Terminated):
                 raise
-            unscored = (
-                InputError(str(error))
-                if isinstance(error, InputError)
-                else RuntimeError(repr(error))
-            )
-        along = {}
-        if held and (self.drawn or self.select == "validation"):
-            along = held.scores([curve.solution(node) for node in curve.points])
-        values = along["deviance"] if self.select == "validation" else self._scores(path)
-        best = int(values.argmin())
-        solution, score = curve.solution(curve.points[best]), float(values[best])
-        if self.select in (*CRITERIA, "validation") and not _ends(self.trace_args):
-            advice = "pass trace_args={'lambda_min_ratio': 1e-3}"
-            warn_at_the_edge(self.select, values, curve, advice)
-        if self.select == "stability":
-            solution = stability(unwrapped(loss), penalty, progress=progress).solution
-            score = _value(solution)
-        elif self.sparsify:
-            solution, score = self._sparsified(loss, penalty, path, best, poll)
-        elif isinstance(self.select, int) and not _ends(self.trace_args):
-            assert curve.problem is not None
-            size = min(self.select, curve.problem.candidates)
-            noun = curve.terms.noun(curve.parametrization)
-            warn_if_short(len(solution.active), size, noun, solution.lam, path.stop)
-        own = {k: float(v) for k, v in held.scores([solution]).items()} if held else {}
-        metrics = {"size": len(solution.active), "lambda": solution.lam, "kkt": solution.kkt, **own}
-        metrics["score"] = own["deviance"] if self.select == "validation" else score
-        shown = "accuracy" if "accuracy" in along else "deviance"
-        held_out = (
-            HeldOut(path.sizes, along[shown], shown, (len(solution.active), own[shown]))
-            if along
-            else None
-        )
-        if shards_of(loss):
-            # Using the loss takes every rank, but users look at a path on one.
-            path, solution = Path(curve.detached(), None), detached(solution)
-        return Result(path, solution, metrics, held_out, unscored)
+            # A new error has no frames, which would hold the rows.
+            if isinstance(error, InputError):
+                return None, InputError(str(error))
+            return None, RuntimeError(repr(error))
 
-    def _scores(self, path: Path) -> Tensor:
-        """The criterion at each point, or the loss of those within the budget."""
-        if self.select in CRITERIA:
-            return path.criterion(str(self.select))
-        values = path.lambdas.new_tensor(curve_of(path).values)
-        budget = self.select if isinstance(self.select, int) else torch.inf
-        return values.masked_fill(path.sizes > budget, torch.inf)
-
-    def _sparsified(
-        self, loss: Loss, penalty: Penalty | None, path: Path, best: int, poll: Callable[[], None]
-    ) -> tuple[Solution, float]:
-        """The model of the selected size, and the score that it would have at the `best` point."""
-        curve = curve_of(path)
-        assert curve.problem is not None
-        if isinstance(self.select, int):
-            size = self.select
-        elif curve.parametrization.is_kernel and penalty is None:
-            size = len(curve.solution(curve.points[best]).centres)
-        else:
-            size = int(path.sizes[best])
-        size = min(size, curve.problem.candidates)
-        (solution,) = sparsified(loss, penalty, [size], poll=lambda _: poll())
-        values = (*curve.values[:best], _value(solution), *curve.values[best + 1 :])
-        if self.select not in CRITERIA:
-            return solution, values[best]
-        return solution, float(self._scores(Path(replace(curve.record, values=values), None))[best])
-
-    def _validation(
-        self, loss: Loss, X: Tensor, y: Tensor | None, rows: Rows | Exception, shards: Shards
-    ) -> Validation:
-        with shards.together():
-            if isinstance(rows, Exception):
-                raise rows
-            others, answers = _with_float64(rows)
-            targets = None if y is None or answers is None else torch.cat([y, answers])
-            more = (
-                {"copy": False}
-                if "copy" in (self.keywords or ()) and isinstance(self.kind, type)
-                else {}
-            )
-            both = self._make(torch.cat([X, others]), targets, shards, **more)
-            held = torch.arange(len(X) + len(others), device=X.device) >= len(X)
-            return Validation(loss, both, held if shards_of(both) else shards.concatenate(held))
-
-    def _arguments(self, loss: Loss, rows: int) -> dict[str, Any]:
-        """Those of `trace`: the user's, and defaults that suit the size of the problem."""
-        arguments, outputs, depth = dict(self.trace_args), getattr(unwrapped(loss), "outputs", 1), 1
-        terms = loss.size * (loss.size - 1) // 2 if self.graphical else loss.size
-        coefficients = terms * outputs
-        if isinstance(self.select, int):
-            arguments.setdefault("max_active", self.select)
-            grouped = self.penalty is None or isinstance(self.penalty, GroupLasso)
-            depth += self.select < (terms if grouped else coefficients)  # The budget will end it.
-        elif self.select in CRITERIA and outputs >= MANY_OUTPUTS and not _ends(arguments):
-            # The last points would have most of the weights, and take nearly all of the time.
-            arguments.setdefault("stop", _Turned(self.select))
-        if not _ends(arguments):
-            arguments["lambda_min_ratio"] = _END ** (1 if arguments.get("lambdas") else depth)
-        entries = coefficients * (loss.size if self.graphical else rows)
-        large = coefficients > _FEW_COEFFICIENTS or entries > _FEW_ENTRIES
-        to_zero = 0 in (arguments.get("lambda_min"), arguments.get("lambda_min_ratio"))
-        if large and not (to_zero or {"max_knots", "integrator"} & set(arguments)):
-            arguments.setdefault("lambdas", _POINTS)
-        return arguments
+    def _validation(self, loss: Loss, train: Rows, validation: Rows, shards: Shards) -> Validation:
+        X, y = _with_float64(train)
+        held_X, held_y = _with_float64(validation)
+        targets = None if y is None or held_y is None else torch.cat([y, held_y])
+        both = self.recipe.build(torch.cat([X, held_X]), targets, shards, training_rows=len(X))
+        held = torch.arange(len(X) + len(held_X), device=X.device) >= len(X)
+        held = held if shards_of(both) else shards.concatenate(held)
+        return Validation(loss, both, held, plain_accuracy=self.recipe.weighs_classes)
 
 
-class _Turned:
-    """A rule to stop by: the criterion has been over its minimum for some points."""
-
-    def __init__(self, criterion: str) -> None:
-        self.criterion, self.points = criterion, list[tuple[float, int]]()
-
-    def __call__(self, solution: Solution) -> bool:
-        node, parametrization, terms, problem, _ = state_of(solution)
-        assert problem is not None and problem.objective.sample is not None
-        self.points.append((problem.value(node), int((terms.term[node.support()] >= 0).sum())))
-        (values, df), count = node.values.new_tensor(self.points).T, problem.count
-        choices, sample = parametrization.log_choices(count), problem.objective.sample
-        scores = criteria.scores(self.criterion, values, df, count, choices, sample, 0.5)
-        return int(scores.argmin()) < len(scores) - _PAST
+def _checked_select(select: Any) -> str | int | list[int] | None:
+    if select is None:
+        return None
+    if isinstance(select, str):
+        inputs.choice("select", select, (*_SCORED, "stability"))
+        return select
+    if not hasattr(select, "__iter__") or getattr(select, "ndim", 1) == 0:
+        return inputs.count("select", select, 0)
+    sizes = [inputs.count("select", size, 0) for size in select]
+    if not sizes:
+        raise InputError("select is an empty list; give a size for each trace")
+    return sizes
 
 
-def _value(solution: Solution) -> float:
-    """The mean loss of the training rows."""
-    node, *_, problem, _ = state_of(solution)
-    assert problem is not None
-    return problem.value(node)
-
-
-def _ends(arguments: dict[str, Any]) -> bool:
-    """Whether the arguments of `trace` say where the path ends."""
-    listed = not isinstance(arguments.get("lambdas"), int | None)
-    return listed or bool({"lambda_min", "lambda_min_ratio"} & set(arguments))
+def _held_out_curve(candidates: Candidates, metrics: dict[str, float]) -> HeldOut:
+    scores = candidates.held_out_scores
+    shown = "accuracy" if "accuracy" in scores else "deviance"
+    chosen = int(metrics["size"]), metrics[shown]
+    return HeldOut(candidates.path.sizes, scores[shown], shown, chosen)
 
 
 def _with_float64(rows: Rows) -> tuple[Tensor, Tensor | None]:
     """The features and the targets, on a device that has float64."""
     device = inputs.common_device(X=rows.features)
     return rows.features.to(device), None if rows.targets is None else rows.targets.to(device)
-
-
-def _require_unchanged(loss: Loss, X: Any) -> None:
-    if not (
-        isinstance(loss, LinearModel)
-        and loss.offset is None
-        and torch.equal(loss.features.to_dense().T.to(X), X)
-    ):
-        raise InputError(
-            "write=True needs a model of the layer's own inputs, but the loss function changes "
-            "them or adds an offset; to scale them, give the loss standardize=True"
-        )

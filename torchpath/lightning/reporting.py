@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,14 +15,23 @@ import torch
 from lightning.pytorch import Trainer
 
 from ..errors import InputError
+from ..inputs.notices import warn
 from ..results import plots
 from ..results.solution import Solution, state_of
 from .held_out import HeldOut
 from .results import Results
-from .steps import is_a
+from .steps import callbacks_of, is_a
 
 _WORST = 1e30
 """The metric of a failed trace. A monitor that finds none, or an infinite one, ends the run."""
+_WORST_METRICS = {
+    "size": _WORST,
+    "lambda": 0.0,
+    "score": _WORST,
+    "kkt": _WORST,
+    "accuracy": 0.0,
+    "deviance": _WORST,
+}
 
 
 @dataclass
@@ -35,17 +43,14 @@ class Reporter:
     """How the names of its files begin."""
 
     def check(self, trainer: Trainer) -> None:
-        names = [
-            getattr(c, "name", None) for c in vars(trainer)["callbacks"] if is_a(c, "PathCallback")
-        ]
+        names = [callback.name for callback in callbacks_of(trainer, "PathCallback")]
         self.stem = _stem(self.name)
         if self.stem != self.name and sum(_stem(str(name)) == self.stem for name in names) > 1:
             self.stem += f"-{zlib.crc32(self.name.encode()):08x}"
         if self.figures and not any(map(_sender, trainer.loggers)):
-            warnings.warn(
+            warn(
                 "figures=True, but no logger takes figures; add a TensorBoardLogger, or pass "
-                "figure_dir=",
-                stacklevel=2,
+                "figure_dir="
             )
         if self.figures or self.folder is not None:
             try:
@@ -63,10 +68,22 @@ class Reporter:
 
     def withdraw(self, trainer: Trainer, validated: bool) -> None:
         """Replace the last trace's metrics by the worst, which stand if the next one fails."""
-        metrics = {"size": _WORST, "lambda": 0.0, "score": _WORST, "kkt": _WORST}
-        self._publish(
-            trainer, metrics | ({"accuracy": 0.0, "deviance": _WORST} if validated else {})
-        )
+        left_out = () if validated else ("accuracy", "deviance")
+        self._publish(trainer, {k: v for k, v in _WORST_METRICS.items() if k not in left_out})
+
+    def retire(self, trainer: Trainer, monitored: set[str], for_good: bool) -> None:
+        """Take back the metrics of a model that training has moved on from.
+
+        A monitor must find its metric. It gets a new trace before it reads, unless there are no
+        more to come, and then it gets the worst value.
+        """
+        for key, worst in _WORST_METRICS.items():
+            name = f"{self.name}/{key}"
+            if name not in monitored and key != "size":
+                trainer.callback_metrics.pop(name, None)
+                trainer.logged_metrics.pop(name, None)
+            elif name in monitored and for_good:
+                self._publish(trainer, {key: worst})
 
     def _publish(self, trainer: Trainer, metrics: dict[str, float]) -> dict[str, float]:
         named = {f"{self.name}/{key}": float(value) for key, value in metrics.items()}
@@ -80,7 +97,7 @@ class Reporter:
             return
         from matplotlib.figure import Figure
 
-        path, solution = results.path, results.solution
+        path, solution = results.traced_path(), results.solution
         assert path is not None and solution is not None
         drawings: dict[str, Callable[..., Any]] = {"path": path.plot}
         drawings["history"] = partial(plot_history, results, clock)

@@ -7,6 +7,7 @@ import os
 import tempfile
 import uuid
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -28,18 +29,28 @@ STATE_VERSION = 2
 
 @dataclass(eq=False)
 class Results:
-    path: Path | None = None
+    path: Path | Callable[[], Path] | None = None
+    """The latest path, or what traces it if nothing has needed it yet."""
     solution: Solution | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     mask: Tensor | None = None
     """The weights that are kept in a head that has been written."""
     fingerprint: str | None = None
-    """That of the weights at the last trace."""
+    """A digest of the weights that the solution belongs to."""
 
-    def add(self, path: Path, solution: Solution, entry: dict[str, Any]) -> None:
-        before, active = self.history[-1]["active"] if self.history else [], solution.active_names
+    def traced_path(self) -> Path | None:
+        if self.path is not None and not isinstance(self.path, Path):
+            self.path = self.path()
+        return self.path
+
+    def add(
+        self, path: Path | Callable[[], Path], solution: Solution, entry: dict[str, Any]
+    ) -> None:
+        before = self.history[-1]["active"] if self.history else []
+        active = solution.active_names
         changes = {"entered": _minus(active, before), "left": _minus(before, active)}
-        self.path, self.solution = path, solution
+        self.path = path
+        self.solution = solution
         self.history.append(entry | {"active": active, "terms": list(solution.active)} | changes)
 
     @full_precision()
@@ -108,7 +119,8 @@ class Mailbox:
         parent = multiprocessing.parent_process()
         if parent is None or parent.pid != self.owner:
             return
-        path = results.path and _encoded(curve_of(results.path).detached())
+        traced = results.traced_path()
+        path = None if traced is None else _encoded(curve_of(traced).detached())
         _discard(self.file, os.getpid())
         with open(os.open(self.file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as stream:
             torch.save(results.state() | {"path": path}, stream)

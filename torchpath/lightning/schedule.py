@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from .. import inputs
-from .steps import is_a
+from ..inputs.notices import warn
+from .steps import callbacks_of, is_a
 
 
 class Moment(Enum):
@@ -22,16 +22,30 @@ class Moment(Enum):
     TRAINING_END = auto()
     EVALUATION = auto()
     """`trainer.validate` or `trainer.test`."""
+    TRAINING_START = auto()
 
     @property
     def last(self) -> bool:
-        """Whether no training follows."""
+        """Whether the Trainer has left its training loop, or never entered it."""
         return self in (Moment.TRAINING_END, Moment.EVALUATION)
 
     @property
     def before_averaging(self) -> bool:
         """Whether the module holds the weights of training, and not their average."""
         return self in (Moment.BATCH_END, Moment.EPOCH_END)
+
+
+def training_is_over(trainer: Trainer, moment: Moment) -> bool:
+    """Whether no optimizer step is to follow, as far as that can be known."""
+    if moment.last or 0 <= trainer.max_steps <= trainer.global_step:
+        return True
+    if moment is Moment.TRAINING_START:
+        return False
+    epoch_over = moment is Moment.EPOCH_END or trainer.is_last_batch
+    epochs = trainer.current_epoch + epoch_over
+    may_stop = epochs >= (trainer.min_epochs or 0)
+    may_stop = may_stop and trainer.global_step >= (trainer.min_steps or 0)
+    return epochs == trainer.max_epochs or (trainer.should_stop and may_stop)
 
 
 @dataclass
@@ -43,53 +57,68 @@ class Schedule:
     traced_step: int | None = None
     """The Trainer's step at the last trace of this run."""
     first_step: int = 0
+    at_start: bool = False
+    max_traces: int | None = None
 
     def __post_init__(self) -> None:
         self.epochs = inputs.count("every_n_epochs", self.epochs, 1)
-        self.steps = None if self.steps is None else inputs.count("every_n_steps", self.steps, 1)
+        if self.steps is not None:
+            self.steps = inputs.count("every_n_steps", self.steps, 1)
+        if self.max_traces is not None:
+            self.max_traces = inputs.count("max_traces", self.max_traces, 1)
 
     @property
     def clock(self) -> str:
-        return "step" if self.steps else "epoch"
+        return "step" if self.steps or self.at_start else "epoch"
 
     @property
     def last_step(self) -> int:
         return self.traced_step or self.first_step
 
+    def is_spent(self, traces: int) -> bool:
+        return self.max_traces is not None and traces >= self.max_traces
+
     def begin(self, trainer: Trainer) -> None:
-        self.first_step, self.traced_step = trainer.global_step, None
-        for monitor in self._monitors(trainer):
+        self.first_step = trainer.global_step
+        self.traced_step = None
+        for monitor in self.monitors(trainer):
             who = f"{type(monitor).__name__} monitors {monitor.monitor!r}"
-            if _setting(monitor, "_train_time_interval"):
+            if self.max_traces is not None:
+                message = "which has its worst value once training goes on after max_traces"
+                message += "; monitor a metric of the network's own"
+            elif _setting(monitor, "_train_time_interval"):
                 message = "by the clock, and so may read the score of earlier weights"
             elif self.steps or self.epochs > 1:
                 message = "so a path is also traced whenever it reads that, outside the schedule"
             else:
                 continue
-            warnings.warn(f"{who}, {message}", stacklevel=2)
+            warn(f"{who}, {message}")
 
-    def _monitors(self, trainer: Trainer) -> list[Any]:
+    def monitors(self, trainer: Trainer) -> list[Any]:
+        """The callbacks and schedulers that read one of this callback's metrics."""
         watchers = [*vars(trainer)["callbacks"], *trainer.lr_scheduler_configs]
         prefix = f"{self.name}/"
         return [w for w in watchers if str(getattr(w, "monitor", "")).startswith(prefix)]
 
-    def due(self, trainer: Trainer, moment: Moment) -> bool:
-        """Whether to trace at a moment during training."""
-        epoch, step, monitors = trainer.current_epoch, trainer.global_step, self._monitors(trainer)
+    def due(self, trainer: Trainer, moment: Moment, closes: bool) -> bool:
+        """Whether to trace at a moment during training. If it `closes`, the run ends with one."""
+        step = trainer.global_step
         if step == self.traced_step or trainer.sanity_checking:
             return False
+        if moment is Moment.TRAINING_START:
+            return self.at_start
+        monitors = self.monitors(trainer)
+        # The last trace comes before the last validation and checkpoint, so that they have it.
+        over = closes and training_is_over(trainer, moment)
         if moment is Moment.BATCH_END:
             due = self.steps is not None and step // self.steps > self.last_step // self.steps
-            return due or any(_reads_step(monitor, trainer) for monitor in monitors)
-        last = epoch + 1 == trainer.max_epochs or 0 <= trainer.max_steps <= step
-        due = not self.steps and (epoch % self.epochs == 0 or last or trainer.should_stop)
+            readers = monitors + (callbacks_of(trainer, "ModelCheckpoint") if over else [])
+            return due or any(_reads_step(reader, trainer) for reader in readers)
+        due = not self.steps and trainer.current_epoch % self.epochs == 0
         if moment is Moment.VALIDATION:
-            # What is validated, and then saved, must be the weights and the solution of this trace.
-            due = due and (
-                trainer.is_last_batch or trainer.should_stop or 0 <= trainer.max_steps <= step
-            )
-            return due or any(_reads_this_epoch(monitor, trainer) for monitor in monitors)
-        return due or any(_reads_at_epoch_end(monitor, trainer) for monitor in monitors)
+            due = due and trainer.is_last_batch
+            return over or due or any(_reads_this_epoch(monitor, trainer) for monitor in monitors)
+        return over or due or any(_reads_at_epoch_end(monitor, trainer) for monitor in monitors)
 
 
 def _setting(monitor: Any, name: str) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -14,6 +13,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from ..errors import InputError
+from ..inputs.notices import warn
 from ..networks.batches import UNPACK, Batch, Signature, first_tensor, leaves, moved
 from ..networks.collector import Call
 from ..networks.evaluation import values_kept
@@ -37,6 +37,11 @@ def is_a(instance: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(instance).__mro__)
 
 
+def callbacks_of(trainer: Trainer, *names: str) -> list[Any]:
+    """The Trainer's callbacks of these classes, in its order."""
+    return [callback for callback in vars(trainer)["callbacks"] if is_a(callback, *names)]
+
+
 class _Backward(Exception):
     """A step with manual optimization has come to the end of its forward pass."""
 
@@ -45,36 +50,55 @@ def _stop(*_: Any, **__: Any) -> None:
     raise _Backward
 
 
-@contextmanager
-def calls(trainer: Trainer, module: LightningModule) -> Iterator[list[Call]]:
-    """The calls to try, in order. Use it inside `undisturbed`, which undoes their attributes."""
-    # The first FSDP gathers the outermost weights in a wrapper; its successor does so in hooks.
-    wrapper = trainer.strategy.model
-    model = wrapper if wrapper is not None and is_a(wrapper, "FullyShardedDataParallel") else module
-    guarded: set[str] = set()
+class Steps(ExitStack):
+    """Runs a module on a batch. Enter it inside `undisturbed`, which undoes a step's attributes."""
 
-    def forward(batch: Batch) -> None:
-        model(*moved(batch.args, module.device), **moved(batch.kwargs, module.device))
+    def __init__(self, trainer: Trainer, module: LightningModule) -> None:
+        super().__init__()
+        # The first FSDP gathers the outermost weights in a wrapper; its successor does so in hooks.
+        wrapper = trainer.strategy.model
+        wrapped = wrapper is not None and is_a(wrapper, "FullyShardedDataParallel")
+        self.module = module
+        self.model: Any = wrapper if wrapped else module
+        self.guarded: set[str] = set()
 
-    def step(name: str, batch: Batch) -> None:
-        if name not in guarded:
-            guarded.add(name)
-            # Steps update metrics in place, and a training step may move a teacher's weights.
-            held = [v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor)]
-            frozen = [p for p in module.parameters() if not p.requires_grad]
-            stack.enter_context(values_kept(held + frozen * (name == "training_step")))
-            vars(module).update(log=_nothing, log_dict=_nothing, manual_backward=_stop)
-        method = getattr(module, name)
+    def forward(self, batch: Batch) -> Any:
+        device = self.module.device
+        return self.model(*moved(batch.args, device), **moved(batch.kwargs, device))
+
+    def step(self, name: str, batch: Batch) -> Any:
+        """The result of a step, with logging off. One that calls `manual_backward` ends there."""
+        if name not in self.guarded:
+            self._guard(name)
+        method = getattr(self.module, name)
         indexed = len(inspect.signature(method).parameters) > 1
         with suppress(_Backward):
-            method(batch.whole, *[0] * indexed)
+            return method(batch.whole, 0) if indexed else method(batch.whole)
+        return None
 
-    steps = [name for name in ("validation_step", "training_step") if defines(module, name)]
-    found: list[Call] = [forward] if defines(module, "forward") else []
-    found += [partial(step, name) for name in steps if model is module]
-    if not found:
-        raise InputError("the module must define forward, for the callback to run it on a batch")
-    with ExitStack() as stack:
+    def _guard(self, name: str) -> None:
+        """Steps update metrics in place, and a training step may move a teacher's weights."""
+        module = self.module
+        held = [v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor)]
+        if name == "training_step":
+            held += [p for p in module.parameters() if not p.requires_grad]
+        self.guarded.add(name)
+        self.enter_context(values_kept(held))
+        vars(module).update(log=_nothing, log_dict=_nothing, manual_backward=_stop)
+
+
+@contextmanager
+def calls(trainer: Trainer, module: LightningModule) -> Iterator[list[Call]]:
+    """The ways to run the module, in the order in which to try them."""
+    with Steps(trainer, module) as steps:
+        found: list[Call] = [steps.forward] if defines(module, "forward") else []
+        for name in ("validation_step", "training_step"):
+            if defines(module, name) and steps.model is module:
+                found.append(partial(steps.step, name))
+        if not found:
+            raise InputError(
+                "the module must define forward, for the callback to run it on a batch"
+            )
         yield found
     for part in module.modules():
         if is_a(part, "FSDPModule"):
@@ -86,12 +110,13 @@ def _nothing(*_: Any, **__: Any) -> None:
 
 
 class InputCheck:
-    """It watches one real training step, in case that gives `forward` other inputs."""
+    """Watches one real training step, in case that gives `forward` other inputs."""
 
     def __init__(self, module: LightningModule, batch: Any) -> None:
         self.given = [leaf for leaf in leaves(batch) if isinstance(leaf, Tensor)]
         self.changed: list[bool] = []
-        self.signature, self.passed = Signature.of(module), set[str]()
+        self.signature = Signature.of(module)
+        self.passed: set[str] = set()
         self.handle = module.register_forward_pre_hook(self._compare, with_kwargs=True)
 
     def _compare(self, _: Any, args: Any, kwargs: Any) -> None:
@@ -107,10 +132,9 @@ class InputCheck:
         """The arguments of `forward` that the step did not pass."""
         self.handle.remove()
         if self.changed and all(self.changed):
-            warnings.warn(
+            warn(
                 "training_step changes its inputs before it calls forward, but PathCallback gives "
                 f"forward the batch's own. If the change is more than augmentation, {UNPACK} that "
-                "makes it too",
-                stacklevel=2,
+                "makes it too"
             )
         return frozenset(self.signature.names - self.passed if self.passed else ())

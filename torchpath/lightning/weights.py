@@ -11,15 +11,14 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from .steps import is_a
+from .steps import callbacks_of, is_a
 
 _SAMPLES = 64
 """Entries of each tensor that tell whether it has changed. A step changes nearly all."""
 
 
 def averagers(trainer: Trainer) -> list[Any]:
-    callbacks = vars(trainer)["callbacks"]
-    return [c for c in callbacks if is_a(c, "WeightAveraging", "StochasticWeightAveraging")]
+    return callbacks_of(trainer, "WeightAveraging", "StochasticWeightAveraging")
 
 
 def follow_averagers(trainer: Trainer, callback: Any) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..inputs.notices import warn
 from .batches import first_tensor
 
 _SECOND = ("conv", "batchnorm", "instancenorm", "pooling", "flatten", "upsampling", "pixelshuffle")
@@ -67,10 +67,9 @@ class Channels:
             if matches:
                 return matches[0] if len(matches) == 1 else call.axis
         if len(shape) > 3:
-            warnings.warn(
+            warn(
                 "no layer nearby shows which axis holds the channels, so the second is taken; "
-                "name a convolution or a linear layer, or pass axes='flatten'",
-                stacklevel=2,
+                "name a convolution or a linear layer, or pass axes='flatten'"
             )
         return 1 if len(shape) > 3 else -1
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from ..errors import InputError
+from ..inputs.notices import warn
 from .layers import find_layer
 
 Unpack = Callable[[Any], tuple[Any, Tensor | None]]
@@ -130,10 +130,9 @@ def _causal(batch: Any, named: dict[str, Any], targets: Any) -> bool:
         return False
     if isinstance(batch, Mapping) and "input_ids" in batch and "labels" in batch:
         return True
-    warnings.warn(
+    warn(
         "the targets equal the input tokens, and are taken as they are. If the model shifts them "
-        f"to predict the next token, {UNPACK} that does the same",
-        stacklevel=2,
+        f"to predict the next token, {UNPACK} that does the same"
     )
     return False
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from torch.utils.hooks import RemovableHandle
 
 from .. import inputs
 from ..errors import InputError
+from ..inputs.notices import warn
+from ..inputs.state import without_autocast
 from .axes import Channels, declared_time_first
 from .batches import IGNORED, UNPACK, Batch, first_tensor
 from .layers import enclosing, find_layer
@@ -53,8 +55,20 @@ class _Seen(NamedTuple):
 class Collector:
     """The rows of one layer. A fault is kept for `rows` to raise, so that other layers go on."""
 
-    def __init__(self, model: nn.Module, request: Request, limit: int | None) -> None:
-        self.request, self.limit, self.layer = request, limit, find_layer(model, request.layer)
+    def __init__(
+        self,
+        model: nn.Module,
+        request: Request,
+        limit: int | None,
+        sink: Callable[[Rows], None] | None = None,
+        room: float = math.inf,
+    ) -> None:
+        """Rows go to any `sink`. With none they are kept, and on the host beyond `room` bytes."""
+        self.request = request
+        self.limit = limit
+        self.sink = sink
+        self.room = room
+        self.layer = find_layer(model, request.layer)
         self.time_first = declared_time_first(enclosing(model, request.layer))
         self.may_be_time_first = any(declared_time_first([m]) for m in model.modules())
         losses = (m for m in model.modules() if isinstance(m, nn.CrossEntropyLoss | nn.NLLLoss))
@@ -62,7 +76,9 @@ class Collector:
         self.seen: list[_Seen] = []
         self.waiting: list[tuple[_Seen, Batch]] = []
         self.parts: list[Rows] = []
-        self.count = self.examples = 0
+        self.started = False
+        self.count = 0
+        self.examples = 0
         self.channel_axis: int | None = None
         self.error: InputError | None = None
 
@@ -86,7 +102,7 @@ class Collector:
 
     def add(self, batch: Batch, padding: Padding, channels: Channels) -> None:
         """Take the rows of the call that the model has just made."""
-        if self.done or (batch.filler and self.parts):
+        if self.done or (batch.filler and self.started):
             return
         try:
             if len(self.seen) != 1 or (x := self.seen[0].x) is None:
@@ -126,7 +142,9 @@ class Collector:
             self.time_first = bool(self.time_first)
         return self.time_first is not None
 
+    @without_autocast()
     def convert(self) -> None:
+        """Turn the batches that are waiting into rows."""
         if self.waiting and self.time_first is None:
             raise InputError(
                 f"it is not clear whether layer {self.request.layer!r} has time or examples "
@@ -139,10 +157,23 @@ class Collector:
                 ignored = torch.tensor(list(self.ignored), device=y.device)
                 rows = rows.take((y.reshape(-1, 1).long() != ignored).all(1))
             rows = rows.take(slice(0)) if batch.filler else rows
-            self.parts.append(rows._replace(examples=rows.examples + self.examples))
-            self.count += len(rows.features)
+            self._keep(rows._replace(examples=rows.examples + self.examples))
             self.examples += 0 if batch.filler else count
         self.waiting = []
+
+    def _keep(self, rows: Rows) -> None:
+        wanted = None if self.limit is None else max(0, self.limit - self.count)
+        self.started = True
+        self.count += len(rows.features)
+        rows = rows.take(slice(wanted))
+        if self.sink is not None:
+            self.sink(rows)
+            return
+        fitted = self.room >= 0
+        self.room -= rows.features.nbytes
+        if fitted and self.room < 0:
+            self.parts = [part.to("cpu") for part in self.parts]
+        self.parts.append(rows if self.room >= 0 else rows.to("cpu"))
 
     def _rows(self, seen: _Seen, batch: Batch) -> tuple[Rows, int]:
         """A batch's rows, and the number of its examples."""
@@ -169,13 +200,18 @@ class Collector:
             return position_rows(x, y, real, batch.causal), len(x)
         return pooled_rows(x, y, real, "mean" if axes == "auto" else axes), len(x)
 
-    def rows(self) -> Rows:
-        """All the rows, up to the limit."""
+    def finish(self) -> None:
+        """Take the last rows, or raise why there are none."""
         if self.error is not None:
             raise self.error
         self.convert()
-        if not self.parts:
+        if not self.started:
             raise InputError("the loader gave no batches; a one-shot iterator may be used up")
+
+    @without_autocast()
+    def rows(self) -> Rows:
+        """All the rows that were kept."""
+        self.finish()
         targets = [part.targets for part in self.parts if part.targets is not None]
         features = [part.features for part in self.parts]
         if any(len({t.shape[1:] for t in each}) > 1 for each in (features, targets)):
@@ -185,8 +221,7 @@ class Collector:
             )
         examples = torch.cat([part.examples for part in self.parts])
         self.parts = []
-        rows = Rows(torch.cat(features), torch.cat(targets) if targets else None, examples)
-        return rows.take(slice(self.limit))
+        return Rows(torch.cat(features), torch.cat(targets) if targets else None, examples)
 
 
 Call = Callable[[Batch], Any]
@@ -211,7 +246,7 @@ def collect(
         for collector in collectors:
             stack.enter_context(collector.hook(padding, channels))
         chosen = None
-        for batch in batches:
+        for batch in _without_autocast(iter(batches)):
             if chosen is None:
                 with channels.watching():
                     chosen = _first_that_works(calls, lambda call: run(call, batch))  # noqa: B023
@@ -219,6 +254,16 @@ def collect(
                 run(chosen, batch)
             for collector in collectors:
                 collector.add(batch, padding, channels)
+
+
+def _without_autocast(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Load each batch as training does. Autocast would refuse to stack rows of another type."""
+    while True:
+        with without_autocast():
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch
 
 
 def _first_that_works(calls: list[Call], run: Callable[[Call], bool]) -> Call:
@@ -239,12 +284,10 @@ def _first_that_works(calls: list[Call], run: Callable[[Call], bool]) -> Call:
     return calls[0]
 
 
-def warn_if_sorted(rows: Rows) -> None:
-    """For rows that are the first of more."""
-    y = rows.targets
+def warn_if_sorted(y: Tensor | None) -> None:
+    """Warn if the targets of some rows, which are the first of more, are in order."""
     if y is not None and y.ndim == 1 and len(y) >= _SORTED and not (y[1:] < y[:-1]).any():
-        warnings.warn(
+        warn(
             "max_rows took the first rows of data that are sorted by target; shuffle them, or "
-            "raise max_rows",
-            stacklevel=3,
+            "raise max_rows"
         )

@@ -47,32 +47,45 @@ def gather_features(
         source: "input" for the first tensor that the layer gets, "output" for the first it returns.
         file: a .npy file to write the features to as they come. They are returned as a memory map,
             which a loss reads in place with `copy=False`.
+
+    Returns:
+        The features and the targets, which are None if the batches have none. Both are on the
+        layer's device, or on the host if there is a `file`.
+
+    Example:
+        >>> import torch
+        >>> net = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 2))
+        >>> batches = [(torch.randn(8, 4), torch.arange(8) % 2)] * 3
+        >>> X, y = gather_features(net, "2", batches)
+        >>> X.shape, y.shape
+        (torch.Size([24, 16]), torch.Size([24]))
     """
     limit = None if max_rows is None else inputs.count("max_rows", max_rows, 1)
-    collector = Collector(model, Request(layer, source, axes), limit)
     signature = Signature.of(model)
     device = next((t.device for t in chain(model.parameters(), model.buffers())), None)
-
-    def wanted() -> Iterator[Batch]:
-        for batch in batches:
-            yield signature.read(batch, unpack)
-            if spool:
-                spool.drain(collector.parts)
-            if collector.done:
-                return
 
     def forward(batch: Batch) -> None:
         model(*moved(batch.args, device), **moved(batch.kwargs, device))
 
     with undisturbed(model, batches), ExitStack() as stack:
         spool = None if file is None else Spool(stack.enter_context(replacing(file)))
-        collect(model, [collector], wanted(), [forward])
-        if spool:
-            collector.convert()
-            spool.drain(collector.parts)
-        rows = collector.rows()
-        if spool:
-            spool.header(len(rows.features))
+        sink = None if spool is None else spool.add
+        collector = Collector(model, Request(layer, source, axes), limit, sink=sink)
+        read = (signature.read(batch, unpack) for batch in batches)
+        collect(model, [collector], _while_wanted(read, collector), [forward])
+        if spool is None:
+            features, targets, _ = collector.rows()
+        else:
+            collector.finish()
+            spool.header()
+            targets = spool.targets
     if collector.done:
-        warn_if_sorted(rows)
-    return rows.features if file is None else mapped(file), rows.targets
+        warn_if_sorted(targets)
+    return features if file is None else mapped(file), targets
+
+
+def _while_wanted(batches: Iterator[Batch], collector: Collector) -> Iterator[Batch]:
+    for batch in batches:
+        yield batch
+        if collector.done:
+            return

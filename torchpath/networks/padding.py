@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
+from ..inputs.notices import warn
 from .batches import UNPACK
 
 _MARKS_REAL = {
@@ -92,10 +92,9 @@ def real_positions(candidates: list[tuple[str, Tensor]], x: Tensor) -> Tensor | 
         if fitting:
             return _deduced(fitting[0] != 0) if name == "?" else fitting[0]
     if any(name in _MARKS_REAL and not mask.all() for name, mask in candidates):
-        warnings.warn(
+        warn(
             "the padding mask has another length than the layer's sequences, so padding counts "
-            f"as data; {_ADVICE}",
-            stacklevel=2,
+            f"as data; {_ADVICE}"
         )
     return None
 
@@ -112,10 +111,7 @@ def _deduced(mask: Tensor) -> Tensor | None:
     possible = [m for m in (mask, ~mask) if m.any(1).all()]
     if len(possible) == 1:
         return possible[0]
-    warnings.warn(
-        f"it is not clear which value of a batch's mask marks padding, so none does; {_ADVICE}",
-        stacklevel=2,
-    )
+    warn(f"it is not clear which value of a batch's mask marks padding, so none does; {_ADVICE}")
     return None
 
 

@@ -23,6 +23,10 @@ class Rows(NamedTuple):
         targets = None if self.targets is None else self.targets[which]
         return Rows(self.features[which], targets, self.examples[which])
 
+    def to(self, device: torch.device | str) -> Rows:
+        targets = None if self.targets is None else self.targets.to(device)
+        return Rows(self.features.to(device), targets, self.examples.to(device))
+
 
 def flat_rows(x: Tensor, y: Tensor | None) -> Rows:
     """One row for each example, whose positions are all features."""
@@ -46,7 +50,8 @@ def position_rows(x: Tensor, y: Tensor | None, real: Tensor | None, causal: bool
     if y is not None and by_position(x, y):
         if causal:
             real = torch.ones_like(y, dtype=torch.bool) if real is None else real
-            y, real = y.roll(-1, 1), real & real.roll(-1, 1)
+            y = y.roll(-1, 1)
+            real = real & real.roll(-1, 1)
             real[:, -1] = False
         y = y.flatten(0, x.ndim - 2)
     elif y is not None:
@@ -57,12 +62,13 @@ def position_rows(x: Tensor, y: Tensor | None, real: Tensor | None, causal: bool
 
 def pooled_rows(x: Tensor, y: Tensor | None, real: Tensor | None, how: str) -> Rows:
     """One row for each example: its "mean", "first" or "last" real position."""
-    x, wide = x.flatten(1, -2), torch.promote_types(x.dtype, torch.float32)
+    x = x.flatten(1, -2)
+    wide = torch.promote_types(x.dtype, torch.float32)
     own = x.dtype if x.is_floating_point() else wide
+    if real is None and how == "mean":
+        return flat_rows(x.mean(1, dtype=wide).to(own), y)
     if real is None:
-        return flat_rows(
-            x.mean(1, dtype=wide).to(own) if how == "mean" else x[:, -(how == "last")].clone(), y
-        )
+        return flat_rows(x[:, -1 if how == "last" else 0].clone(), y)
     if how == "mean":
         pooled = x.where(real[..., None], 0).sum(1, dtype=wide) / real.sum(1, keepdim=True)
         pooled = pooled.to(own)

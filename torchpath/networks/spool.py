@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from typing import BinaryIO
 
@@ -12,41 +13,76 @@ from torch import Tensor
 from ..errors import InputError
 from .rows import Rows
 
+_UNEVEN = (
+    "the layer's rows, or their targets, differ in shape or type from batch to batch; say what "
+    "becomes of positions with axes='mean' or 'rows'"
+)
+
 
 class Spool:
+    """Takes rows: their features go to a stream, and their targets to one tensor on the host.
+
+    Small tensors that outlived their batches would lie between the large blocks of the heap, and
+    keep the allocator from using those again.
+    """
+
     def __init__(self, stream: BinaryIO) -> None:
-        self.stream, self.written = stream, 0
+        self.stream = stream
+        self.rows = 0
         self.layout: tuple[np.dtype, int] | None = None
+        self._targets: Tensor | None = None
 
-    def drain(self, parts: list[Rows]) -> None:
-        """Move the features of any new parts to the file."""
-        for i in range(self.written, len(parts)):
-            features = parts[i].features.cpu()
-            if features.dtype not in (torch.float16, torch.float64):
-                features = features.float()  # The format has no bfloat16.
-            array = features.contiguous().numpy()
-            if self.layout is None:
-                self.layout = array.dtype, array.shape[1]
-                self.header(0)
-            if self.layout != (array.dtype, array.shape[1]):
-                raise InputError(
-                    "the layer's rows differ in shape or type from batch to batch; say what "
-                    "becomes of positions with axes='mean' or 'rows'"
-                )
-            self.stream.write(array.tobytes())
-            parts[i] = parts[i]._replace(features=features.new_empty(len(features), 0))
-        self.written = len(parts)
+    @property
+    def targets(self) -> Tensor | None:
+        return None if self._targets is None else self._targets[: self.rows].clone()
 
-    def header(self, rows: int) -> None:
-        """NumPy pads it to one length, whatever the number of rows."""
+    def add(self, rows: Rows) -> None:
+        features = rows.features.cpu()
+        if features.dtype not in (torch.float16, torch.float64):
+            features = features.float()  # The format has no bfloat16.
+        array = features.contiguous().numpy()
+        if self.layout is None:
+            self.layout = array.dtype, array.shape[1]
+            self.header()
+        if self.layout != (array.dtype, array.shape[1]):
+            raise InputError(_UNEVEN)
+        self.stream.write(array.reshape(-1).data)
+        if rows.targets is not None:
+            self._add_targets(rows.targets.cpu())
+        self.rows += len(array)
+
+    def _add_targets(self, new: Tensor) -> None:
+        held = new[:0] if self._targets is None else self._targets
+        if held.shape[1:] != new.shape[1:]:
+            raise InputError(_UNEVEN)
+        end = self.rows + len(new)
+        dtype = torch.promote_types(held.dtype, new.dtype)
+        if end > len(held) or dtype != held.dtype:
+            grown = held.new_empty((2 * end, *new.shape[1:]), dtype=dtype)
+            grown[: self.rows] = held[: self.rows]
+            held = grown
+        held[self.rows : end] = new
+        self._targets = held
+
+    def header(self) -> None:
+        """Write the header for the rows so far. NumPy pads it to one length, whatever those are."""
         assert self.layout is not None
         dtype, width = self.layout
         self.stream.seek(0)
-        fields = {"descr": dtype.str, "fortran_order": False, "shape": (rows, width)}
+        fields = {"descr": dtype.str, "fortran_order": False, "shape": (self.rows, width)}
         np.lib.format.write_array_header_1_0(self.stream, fields)
-        self.stream.truncate(self.stream.tell() + rows * width * dtype.itemsize)
 
 
 def mapped(file: str | os.PathLike[str]) -> Tensor:
-    """A write to it changes a private page, and never the file."""
-    return torch.from_numpy(np.load(os.path.expanduser(file), mmap_mode="c"))
+    """The file as a tensor. A write to the tensor changes a private page, if there is room for it.
+
+    Linux counts all of a private map as memory. A file that is too large for that is shared, since
+    a write to a read-only map would crash the process.
+    """
+    name = os.path.expanduser(file)
+    try:
+        return torch.from_numpy(np.load(name, mmap_mode="c"))
+    except OSError as error:
+        if error.errno != errno.ENOMEM:
+            raise
+    return torch.from_numpy(np.load(name, mmap_mode="r+"))

@@ -1,0 +1,67 @@
+"""How far the callback traces, and whether by knots or on a grid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..fitting.stopping import PastMinimum
+from ..losses import GaussianGraphical
+from ..losses.base import Loss
+from ..objectives.plan import MANY_OUTPUTS
+from ..penalties.base import Penalty
+from ..penalties.group import GroupLasso
+from ..results.criteria import CRITERIA
+from .held_out import unwrapped
+
+_END = 1e-2
+"""The default end of a path, as a share of the first knot."""
+_BUDGET_END = 1e-4
+"""The end of a path that a size is expected to stop sooner."""
+_POINTS = 30
+"""The points of the default grid."""
+_FEW_COEFFICIENTS = 600
+"""Every knot is traced up to this many coefficients. There is a knot or more for each, so beyond
+this a path of knots takes seconds."""
+_FEW_ENTRIES = 1_000_000
+"""Every knot is traced up to this many coefficients times rows."""
+
+
+def has_end(arguments: dict[str, Any]) -> bool:
+    """Whether some arguments of `trace` say where the path ends."""
+    listed = not isinstance(arguments.get("lambdas"), int | None)
+    return listed or bool({"lambda_min", "lambda_min_ratio"} & set(arguments))
+
+
+def trace_arguments(
+    given: dict[str, Any], select: int | str, loss: Loss, penalty: Penalty | None, rows: int
+) -> dict[str, Any]:
+    """The user's arguments of `trace`, with defaults that suit the size of the problem."""
+    arguments = dict(given)
+    graphical = isinstance(loss, GaussianGraphical)
+    outputs = getattr(unwrapped(loss), "outputs", 1)
+    terms = loss.size * (loss.size - 1) // 2 if graphical else loss.size
+    coefficients = terms * outputs
+
+    entries = coefficients * (loss.size if graphical else rows)
+    large = coefficients > _FEW_COEFFICIENTS or entries > _FEW_ENTRIES
+    to_zero = 0 in (given.get("lambda_min"), given.get("lambda_min_ratio"))
+    if large and not (to_zero or {"max_knots", "integrator"} & set(given)):
+        arguments.setdefault("lambdas", _POINTS)
+
+    end = _END
+    if isinstance(select, int):
+        arguments.setdefault("max_active", select)
+        if select < (terms if isinstance(penalty, GroupLasso) else coefficients):
+            end = _BUDGET_END
+    if has_end(given):
+        return arguments
+
+    arguments["lambda_min_ratio"] = end
+    # The last points would have most of the weights or edges, and take nearly all of the time.
+    dense_graph = graphical and arguments.get("lambdas") is not None
+    if select in CRITERIA and (outputs >= MANY_OUTPUTS or dense_graph):
+        arguments.setdefault("stop", PastMinimum(str(select)))
+    elif dense_graph and isinstance(select, str):
+        # Akaike's criterion stands in for held-out rows, and no stable graph is denser than its.
+        arguments.setdefault("stop", PastMinimum("aic"))
+    return arguments
