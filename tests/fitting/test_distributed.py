@@ -24,6 +24,7 @@ def sharded_losses(rank):
     names = ["LeastSquares", "Logistic", "Poisson", "Multinomial", "Criterion", "Cox"]
     runs = [(name, X, None, {}) for name in [*names, "KernelLogistic", "GaussianGraphical"]]
     runs += [("Logistic", wide, None, {}), ("Huber", X, None, {"lambdas": 5})]
+    runs += [(name, wide, None, {"lambdas": 30}) for name in ("Logistic", "LeastSquares")]
     runs += [("Logistic", X, tp.GroupLasso([0, 0, 1, 1, 2, 2]), {"lambdas": 5})]
     for name, X, penalty, arguments in runs:
         case = make_case(name, X, standardize=True, weights=np.arange(60) % 3 + 1)

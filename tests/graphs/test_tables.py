@@ -52,11 +52,10 @@ def test_the_criteria_count_the_rows_that_a_pair_has():
 @pytest.mark.parametrize("method", ["pearson", "spearman"])
 def test_tables_with_gaps_can_be_resampled_and_sparsified(method):
     X = chain(gaps=0.15)
-    loss = GaussianGraphical(
-        np.exp(X) if method == "spearman" else X, correlation=method, missing="pairwise"
-    )
+    X = np.exp(X) if method == "spearman" else X
+    loss = GaussianGraphical(X, correlation=method, missing="pairwise", standardize=True)
     assert tp.sparsify(loss, size=7).active == CHAIN
-    assert set(tp.stability(loss, subsamples=8).frequencies) <= {f"{i}–{j}" for i, j in CHAIN}
+    assert tp.stability(loss, subsamples=8).solution.active == CHAIN
     assert int(tp.cross_validate(loss, folds=3, sizes=[0, 3, 7]).mean.argmin()) == 2
 
 

@@ -194,11 +194,11 @@ def test_no_tensor_outlives_its_batch_on_the_way_to_a_file(tmp_path):
         for number in range(40):
             if number in (9, 39):
                 counts.append(sum(type(held) is torch.Tensor for held in gc.get_objects()))
-            yield torch.full((4, 3), float(number)), -torch.arange(4) - 4 * number
+            yield torch.full((4, 3), float(number)), torch.arange(4) + 4 * number
 
     counts, net = [], nn.Sequential(nn.Linear(3, 2))
     X, y = tp.gather_features(net, "0", batches(), file=tmp_path / "X.npy")
-    assert torch.equal(-y, torch.arange(160)) and torch.equal(X[:, 0], (-y // 4).float())
+    assert torch.equal(y, torch.arange(160)) and torch.equal(X[:, 0], (y // 4).float())
     assert counts[1] <= counts[0]
 
 

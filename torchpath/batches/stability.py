@@ -15,6 +15,7 @@ from ..fitting import binding
 from ..fitting.progress import delayed_bar
 from ..fitting.solving import require_size
 from ..fitting.solving import solve as solve_one
+from ..fitting.threads import threads_to_suit
 from ..inputs.state import full_precision
 from ..losses import GaussianGraphical
 from ..losses.base import Loss, objective_of, replaced, shards_of
@@ -88,6 +89,7 @@ class Stability:
         return f"Stability(λ = {self.lam:.3g}, selected at {THRESHOLD}: {self.solution!r})"
 
 
+@threads_to_suit
 @full_precision()
 def stability(
     loss: Loss,

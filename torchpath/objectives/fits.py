@@ -33,6 +33,10 @@ class Fit(ABC):
     @abstractmethod
     def curvature(self, eta: Tensor) -> Curvature: ...
 
+    def gradients(self, etas: Tensor) -> Tensor:
+        """The gradient at each of several η, of shape (points, rows)."""
+        return torch.stack([self.gradient(eta) for eta in etas])
+
     def metric(self, eta: Tensor) -> Curvature:
         """A curvature that shows the units of η, even where the loss is flat."""
         return self.curvature(eta)
@@ -72,6 +76,13 @@ class RowFit(Fit):
 
     def gradient(self, eta: Tensor) -> Tensor:
         return self._weigh(self.derivative(eta, self.y))
+
+    def gradients(self, etas: Tensor) -> Tensor:
+        if not self.closed_form or self.y.ndim > 1:
+            return super().gradients(etas)
+        # A user's derivative is promised vectors, so the points are laid end to end.
+        slopes = self.derivative(etas.flatten(), self.y.repeat(len(etas)))
+        return slopes.view(etas.shape) * self.weights
 
     def curvature(self, eta: Tensor) -> Curvature:
         entries = self._weigh(self.second_derivative(eta, self.y))

@@ -69,7 +69,7 @@ class GraphParametrization(Parametrization):
 
     def coefficients(self, index: Tensor, values: Tensor) -> Tensor:
         row, column = triangle.pairs(index, self.features)
-        return values * self.factor[row] * self.factor[column]
+        return values * (self.factor[row] * self.factor[column])  # As bounds were divided.
 
     def index(self, coordinate: int) -> Any:
         # Counted from its end, the triangle has rows of 1, 2, 3, ... entries.

@@ -115,7 +115,7 @@ class LinearObjective(Objective):
         return max(4, min(48, LARGE // self.rows)) * min(2, self.outputs) + self.outputs // 2
 
     @cached_property
-    def _in_place(self) -> bool:
+    def fits_float32(self) -> bool:
         """Whether products with the raw columns are accurate, in float32 too."""
         if self.collinear:
             return False
@@ -127,7 +127,7 @@ class LinearObjective(Objective):
         outputs, design, sharded = self.outputs, self.design, bool(self.shards)
         features = index if outputs == 1 else (index // outputs).unique_consecutive()
         stored = design.stored(features) if design.is_sparse and not sharded else None
-        in_place = self.rows * max(len(features), outputs) >= LARGE and self._in_place
+        in_place = self.rows * max(len(features), outputs) >= LARGE and self.fits_float32
         sizes = self.rows, len(features), outputs, stored
         size, total = len(index), self.parametrization.size
         return Shape(size, total, self.smoothness, *sizes, in_place, sharded, self.closed_form)

@@ -42,6 +42,16 @@ _SAMPLE_BUDGET = 2
 """The gradients' worth of time that a sampled Hessian may take, if that buys more rows."""
 _WORTH_SAMPLING = 1.5
 """A sample saves too little unless the data have this many times its rows."""
+LONGEST_WINDOW = 32
+"""The most λ of a grid that are solved together."""
+_WINDOW_ENTRIES = 2**22
+"""A window copies its features and forms their Hessian, so they have at most so many entries."""
+_WINDOW_SIZE = 1200
+"""Beyond this many coordinates, a factor for each window costs more than it saves."""
+_WINDOW_PREDICTORS = 2**18
+"""The rows times the points of a window, which should stay in the cache."""
+_SMALL_WORK = 2**20
+"""Up to this many entries in a product, a second thread gains under a tenth."""
 WIDE_GRAPH = 128
 """From this many variables on, a graph's time goes into its entries and no longer into calls."""
 _SPARSE_SHARE = 0.15
@@ -250,6 +260,14 @@ def _iterative_system(shape: Shape) -> System:
     return System.BLOCK_CG if has_blocks(shape) else System.CG
 
 
+def window_length(shape: Shape) -> int:
+    """The most λ to solve together on a working set of one output; 1 if windows do not pay."""
+    entries = shape.rows * shape.features if shape.stored is None else shape.stored
+    if entries > _WINDOW_ENTRIES or shape.size > _WINDOW_SIZE:
+        return 1
+    return max(1, min(LONGEST_WINDOW, _WINDOW_PREDICTORS // shape.rows))
+
+
 def has_blocks(shape: Shape) -> bool:
     """Whether there are several outputs, and the Hessians within each can be formed and held."""
     fit = shape.size**2 <= BLOCK_ENTRIES * shape.outputs
@@ -293,6 +311,11 @@ def _streamed_system(shape: Shape, approximate: bool) -> System:
     if approximate and has_blocks(shape):
         return System.BLOCK_LBFGS
     return _iterative_system(shape)
+
+
+def wants_one_thread(entries: int, outputs: int) -> bool:
+    """Whether a problem with so many entries in its matrix is too small to share among threads."""
+    return entries * max(1, outputs // 10) <= _SMALL_WORK
 
 
 def tile_height(features: int, outputs: int, device: torch.device, kept: bool = False) -> int:

@@ -25,6 +25,7 @@ from .problem import Problem
 from .proximal_newton import ProximalGrid
 from .shortlist import Shortlists
 from .systems import WarmStart
+from .windows import Windows, suits_windows
 from .working_set import working_set
 
 SOLVE_ACCURACY = 1e-10
@@ -60,6 +61,9 @@ def descend(
         yield from ProximalGrid(problem, start).solutions(points, accuracy, budget)
     elif problem.shortlisted:
         yield from Shortlists(problem).solutions(start, steps, accuracy, budget)
+    elif suits_windows(problem, points):
+        assert gradient is not None
+        yield from Windows(problem, start, gradient).solutions(steps, accuracy, budget)
     else:
         assert gradient is not None
         grid = Grid(problem, start, gradient)

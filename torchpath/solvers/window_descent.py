@@ -1,0 +1,147 @@
+"""Minimise at all the λ of a window together, by projected Newton steps with one shared Hessian.
+
+    1. Find each point's orthant, and its residual in the optimality conditions.
+    2. Take a Newton step. A term that would leave the orthant is held, and the step is solved
+    again.
+    3. Mix the last few steps by Anderson's method (1965), which makes up for the shared Hessian.
+
+There is no line search. A window that does not converge is given up, and its caller shortens it.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.schur import SharedCore
+from ..objectives.windows import QuadraticWindowLoss, WindowLoss
+from ..penalties.box import Box
+from ..penalties.l1 import L1
+from .problem import Counts
+
+_MAX_STEPS = 22
+_HOLDING_ROUNDS = 3
+"""Times that a step is solved, each time with more of the terms that it blocks held."""
+_MEMORY = 3
+"""Steps that Anderson's method remembers."""
+_ROUGH_ERROR = 2e-5
+"""Gradients are in float32 until the error is this share of the first knot."""
+_DIVERGED = 30.0
+"""A window is given up once its error is this many times its first, and over λ."""
+_DEPENDENT = 10.0
+"""A pivot within this many times the Hessian's floor marks columns that depend on each other."""
+
+
+class _Orthants(NamedTuple):
+    """For each point and coordinate: its residual, and the edges between which it may move."""
+
+    residual: Tensor
+    moving: Tensor
+    low: Tensor
+    high: Tensor
+
+
+class WindowDescent:
+    """The minima of `loss` + λ·`penalty` for the column `lambdas` (points, 1)."""
+
+    def __init__(self, loss: WindowLoss, penalty: L1, lambdas: Tensor, counts: Counts) -> None:
+        self.loss = loss
+        self.penalty = penalty
+        self.lambdas = lambdas
+        self.counts = counts
+        self.thresholds = lambdas * penalty.weights
+        self.ridges = None if penalty.ridge is None else lambdas * penalty.ridge
+        self.upper, self.lower = penalty.limits()
+        # A free coordinate may pass through zero, and any other stops there.
+        self.floor = torch.where(penalty.free, -torch.inf, 0.0).to(lambdas)
+        self.ceiling = -self.floor
+        self.history: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY + 1)
+
+    def run(self, x: Tensor, tolerance: Tensor, first_knot: float) -> Tensor | None:
+        """From the guesses x, points whose residuals are within `tolerance`. None on failure."""
+        system = self._system(x)
+        rough = self.loss.inexact
+        exact_model = isinstance(self.loss, QuadraticWindowLoss) and self.ridges is None
+        most = None
+        for _ in range(_MAX_STEPS):
+            orthants = self._orthants(x, self.loss.gradients(x, rough))
+            sizes = orthants.residual.abs()
+            summary = torch.stack([(sizes / tolerance).max(), sizes.max()])
+            host = torch.cat([summary, orthants.moving.flatten()]).cpu().numpy()
+            error, largest = host[:2].tolist()
+            most = most or max(_DIVERGED * largest, first_knot)
+            if not largest <= most:
+                return None
+            if error <= 1 and not rough:
+                unique = (
+                    system.active is None or system.least_pivot() > _DEPENDENT * self.loss.floor
+                )
+                return x if unique else None
+            rough = rough and largest > _ROUGH_ERROR * first_knot
+
+            self.counts.iterations += 1
+            step = self._step(system, x, orthants, host[2:].reshape(x.shape) > 0)
+            x = x + step if exact_model else self._mixed(x + step, step)
+            x = x.nan_to_num_(0.0, 0.0, 0.0).clamp_(orthants.low, orthants.high)
+        return None
+
+    def _system(self, x: Tensor) -> SharedCore:
+        middle = len(x) // 2
+        hessian = self.loss.hessian(x[middle])
+        diagonal = self.loss.floor * hessian.diagonal()
+        if self.ridges is not None:
+            diagonal = diagonal + self.ridges[middle]
+        return SharedCore(hessian + diagonal.diag())
+
+    def _orthants(self, x: Tensor, gradient: Tensor) -> _Orthants:
+        if self.ridges is not None:
+            gradient = gradient.addcmul_(self.ridges, x)
+        at_zero = x == 0
+        signs = torch.where(at_zero, -gradient, x).sign_()
+        residual = gradient.addcmul(self.thresholds, signs)
+        moving = ~at_zero | (residual * signs < 0) | self.penalty.free
+        positive = signs > 0
+        low = torch.where(positive, self.floor, self.lower)
+        high = torch.where(positive, self.upper, self.ceiling)
+        if isinstance(self.penalty, Box):
+            moving &= torch.where(residual < 0, x < high, x > low)
+        return _Orthants(residual.mul_(moving), moving, low, high)
+
+    def _step(
+        self, system: SharedCore, x: Tensor, orthants: _Orthants, moving: np.ndarray
+    ) -> Tensor:
+        """The Newton step, in which the other terms make up for those that reach an edge."""
+        rhs = -orthants.residual
+        held = None
+        for rounds_left in reversed(range(_HOLDING_ROUNDS)):
+            if system.factorize(moving):
+                self.history.clear()
+            step = system.solve(rhs)
+            step = step if held is None else step.add_(held)
+            target = x + step
+            inside = target.clamp(orthants.low, orthants.high)
+            blocked = inside != target
+            if not rounds_left or not (host := blocked.cpu().numpy() & moving).any():
+                break
+            moving = moving & ~host
+            reached = (inside - x).mul_(blocked)
+            held = reached if held is None else reached.where(blocked, held)
+            rhs = torch.addmm(orthants.residual, held, system.matrix, beta=-1, alpha=-1)
+        return step
+
+    def _mixed(self, point: Tensor, step: Tensor) -> Tensor:
+        """For each λ, the mixture of its last points whose steps most nearly cancel."""
+        self.history.append((point, step))
+        if len(self.history) == 1:
+            return point.clone()
+        points, steps = (
+            torch.stack(part, 1).diff(dim=1) for part in zip(*self.history, strict=True)
+        )
+        normal = steps @ steps.mT
+        normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-300)
+        shares = torch.linalg.solve_ex(normal, steps @ step[..., None]).result
+        return point - (shares.mT @ points)[:, 0]
