@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import torch
+
 from ..inputs.threads import one_thread
 from ..losses import GaussianGraphical, Spline
 from ..losses.linear_model import LinearModel
@@ -14,6 +16,8 @@ from ..objectives.plan import wants_one_thread
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_SPARSE_COST = 4
+"""A stored entry of a sparse matrix costs about as much as so many dense ones."""
 _GRAPH_PASSES = 32
 """A graph's step costs about as much as so many passes over its covariance."""
 
@@ -23,9 +27,7 @@ def threads_to_suit(verb: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
     @wraps(verb)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not _is_small(args[0] if args else kwargs.get("loss")):
-            return verb(*args, **kwargs)
-        with one_thread():
+        with one_thread(_is_small(args[0] if args else kwargs.get("loss"))):
             return verb(*args, **kwargs)
 
     return run
@@ -38,5 +40,7 @@ def _is_small(loss: Any) -> bool:
         return wants_one_thread(_GRAPH_PASSES * loss.size**2, 1)
     if not isinstance(loss, LinearModel):
         return False
+    if loss.features.layout != torch.strided:
+        return wants_one_thread(_SPARSE_COST * loss.features.values().numel(), loss.outputs)
     columns = max(loss.size, len(loss.features))
     return wants_one_thread(len(loss.weights) * columns, loss.outputs)

@@ -27,13 +27,13 @@ _USERS = _Users()
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Use one of torch's threads, and put the caller's setting back afterwards."""
+def one_thread(wanted: bool) -> Iterator[None]:
+    """Use one of torch's threads if `wanted`, and put the caller's setting back afterwards."""
     me = threading.get_ident()
     with _USERS.lock:
         if not _USERS.threads:  # Later users would find the setting that this one makes.
             _USERS.setting = torch.get_num_threads()
-        changes = _USERS.setting > 1 and me not in _USERS.threads
+        changes = wanted and _USERS.setting > 1 and me not in _USERS.threads
         if changes:
             _USERS.threads.add(me)
             torch.set_num_threads(1)

@@ -50,8 +50,8 @@ _WINDOW_SIZE = 1200
 """Beyond this many coordinates, a factor for each window costs more than it saves."""
 _WINDOW_PREDICTORS = 2**18
 """The rows times the points of a window, which should stay in the cache."""
-_SMALL_WORK = 2**20
-"""Up to this many entries in a product, a second thread gains under a tenth."""
+_SMALL_WORK = 2**21
+"""Up to this many entries in a product, a second thread gains little, and may cost much."""
 WIDE_GRAPH = 128
 """From this many variables on, a graph's time goes into its entries and no longer into calls."""
 _SPARSE_SHARE = 0.15

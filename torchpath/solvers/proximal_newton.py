@@ -26,6 +26,8 @@ _DENSE = 2000
 """Up to this many coordinates, forming the Hessian is cheaper than hundreds of products."""
 _SMALL = 64
 """Up to this many, a factor or the eigenvalues cost about as much as a check."""
+_NEWTON_RUN = 8
+"""Newton steps on a model follow each other while they descend, up to this many."""
 _CHECK_EVERY = 10
 """A check of the model's optimality costs a step and a wait for the device."""
 _GRADIENT_ROUNDING, _VALUE_ROUNDING = 1e-14, 1e-13
@@ -105,6 +107,20 @@ def _model_minimum(
     def gradient(x: Tensor) -> Tensor:
         return point.gradient + product(x - point.x) + damping * (x - point.x)
 
+    def is_solved(x: Tensor) -> bool:
+        return bool(penalty.violation(x, gradient(x), lam).max() <= tolerance)
+
+    def newton_steps(matrix: Tensor, x: Tensor) -> Tensor:
+        lengths = 1 / (bound * metric)
+        for _ in range(_NEWTON_RUN):
+            new = _newton_step(
+                penalty, matrix, x, gradient(x), lam, lengths, lam / (bound * common)
+            )
+            if new is x or is_solved(new):
+                return new
+            x = new
+        return x
+
     x = ahead = point.x
     momentum = x.new_zeros(())
     for iteration in range(1, _GRADIENT_STEPS):
@@ -113,14 +129,16 @@ def _model_minimum(
         x, ahead = new, new + (new - x) * (momentum / (momentum + 3))
         if iteration % _CHECK_EVERY:
             continue
-        if penalty.violation(x, slope := gradient(x), lam).max() <= tolerance:
+        if is_solved(x):
             break
         # A factor costs as much as some products for each coordinate.
         if hessian is not None and iteration % (_CHECK_EVERY * (1 + len(h) // _SMALL)) == 0:
-            steps = 1 / (bound * metric), lam / (bound * common)
-            new = _newton_step(penalty, hessian + damping.diag(), x, slope, lam, *steps)
+            new = newton_steps(hessian + damping.diag(), x)
             if new is not x:
-                x, ahead, momentum = new, new, momentum * 0
+                x = ahead = new
+                momentum = momentum * 0
+                if is_solved(x):
+                    break
     return x
 
 
@@ -146,9 +164,17 @@ def _newton_step(
         jacobian = _jacobian(penalty, moved, step)
     except (RuntimeError, TypeError):  # The user's prox has no derivative.
         return x
-    system = torch.eye(len(x)).to(x) - jacobian + jacobian @ (lengths[:, None] * hessian)
+    identity = torch.eye(len(x)).to(x)
+    system = identity - jacobian + jacobian @ (lengths[:, None] * hessian)
     landed = penalty.prox(moved, step)
-    direction = torch.linalg.solve_ex(system, landed - x)[0]
+    while True:
+        direction = torch.linalg.solve_ex(system, landed - x)[0]
+        # A coefficient that would leave zero on the wrong side waits for a later step.
+        backward = (x == 0) & (direction * landed < 0) & ~penalty.free
+        if not backward.any():
+            break
+        system = identity.where(backward[:, None], system)
+        landed = landed.masked_fill(backward, 0.0)
     # A penalty that makes zeros has its kinks there, so a coefficient stops at zero.
     reach = (-x / direction).where((x * direction < 0) & ~penalty.free, 1.0).min().clamp_max(1)
     noise = _VALUE_ROUNDING * lam * penalty.value(x)

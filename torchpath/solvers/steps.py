@@ -28,7 +28,7 @@ _RELEASE_SHARE = 0.02
 wait, so that nearly equal columns do not trade places for a gain that is lost in the error."""
 _HALVINGS = 4
 """Halvings after which a projected step that is still too long counts as a poor direction."""
-_MANY_BLOCKED = 4
+_MANY_BLOCKED = 32
 """If no more terms than this are blocked, truncated steps soon deal with them one by one."""
 _NEAR_EDGE = 1e-2
 """A term is all but at its edge if this share of the Newton step takes it there."""

@@ -23,7 +23,8 @@ from ..penalties.box import Box
 from ..penalties.l1 import L1
 from .problem import Counts
 
-_MAX_STEPS = 22
+_SPARE_STEPS = 9
+"""A window may take a step for each of its points, and so many more."""
 _HOLDING_ROUNDS = 3
 """Times that a step is solved, each time with more of the terms that it blocks held."""
 _MEMORY = 3
@@ -67,7 +68,7 @@ class WindowDescent:
         rough = self.loss.inexact
         exact_model = isinstance(self.loss, QuadraticWindowLoss) and self.ridges is None
         most = None
-        for _ in range(_MAX_STEPS):
+        for _ in range(len(x) + _SPARE_STEPS):
             orthants = self._orthants(x, self.loss.gradients(x, rough))
             sizes = orthants.residual.abs()
             summary = torch.stack([(sizes / tolerance).max(), sizes.max()])

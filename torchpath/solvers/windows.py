@@ -24,6 +24,7 @@ from .continuation import Budget, Points
 from .grid import Grid
 from .nodes import Node
 from .problem import Problem
+from .screening import screens
 from .window_descent import WindowDescent
 
 _SPAN = 0.62
@@ -34,6 +35,12 @@ _MARGIN = 0.92
 """A feature joins the working set if it is predicted to come this near its bound."""
 _SECANT_POINTS = 3
 """The prediction follows the secant over the last so many steps."""
+_FIRST_REST = 8
+"""Points that are solved alone, when windows first cease to pay."""
+_LARGE_SUPPORT = 200
+"""Beyond this many terms, a window's own factor needs several points to pay for it."""
+_SHORT_WINDOW = 4
+"""A window of fewer points than this does not pay for a large factor."""
 _LEAST_POINTS = 8
 """Fewer points than this are solved one by one."""
 
@@ -47,7 +54,12 @@ def suits_windows(problem: Problem, points: Points) -> bool:
     plain = objective.outputs == 1 and objective.coupling is None and not objective.collinear
     smooth = objective.smoothness in (Smoothness.SMOOTH, Smoothness.QUADRATIC)
     convex = penalty.convex and penalty.minimises and not objective.bounded_domain
-    return plain and smooth and convex and sum(wanted for _, wanted in points) >= _LEAST_POINTS
+    if not (plain and smooth and convex) or sum(wanted for _, wanted in points) < _LEAST_POINTS:
+        return False
+    if screens(problem, by_knots=False):
+        return True
+    # Here one working set serves the whole grid. On tall data that beats a copy for each window.
+    return window_length(objective.shape(problem.allowed.nonzero()[:, 0])) > 1
 
 
 class _Solved(NamedTuple):
@@ -55,6 +67,30 @@ class _Solved(NamedTuple):
 
     node: Node
     gradient: Tensor
+
+
+class _Pace:
+    """The length of the next window, from how the last ones went."""
+
+    def __init__(self) -> None:
+        self.length = LONGEST_WINDOW
+        self.failures = 0
+        self.rest = 0
+        """Points that are still to be solved alone."""
+
+    def failed(self, points: int) -> None:
+        self.length = max(2, points // 2)
+        # What defeats one window after another is likely to last, so they rest ever longer.
+        self.rest = _FIRST_REST * 4 ** (self.failures - 1) if self.failures else 0
+        self.failures += 1
+
+    def solved(self, points: int, before: int, after: int) -> None:
+        """Note that the support grew from `before` terms to `after`, over so many points."""
+        calm = _CHANGES * points // max(1, after - before)
+        self.length = max(2, min(2 * max(points, self.length // 2), calm))
+        self.rest = max(0, self.rest - points)
+        if after > _LARGE_SUPPORT and calm < _SHORT_WINDOW:
+            self.rest = max(self.rest, _FIRST_REST)
 
 
 class Windows:
@@ -68,33 +104,26 @@ class Windows:
         self.older = self.last
         """The other end of the secant along which the next window is predicted."""
         self.first_knot = start.lam
-        self.length = LONGEST_WINDOW
+        self.pace = _Pace()
         self.loss: WindowLoss | None = None
         self.grid: Grid | None = None
         """What has solved the last point, if that was solved alone."""
 
     def solutions(self, points: Points, accuracy: float, budget: Budget | None) -> Iterator[Node]:
         """As `Continuation.solutions`."""
-        failures = 0
-        alone = 0
         while points:
-            lambdas = [] if alone else self._next_window(points)
-            nodes = self._window(lambdas, accuracy) if len(lambdas) > 1 else None
-            if nodes is None and len(lambdas) > 1:
-                self.length = max(2, len(lambdas) // 2)
-                failures += 1
-                # Whatever defeats the shortest windows is likely to last, so they are rested.
-                alone = 2**failures if len(lambdas) < 4 else 0
-                continue
-            if nodes is None and budget is not None:
+            lambdas = self._next_window(points)
+            if len(lambdas) < 2 and budget is not None:
                 break
-            if nodes is None:
+            if len(lambdas) < 2:
                 yield from self._alone(points[:1], accuracy)
                 points = points[1:]
-                alone = max(0, alone - 1)
+                continue
+            nodes = self._window(lambdas, accuracy)
+            if nodes is None:
+                self.pace.failed(len(lambdas))
                 continue
 
-            failures = 0
             for solved in nodes:
                 if budget is not None and budget.size(solved.node) > budget.limit:
                     yield from self._grid().solutions(points, accuracy, budget)
@@ -114,14 +143,15 @@ class Windows:
     def _alone(self, point: Points, accuracy: float) -> Iterator[Node]:
         grid = self._grid()
         yield from grid.solutions(point, accuracy)
+        self.pace.solved(1, len(self.last.node.index), len(grid.node.index))
         self.older = self.last
         self.last = _Solved(grid.node, grid.gradient)
 
     def _next_window(self, points: Points) -> list[float]:
         node = self.last.node
-        if not 0 < node.lam < math.inf:
+        if self.pace.rest or not 0 < node.lam < math.inf:
             return []
-        length = min(self.length, window_length(self.objective.shape(node.index)))
+        length = min(self.pace.length, window_length(self.objective.shape(node.index)))
         return [lam for lam, _ in points[:length] if lam >= _SPAN * node.lam]
 
     def _window(self, values: list[float], accuracy: float) -> list[_Solved] | None:
@@ -195,7 +225,6 @@ class Windows:
         nodes = map(Node, lambdas, *(part.split(sizes) for part in parts))
         solved = [_Solved(*pair) for pair in zip(nodes, gradients, strict=True)]
 
-        entered = max(1, max(sizes) - len(self.last.node.index))
-        self.length = max(2, min(2 * len(solved), _CHANGES * len(solved) // entered))
+        self.pace.solved(len(solved), len(self.last.node.index), max(sizes))
         self.older = [self.last, *solved][max(0, len(solved) - _SECANT_POINTS)]
         return solved
