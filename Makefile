@@ -45,6 +45,7 @@ stress: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 3000 --family bounded
 	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 300 --family large
 	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 150 --family many
+	OMP_NUM_THREADS=1 $(BIN)/python tests/stress.py 5000 --family meetings
 
 # adelie needs numpy 1, so it gets an environment of its own.
 .venv-adelie/.ready:

@@ -8,6 +8,7 @@ from collections import Counter
 from functools import partial
 from types import SimpleNamespace
 
+import meetings
 import numpy as np
 import oracle
 import torch
@@ -15,7 +16,7 @@ from problems import FAMILIES, POLYHEDRAL
 
 import torchpath as tp
 
-SOUND = ["exact", "exact to the last bit", "stopped early"]
+SOUND = ["exact", "exact to the last bit", "stopped early", "refused"]
 FAULTS = ["raised", "silently wrong", "hung"]
 
 
@@ -68,6 +69,8 @@ def last_bit(case, solution, unit):
 
 def judge(seed, family="small"):
     """The outcome of one problem, and a description of it."""
+    if family == "meetings":
+        return meetings.judge(seed)
     case, penalty, arguments = FAMILIES[family](seed)
     label = f"{family} seed {seed}: {case.name} {case.X.shape} {penalty} {arguments}"
     try:
@@ -102,7 +105,7 @@ def _guarded(family, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=10_000)
-    parser.add_argument("--family", choices=FAMILIES, default="small")
+    parser.add_argument("--family", choices=[*FAMILIES, "meetings"], default="small")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
@@ -112,7 +115,7 @@ def main():
             partial(_guarded, options.family), seeds, chunksize=5
         ):
             counts[outcome] += 1
-            if outcome != "exact":
+            if outcome not in ("exact", "refused"):
                 print(f"{outcome}: {description}", flush=True)
     print(", ".join(f"{counts[outcome]} {outcome}" for outcome in SOUND + FAULTS))
     sys.exit(any(counts[outcome] for outcome in FAULTS))

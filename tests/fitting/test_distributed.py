@@ -53,6 +53,13 @@ def sharded_losses(rank):
     assert_close(
         tp.sparsify(shard, size=2).coef, tp.sparsify(tp.losses.LeastSquares(X, y), size=2).coef
     )
+    noise = np.random.default_rng(0).standard_normal((3600, 15))
+    graphs = (noise, None), (noise[rank::2], group)
+    whole, shared = (
+        tp.stability(tp.losses.GaussianGraphical(rows, process_group=ranks), subsamples=8).lam
+        for rows, ranks in graphs
+    )
+    assert shared == pytest.approx(whole, rel=0.1)
     stopped = tp.trace(shard, stop=lambda solution: rank == 1 and len(solution.active) == 1)
     assert stopped.stop is tp.Stop.REQUESTED and len(stopped.lambdas) == 2
 

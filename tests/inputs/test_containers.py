@@ -186,3 +186,9 @@ def test_advice_can_be_followed():
     assert tp.trace(loss, start=grid, lambdas=[0.1]).at(0.1).kkt <= 1e-6
     with pytest.raises(tp.InputError, match=r"single row to \(1, -1\)"):
         grid.at(0.5).predict(X[0])
+
+
+def test_int8_features_stay_int8():
+    case = make_case("Logistic")
+    loss = tp.losses.Logistic((20 * case.X).astype(np.int8), case.y)
+    assert loss.features.dtype == torch.int8

@@ -3,8 +3,10 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
 import oracle
 import pytest
+import scipy.sparse
 import torch
 from problems import make_case, make_penalty
 from torch.testing import assert_close
@@ -122,3 +124,25 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         tp.trace(make_case("Logistic").loss()).save(file)
     assert file.read_text() == "old" and list(tmp_path.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("kind", ["kernel", "sparse"])
+def test_a_saved_model_does_not_grow_with_its_candidates(kind, tmp_path):
+    sizes = []
+    for count in (200, 20_000):
+        if kind == "kernel":
+            X = np.random.default_rng(0).standard_normal((count, 2))
+            loss = tp.losses.KernelLogistic(X, X[:, 0] * X[:, 1] > 0, centres=40)
+        else:
+            X = scipy.sparse.random(100, count, 0.05, "csr", random_state=0)
+            loss = tp.losses.LeastSquares(X, np.sin(np.arange(100)))
+        tp.solve(loss, size=4).save(tmp_path / "model")
+        sizes.append((tmp_path / "model").stat().st_size)
+    assert sizes[1] < 2 * sizes[0]
+
+
+def test_load_refuses_a_kernel_that_it_would_ignore(tmp_path):
+    loss = make_case("Logistic").loss()
+    tp.trace(loss, lambdas=3).save(tmp_path / "path")
+    with pytest.raises(tp.InputError, match="kernel"):
+        tp.load(tmp_path / "path", loss, kernel=tp.kernels.RBF(1.0))

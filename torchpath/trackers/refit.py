@@ -106,13 +106,21 @@ def fit_on(whole: Problem, terms: list[int]) -> Node:
     return ridged(whole, start, support, ridge, unit, ridged_accuracy(whole)).result(unit)
 
 
+def error_unit(whole: Problem, node: Node) -> float:
+    """The λ by which a refit's errors are measured: the node's, or else the first knot."""
+    if node.lam or whole.objective.smoothness is Smoothness.PIECEWISE_LINEAR:
+        return node.lam or 1.0
+    return origin(whole)[0].lam or 1.0
+
+
 def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
     """As `Solution.refit`."""
     objective, support = whole.objective, node.support()
     support = support[whole.terms.term[support] >= 0]
     if ridge and not takes_ridge(whole):
         raise InputError("ridge does not apply to a piecewise linear loss or an equation")
-    unit, accuracy = node.lam or origin(whole)[0].lam or 1.0, finest(whole)
+    unit = error_unit(whole, node)
+    accuracy = finest(whole)
     if ridge:
         strengths = node.values.new_full(support.shape, ridge)
         return ridged(whole, node, support, strengths, unit, accuracy)
