@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo probe test test-cuda lint docs install-check stress bench
+.PHONY: demo probe test test-device test-cuda lint docs install-check stress bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -22,10 +22,11 @@ probe: $(VENV)/.demo
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-test-cuda: $(VENV)/.test
-	$(BIN)/python -c "import torch; torch.zeros(1, device='cuda')"
-	$(BIN)/python -m pytest
-	$(BIN)/python benchmarks/training.py --device cuda
+test-device: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --device second --sample 2
+
+test-cuda: $(VENV)/.test $(VENV)/.demo
+	$(BIN)/python tests/report.py cuda
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
@@ -67,3 +68,4 @@ bench: $(VENV)/.test .venv-adelie/.ready $(GLASSOFAST_RSCRIPT)
 	$(BIN)/python benchmarks/batches.py
 	$(BIN)/python benchmarks/compare.py --adelie .venv-adelie/bin/python
 	$(BIN)/python benchmarks/measure.py
+	$(BIN)/python benchmarks/counts.py

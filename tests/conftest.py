@@ -1,8 +1,12 @@
 import os
+import random
 import sys
+from collections import defaultdict
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib
+import on_device
 import pytest
 import torch
 
@@ -11,9 +15,55 @@ sys.path.insert(0, str(ROOT / "examples"))
 matplotlib.use("Agg")
 
 
-@pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help='such as "cuda", or "second" for a stand-in')
+    parser.addoption("--sample", type=int, help="run at most so many cases of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    name = config.getoption("device")
+    stand_in = name == on_device.STAND_IN
+    for item in items:
+        if stand_in and not torch.__version__.startswith(on_device.STAND_IN_TORCH + "."):
+            reason = f"the stand-in rests on private parts of torch {on_device.STAND_IN_TORCH}"
+            item.add_marker(pytest.mark.skip(reason))
+        for marker, applies in ("host_only", name != "cpu"), ("real_device", stand_in):
+            if applies and (mark := item.get_closest_marker(marker)):
+                item.add_marker(pytest.mark.skip(mark.args[0]))
+    if most := config.getoption("sample"):
+        kept = _sample(items, most)
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = [item for item in items if item in kept]
+
+
+def _sample(items, most):
+    """Some cases of each test, the same in every run, and a share of a long sweep."""
+    cases = defaultdict(list)
+    for item in items:
+        cases[item.nodeid.partition("[")[0]].append(item)
+    kept = set()
+    for test, found in cases.items():
+        count = min(len(found), max(most, len(found) // 6))
+        kept.update(random.Random(test).sample(found, count))
+    return kept
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except Exception as error:
+        if on_device.lacks_sparse(error):
+            pytest.skip("the stand-in has no sparse tensors")
+        raise
+
+
+@pytest.fixture(autouse=True)
 def device(request):
-    return request.param
+    """The device of the run. The data of every loss, and every Trainer's network, go there."""
+    chosen = on_device.resolve(request.config.getoption("device"))
+    with nullcontext() if chosen.type == "cpu" else on_device.placed(chosen):
+        yield chosen
 
 
 @pytest.fixture

@@ -179,6 +179,8 @@ def trace(d):
     by_knots = isinstance(d.penalty, tp.Lasso | tp.GroupLasso) and d.case.name not in SPLINES
     options = {"lambda_min_ratio": 0.1, "progress": False}
     options["lambdas"] = d.pick("lambdas", None if by_knots else 3, 5, 25)
+    if options["lambdas"] is None and d.case.name in SMOOTH:
+        options["integrator"] = d.pick("integrator", "auto", "auto", "newton", "dopri5")
     options |= d.pick("end", {}, {"max_active": 4}, {"stop": lambda s: len(s.active) > 2})
     path = tp.trace(d.loss(), d.penalty, **options)
     assert path.stop.name in ("COMPLETE", "LAMBDA_MIN", "MAX_ACTIVE", "REQUESTED"), path.stop

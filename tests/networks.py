@@ -40,9 +40,15 @@ class Network(LightningModule):
         return torch.optim.Adam(self.parameters(), 0.02)
 
 
+def placement():
+    """Where a Trainer runs. `pytest --device` replaces it."""
+    return {"accelerator": "cpu"}
+
+
 def trainer(*callbacks, **options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    defaults = {"max_epochs": 2, "accelerator": "cpu", "enable_checkpointing": False, **quiet}
+    defaults = {"max_epochs": 2, "enable_checkpointing": False, **quiet}
+    defaults |= {} if {"accelerator", "strategy"} & set(options) else placement()
     return Trainer(callbacks=list(callbacks), **defaults | options)
 
 

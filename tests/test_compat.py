@@ -29,6 +29,7 @@ PUBLIC = tp, tp.losses, tp.kernels, tp.modules, torchpath.sklearn
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:Sparse")
 
 
+@pytest.mark.host_only("what was stored on the host opens there")
 @pytest.mark.parametrize("name", OLD)
 def test_an_old_pickle_or_file_opens_whole(name, tmp_path):
     kind, stored, X, expected = OLD[name]

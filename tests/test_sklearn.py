@@ -14,6 +14,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import torchpath as tp
 from torchpath.sklearn import PathClassifier, PathRegressor, SparseKernelClassifier, SparsePrecision
 
+pytestmark = pytest.mark.host_only("the estimators take arrays and return arrays")
+
 
 @parametrize_with_checks(
     [PathRegressor(), PathClassifier(0.01), SparseKernelClassifier(0.003), SparsePrecision()]

@@ -18,6 +18,8 @@ from .penalties.lasso import LAR, ElasticNet, Lasso
 from .results.path import Event, Path
 from .results.solution import Solution
 
+__version__ = "0.2.0"
+
 __all__ = [
     "LAR",
     "MCP",
@@ -52,3 +54,8 @@ __all__ = [
 ]
 
 compat.install()
+
+
+def __dir__() -> list[str]:
+    """The public names. Modules that are here only for old pickles are left out."""
+    return sorted([*__all__, "__version__"])

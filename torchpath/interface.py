@@ -73,6 +73,8 @@ def trace(
         stop: sees the solution at each knot as it is found, and ends the path by returning true.
         integrator: "auto" follows a straight segment in closed form, and integrates a curved one
             with torchdiffeq. "ode" integrates both. "newton" jumps across short curved segments.
+            The name of an adaptive method of torchdiffeq, such as "dopri5", integrates both with
+            that, and locates each knot before Newton's method polishes it.
         start: a path of the same loss, to be continued from its end with its own penalty.
         progress: whether a run of over two seconds shows a bar.
 

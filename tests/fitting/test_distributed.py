@@ -17,6 +17,8 @@ from torch.testing import assert_close
 import torchpath as tp
 from torchpath.linalg.shards import Shards
 
+pytestmark = pytest.mark.host_only("its ranks are other processes, which talk through gloo")
+
 
 def sharded_losses(rank):
     group, X = dist.group.WORLD, correlated(np.random.default_rng(0), 60, 6)

@@ -9,6 +9,8 @@ from problems import make_case
 
 import torchpath as tp
 
+pytestmark = pytest.mark.host_only("threads are the CPU's")
+
 
 @pytest.fixture(autouse=True)
 def _three_threads():

@@ -70,14 +70,14 @@ class OwnStreams(Noisy):
         lambda: loader(66, shuffle=False, sampler=wrapped_sampler()),
     ],
 )
-def test_training_is_bit_identical(data, device):
+def test_training_is_bit_identical(data):
     kinds = [losses.Logistic, losses.KernelLogistic, losses.GaussianGraphical]
     callbacks = [PathCallback("head", kind, select=4) for kind in kinds]
     callbacks.append(PathCallback("head", every_n_steps=3, name="often"))
     outcomes = []
     for used in ([], callbacks):
         network = Network(norm=True)
-        trainer(*used, accelerator=device).fit(network, data())
+        trainer(*used).fit(network, data())
         outcomes.append((network.state_dict(), torch.get_rng_state()))
     assert_close(*outcomes, rtol=0, atol=0)
     assert all(len(c.history) >= 2 and c.history[-1]["kkt"] <= 1e-8 for c in callbacks)

@@ -285,6 +285,7 @@ class OnMps(torch.Tensor):
         return result
 
 
+@pytest.mark.host_only("it has a device of its own")
 @pytest.mark.parametrize("options", [{"loss": "GaussianGraphical"}, {"select": "validation"}])
 def test_features_leave_a_device_without_float64_before_any_cast(options, monkeypatch):
     from torchpath.lightning.gathering import Source

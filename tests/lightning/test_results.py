@@ -144,7 +144,12 @@ def test_a_head_without_a_bias():
     assert_written(network, callback)
 
 
-@pytest.mark.parametrize("kind", ["weight_norm", "spectral_norm", "shared", "subclass"])
+UNTIED = pytest.mark.real_device("a move to the stand-in unties shared weights")
+
+
+@pytest.mark.parametrize(
+    "kind", ["weight_norm", "spectral_norm", pytest.param("shared", marks=UNTIED), "subclass"]
+)
 def test_an_unusual_head_is_refused_before_training(kind):
     network = Network()
     if kind == "shared":

@@ -217,14 +217,15 @@ def test_a_checkpoint_of_averaged_weights_has_the_head_that_was_scored(tmp_path)
         (tp.kernels.Polynomial(2, 0.1), {"max_traces": 1, "sparsify": False}),
     ],
 )
-def test_support_vectors_are_written_into_a_kernel_layer(kernel, options):
-    net = Net(lambda: KernelLayer(16, 4, centres=3, kernel=kernel))
+def test_support_vectors_are_written_into_a_kernel_layer(kernel, options, device):
+    net = Net(lambda: KernelLayer(16, 4, centres=3, kernel=kernel)).to(device)
     held = dict(net.named_parameters())
     callback = writer(every_n_epochs=9, **options)
-    trainer(callback, max_epochs=2 if "max_traces" in options else 1).fit(net, rows())
-    assert [(name, id(p)) for name, p in net.named_parameters()] == [
-        (name, id(p)) for name, p in held.items()
-    ]
+    trained = {}
+    watch = callbacks.LambdaCallback(on_train_end=lambda *_: trained.update(net.named_parameters()))
+    trainer(callback, watch, max_epochs=2 if "max_traces" in options else 1).fit(net, rows())
+    assert list(dict(net.named_parameters())) == list(held)
+    assert set(map(id, trained.values())) == set(map(id, held.values()))
     assert (
         len(callback.solution.centres) == net.head.weight.any(0).sum() == options.get("select", 3)
     )

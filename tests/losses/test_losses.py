@@ -209,8 +209,8 @@ def test_the_logistic_spline_is_as_good_as_published_and_converges():
     assert gaps[0] > gaps[1] > gaps[2] and gaps[2] < 0.01
 
 
-def test_a_spline_reports_its_true_error():
-    eta = torch.linspace(-5, 5, 101, dtype=torch.float64)
+def test_a_spline_reports_its_true_error(device):
+    eta = torch.linspace(-5, 5, 101, dtype=torch.float64, device=device)
     loss = losses.Logistic([[1.0], [-1.0]], [1, 0], intercept=False)
     spline = losses.Spline(loss)
     errors = torch.stack([spline(b[None]) - loss(b[None]) for b in eta])

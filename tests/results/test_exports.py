@@ -55,7 +55,7 @@ def test_a_result_too_large_to_hold(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize("name", MODELS)
-def test_one_model_outside_the_library(name, tmp_path):
+def test_one_model_outside_the_library(name, tmp_path, device):
     solution = tp.solve(MODELS[name](), size=2)
     eta, module = solution.decision_function(X), solution.module().eval()
     solution.save(tmp_path / "model")
@@ -67,7 +67,7 @@ def test_one_model_outside_the_library(name, tmp_path):
     )
     assert_close(loaded.decision_function(X), eta)
     assert_close(tp.modules.from_state_dict(module.state_dict())(rows), eta)
-    assert_close(torch.jit.script(module)(rows), eta)
+    assert_close(torch.jit.script(module)(rows.to(device)), eta)
     file = str(tmp_path / "model.onnx")
     torch.onnx.export(
         module.float(),

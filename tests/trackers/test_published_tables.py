@@ -26,10 +26,10 @@ def test_leukemia(data):
     assert papers.leukemia_errors() == (3571, 2)
 
 
-def test_the_spline_of_equation_36():
+def test_the_spline_of_equation_36(device):
     spline = papers.logistic_spline()
     assert spline.error == pytest.approx(0.0379, abs=5e-4)
-    eta = torch.linspace(-8, 8, 1601, dtype=torch.float64)
-    values = torch.stack([spline(torch.zeros(1, dtype=torch.float64), level) for level in eta])
+    eta = torch.linspace(-8, 8, 1601, dtype=torch.float64, device=device)
+    values = torch.stack([spline(eta.new_zeros(1), level) for level in eta])
     curved = eta[1:-1][values.diff(n=2) > 1e-9]
     assert curved[[0, -1]].tolist() == pytest.approx([-2.77, 2.77], abs=0.03)

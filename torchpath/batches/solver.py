@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..linalg.designs import CHUNK
 from ..objectives.fits import RowLoss
-from ..objectives.plan import FACTOR_SIZE
+from ..objectives.plan import FACTOR_SIZE, part_entries
 from ..solvers.problem import nonempty
 from . import quadratic
 from .columns import Columns
@@ -29,8 +29,6 @@ _SPARE, _GROWTH = 8, 1.3
 """A working set has so many more features than the largest support, or so many times as many."""
 _WIDE = 2000
 """Beyond so many columns a round costs mostly its ranking, so there are more spares."""
-_FEATURES = 2**21
-"""The entries of the working sets' columns that are held at once."""
 _ROUNDS = 60
 """Working sets after which a problem is left to the solver of single problems."""
 _DEPTH = 1e-5
@@ -99,7 +97,7 @@ class Batched:
 
     def _parts(self, live: Tensor, width: int) -> tuple[Tensor, ...]:
         depth = width if self._gram is not None else max(width, self.columns.rows)
-        return live.split(max(1, _FEATURES // (width * depth))) if len(live) else ()
+        return live.split(max(1, part_entries(live.device) // (width * depth))) if len(live) else ()
 
     @cached_property
     def _gram(self) -> tuple[Tensor, Tensor] | None:

@@ -31,6 +31,7 @@ from ..solvers.problem import Problem
 from ..solvers.working_set import GRID_ADVICE, Factored, Step
 from ..trackers.curved import Curved
 from ..trackers.linear import Linear, PiecewiseQuadratic
+from ..trackers.ode import ADAPTIVE_METHODS
 from ..trackers.polyhedral import Polyhedral
 from ..trackers.screening import Screen
 from . import binding
@@ -41,6 +42,8 @@ Rule = Callable[[Solution], Any]
 
 _BYTES_PER_POINT = 2000
 """The least that a point of a path takes: a few tensors."""
+_INTEGRATING = ("ode", *ADAPTIVE_METHODS)
+"""The integrators that take every segment, straight ones too."""
 _FIRST_LEG = 4
 """The points that are solved together before a rule can end the path. Each later leg doubles."""
 
@@ -115,7 +118,9 @@ def _agree_across_ranks(
 
 def check_options(**options: Any) -> None:
     """Refuse those keyword arguments of `trace` that no loss could work with."""
-    inputs.choice("integrator", options.get("integrator", "auto"), ("auto", "ode", "newton"))
+    inputs.choice(
+        "integrator", options.get("integrator", "auto"), ("auto", "newton", *_INTEGRATING)
+    )
     if (stop := options.get("stop")) is not None and not callable(stop):
         raise InputError(f"stop must be a function of a Solution, not {stop!r}")
     for name, least in (("max_active", 0), ("max_knots", 1)):
@@ -185,11 +190,13 @@ class Extent:
 
 def _interpolation(problem: Problem, extent: Extent, integrator: str) -> Interpolation:
     objective, flat = problem.objective, problem.penalty
-    if integrator == "ode" and objective.smoothness in (
+    if integrator in _INTEGRATING and objective.smoothness in (
         Smoothness.PIECEWISE_QUADRATIC,
         Smoothness.PIECEWISE_LINEAR,
     ):
-        raise InputError("integrator='ode' needs a loss with continuous curvature; use 'auto'")
+        raise InputError(
+            f"integrator={integrator!r} needs a loss with continuous curvature; use 'auto'"
+        )
     if objective.smoothness is Smoothness.PIECEWISE_LINEAR:
         return Interpolation.CONSTANT
     if extent.gridded and flat.minimises and objective.has_value:
@@ -205,9 +212,8 @@ def _interpolation(problem: Problem, extent: Extent, integrator: str) -> Interpo
             f"the knots of a piecewise quadratic loss cannot be followed with {cause}; {advice}"
         )
     piecewise_linear = flat.piecewise_linear and objective.smoothness is not Smoothness.SMOOTH
-    return (
-        Interpolation.LINEAR if piecewise_linear and integrator != "ode" else Interpolation.CURVED
-    )
+    straight = piecewise_linear and integrator not in _INTEGRATING
+    return Interpolation.LINEAR if straight else Interpolation.CURVED
 
 
 def _nodes(
@@ -284,7 +290,7 @@ def _knots(
 
     def track(work: Factored, node: Node) -> Iterator[Step]:
         if curved:
-            return Curved(work, end, jump=integrator == "newton").steps(node)
+            return Curved(work, end, integrator).steps(node)
         pieces = problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
         return (PiecewiseQuadratic if pieces else Linear)(work, end).steps(node)
 

@@ -135,7 +135,7 @@ class PathCallback(Callback):
 
         A checkpoint does not hold it.
         """
-        return self._tracer.results.traced_path()
+        return self._tracer.results.path_on(self._tracer.device)
 
     @path.setter
     def path(self, path: Path | None) -> None:
@@ -143,12 +143,12 @@ class PathCallback(Callback):
 
     @property
     def solution(self) -> Solution | None:
-        """The model that the latest trace selected.
+        """The model that the latest trace selected, on the network's device.
 
         If it was written and has trained on since, this is the model that the layer holds now,
         whose `kkt` is NaN.
         """
-        return self._tracer.current_results().solution
+        return self._tracer.current_results().solution_on(self._tracer.device)
 
     @solution.setter
     def solution(self, solution: Solution | None) -> None:
@@ -241,7 +241,11 @@ class PathCallback(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         changed = self._tracer.results.fingerprint != fingerprint(pl_module)
-        if self.solution and changed and not (self._tracer.failed or self._tracer.is_spent):
+        if (
+            self._tracer.results.solution
+            and changed
+            and not (self._tracer.failed or self._tracer.is_spent)
+        ):
             warn(
                 f"the weights changed after the last trace of {self.state_key}; put it after the "
                 "callback that changes them"

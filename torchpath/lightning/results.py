@@ -18,11 +18,13 @@ from torch import Tensor
 from .. import kernels
 from ..errors import InputError
 from ..inputs.state import full_precision
+from ..inputs.transfer import Transfer
 from ..objectives.parametrization import KernelParametrization
+from ..penalties.base import Penalty
 from ..results import storage
-from ..results.path import Path, curve_of
+from ..results.path import Path, curve_of, moved_path
 from ..results.record import Record
-from ..results.solution import Solution, State, detached, state_of
+from ..results.solution import Solution, State, detached, moved_solution, state_of
 
 STATE_VERSION = 2
 
@@ -42,6 +44,28 @@ class Results:
         if self.path is not None and not isinstance(self.path, Path):
             self.path = self.path()
         return self.path
+
+    def leave_device(self) -> None:
+        """Move the results to the host, since they hold their rows and training needs the room."""
+        transfer = Transfer("cpu", (Penalty,))
+        if self.solution is None or self.solution.coef.is_cpu:
+            return
+        self.solution = moved_solution(self.solution, transfer)
+        path = self.path
+        self.path = moved_path(path, transfer) if isinstance(path, Path) else transfer(path)
+
+    def solution_on(self, device: torch.device) -> Solution | None:
+        """The solution on a device. Its rows stay where they are."""
+        if self.solution is None or self.solution.coef.device == device:
+            return self.solution
+        return detached(self.solution).to(device)
+
+    def path_on(self, device: torch.device) -> Path | None:
+        """The path on a device. Its rows stay where they are."""
+        path = self.traced_path()
+        if path is None or path.lambdas.device == device:
+            return path
+        return Path(curve_of(path).detached(), None).to(device)
 
     def add(
         self, path: Path | Callable[[], Path], solution: Solution, entry: dict[str, Any]

@@ -11,9 +11,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from ..errors import InputError
+from ..inputs.arrays import common_device
 from ..inputs.notices import warn
 from ..modules import KernelLayer
 from ..networks.collector import Request
@@ -73,6 +75,12 @@ class Tracer:
     @property
     def _module(self) -> LightningModule | None:
         return _MODULES[self]() if self in _MODULES else None
+
+    @property
+    def device(self) -> torch.device:
+        """Where the network is, or the host if that has no float64 or there is no network."""
+        weights = None if self._module is None else next(self._module.parameters(), None)
+        return common_device(weights=weights)
 
     @property
     def is_spent(self) -> bool:
@@ -250,6 +258,7 @@ class Tracer:
             if self.writer is not None:
                 self.writer.write(trainer, module, results, moment.last)
             self.reporter.draw(trainer, results, result.held_out, self.schedule.clock, step)
+            results.leave_device()
 
     def _solved(
         self,
@@ -317,8 +326,9 @@ def trace_together(
                 found[tracer].append(rows.pop(0))
         for tracer in group:
             tracer.trace(trainer, module, found.pop(tracer), moment)
-    if any(tracer.failed for tracer in group):
-        gc.collect()  # An error's frames hold tensors in a cycle, and training needs their memory.
+    # Solvers and the frames of errors hold tensors in cycles, and training needs their memory.
+    if first.device.type != "cpu" or any(tracer.failed for tracer in group):
+        gc.collect()
 
 
 def _gathered(

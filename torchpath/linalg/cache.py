@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from .dense import Dense
 from .designs import CHUNK, Design, Part, Weigh
 from .products import combinations, correlations, take_columns
-from .sparse import csr
 
 
 class Cache:
@@ -97,32 +94,3 @@ class Cached(Design):
         some = None if index is None else self.slots[index]
         gram = Dense(self.features).gram(lambda v: weigh(v).to(self.dtype), some)
         return (gram[self.slots] if index is None else gram)[:, self.slots].double()
-
-
-class Entries:
-    """Products with an (outputs, columns) table that is zero but for a few entries.
-
-    They take Xᵀ or a tile of it as `features`, and work in its precision.
-    """
-
-    def __init__(self, column: Tensor, output: Tensor, shape: tuple[int, int]) -> None:
-        self.order = (output * shape[1] + column).argsort()
-        self.back, self.column = self.order.argsort(), column[self.order]
-        self.output, self.shape = output[self.order], shape
-        zeros = torch.zeros_like(column, dtype=torch.float64)
-        pattern = csr(self.output, self.column, zeros, shape)
-        self.patterns = {dtype: pattern.to(dtype) for dtype in (torch.float32, torch.float64)}
-
-    def multiplier(self, values: Tensor) -> Callable[[Tensor], Tensor]:
-        """Xᵀ ↦ table @ Xᵀ, which skips the entries that are zero."""
-        values = values.index_select(0, self.order)
-        on = values.nonzero()[:, 0]
-        table = csr(self.output[on], self.column[on], values[on], self.shape)
-        # With a reduction named, torch takes its own kernel, which beats MKL's and embedding_bag.
-        return lambda features: torch.sparse.mm(table, features, "sum")
-
-    def rmatvec(self, features: Tensor, residual: Tensor) -> Tensor:
-        """The entries of residual @ X, for a residual of shape (outputs, rows)."""
-        table, pattern = residual.contiguous().to(features.dtype), self.patterns[features.dtype]
-        products = torch.sparse.sampled_addmm(pattern, table, features.T, beta=0)
-        return products.values().index_select(0, self.back)

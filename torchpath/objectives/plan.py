@@ -52,6 +52,12 @@ _WINDOW_PREDICTORS = 2**18
 """The rows times the points of a window, which should stay in the cache."""
 _SMALL_WORK = 2**21
 """Up to this many entries in a product, a second thread gains little, and may cost much."""
+_SPARSE_TABLE = 0.25
+"""Up to this share of a table's entries, a product entry by entry beats a dense one."""
+_PART = 2**21
+"""Entries in a table of a batch's part on a CPU, where it should stay near the cache."""
+_DEVICE_PART = 2**26
+"""Entries in such a table on an accelerator, where each part costs thousands of launches."""
 WIDE_GRAPH = 128
 """From this many variables on, a graph's time goes into its entries and no longer into calls."""
 _SPARSE_SHARE = 0.15
@@ -316,6 +322,19 @@ def _streamed_system(shape: Shape, approximate: bool) -> System:
 def wants_one_thread(entries: int, outputs: int) -> bool:
     """Whether a problem with so many entries in its matrix is too small to share among threads."""
     return entries * max(1, outputs // 10) <= _SMALL_WORK
+
+
+def prefers_entries(share: float, dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether to multiply entry by entry with a table of which this share is in use.
+
+    A GPU's dense products in float32 are too fast to beat, but many are 64 times slower in float64.
+    """
+    return share <= _SPARSE_TABLE and (device.type == "cpu" or dtype == torch.float64)
+
+
+def part_entries(device: torch.device) -> int:
+    """The entries of the largest table that a part of a batch holds."""
+    return _PART if device.type == "cpu" else _DEVICE_PART
 
 
 def tile_height(features: int, outputs: int, device: torch.device, kept: bool = False) -> int:

@@ -13,21 +13,19 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..linalg.cache import Cache, Cached, Entries
+from ..linalg.cache import Cache, Cached
 from ..linalg.dense import Dense
 from ..linalg.designs import CHUNK, Design
+from ..linalg.entries import Entries
 from ..linalg.products import scale_rows
 from .base import Expansion, Restriction
 from .curvatures import ByOutput, Curvature
-from .plan import LARGE, Plan, Storage
+from .plan import LARGE, Plan, Storage, prefers_entries
 from .sampling import sample_by_output, sample_rows
 from .table import Blocks, Table
 
 if TYPE_CHECKING:
     from .linear import LinearObjective
-
-_SPARSE_TABLE = 4
-"""On a CPU, a product entry by entry costs about this many times a dense one's per entry."""
 
 
 class LinearRestriction(Restriction):
@@ -206,11 +204,11 @@ class TableRestriction(LinearRestriction):
     def flat(self, table: Tensor) -> Tensor:
         return self.layout.flat(table)
 
-    @property
-    def few(self) -> bool:
-        """Whether so few entries are in the working set that products go entry by entry."""
+    def by_entries(self, dtype: torch.dtype) -> bool:
+        """Whether products in this precision go entry by entry, and not by the whole table."""
         layout = self.layout
-        return _SPARSE_TABLE * layout.size <= layout.count * layout.outputs and layout.entry.is_cpu
+        share = layout.size / max(1, layout.count * layout.outputs)
+        return prefers_entries(share, dtype, layout.entry.device)
 
     @cached_property
     def _entries(self) -> Entries:
@@ -219,13 +217,13 @@ class TableRestriction(LinearRestriction):
         return Entries(slot, layout.output, (layout.outputs, len(self.cached.features)))
 
     def matvec(self, design: Design, x: Tensor) -> Tensor:
-        if self.cached is not None and design is self.cached and self.few:
+        if self.cached is not None and design is self.cached and self.by_entries(self.cached.dtype):
             multiply = self._entries.multiplier(x.to(self.cached.dtype))
             return multiply(self.cached.features).T.double()
         return super().matvec(design, x)
 
     def rmatvec(self, design: Design, residual: Tensor) -> Tensor:
-        if self.cached is not None and design is self.cached and self.few:
+        if self.cached is not None and design is self.cached and self.by_entries(self.cached.dtype):
             return self._entries.rmatvec(self.cached.features, residual.T).double()
         return super().rmatvec(design, residual)
 

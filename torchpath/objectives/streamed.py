@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.cache import Entries
 from ..linalg.designs import CHUNK, Design
+from ..linalg.entries import Entries
 from .base import Expansion
 from .fits import Fit
 from .plan import Storage, tile_height
@@ -71,7 +71,7 @@ class StreamedRestriction(TableRestriction):
 
     def multiplier(self, x: Tensor, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
         """Maps a tile to its product with the coefficients x: (rows, outputs)."""
-        if self.few:
+        if self.by_entries(dtype):
             product = cache(lambda count: self._patterns[count].multiplier(x.to(dtype)))
             return lambda features: product(len(features))(features).T
         table = self.table(x).T.to(dtype)
@@ -79,7 +79,7 @@ class StreamedRestriction(TableRestriction):
 
     def pulled_back(self, features: Tensor, residual: Tensor) -> Tensor:
         """The working set's entries of Xᵀ @ residual, for one tile."""
-        if self.few:
+        if self.by_entries(features.dtype):
             return self._patterns[len(features)].rmatvec(features, residual.T)
         return self.flat(self.own(features) @ residual)
 

@@ -74,13 +74,21 @@ class _Crossing(NamedTuple):
 
 
 class Curved(Homotopy):
-    """With `jump`, Newton goes straight to a near event; otherwise torchdiffeq leads it there."""
+    """Follows a curved path by predicting, correcting and checking, from one event to the next.
+
+    torchdiffeq leads Newton's method to each event, by the adaptive method that `integrator` names,
+    or else in fixed steps. If it is "newton", a near event is predicted by the tangent alone.
+    """
 
     accuracy, tangent_accuracy = newton.ACCURACY, _ROUGH
 
-    def __init__(self, work: Factored, end: float, jump: bool) -> None:
+    def __init__(self, work: Factored, end: float, integrator: str) -> None:
         super().__init__(work, end)
-        self.jump, self.measured, self.restart_gap = jump, math.inf, _FIRST_GAP
+        self.jump = integrator == "newton"
+        self.method = integrator if integrator in ode.ADAPTIVE_METHODS else None
+        self.measured = math.inf
+        """The λ at which the scales of rounding were last measured."""
+        self.restart_gap = _FIRST_GAP
         self.rounding = 0.0
         self.integrated = False
         """Whether torchdiffeq has had a part in the present segment."""
@@ -162,7 +170,8 @@ class Curved(Homotopy):
                 return reached
         floor = max(self.end, (1 - _STRIDE) * point.lam)
         try:
-            task = partial(ode.integrate, self.work, point, prediction, floor, self.priority)
+            segment = self.work, point, prediction, floor
+            task = partial(ode.integrate, *segment, self.priority, self.method)
             x, lam, event = newton.defer_checks(self.work, task)
         except (Indefinite, newton.Outside):
             self.work.solver.refresh(point.expansion)

@@ -1,9 +1,18 @@
-"""Integrate a curved segment with torchdiffeq, up to its first event."""
+"""Integrate a curved segment with torchdiffeq, up to its first event.
+
+On a fixed active set, differentiating the optimality conditions in t = log(λ₀/λ) gives
+
+    dx/dt = λ·(H + K)⁻¹·slope,
+
+where H and K are the Hessians of the loss and of the penalty (Wu 2011; Zhou and Wu 2014). The
+segment ends when a slack reaches zero: a coefficient leaves, or a gradient meets its bound. The
+slacks are integrated beside x, so that the search for that moment never reads the data.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,86 +22,154 @@ from ..solvers import newton
 from ..solvers.working_set import Factored
 from .homotopy import Point, Prediction
 
-_TOLERANCE = 1e-3
-"""Loose, because the corrector sets the accuracy."""
+ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+"""torchdiffeq's methods that choose their own steps."""
+
+_FIXED_TOLERANCE = 1e-3
+"""The relative error of a tangent in fixed steps. It is loose, as Newton's method follows."""
+_ADAPTIVE_TOLERANCE = 1e-9
+"""The relative error of an adaptive method's state, and of the time of its event."""
 _OVERSHOOT = 1.1
-"""The step is this many times the predicted way to the event, so that one step may pass it."""
-_SHORT, _LONGEST = 0.25, 0.5
-"""In log λ: the longest step of the midpoint rule, and of the fourth-order Runge–Kutta rule."""
+"""A fixed step is this many times the predicted way to the event, so that one step may pass it."""
+_MIDPOINT_STEP = 0.25
+"""The longest step of the midpoint rule, in log λ."""
+_RUNGE_KUTTA_STEP = 0.5
+"""The longest step of the fourth-order Runge–Kutta rule, in log λ."""
 _MOST_STEPS = 6
-"""After these the prediction was far off, and the integration ends at a waypoint."""
-_STAYING = 20
+"""After so many fixed steps the prediction was far off, and the integration ends at a waypoint."""
+_BRACKET = 0.13
+"""Bisection narrows an event down to this share of a fixed step."""
+_STEADY_RATE = 20
 """A slack whose rate is under so many tolerances may well be constant."""
 _AT_END = 1e-12
 """Steps that sum to within this share of the span have reached its end, but for rounding."""
 
 
-class _State(NamedTuple):
+class Landing(NamedTuple):
+    """Where an integration has stopped. `event` is the slack that reached zero, if one did."""
+
     x: Tensor
-    slacks: Tensor
+    lam: float
+    event: int | None
 
 
 def integrate(
-    work: Factored, point: Point, prediction: Prediction, floor: float, priority: Tensor
-) -> tuple[Tensor, float, int | None]:
-    """About where the segment from `point` meets an event or λ = `floor`: x, λ and the event.
+    work: Factored,
+    point: Point,
+    prediction: Prediction,
+    floor: float,
+    priority: Tensor,
+    method: str | None = None,
+) -> Landing:
+    """Follow the segment from `point` until an event, or down to λ = `floor`.
 
-    The equation is dx/dt = λ·(H + K)⁻¹·slope, in t = log(λ₀/λ).
+    `method` is one of `ADAPTIVE_METHODS`, or None for a few fixed steps. `priority` orders the
+    slacks that reach zero together.
     """
-    system, solver, span = point.system, work.solver, math.log(point.lam / floor)
-    reach = -math.log1p(-prediction.step / point.lam) if prediction.step < point.lam else span
-    step = min(_OVERSHOOT * reach, span)
-    step /= math.ceil(step / _LONGEST)
-    end = min(span, _MOST_STEPS * step) * (1 - _AT_END)
-    # A slack that starts at zero would fire at once, so it gets some room to be wrong in.
-    room = work.penalty.per_slack(work.tolerance.allowed(_TOLERANCE * point.lam, 0))
-    # One that stays there, as a twin column's does, shows only the integrator's error.
-    room = room.where(prediction.rate.abs() * point.lam > _STAYING * room, room / _TOLERANCE)
-    shift = torch.where(prediction.slack <= 4 * prediction.margin, room - prediction.slack, 0.0)
-    states, stages = [_State(point.x, prediction.slack + shift)], list[Tensor]()
+    span = math.log(point.lam / floor)
+    if method is None:
+        options, end = _fixed_steps(prediction.step / point.lam, span)
+    else:
+        options = {"method": method, "rtol": _ADAPTIVE_TOLERANCE, "atol": _ADAPTIVE_TOLERANCE}
+        end = span
+    equation = _Equation(work, point, prediction, options["method"])
 
-    def velocity(t: Tensor, x: Tensor) -> Tensor:
-        lam, dx = (-t).exp() * point.lam, prediction.tangent.dx
-        if stages:
-            expansion = work.loss.at(x)
-            _, _, slope, penalty_hessian = system.equations(x, expansion.gradient, lam)
-            if step <= _SHORT and penalty_hessian is None:
-                # One refinement with the factor at hand is as accurate as the midpoint rule.
-                dx = stages[-1] + solver.solve(slope - expansion.hvp(stages[-1]))
-            else:
-                dx = newton.tangent(work, expansion, system, slope, penalty_hessian, _TOLERANCE).dx
-        stages.append(dx)
-        return dx * lam
+    def event(t: Tensor, state: Tensor) -> Tensor:
+        """Positive until a slack or the time runs out."""
+        least = torch.minimum(equation.slacks(state).min(), end * (1 - _AT_END) - t)
+        return least.nan_to_num(-1.0)
 
-    def event(t: Tensor, x: Tensor) -> Tensor:
-        if not stages:
-            return torch.ones_like(t)
-        slacks = system.slacks(x, work.loss.at(x).gradient, (-t).exp() * point.lam).add_(shift)
-        states.append(_State(x, slacks))
-        # The end is one more event, and it bounds the number of steps.
-        ended = (len(states) - 1) * step >= end
-        return -torch.ones_like(t) if ended else slacks.min().nan_to_num(-1.0)
-
-    if not solver.keeps(system.active):
-        solver.factorize(system.active, None)
-    method = "midpoint" if step <= _SHORT else "rk4"
     times = torch.arange(2, dtype=point.x.dtype, device=point.x.device)
-    # With a tolerance wider than the step there is no bisection: Newton's method finds the root.
-    options = {"method": method, "atol": 2 * step, "options": {"step_size": step}}
-    odeint(velocity, point.x, times, event_fn=event, **options)
-    before, after = states[-2:]
-    # Among slacks that reach zero together, the first wins.
-    ahead = torch.addcmul(before.slacks, prediction.margin, priority, value=0.25).clamp_min_(0)
-    shares = (ahead / (before.slacks - after.slacks)).where(after.slacks < 0, math.inf)
-    share, first, check = torch.stack([*shares.min(0), after.x.sum() + after.slacks.sum()]).tolist()
+    time, (_, state) = odeint(equation.velocity, equation.start, times, event_fn=event, **options)
+
+    # Bisection stops short of the root, or just past it. The chords of the slacks say which is due.
+    share, first = equation.first_to_vanish(state, priority)
+    t, share, first, check = torch.stack([time, share, first, state.sum()]).tolist()
     if not math.isfinite(check):
         raise newton.Outside
-    start = (len(states) - 2) * step
-    stopped = share >= (last := min(1.0, (span - start) / step))
-    share = last if stopped else share
-    # A parabola, from the velocity at the start of the last step.
-    straight = stages[-2 if method == "midpoint" else -4] * (point.lam * math.exp(-start) * step)
-    x = before.x + share * straight + share**2 * (after.x - before.x - straight)
-    t = start + share * step
-    lam = floor if t >= span * (1 - _AT_END) else point.lam * math.exp(-t)
-    return x, lam, None if stopped else int(first)
+    if t * share < end:
+        return Landing(equation.x(state), point.lam * math.exp(-t), int(first))
+    return Landing(equation.x(state), floor if end == span else point.lam * math.exp(-end), None)
+
+
+def _fixed_steps(fall: float, span: float) -> tuple[dict[str, Any], float]:
+    """The options of `odeint` for an event after λ has fallen by this share, and the last time."""
+    reach = -math.log1p(-fall) if fall < 1 else span
+    step = min(_OVERSHOOT * reach, span)
+    step /= math.ceil(step / _RUNGE_KUTTA_STEP)
+    method = "midpoint" if step <= _MIDPOINT_STEP else "rk4"
+    options = {"method": method, "atol": _BRACKET * step, "options": {"step_size": step}}
+    return options, min(span, _MOST_STEPS * step)
+
+
+class _Equation:
+    """A segment's differential equation. Its state is x and then the slacks, each of size 1."""
+
+    def __init__(self, work: Factored, point: Point, prediction: Prediction, method: str) -> None:
+        self.work = work
+        self.point = point
+        self.prediction = prediction
+        self.method = method
+        self.tolerance = _ADAPTIVE_TOLERANCE if method in ADAPTIVE_METHODS else _FIXED_TOLERANCE
+        if not work.solver.keeps(point.system.active):
+            work.solver.factorize(point.system.active, None)
+
+        slacks = self._slacks_with_room()
+        self.x_unit = (point.size + point.lam * prediction.length) / work.scale
+        self.slack_unit = torch.add(slacks, prediction.rate.abs(), alpha=point.lam)
+        self.unit = torch.cat([self.x_unit, self.slack_unit])
+        # An infinite slack has no event, and stays at 1.
+        self.start = (torch.cat([point.x, slacks]) / self.unit).nan_to_num_(1.0)
+
+    def _slacks_with_room(self) -> Tensor:
+        """The slacks. One that starts at zero would fire at once, so it gets room to be wrong in."""
+        work = self.work
+        slack, rate, margin = self.prediction.slack, self.prediction.rate, self.prediction.margin
+        room = work.penalty.per_slack(work.tolerance.allowed(self.tolerance * self.point.lam, 0))
+        # One that stays at zero, as a duplicate column's does, shows only the integrator's error.
+        moves = rate.abs() * self.point.lam > _STEADY_RATE * room
+        return torch.where(slack <= 4 * margin, room.where(moves, room / self.tolerance), slack)
+
+    def x(self, state: Tensor) -> Tensor:
+        return state[: len(self.x_unit)] * self.x_unit
+
+    def slacks(self, state: Tensor) -> Tensor:
+        return state[len(self.x_unit) :]
+
+    def velocity(self, t: Tensor, state: Tensor) -> Tensor:
+        """The right-hand side: the derivative of the state in t."""
+        time = float(t.detach())
+        lam = self.point.lam * math.exp(-time)
+        if time == 0:
+            dx, rates = self.prediction.tangent.dx, self.prediction.rate
+        else:
+            dx, rates = self._rates(self.x(state), lam)
+        return torch.cat([dx, rates]).div_(self.unit).mul_(lam)
+
+    def _rates(self, x: Tensor, lam: float) -> tuple[Tensor, Tensor]:
+        """How x and the slacks change as λ falls."""
+        work = self.work
+        system = self.point.system
+        expansion = work.loss.at(x)
+        _, _, slope, penalty_hessian = system.equations(x, expansion.gradient, lam)
+        if self.method == "midpoint" and penalty_hessian is None:
+            # One refinement with the factor at hand is as accurate as the midpoint rule.
+            dx = self.prediction.tangent.dx
+            dx = dx + work.solver.solve(slope - expansion.hvp(dx))
+            dg = expansion.hvp(dx)
+        else:
+            tangent = newton.tangent(
+                work, expansion, system, slope, penalty_hessian, self.tolerance
+            )
+            dx, dg = tangent.dx, tangent.dg
+        return dx, system.rates(x, expansion.gradient, lam, dx, dg)
+
+    def first_to_vanish(self, state: Tensor, priority: Tensor) -> tuple[Tensor, Tensor]:
+        """Along the chords from the start: the least share of the way to a zero, and its slack."""
+        before = self.slacks(self.start)
+        fall = before - self.slacks(state)
+        ahead = torch.addcmul(
+            before, self.prediction.margin / self.slack_unit, priority, value=0.25
+        )
+        share, first = (ahead.clamp_min_(0) / fall).where(fall > 0, math.inf).min(0)
+        return share, first

@@ -36,7 +36,7 @@ class Segment:
             x = newton.correct(work, self.system, guess, lam, size).expansion.x
         except (newton.Diverged, newton.Outside, Indefinite):
             try:
-                *_, last = Curved(work, lam, jump=True).steps(self.upper)
+                *_, last = Curved(work, lam, "newton").steps(self.upper)
             except Halt as halt:
                 raise PathError(f"the solution at λ = {lam:g} is out of reach: {halt}") from None
             x = last.x
