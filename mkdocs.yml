@@ -24,7 +24,7 @@ nav:
       - glmnet and scikit-learn: migrating.md
   - Reference: reference.md
   - Background:
-      - How it works: trackers.md
+      - How it works: how-it-works.md
       - Benchmarks: benchmarks.md
       - The papers: papers.md
 validation:

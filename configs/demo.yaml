@@ -24,7 +24,6 @@ trainer:
         select: 30 # weights, since the penalty is the lasso
         sparsify: true
         every_n_epochs: 4
-        figure_dir: outputs/demo
     - class_path: torchpath.lightning.PathCallback
       init_args:
         name: graph
@@ -33,4 +32,3 @@ trainer:
         loss_args: { standardize: true }
         select: 60
         every_n_epochs: 4
-        figure_dir: outputs/demo

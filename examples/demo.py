@@ -1,11 +1,12 @@
 """Train a small network on the handwritten digits, and fit sparse models on its hidden units."""
 
+import copy
 import logging
 import warnings
 from pathlib import Path
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningCLI
 from sklearn.datasets import load_digits
 from torch import nn
@@ -13,6 +14,13 @@ from torch.utils.data import DataLoader, TensorDataset, random_split
 
 import torchpath as tp
 from torchpath.lightning import PathCallback
+
+QUIET = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
 
 
 class Network(LightningModule):
@@ -52,14 +60,15 @@ class Digits(LightningDataModule):
         return DataLoader(self.validation, 256)
 
 
+def accuracy(predicted, y):
+    return f"{(predicted == y).double().mean():.1%}"
+
+
 def report(network, data, callbacks):
     train, (X, y) = (
         tp.gather_features(network, "head", DataLoader(part, 256))
         for part in (data.train, data.test)
     )
-
-    def accuracy(predicted):
-        return f"{(predicted == y).double().mean():.1%}"
 
     print(f"\n{'test accuracy':<28}{'tp.sparsify':>12}{'the lasso':>12}")
     for loss, penalty, sizes, noun in (
@@ -68,12 +77,55 @@ def report(network, data, callbacks):
     ):
         for size, model in zip(sizes, tp.sparsify(loss, penalty, size=sizes), strict=True):
             lasso = tp.solve(loss, penalty, size=size)
-            ours, theirs = accuracy(model.predict(X)), accuracy(lasso.predict(X))
+            ours, theirs = accuracy(model.predict(X), y), accuracy(lasso.predict(X), y)
             print(f"{size:<3}{noun:<25}{ours:>12}{theirs:>12}")
     dense = f"all {network.head.weight.numel():,} weights"
-    print(f"{dense:<28}{accuracy(network.head(X).argmax(1)):>12}\n")
+    print(f"{dense:<28}{accuracy(network.head(X).argmax(1), y):>12}\n")
     for callback in callbacks:
         print(f"{callback.name}: {callback.solution}")
+
+
+def train_under_budgets(network, data, accelerator, epochs):
+    """Cut the trained network's head to a budget, and train on through what is left."""
+    sparse, kernel = copy.deepcopy(network), copy.deepcopy(network)
+    kernel.head = tp.modules.KernelLayer(network.head.in_features, 10, centres=3)
+    once = {"sparsify": True, "write": True, "at_start": True, "max_traces": 1}
+    runs = {
+        "1 weight per class": (sparse, {"select": 1, "per_output": True}),
+        "3 support vectors": (kernel, {}),
+    }
+    images, labels = next(iter(DataLoader(data.test, len(data.test))))
+    features = tp.gather_features(network, "head", DataLoader(data.train, 256))
+    X, _ = tp.gather_features(network, "head", [(images, labels)])
+    post_hoc = (
+        tp.sparsify(tp.losses.Multinomial(*features, standardize=True), size=1, per_output=True),
+        tp.sparsify(tp.losses.KernelLogistic(*features), size=3),
+    )
+
+    print(f"\n{'test accuracy':<28}{'post hoc':>12}{'trained on':>12}")
+    for (name, (net, budget)), model in zip(runs.items(), post_hoc, strict=True):
+        net.learning_rate /= 5
+        callback = PathCallback("head", **budget, **once)
+        trainer = Trainer(
+            accelerator=accelerator, devices=1, max_epochs=epochs, callbacks=[callback], **QUIET
+        )
+        trainer.fit(net.train(), data.train_dataloader())
+        before = accuracy(model.predict(X), labels)
+        after = accuracy(net.eval()(images).argmax(1), labels)
+        print(f"{name:<28}{before:>12}{after:>12}")
+
+
+def draw(callbacks, folder):
+    head, graph = callbacks
+    pictures = {
+        "head-path.png": head.path.plot,
+        "head-history.png": head.plot_history,
+        "graph.png": graph.solution.plot,
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, plot in pictures.items():
+        plot().figure.savefig(folder / name)
+    print(f"\nThe pictures are in {folder}: {', '.join(pictures)}.")
 
 
 if __name__ == "__main__":
@@ -81,8 +133,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="lightning")
     cli = LightningCLI(Network, Digits, run=False, save_config_callback=None)
     cli.trainer.fit(cli.model, datamodule=cli.datamodule)
-    report(
-        cli.model, cli.datamodule, [c for c in cli.trainer.callbacks if isinstance(c, PathCallback)]
-    )
-    folder = Path(cli.trainer.default_root_dir)
-    print(f"\nThe pictures are in {folder}. Start with head-sizes.png and graph-graph.png.")
+    found = [callback for callback in cli.trainer.callbacks if isinstance(callback, PathCallback)]
+    report(cli.model, cli.datamodule, found)
+    draw(found, Path(cli.trainer.default_root_dir))
+    train_under_budgets(cli.model, cli.datamodule, cli.trainer.accelerator, cli.trainer.max_epochs)

@@ -62,7 +62,8 @@ def last_bit(case, solution, unit):
             v + eps * v.abs() * oracle.tensor(rng.choice([-1, 1], v.shape) if draw else 1)
             for v in (solution.coef, solution.intercept)
         )
-        _, moved, moved_free = case.gradients(SimpleNamespace(coef=coef, intercept=intercept))
+        nudged = SimpleNamespace(coef=coef, intercept=intercept, lam=solution.lam)
+        _, moved, moved_free = case.gradients(nudged)
         moves += [(moved - gradient).abs().max(), unit * (moved_free - free).abs().max()]
     return float(max(moves)) / solution.lam
 

@@ -1,8 +1,11 @@
 """The code in the README and the manual runs, and their links lead somewhere."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
+import narrow_layer
 import pytest
 from fresh_install import code
 
@@ -48,3 +51,31 @@ def test_the_reference_has_every_public_name():
     modules = tp, tp.losses, tp.kernels, tp.modules, torchpath.lightning, torchpath.sklearn
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert public - listed == {"torchpath.kernels", "torchpath.losses", "torchpath.modules"}
+
+
+FUNCTIONS = [
+    value
+    for module in (tp, tp.modules)
+    for name in module.__all__
+    if inspect.isfunction(value := getattr(module, name))
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
+def test_each_public_function_has_an_example_that_runs(function, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert "Returns:" in function.__doc__
+    assert attempted > 0
+    assert failed == 0
+
+
+def test_dir_shows_the_public_names_and_the_version():
+    assert set(dir(tp)) == {*tp.__all__, "__version__"}
+
+
+def test_the_example_narrows_a_layer_at_little_cost(capsys):
+    narrow_layer.main()
+    wide, narrow = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert narrow >= wide - 2 > 85

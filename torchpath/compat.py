@@ -156,7 +156,8 @@ def _state(record: Record, problem: Any) -> dict[str, Any]:
     state = pickling.state(record, None)
     if problem is None:
         return state
-    weights, refit = problem.units.weights, None
+    weights = problem.units.weights
+    refit = None
     if not torch.equal(weights, record.terms.weights):
         refit = weights.isfinite().nonzero()[:, 0]
     return state | {"loss": _recipe(problem.objective), "penalty": None, "refit": refit}
@@ -175,7 +176,8 @@ def _recipe(old: Any) -> Callable[[], Objective]:
     """An old objective as plain values, since many did not keep the loss that they came from."""
     held = vars(old)
     if isinstance(old, AutogradObjective):
-        size, samples = held["readout"].features, old.sample and old.sample.total
+        size = held["readout"].features
+        samples = old.sample and old.sample.total
         functions = old.value, old.gradient, old.hessian
         return partial(_autograd_objective, size, old.device, functions, samples)
     new = _parametrization(held["readout"])
@@ -212,7 +214,8 @@ def _columns(matrix: Any) -> Design:
     if isinstance(matrix, Tensor):
         return design_of(matrix)
     kernel, centres, points = matrix
-    center, factor = centres.new_zeros(()), centres.new_ones(())
+    center = centres.new_zeros(())
+    factor = centres.new_ones(())
     return Gram(kernel, points.T, centres.T, center, factor).design()
 
 

@@ -64,7 +64,7 @@ def trace(
             default of 100 points, and gives `Paths`.
         penalty: by default `Lasso()`.
         lambda_min: where to end. By default at 0, or as far as the mathematics allows.
-        lambda_min_ratio: the same, as a share of the first knot.
+        lambda_min_ratio: where to end, as a share of the first knot.
         lambdas: a count or a sequence. Solve at these λ only, and skip the knots between them. A
             count is log-spaced, by default down to 1e-3 of the first knot (1e-2 for wide data).
         max_active: end before more features, groups or edges than this are active. A grid ends on
@@ -78,10 +78,20 @@ def trace(
         start: a path of the same loss, to be continued from its end with its own penalty.
         progress: whether a run of over two seconds shows a bar.
 
+    Returns:
+        A `Path`, or `Paths` for a batch.
+
     Raises:
         InputError: for an argument that cannot be used.
         PathError: on a numerical failure or a lack of memory. Its `.path` is the valid part, and so
             is that of any other exception that ends a trace, KeyboardInterrupt included.
+
+    Example:
+        >>> from sklearn.datasets import load_diabetes
+        >>> import torchpath as tp
+        >>> path = tp.trace(tp.losses.LeastSquares(*load_diabetes(return_X_y=True)))
+        >>> [event.index for event in path.events[:4]]
+        [2, 8, 3, 6]
     """
     ends: dict[str, Any] = {
         "max_active": max_active,
@@ -143,6 +153,15 @@ def solve(
             within 2% of the λ where one more enters. If that size is out of reach, it warns.
         start: the solution of a like problem, such as that of the last training step.
         progress: whether a run of over two seconds shows a bar.
+
+    Returns:
+        A `Solution`, or `Solutions` for a batch.
+
+    Example:
+        >>> from sklearn.datasets import load_diabetes
+        >>> import torchpath as tp
+        >>> tp.solve(tp.losses.LeastSquares(*load_diabetes(return_X_y=True)), size=3).active
+        [2, 3, 8]
     """
     if not isinstance(loss, Batch):
         return solving.solve(loss, penalty, lam, size=size, start=start, progress=progress)

@@ -15,7 +15,7 @@ from torch.nn.utils import parametrize
 from . import inputs
 from .errors import InputError, NoGradientError
 from .inputs.frames import Labels, feature_order
-from .inputs.state import copied_callable, snapshot
+from .runtime.state import copied_callable, snapshot
 
 __all__ = ["RBF", "Laplacian", "Linear", "Polynomial", "Sobolev"]
 
@@ -112,7 +112,9 @@ class RBF(_Scaled):
     """
 
     __constants__ = ("_direct", "_expandable")
-    _by_column, _direct, _expandable = True, _DIRECT, EXPANDABLE
+    _by_column = True
+    _direct = _DIRECT
+    _expandable = EXPANDABLE
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         gamma = self._gamma()
@@ -152,7 +154,8 @@ class Laplacian(_Scaled):
         return variance[variance > 0].sqrt().sum()
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = a * self._gamma(), b * self._gamma()
+        a = a * self._gamma()
+        b = b * self._gamma()
         if _eager() and a.element_size() >= 4:  # cdist has no half precision, and ONNX no cdist.
             return (-_distances(a, b, 1.0)).exp()
         return (-(a[:, None] - b).abs().sum(2)).exp()
@@ -191,7 +194,8 @@ class Sobolev(nn.Module):
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         if not torch.jit.is_scripting() and _eager():
             _require_unit_cube(a, b)
-        a, b = a - 0.5, b - 0.5
+        a = a - 0.5
+        b = b - 0.5
         gram = _products(a, b) + _products(a.square() - 1 / 12, b.square() - 1 / 12) / 4
         for j in range(b.shape[1]):
             square = ((a[:, j, None] - b[:, j]).abs() - 0.5).square()

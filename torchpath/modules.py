@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from . import inputs, kernels
 from .errors import InputError
-from .inputs.state import snapshot
+from .runtime.state import snapshot
 
 __all__ = ["KernelLayer", "from_state_dict"]
 
@@ -103,7 +103,8 @@ class KernelExpansion(Affine):
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         # Modules and states of the first releases do not say what their kernel is.
-        own, kind = self._buffers.get("kind"), state_dict.pop(prefix + "kind", None)
+        own = self._buffers.get("kind")
+        kind = state_dict.pop(prefix + "kind", None)
         if own is not None:
             if kind is not None and kind.tolist() != own.tolist():
                 raise InputError(
@@ -112,7 +113,8 @@ class KernelExpansion(Affine):
             state_dict[prefix + "kind"] = own
         # The number of support vectors is part of the state.
         for name in ("weight", "support"):
-            held, loaded = getattr(self, name), state_dict.get(prefix + name)
+            held = getattr(self, name)
+            loaded = state_dict.get(prefix + name)
             if loaded is not None and loaded.shape != held.shape:
                 held.data = held.new_empty(loaded.shape)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
@@ -199,7 +201,8 @@ class KernelLayer(nn.Module):
 
     def _normalized(self, values: Tensor) -> Tensor:
         if self.norm.training and values.shape[0] == 1:  # One row has no variance of its own.
-            mean, variance = self.norm.running_mean, self.norm.running_var
+            mean = self.norm.running_mean
+            variance = self.norm.running_var
             return nn.functional.batch_norm(values, mean, variance, eps=self.norm.eps)
         return self.norm(values)
 
@@ -275,7 +278,22 @@ def log_density(X: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
 
 
 def from_state_dict(state: Mapping[str, Tensor], kernel: Any = None) -> nn.Module:
-    """The module that `solution.module().state_dict()` came from. Give a `kernel` of your own."""
+    """Build a solution's module again from its state dict.
+
+    Args:
+        state_dict: what `solution.module().state_dict()` gave.
+        kernel: a kernel of your own, whose code the state dict does not hold.
+
+    Returns:
+        A module that computes what the first one did.
+
+    Example:
+        >>> import torchpath as tp
+        >>> loss = tp.losses.LeastSquares([[0.0], [1.0], [2.0]], [0.0, 1.0, 3.0])
+        >>> module = tp.modules.from_state_dict(tp.solve(loss, lam=0.1).module().state_dict())
+        >>> round(module.weight.item(), 2)
+        1.35
+    """
     if set(state) == {"mean", "precision"}:
         return GaussianDensity(state["mean"], state["precision"])
     if set(state) == {"weight", "bias"}:

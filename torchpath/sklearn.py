@@ -39,8 +39,12 @@ from .results.solution import Solution, detached, state_of
 __all__ = ["PathClassifier", "PathRegressor", "SparseKernelClassifier", "SparsePrecision"]
 
 
-_POINTS, _DEPTH, _EXTENSIONS = 50, 1e-3, 2
-"""The points of a grid. It is extended by as many, to this share of its end, so many times."""
+_POINTS = 50
+"""The points of a grid, and of each extension of it."""
+_DEPTH = 1e-3
+"""An extension of a grid reaches this share of the grid's end."""
+_EXTENSIONS = 2
+"""The most times that a grid is extended."""
 
 
 def _arguments(part: Any) -> dict[str, Any]:
@@ -54,7 +58,8 @@ def _arguments(part: Any) -> dict[str, Any]:
 
 def _changed(part: Any, changes: dict[str, Any]) -> Any:
     """A new penalty or kernel, with some other arguments."""
-    given, named = _arguments(part) | changes, inspect.signature(type(part)).parameters.values()
+    given = _arguments(part) | changes
+    named = inspect.signature(type(part)).parameters.values()
     for p in named:
         if p.name not in given and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
             raise InputError(
@@ -80,7 +85,7 @@ class _Estimator(BaseEstimator):
 
     @property
     def sparsify(self) -> bool:
-        """It is absent unless it is set, as scikit-learn takes the name for a method of its own."""
+        """Whether to sparsify. Absent unless set, as scikit-learn has a method of this name."""
         if not vars(self).get("sparsify"):
             raise AttributeError("sparsify is off; read it with get_params()")
         return vars(self)["sparsify"]
@@ -158,7 +163,8 @@ class _Estimator(BaseEstimator):
                 )
             except PathError:
                 break
-        curve, scores = curve_of(path), path.criterion(self.criterion)
+        curve = curve_of(path)
+        scores = path.criterion(self.criterion)
         warn_at_the_edge(self.criterion, scores, curve, "set alpha, or standardize=True")
         return curve.solution(curve.points[int(scores.argmin())])
 
@@ -198,10 +204,15 @@ class _Linear(_Estimator):
         sparsify: bool = False,
         per_output: bool = False,
     ) -> None:
-        self.size, self.sparsify = size, sparsify
+        self.size = size
+        self.sparsify = sparsify
         self.per_output = per_output
-        self.alpha, self.penalty, self.criterion = alpha, penalty, criterion
-        self.fit_intercept, self.standardize, self.ridge = fit_intercept, standardize, ridge
+        self.alpha = alpha
+        self.penalty = penalty
+        self.criterion = criterion
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.ridge = ridge
 
     def _options(self, weights: Any) -> dict[str, Any]:
         options = {"standardize": self.standardize, "ridge": self.ridge}
@@ -270,7 +281,8 @@ class PathRegressor(RegressorMixin, _Linear):
         )
         loss = losses.LeastSquares(X, y, **self._options(sample_weight))
         solution = self._choose(loss, self.penalty)
-        self.coef_, intercept = solution.coef.numpy(), solution.intercept.numpy().reshape(-1)
+        self.coef_ = solution.coef.numpy()
+        intercept = solution.intercept.numpy().reshape(-1)
         self.intercept_ = intercept if y.ndim > 1 else float(intercept[0])
         return self
 
@@ -305,10 +317,15 @@ class PathClassifier(_Classifier, _Linear):
         sparsify: bool = False,
         per_output: bool = False,
     ) -> None:
-        self.size, self.sparsify = size, sparsify
+        self.size = size
+        self.sparsify = sparsify
         self.per_output = per_output
-        self.alpha, self.penalty, self.criterion = alpha, penalty, criterion
-        self.fit_intercept, self.standardize, self.ridge = fit_intercept, standardize, ridge
+        self.alpha = alpha
+        self.penalty = penalty
+        self.criterion = criterion
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.ridge = ridge
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -343,11 +360,16 @@ class SparseKernelClassifier(_Classifier):
         sparsify: bool = False,
         move: bool = True,
     ) -> None:
-        self.size, self.sparsify = size, sparsify
+        self.size = size
+        self.sparsify = sparsify
         self.move = move
         self.class_weight = class_weight
-        self.alpha, self.kernel, self.gamma, self.criterion = alpha, kernel, gamma, criterion
-        self.standardize, self.ridge = standardize, ridge
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.criterion = criterion
+        self.standardize = standardize
+        self.ridge = ridge
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, codes, sample_weight = self._encode(X, y, sample_weight)
@@ -394,9 +416,12 @@ class SparsePrecision(_Estimator):
         size: int | None = None,
         sparsify: bool = False,
     ) -> None:
-        self.size, self.sparsify = size, sparsify
+        self.size = size
+        self.sparsify = sparsify
         self.penalize_diagonal = penalize_diagonal
-        self.alpha, self.criterion, self.standardize = alpha, criterion, standardize
+        self.alpha = alpha
+        self.criterion = criterion
+        self.standardize = standardize
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, _plain(X), ensure_min_samples=2)

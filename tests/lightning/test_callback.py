@@ -262,6 +262,7 @@ def test_sequence_and_spatial_axes():
     assert_close(gather(nn.ReLU(), y, axes="rows"), (X.flatten(0, 1), y.repeat_interleave(3)))
 
 
+@pytest.mark.host_only("it runs in a process of its own, as `make test-cuda` does on a GPU")
 def test_the_demo(tmp_path):
     command = [
         ROOT / "examples/demo.py",
@@ -273,4 +274,7 @@ def test_the_demo(tmp_path):
         [sys.executable, *command], cwd=tmp_path, capture_output=True, text=True
     )
     assert "support vectors" in result.stdout and "edges" in result.stdout, result.stderr
-    assert len(list(tmp_path.glob("outputs/demo/*.png"))) == 7
+    assert "trained on" in result.stdout and result.returncode == 0, result.stderr
+    pictures = [file.name for file in tmp_path.glob("outputs/demo/*.png")]
+    assert len(pictures) == 3
+    assert all(name in result.stdout for name in pictures)

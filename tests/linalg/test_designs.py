@@ -8,8 +8,8 @@ import torchpath as tp
 from torchpath.linalg import computed, dense, products
 from torchpath.linalg.cache import Cache
 from torchpath.linalg.dense import Dense
-from torchpath.linalg.designs import Standardized
 from torchpath.linalg.sparse import Sparse
+from torchpath.linalg.standardized import Standardized, standardized_copy
 from torchpath.losses.kernel_design import Gram
 
 
@@ -81,7 +81,7 @@ def test_the_contract(kind, view, monkeypatch):
     assert_close(design.columns(some), matrix.T[some])
     assert_close(torch.cat([tile for _, tile in design.tiles(16)], 1).double(), matrix.T)
     assert_close(design.entries(SOME[:, None], some).double(), matrix[SOME][:, some])
-    formed = design.standardize(some, center[:2], weights[:2], False)
+    formed = standardized_copy(design, some, center[:2], weights[:2], False)
     assert_close(formed.tile(slice(None)).T, (matrix[:, some] - center[:2]) * weights[:2])
     assert_close(
         formed.gram(weights.mul, None),

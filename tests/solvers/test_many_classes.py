@@ -127,3 +127,15 @@ def test_nearly_repeated_columns_take_no_more_steps_than_others(gap):
     steps = [state_of(solution).problem.counts.iterations for solution in (plain, found)]
     assert steps[1] < 3 * steps[0]
     assert kkt(Case("Multinomial", twins.double().numpy(), y.numpy(), {}), found) < 1e-6
+
+
+def test_each_tile_has_its_own_offsets_and_weights(monkeypatch):
+    monkeypatch.setattr("torchpath.objectives.plan._TILE", 2**16)
+    monkeypatch.setattr("torchpath.objectives.plan._DEVICE_TILE", 2**16)
+    rng = np.random.default_rng(0)
+    options = {"offset": rng.standard_normal((len(y), 64)), "weights": rng.uniform(0.2, 3, len(y))}
+    case = Case("Multinomial", X.numpy(), y.numpy(), options)
+    solution = tp.solve(case.loss(), size=100)
+    state = state_of(solution)
+    assert plan(state.problem.objective.shape(state.node.index)).streamed
+    assert kkt(case, solution) <= 1e-6

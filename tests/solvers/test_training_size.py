@@ -16,6 +16,7 @@ from torch.testing import assert_close
 import torchpath as tp
 from torchpath import losses
 from torchpath.results.path import curve_of
+from torchpath.solvers.shortlist import Shortlists
 
 
 @pytest.mark.parametrize("seed", range(7))
@@ -122,3 +123,19 @@ def test_a_large_sparse_working_set_stays_sparse(monkeypatch):
     case = make_case("Logistic", X.toarray(), standardize=True)
     path = tp.trace(losses.Logistic(X, case.y, standardize=True), lambdas=5, lambda_min_ratio=0.05)
     assert path.sizes[-1] > 100 and oracle.kkt(case, path.at(path.lambdas[-1])) <= 1e-6
+
+
+def test_a_column_that_the_first_shortlist_misses_is_found(monkeypatch):
+    def noted(self, *arguments, ordinary=Shortlists._grid):
+        grid = ordinary(self, *arguments)
+        listed.append(grid.problem.allowed)
+        return grid
+
+    listed = []
+    monkeypatch.setattr(Shortlists, "_grid", noted)
+    monkeypatch.setattr("torchpath.linalg.computed.SHORTLIST", 60)
+    monkeypatch.setattr("torchpath.solvers.shortlist._PILOT_DEPTH", 0.9)
+    case = make_case("KernelLogistic", np.random.default_rng(0).standard_normal((3000, 6)))
+    solution = tp.solve(case.loss(), lam=2e-3)
+    assert not listed[1][solution.active].all()
+    assert oracle.kkt(case, solution) <= 1e-6

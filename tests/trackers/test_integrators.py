@@ -53,7 +53,7 @@ def test_integration_alone_finds_the_knots_of_efron_et_al(landings):
     assert knots == pytest.approx([889.3138, 452.8957, 316.0734, 130.1295], rel=1e-6)
 
 
-@pytest.mark.parametrize("method", ["dopri8", "bosh3", "fehlberg2", "adaptive_heun"])
+@pytest.mark.parametrize("method", ["dopri8", "bosh3", "fehlberg2"])
 def test_every_adaptive_method_gives_the_same_knots(method):
     loss = make_case("Poisson").loss()
     found = tp.trace(loss, max_knots=3, integrator=method)

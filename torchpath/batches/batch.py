@@ -13,10 +13,10 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
-from ..inputs.state import without_autocast
-from ..inputs.transfer import Device, Transfer
 from ..losses.base import Loss, replaced, shards_of, warn_of_overrides
 from ..losses.linear_model import LinearModel, by_label, row_loss
+from ..runtime.state import without_autocast
+from ..runtime.transfer import Device, Transfer
 
 
 class Table(NamedTuple):
@@ -108,7 +108,8 @@ class Batch:
 
     def __getitem__(self, i: int) -> Loss:
         i = range(len(self))[i]
-        y, weights = self._y[i % len(self._y)], self._weights[i % len(self._weights)]
+        y = self._y[i % len(self._y)]
+        weights = self._weights[i % len(self._weights)]
         loss = self._kind(self._features.t(), y, weights=weights, copy=False, **self._options)
         loss.names = self._names
         loss.index = self._index
@@ -184,7 +185,7 @@ def _by_problem(
             raise InputError(f"{name} is not rectangular: its rows differ in length") from error
     table = values[None] if values.ndim == 1 else values
     if table.ndim not in (2, 3) or table.shape[1] != rows or not len(table):
-        advice = "; transpose it" * (table.ndim == 2 and len(table) == rows)
+        advice = "; transpose it" if table.ndim == 2 and len(table) == rows else ""
         raise InputError(
             f"{name} has shape {tuple(values.shape)}, but X has {rows} rows, so it must be "
             f"(problems, {rows}) or ({rows},){advice}"

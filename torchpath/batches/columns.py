@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..linalg.dense import Dense
-from ..linalg.designs import CHUNK, Design, Standardized
+from ..linalg.designs import CHUNK, Design
+from ..linalg.standardized import Standardized
 from ..objectives.plan import KEPT_TILES
 
 _CONSTANT = 1e-12
@@ -25,10 +26,13 @@ class Columns:
             squares = raw.squares(uniform, self.center) * (
                 (raw.extremes.sum(0) > 0) | (not intercept)
             )
-        self.factor, self.intercept = squares.rsqrt().nan_to_num(0, 0), intercept
+        self.factor = squares.rsqrt().nan_to_num(0, 0)
+        self.intercept = intercept
         self.design: Design = Standardized(raw, self.center, self.factor, intercept)
         self.lazy = self.design
-        self.count, self.rows, entries = self.design.count, raw.rows, self.design.count * raw.rows
+        self.count = self.design.count
+        self.rows = raw.rows
+        entries = self.design.count * raw.rows
         self._kept = entries <= KEPT_TILES and not raw.is_sparse
         if entries <= 4 * CHUNK and self._kept:
             with torch.no_grad():

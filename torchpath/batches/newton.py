@@ -14,7 +14,8 @@ ACCURACY = 5e-8
 """The violation, over λ, that is allowed."""
 ROUNDING = 1e-13
 """The share of a gradient's terms below which no violation can be told from zero."""
-_NEWTON_STEPS, _HALVINGS = 30, 30
+_NEWTON_STEPS = 30
+_HALVINGS = 30
 
 
 class Restriction:
@@ -23,7 +24,11 @@ class Restriction:
     def __init__(
         self, loss: RowLoss, Z: Tensor, y: Tensor, weights: Tensor, offset: Tensor
     ) -> None:
-        self.loss, self.Z, self.y, self.weights, self.offset = loss, Z, y, weights, offset
+        self.loss = loss
+        self.Z = Z
+        self.y = y
+        self.weights = weights
+        self.offset = offset
 
     def take(self, which: Tensor) -> Restriction:
         return Restriction(
@@ -61,20 +66,25 @@ def descend(
     searching: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Newton's method. In a search for a size, each quadratic model also chooses its own λ."""
-    found, lambdas, live = x.clone(), lam.clone(), torch.arange(len(x), device=x.device)
+    found = x.clone()
+    lambdas = lam.clone()
+    live = torch.arange(len(x), device=x.device)
     ended = lam[:, 0] >= 0
     settled = torch.full_like(live, not searching, dtype=torch.bool)
     eta = loss.predictor(x)
-    value, start = None, lam
+    value = None
+    start = lam
     for _ in range(_NEWTON_STEPS):
-        gradient, slack = loss.gradient(eta), ACCURACY * lam + floor[live]
+        gradient = loss.gradient(eta)
+        slack = ACCURACY * lam + floor[live]
         error = penalties.violation(x, gradient, lam)[:, None]
         # A search that has fallen this far needs other columns first.
         going = (
             ((error > slack)[:, 0] | ~settled) & (ended[live] | (lam > start[live] / 2)[:, 0])
         ).nonzero()[:, 0]
         if 3 * len(going) <= 2 * len(x):
-            found[live], lambdas[live] = x, lam
+            found[live] = x
+            lambdas[live] = lam
             if not len(going):
                 return found, lambdas, ended
             live, x, lam, eta, gradient, slack, error = (
@@ -88,18 +98,25 @@ def descend(
         target, new, ended[live] = step(
             hessian, gradient - times(hessian, x), x, lam, live, (slack / 4).clamp_min(rough)
         )
-        settled, lam = (new == lam)[:, 0] & ended[live], new
+        settled = (new == lam)[:, 0] & ended[live]
+        lam = new
         if loss.loss.quadratic:
-            found[live], lambdas[live] = target, lam
+            found[live] = target
+            lambdas[live] = lam
             return found, lambdas, ended
-        value, move = loss.value(eta) if value is None else value, times(loss.Z, target - x)
-        length, before = torch.ones_like(lam), value + penalties.value(x, lam)
+        value = loss.value(eta) if value is None else value
+        move = times(loss.Z, target - x)
+        length = torch.ones_like(lam)
+        before = value + penalties.value(x, lam)
         for _ in range(_HALVINGS):
-            trial, value = x.lerp(target, length), loss.value(eta + length * move)
+            trial = x.lerp(target, length)
+            value = loss.value(eta + length * move)
             worse = ~(value + penalties.value(trial, lam) <= before + ROUNDING * before.abs())
             if not (worse & move[:, 0].isfinite()).any():
                 break
             length = length.where(~worse[:, None], length / 2)
-        x, eta = trial, eta + length * move
-    found[live], lambdas[live] = x, lam
+        x = trial
+        eta = eta + length * move
+    found[live] = x
+    lambdas[live] = lam
     return found, lambdas, ended

@@ -11,16 +11,22 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-_STEPS, _STEPS_PER_COORDINATE = 30, 3
-"""A problem that takes more is cycling, and is left to the solver of single problems."""
+_BASE_STEPS = 30
+"""Steps that any problem may take. One that runs out is cycling, and is solved alone."""
+_STEPS_PER_COORDINATE = 3
+"""Further steps that a problem may take for each coordinate of its working set."""
 _ENTERING = 3
 """Columns that are alike push each other out, so few enter in one step."""
 _FLOOR = 1e-12
 """A share of the diagonal, which keeps twin columns apart."""
-_NEAR, _TIE = 1.016, 1 + 1e-7
-"""One more term is active at λ over the first ratio. Knots within the second are one."""
-_LONGEST, _FALL = 1.5, 4.0
-"""The most that λ changes in one step of a search, and falls in the whole of it."""
+_SIZE_RATIO = 1.016
+"""A search for a size ends when one more term is active at λ over this ratio."""
+_TIE_RATIO = 1 + 1e-7
+"""Knots within this ratio of each other count as one."""
+_MAX_STEP_RATIO = 1.5
+"""The most that λ changes in one step of a search."""
+_MAX_FALL_RATIO = 4.0
+"""The most that λ falls in the whole of a search."""
 
 
 class Penalties(NamedTuple):
@@ -65,7 +71,8 @@ def _newton(hessian: Tensor, slope: Tensor, moving: Tensor) -> Tensor:
     """The step on the `moving` coordinates. It is NaN where their block is indefinite."""
     kept, order = moving.to(slope.dtype).sort(dim=1, descending=True, stable=True)
     width = max(1, int(moving.sum(1).max()))
-    kept, order = kept[:, :width], order[:, :width]
+    kept = kept[:, :width]
+    order = order[:, :width]
     # The rest are pointed at the first coordinate of the block, and then masked out.
     places = (order[:, :, None] * slope.shape[1] + order[:, None]).flatten(1)
     block = hessian.flatten(1).gather(1, places).view(-1, width, width)
@@ -85,14 +92,18 @@ def minimum(
     hessian: Tensor, linear: Tensor, penalties: Penalties, lam: Tensor, x: Tensor, slack: Tensor
 ) -> Tensor:
     """The minima of xᵀHx/2 + linearᵀx + penalty, to a violation of `slack`. λ is (problems, 1)."""
-    found, live, width = x.clone(), torch.arange(len(x), device=x.device), x.shape[1]
-    l1, lower, upper = lam * penalties.l1, penalties.lower, penalties.upper
+    found = x.clone()
+    live = torch.arange(len(x), device=x.device)
+    width = x.shape[1]
+    l1 = lam * penalties.l1
+    lower = penalties.lower
+    upper = penalties.upper
     limit = slack * penalties.unit
     hessian = hessian.clone()
     hessian.diagonal(dim1=1, dim2=2).add_(lam * penalties.l2 + penalties.ridge)
     gradient = times(hessian, x) + linear
     scale = hessian.diagonal(dim1=1, dim2=2).clamp_min(1e-300).rsqrt()
-    for _ in range(_STEPS + _STEPS_PER_COORDINATE * width):
+    for _ in range(_BASE_STEPS + _STEPS_PER_COORDINATE * width):
         slope = _steepest(x, gradient, l1, lower, upper)
         wrong = slope.abs() > limit
         going = wrong.any(1).nonzero()[:, 0]
@@ -116,7 +127,8 @@ def minimum(
             step[again] = _newton(hessian[again], slope[again], (inside | entering)[again])
         # The piece on which the penalty is linear ends at zero, and at the bounds.
         side = torch.where(x != 0, x, step) * l1
-        low, high = lower.masked_fill(side > 0, 0.0), upper.masked_fill(side < 0, 0.0)
+        low = lower.masked_fill(side > 0, 0.0)
+        high = upper.masked_fill(side < 0, 0.0)
         clipped = (x + step).clamp_(low, high)
         reach = ((clipped - x) / step).masked_fill_(clipped == x + step, 1.0)
         shortest = reach.amin(1, keepdim=True)
@@ -148,9 +160,15 @@ def with_size(
 
     It returns them, their λ, and whether each search ended. A λ that already fits is kept.
     """
-    high, low, floor = torch.full_like(lam, math.inf), torch.zeros_like(lam), lam / _FALL
-    best, x, lam, reached = x.clone(), x.clone(), lam.clone(), torch.zeros_like(size)
-    live, ratio = torch.arange(len(x), device=x.device), _NEAR
+    high = torch.full_like(lam, math.inf)
+    low = torch.zeros_like(lam)
+    floor = lam / _MAX_FALL_RATIO
+    best = x.clone()
+    x = x.clone()
+    lam = lam.clone()
+    reached = torch.zeros_like(size)
+    live = torch.arange(len(x), device=x.device)
+    ratio = _SIZE_RATIO
     for trial in range(100):
         at = lam[live]
         x[live] = found = minimum(
@@ -158,17 +176,18 @@ def with_size(
         )
         count = ((found != 0) & counted[live]).sum(1, keepdim=True)
         within = count <= size[live]
-        high[live], low[live] = at.where(within, high[live]), low[live].where(within, at)
+        high[live] = at.where(within, high[live])
+        low[live] = low[live].where(within, at)
         best[live] = found.where(within, best[live])
         reached[live] = count.where(within, reached[live])
         # Only the λ that came in may be kept with the whole margin, so that later calls keep
         # theirs.
-        near = _NEAR * _TIE if trial < 2 else math.sqrt(_NEAR)
-        ended = high <= low * torch.where(reached == size, near, _TIE)
+        near = _SIZE_RATIO * _TIE_RATIO if trial < 2 else math.sqrt(_SIZE_RATIO)
+        ended = high <= low * torch.where(reached == size, near, _TIE_RATIO)
         if not len(live := (~ended & (high > floor))[:, 0].nonzero()[:, 0]):
             break
         lam = torch.where(
             low == 0, high / ratio, torch.where(high.isinf(), low * ratio, (low * high).sqrt())
         )
-        ratio = min(_LONGEST, ratio**5)
+        ratio = min(_MAX_STEP_RATIO, ratio**5)
     return best, high, ended[:, 0]

@@ -17,14 +17,14 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError, Stop
 from ..fitting import binding
-from ..inputs.state import full_precision
-from ..inputs.transfer import Device, Transfer
 from ..losses.base import Loss, objective_of
 from ..objectives.parametrization import LinearParametrization
 from ..penalties.base import Penalty
 from ..results.path import Path, moved_path
 from ..results.record import Interpolation, Record
 from ..results.solution import Solution, State, moved_solution
+from ..runtime.state import full_precision
+from ..runtime.transfer import Device, Transfer
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from .batch import Batch
@@ -58,9 +58,13 @@ class Solutions:
         singles: dict[int, Solution],
         errors: dict[int, str],
     ) -> None:
-        self.coef, self.intercept, self.lam, self.kkt = coef, intercept, lam, kkt
+        self.coef = coef
+        self.intercept = intercept
+        self.lam = lam
+        self.kkt = kkt
         self.errors = errors
-        self._source, self._singles = source, singles
+        self._source = source
+        self._singles = singles
 
     def __len__(self) -> int:
         return len(self.coef)
@@ -133,7 +137,7 @@ class Solutions:
 
     def __repr__(self) -> str:
         sizes = self.coef.detach().nan_to_num().flatten(1).count_nonzero(1).tolist()
-        failed = f", {len(self.errors)} failed" * bool(self.errors)
+        failed = f", {len(self.errors)} failed" if self.errors else ""
         return f"Solutions({len(self)} problems, {min(sizes)} to {max(sizes)} weights{failed})"
 
 
@@ -153,7 +157,8 @@ class Paths:
         self._solve = solve
         self._knotted = knotted
         last = [*points.values()][-1]
-        self.lambdas, self.errors = last.lam.new_tensor(list(points)), last.errors
+        self.lambdas = last.lam.new_tensor(list(points))
+        self.errors = last.errors
         """The grid, and the reason for each problem that failed at its end."""
 
     def __len__(self) -> int:
@@ -176,7 +181,8 @@ class Paths:
         if i in self._knotted:
             return self._knotted[i]
         with full_precision():
-            problem, nodes = points[0]._source.problem(i), []
+            problem = points[0]._source.problem(i)
+            nodes = []
             for point in takewhile(lambda point: i not in point.errors, points):
                 x = problem.parametrization.encode(
                     point.coef[i].to_dense().to(point.lam.device), point.intercept[i]

@@ -25,8 +25,10 @@ from .quadratic import Penalties, times
 
 _SINGLE = 2e-6
 """The most that float32 adds to a product, as a share of the lengths of its two vectors."""
-_SPARE, _GROWTH = 8, 1.3
-"""A working set has so many more features than the largest support, or so many times as many."""
+_SPARE = 8
+"""A working set has at least so many more features than the largest support."""
+_GROWTH = 1.3
+"""A working set has at least so many times the features of the largest support."""
 _WIDE = 2000
 """Beyond so many columns a round costs mostly its ranking, so there are more spares."""
 _ROUNDS = 60
@@ -56,14 +58,17 @@ class Batched:
 
     def __init__(self, data: Data) -> None:
         columns, self.loss, y, weights, offset, penalties = data
-        self.columns, self.penalties, self.shared = columns, penalties, len(weights) == 1
+        self.columns = columns
+        self.penalties = penalties
+        self.shared = len(weights) == 1
         count = max(len(y), len(weights), len(offset))
         with torch.enable_grad():
             self.y, self.weights, self.offset = (
                 t.expand(count, columns.rows) for t in (y, weights, offset)
             )
         self.x = y.new_zeros(count, columns.count)
-        self.lam, self.kkt = y.new_zeros(count, 1), y.new_zeros(count)
+        self.lam = y.new_zeros(count, 1)
+        self.kkt = y.new_zeros(count)
         start = self.loss.derivative(self.offset, self.y).square() * self.weights
         self.magnitude = start.sum(1, keepdim=True).sqrt()
         self.failed = ~(self.magnitude[:, 0] > 0) | self.magnitude[:, 0].isinf()
@@ -103,14 +108,16 @@ class Batched:
     def _gram(self) -> tuple[Tensor, Tensor] | None:
         """XᵀWX and −XᵀWy, where squares share their weights and that is cheaper than
         their columns."""
-        columns, count = self.columns, self.columns.count
+        columns = self.columns
+        count = self.columns.count
         if not (
             self.loss.quadratic
             and self.shared
             and count <= min(FACTOR_SIZE, 32 * len(self.x), 2 * columns.rows)
         ):
             return None
-        gram, linear = self.x.new_zeros(count, count), torch.zeros_like(self.x)
+        gram = self.x.new_zeros(count, count)
+        linear = torch.zeros_like(self.x)
         for rows, tile in columns.design.tiles(max(256, CHUNK // 8 // count)):
             weighted = tile * self.weights[0, rows]
             gram.addmm_(weighted, tile.T)
@@ -133,17 +140,20 @@ class Batched:
         """Move every problem to its `lam`, or to the least λ with its `size`: (problems, 1)."""
         self.lam = self.first * 0.7 if lam is None else lam.clone()
         self.failed |= ~(self.lam[:, 0] > 0)
-        live, least = (~self.failed).nonzero()[:, 0], 0 if size is None else 2 * int(size.max())
+        live = (~self.failed).nonzero()[:, 0]
+        least = 0 if size is None else 2 * int(size.max())
         spare = int(_SPARE * math.sqrt(max(1, self.columns.count / _WIDE)))
         for attempt in range(_ROUNDS):
             if not len(live):
                 return
-            scores, most = self.scores[live], int(self.support[live].max())
+            scores = self.scores[live]
+            most = int(self.support[live].max())
             width = max(most + spare * (1 + attempt // 8), int(_GROWTH * most), least)
             index = scores.topk(min(width, self.columns.count), sorted=False).indices
             going = []
             for part in self._parts(torch.arange(len(live), device=live.device), index.shape[1]):
-                some, own = live[part], index[part]
+                some = live[part]
+                own = index[part]
                 going.append(
                     self._fit(
                         some, own, self._penalties(some, own), None if size is None else size[some]
@@ -156,7 +166,9 @@ class Batched:
         self, live: Tensor, index: Tensor, penalties: Penalties, size: Tensor | None
     ) -> Tensor:
         """Solve on some working sets and rank the columns. It returns which need another round."""
-        x, lam, magnitude = self.x[live[:, None], index], self.lam[live], self.magnitude[live]
+        x = self.x[live[:, None], index]
+        lam = self.lam[live]
+        magnitude = self.magnitude[live]
         counted = index < self.columns.count - self.columns.intercept
         floor = ROUNDING * magnitude / penalties.unit.amin(1, keepdim=True)
 
@@ -176,8 +188,10 @@ class Batched:
             )
 
         if self._gram is not None:
-            gram, linear = self._gram[0], self._gram[1][live]
-            hessian, slack = gram[index[..., None], index[:, None]], ACCURACY * lam + floor
+            gram = self._gram[0]
+            linear = self._gram[1][live]
+            hessian = gram[index[..., None], index[:, None]]
+            slack = ACCURACY * lam + floor
             x, lam, ended = step(hessian, linear.gather(1, index), x, lam, slice(None), slack / 4)
             whole = linear.addmm(torch.zeros_like(linear).scatter_(1, index, x), gram)
             gradient = whole.gather(1, index)
@@ -187,7 +201,8 @@ class Batched:
             loss = self.restricted(live, index)
             x, lam, ended = descend(loss, penalties, x, lam, floor, step, size is not None)
             residual = loss.residual(loss.predictor(x))
-            gradient, residual = times(loss.Z.mT, residual), residual / magnitude
+            gradient = times(loss.Z.mT, residual)
+            residual = residual / magnitude
             whole = self.columns.correlations(residual)
             margin = _SINGLE * math.sqrt(self.columns.rows) * residual.norm(dim=1, keepdim=True)
         error = penalties.violation(x, gradient, lam)
@@ -231,7 +246,8 @@ class Batched:
         bound = penalties.lower.where(x < 0, penalties.upper)
         x = bound.where((x == bound) & (x != 0), x)
         moving = ((x != 0) | (penalties.l1 == 0)) & (x > penalties.lower) & (x < penalties.upper)
-        eta, ridge = loss.predictor(x), lam[live] * penalties.l2 + penalties.ridge
+        eta = loss.predictor(x)
+        ridge = lam[live] * penalties.l2 + penalties.ridge
         with torch.no_grad():
             hessian = loss.hessian(eta) + ridge.diag_embed()
             # Of columns that repeat each other, one moves for all, which predicts the same.

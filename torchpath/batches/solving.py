@@ -17,12 +17,12 @@ from .. import inputs
 from ..errors import InputError, PathError
 from ..fitting.progress import delayed_bar
 from ..fitting.tracing import Extent
-from ..inputs.state import full_precision
-from ..inputs.threads import one_thread
 from ..objectives.parametrization import LinearParametrization
 from ..objectives.plan import wants_one_thread
 from ..penalties.base import Penalty
 from ..results.solution import Solution, state_of
+from ..runtime.state import full_precision
+from ..runtime.threads import one_thread
 from ..solvers.failures import public_errors
 from .batch import Problems
 from .results import Paths, Solutions, Source
@@ -40,7 +40,8 @@ _BYTES_PER_COEFFICIENT = 16
 def _parts(
     problems: Problems, penalty: Penalty, progress: bool
 ) -> Iterator[tuple[range, Vectorized | None]]:
-    length, columns = max(1, _ENTRIES // max(problems.shape)), None
+    length = max(1, _ENTRIES // max(problems.shape))
+    columns = None
     with delayed_bar("solving", progress, total=problems.number, unit=" problems") as bar:
         for start in range(0, problems.number, length):
             part = range(start, min(problems.number, start + length))
@@ -56,7 +57,7 @@ def _parts(
 
 
 class _Point:
-    """It collects the solutions at one λ or size."""
+    """The solutions at one λ or size, collected part by part."""
 
     def __init__(self, alone: Singles) -> None:
         self.alone = alone
@@ -78,7 +79,8 @@ class _Point:
         left = [0]
         found: tuple[Tensor, ...] | None = None
         if batched is not None:
-            solver, device = batched.solver, batched.solver.x.device
+            solver = batched.solver
+            device = batched.solver.x.device
             with torch.no_grad():
                 solver.solve(*(t if t is None else t.detach().to(device) for t in (lam, size)))
             x = solver.x
@@ -154,7 +156,9 @@ class _Point:
     def warn(self) -> None:
         reasons = [f"problem {i}: {reason}" for i, reason in self.errors.items()]
         if reasons:
-            more = f"; see .errors for {len(reasons) - _SHOWN} more" * (len(reasons) > _SHOWN)
+            more = (
+                f"; see .errors for {len(reasons) - _SHOWN} more" if len(reasons) > _SHOWN else ""
+            )
             warnings.warn(
                 f"{len(reasons)} of {self.problems.number} problems have no solution, and are NaN. "
                 f"{'; '.join(reasons[:_SHOWN])}{more}",
@@ -199,7 +203,7 @@ def solve(
     grad: bool,
     exact_size: bool = True,
 ) -> Solutions:
-    """As `torchpath.solve`. Unless `exact_size`, a size that is out of reach gives no warning."""
+    """Solve each problem at its λ or size. A size out of reach warns only if `exact_size`."""
     if (lam is None) == (size is None):
         raise InputError("give lam or size, and not both")
     with full_precision(grad=grad), public_errors(), one_thread(_is_small(problems)):

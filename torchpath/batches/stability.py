@@ -16,16 +16,16 @@ from ..fitting.progress import delayed_bar
 from ..fitting.solving import require_size
 from ..fitting.solving import solve as solve_one
 from ..fitting.threads import threads_to_suit
-from ..inputs.state import full_precision
 from ..losses import GaussianGraphical
 from ..losses.base import Loss, objective_of, replaced, shards_of
 from ..losses.linear_model import LinearModel, row_loss
 from ..penalties.base import Penalty
 from ..results import plots
+from ..results.refits import fit_on
 from ..results.solution import Solution, State, state_of
+from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from ..solvers.problem import Problem
-from ..trackers.refit import fit_on
 from . import solving
 from .batch import reweighted
 from .stars import stable_edges
@@ -60,7 +60,9 @@ class Stability:
         candidates: int | None,
         given: float,
     ) -> None:
-        self.frequencies, self.lam, self.solution = frequencies, lam, solution
+        self.frequencies = frequencies
+        self.lam = lam
+        self.solution = solution
         self._candidates = candidates
         self._given = given
 
@@ -118,11 +120,14 @@ def stability(
         Each term's frequency, and a model of the stable terms.
 
     Example:
-        >>> X, y = sklearn.datasets.load_diabetes(return_X_y=True)
+        >>> from sklearn.datasets import load_diabetes
+        >>> import torchpath as tp
+        >>> X, y = load_diabetes(return_X_y=True)
         >>> sorted(tp.stability(tp.losses.LeastSquares(X, y), size=2).selected())
         ['2', '8']
     """
-    penalty, count = binding.checked(loss, penalty), inputs.count("subsamples", subsamples, 2)
+    penalty = binding.checked(loss, penalty)
+    count = inputs.count("subsamples", subsamples, 2)
     if not isinstance(loss, LinearModel | GaussianGraphical) or loss.weights is None:
         raise InputError("loss must be a built-in loss that holds its rows, to be subsampled")
     seed = inputs.count("seed", seed, 0)

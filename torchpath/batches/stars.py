@@ -73,7 +73,8 @@ def _subproblems(
     loss: GaussianGraphical, penalty: Penalty, count: int, draws: np.random.Generator
 ) -> Callable[[int], Problem]:
     """A function from the number of a subsample to its problem."""
-    data, weights = loss.data, loss.weights
+    data = loss.data
+    weights = loss.weights
     assert data is not None and weights is not None
     subsamples = small_subsamples(loss, count, draws)
 

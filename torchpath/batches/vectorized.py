@@ -31,9 +31,12 @@ class Vectorized:
     """The problems of a table. `model` reads coefficients in the caller's units."""
 
     def __init__(self, table: Table, columns: Columns, penalty: Penalty) -> None:
-        loss, features, rows = table.model, len(table.features), row_loss(table.model)
+        loss = table.model
+        features = len(table.features)
+        rows = row_loss(table.model)
         assert rows is not None
-        self.columns, ones = columns, torch.ones_like(columns.factor)
+        self.columns = columns
+        ones = torch.ones_like(columns.factor)
         shape = features, loss.names, 1, loss.intercept
         self.model = LinearParametrization(
             *shape,
@@ -57,26 +60,33 @@ class Vectorized:
                 self.baseline = guess[:, None] - (table.offset * weights).sum(1, keepdim=True)
                 # All that a constant target leaves to fit is rounding.
                 counted = weights > 0
-                high, low = table.y.where(counted, -math.inf), table.y.where(counted, math.inf)
+                high = table.y.where(counted, -math.inf)
+                low = table.y.where(counted, math.inf)
                 self.baseline[high.amax(1) == low.amin(1)] = math.nan
-        y, offset = table.y, table.offset + self.baseline
+        y = table.y
+        offset = table.offset + self.baseline
         if rows.quadratic:  # Shifting y once spares every residual the rounding of a large mean.
-            y, offset = y - offset, offset.new_zeros(1, 1)
+            y = y - offset
+            offset = offset.new_zeros(1, 1)
         data = Data(columns, rows, y, weights, offset, self._penalties(table, weights, penalty))
         with torch.no_grad():
             self.solver = Batched(data)
 
     def _penalties(self, table: Table, weights: Tensor, penalty: Penalty) -> Penalties:
-        loss, columns, features = table.model, self.columns, len(table.features)
+        loss = table.model
+        columns = self.columns
+        features = len(table.features)
         flat, terms = flattened(penalty, self.model, weights.device)
-        factor, extra = columns.factor.where(columns.factor > 0, 1.0), (0, int(loss.intercept))
+        factor = columns.factor.where(columns.factor > 0, 1.0)
+        extra = (0, int(loss.intercept))
         unit = factor[None]
         allowed = ((columns.factor > 0) & terms.weights[:features].isfinite())[None]
         if loss.standardize:
             variance = columns.variances(weights.nan_to_num())[:, :features]
             unit = variance.where(variance > 0, factor.square()).sqrt()
             allowed = allowed & ((variance > 0) | (not loss.intercept))
-        l2, unbounded = getattr(flat, "ridge", None), torch.full_like(flat.weights, math.inf)
+        l2 = getattr(flat, "ridge", None)
+        unbounded = torch.full_like(flat.weights, math.inf)
         self.bounds = [
             getattr(flat, name, sign * unbounded)[:features]
             for name, sign in (("lower", -1), ("upper", 1))
@@ -96,7 +106,8 @@ class Vectorized:
     def coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`coef` (problems, features) and `intercept` (problems,), from the solver's
         coordinates."""
-        columns, (lower, upper) = self.columns, self.bounds
+        columns = self.columns
+        (lower, upper) = self.bounds
         coef = x[:, : len(columns.factor)] * columns.factor
         if lower.isfinite().any() or upper.isfinite().any():
             coef = coef + (coef.clamp(lower, upper) - coef).detach()  # Rounding can pass a bound.

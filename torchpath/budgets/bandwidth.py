@@ -19,7 +19,7 @@ MAX_ROWS = 500
 _PRIOR_WIDTH = 1.5
 """The standard deviation of each column's log gamma about the common one."""
 _COMMON_WIDTH = 2.0
-"""The same for the common log gamma, the log signal and the log noise about their starts."""
+"""The prior's width for the common log gamma, the log signal and the log noise."""
 _MAX_LOG = 9.0
 _STOPPING = lbfgs.Stopping(steps=25, tolerance=0.02, patience=2)
 

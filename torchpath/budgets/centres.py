@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from .. import kernels
 from ..errors import NoGradientError
-from ..inputs.state import snapshot
 from ..objectives.linear import LinearObjective
 from ..objectives.parametrization import KernelParametrization
+from ..runtime.state import snapshot
 from . import lbfgs
 from .rows import Rows
 

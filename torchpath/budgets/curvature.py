@@ -19,7 +19,7 @@ _MAX_WHOLE = 1500
 _FLOOR = 1e-9
 """A share of the diagonal, which keeps duplicate columns apart."""
 _SAMPLED_FLOOR = 1e-6
-"""The same for blocks, which may be summed in float32."""
+"""The floor under the pivots of sampled blocks, which may be summed in float32."""
 
 
 class Block(NamedTuple):

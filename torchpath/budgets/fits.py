@@ -13,9 +13,9 @@ from ..linalg.factors import Indefinite
 from ..objectives.base import Expansion
 from ..objectives.plan import Smoothness
 from ..penalties.box import Box
+from ..results.refits import Refit, plain, ridged, ridged_accuracy, takes_ridge
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem, nonempty
-from ..trackers.refit import Refit, plain, ridged, ridged_accuracy, takes_ridge
 from . import lbfgs
 from .curvature import inverse_blocks, inverse_times
 from .rows import loss_unit
@@ -66,7 +66,8 @@ class Fitter:
 
     def value(self, fit: Fit) -> float:
         """The loss and the shrinkage, by which supports are compared."""
-        index, x = fit.node.index, fit.node.values
+        index = fit.node.index
+        x = fit.node.values
         return fit.loss + float(x @ (self._curvature(index) * x / 2 + self._tilt(index)))
 
     def tolerance(self, fit: Fit) -> float:

@@ -16,6 +16,7 @@ from ..linalg.factors import Indefinite
 from ..objectives.base import Objective
 from ..objectives.graphical import GraphObjective
 from ..objectives.linear import LinearObjective
+from ..penalties.box import constraints
 from ..solvers.continuation import Budget
 from ..solvers.minima import continuation
 from ..solvers.nodes import Node
@@ -55,7 +56,7 @@ def standard_lasso(problem: Problem, spread: Tensor | None) -> Problem:
     weights = problem.terms.weights.nan_to_num(posinf=1.0)
     if spread is not None:
         weights = weights * spread.sqrt().where(spread > 0, 1.0)
-    penalty = replace(problem.penalty.constraints(~penalised), weights=weights * penalised)
+    penalty = replace(constraints(problem.penalty, ~penalised), weights=weights * penalised)
     terms = replace(problem.terms, weights=problem.terms.weights.where(penalised, 0.0))
     return problem.replaced(penalty=penalty, terms=terms)
 

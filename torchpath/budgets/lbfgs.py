@@ -19,8 +19,10 @@ _ARMIJO = 1e-4
 """Share of the decrease that a step's slope promises, which the step must deliver."""
 _MAX_TRIALS = 25
 """Shortened steps after which a direction is given up, and the search ends."""
-_SHORTEST, _LONGEST = 0.1, 0.5
-"""The shares of a failed step between which the next trial lies."""
+_LEAST_SHARE = 0.1
+"""The least share of a failed step at which the next trial lies."""
+_MOST_SHARE = 0.5
+"""The largest share of a failed step at which the next trial lies."""
 _LEAST_CURVATURE = 1e-6
 """A step whose slope rises by under this share of itself says nothing of the curvature."""
 
@@ -102,10 +104,10 @@ def _line_search(function: Function, now: Trial, direction: Tensor) -> tuple[Tri
             return None
         promised = length * before
         if not math.isfinite(height + after):
-            length *= _SHORTEST
+            length *= _LEAST_SHARE
         elif height <= now.value + _ARMIJO * promised:
             return Trial(x, height, gradient), after - before > -_LEAST_CURVATURE * before
         else:
             lowest_of_parabola = -promised / (2 * (height - now.value - promised))
-            length *= min(max(lowest_of_parabola, _SHORTEST), _LONGEST)
+            length *= min(max(lowest_of_parabola, _LEAST_SHARE), _MOST_SHARE)
     return None

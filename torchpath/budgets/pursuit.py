@@ -17,10 +17,10 @@ from ..objectives.parametrization import KernelParametrization
 from ..penalties.box import Box
 from ..penalties.group import GroupLasso
 from ..penalties.lasso import Lasso
+from ..results.refits import takes_ridge
 from ..results.solution import Solution, with_ridge
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
-from ..trackers.refit import takes_ridge
 from .centres import Mover, movable
 from .fits import Fitter
 from .kernel_tuning import chooses_bandwidth, tuned_kernel
@@ -36,10 +36,10 @@ _LEAST_CANDIDATES = 1000
 """Centres that stay are chosen among ten candidates for each, and among at least so many."""
 _STARTS_EACH = 2
 _LEAST_STARTS = 50
-"""The same for centres that will move, whose choice matters little."""
+"""The fewest candidates for centres that will move, whose choice matters little."""
 _ROWS_EACH = 20
 _LEAST_ROWS = 2000
-"""The same for the rows that are read to choose centres that will move."""
+"""The fewest rows that are read to choose centres that will move."""
 _WIDER = 0.1
 _WIDER_RIDGE = 1e-4
 """With fewer centres than outputs, these shares of gamma and of the ridge are tried too. So few

@@ -51,7 +51,7 @@ class RidgeFit(NamedTuple):
 
     ridge: float
     gradient: Tensor
-    """That of the loss without the ridge."""
+    """The gradient of the loss without the ridge."""
     risk: float
     unseen: Unseen
 

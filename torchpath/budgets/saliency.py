@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -102,7 +103,7 @@ def _by_shared_gram(
 
 def _mean_hessian(loss: LinearRestriction, x: Tensor) -> Tensor:
     """The mean over the outputs of their Hessians between a working set's features."""
-    rows = Rows(loss.objective)
+    rows = Rows(cast(LinearObjective, loss.objective))
     table = loss.table(x)
     hessian = x.new_zeros(len(table), len(table))
     for band, tile in loss.design.tiles(tile_height(len(table), table.shape[1], x.device)):
@@ -114,7 +115,7 @@ def _mean_hessian(loss: LinearRestriction, x: Tensor) -> Tensor:
 
 
 def _partial_correlations(objective: GraphObjective, index: Tensor, x: Tensor) -> Tensor:
-    """Their squares, which are the saliencies if every other entry may make up for an edge."""
+    """Squared partial correlations: the saliencies, if every entry may make up for an edge."""
     row, column = triangle.pairs(index, objective.parametrization.features)
     diagonal = x.new_ones(objective.parametrization.features)
     diagonal[row[row == column]] = x[row == column]

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..losses.base import Loss
 from ..objectives.graphical import GraphObjective
+from ..results.refits import takes_ridge
 from ..results.solution import Solution
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from ..trackers.refit import takes_ridge
 from .fits import Fitter
 from .graphs import best_forest
 from .lasso import LassoPath, standard_lasso, variances

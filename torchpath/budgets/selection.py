@@ -13,9 +13,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..results.refits import Refit, takes_ridge
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from ..trackers.refit import Refit, takes_ridge
 from .fits import Fit, Fitter
 from .ranking import ABSENT, Ranking
 
@@ -111,7 +111,8 @@ class Selection:
             if len(support) == int(self.ranking.candidates[exact.node.support()].sum()):
                 break
             fit = self.fitter.at(exact.node)
-            tried, support = support, self.steepest(fit, self.size)
+            tried = support
+            support = self.steepest(fit, self.size)
             if torch.equal(support, tried):
                 break
         return exact

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from ..objectives.linear import LinearObjective
+from ..results.refits import LEAST_NORM
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from ..trackers.refit import LEAST_NORM
 from .rows import Rows, classifies, counted_rows
 from .teacher import Teacher
 

@@ -11,15 +11,15 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..inputs.notices import warn
 from ..linalg.sparse import design_of
 from ..losses.base import Loss
 from ..losses.linear_model import LinearModel, traits_of
 from ..objectives.linear import LinearObjective
 from ..objectives.parametrization import KernelParametrization
+from ..results.refits import takes_ridge
 from ..results.solution import Solution, state_of
+from ..runtime.notices import warn
 from ..solvers.problem import Problem
-from ..trackers.refit import takes_ridge
 from .rows import Rows
 
 _FAR_SMALLER = 30.0

@@ -12,7 +12,6 @@ import torch
 
 from .. import kernels
 from ..errors import InputError
-from ..inputs.state import full_precision
 from ..losses.base import Loss, objective_of, shards_of
 from ..objectives.base import Objective, Smoothness
 from ..objectives.parametrization import (
@@ -27,6 +26,7 @@ from ..results import storage
 from ..results.curve import Curve
 from ..results.path import Path
 from ..results.solution import Solution, State
+from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from ..solvers.minima import kkt
 from ..solvers.problem import Problem
@@ -66,7 +66,9 @@ def bind(objective: Objective, penalty: Penalty) -> Problem:
 
 def attach(curve: Curve, loss: Loss, penalty: Penalty | None) -> Problem:
     """The problem of a path, rebuilt on the loss and the penalty that it was traced from."""
-    terms, last, stored = curve.terms, curve.points[-1], curve.parametrization
+    terms = curve.terms
+    last = curve.points[-1]
+    stored = curve.parametrization
     objective = objective_of(loss)
     if penalty is None and curve.problem and isinstance(curve.problem.penalty, Proximal):
         penalty = curve.problem.penalty.source
@@ -137,6 +139,16 @@ def load(
         kernel: a kernel of your own, which is not in the file. It is needed to predict without
             `loss`.
         device: where the path is to live.
+
+    Returns:
+        The `Path` or the `Solution` that the file holds.
+
+    Example:
+        >>> import torchpath as tp
+        >>> loss = tp.losses.LeastSquares([[0.0], [1.0], [2.0]], [0.0, 1.0, 3.0])
+        >>> tp.solve(loss, lam=0.1).save("model.pt")
+        >>> tp.load("model.pt").active
+        [0]
     """
     if loss is not None:
         checked(loss, penalty)

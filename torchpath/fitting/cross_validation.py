@@ -13,7 +13,6 @@ from torch import Tensor
 from .. import inputs
 from .. import kernels as kernel_functions
 from ..errors import InputError
-from ..inputs.state import full_precision
 from ..losses import GaussianGraphical, Spline
 from ..losses.base import Loss, objective_of, shards_of
 from ..losses.linear_model import LinearModel, traits_of
@@ -23,6 +22,7 @@ from ..results import plots
 from ..results.criteria import warn_at_the_edge
 from ..results.path import Path, curve_of
 from ..results.solution import Solution, state_of
+from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from . import binding, scores
 from .folds import Folds, split
@@ -112,7 +112,8 @@ class CrossValidation:
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the mean score with its standard error."""
         if self.path is None:
-            best, (_, model, terms, *_) = int(self._risk.argmin()), state_of(self.best)
+            best = int(self._risk.argmin())
+            (_, model, terms, *_) = state_of(self.best)
             chosen = int(self.sizes[best]), float(self.mean[best])
             return plots.by_size(
                 self.sizes,

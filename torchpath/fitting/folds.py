@@ -17,10 +17,11 @@ from ..inputs import labels
 
 
 class Folds:
-    """It yields each fold's training and held-out weights, which for all at once would not fit."""
+    """Iterates over (training, held-out) row weights, one fold at a time to save memory."""
 
     def __init__(self, pairs: Iterable[Any], weights: Tensor) -> None:
-        self.weights, self.parts = weights, list[tuple[np.ndarray | None, np.ndarray]]()
+        self.weights = weights
+        self.parts = list[tuple[np.ndarray | None, np.ndarray]]()
         for train, test in pairs:
             test = _rows(test, len(weights))
             train = None if train is None else _rows(train, len(weights))
@@ -114,7 +115,8 @@ def _assign(
     count: int, groups: Any, codes: np.ndarray, counted: np.ndarray, seed: int
 ) -> np.ndarray:
     """A fold for each row, which spreads every stratum evenly and keeps groups whole."""
-    random, rows = np.random.default_rng(inputs.count("seed", seed, 0)), len(codes)
+    random = np.random.default_rng(inputs.count("seed", seed, 0))
+    rows = len(codes)
     if groups is None:
         if counted.sum() < count:
             raise InputError(
@@ -128,7 +130,8 @@ def _assign(
         raise InputError(f"folds is {count}, but groups has only {table.any(1).sum()} labels")
     # The weightiest group goes first, each to the fold that has least of its strata.
     table /= table.sum(0).clip(1)
-    load, fold = np.zeros((count, table.shape[1])), np.zeros(len(table), dtype=int)
+    load = np.zeros((count, table.shape[1]))
+    fold = np.zeros(len(table), dtype=int)
     for g in np.lexsort((random.random(len(table)), -table.sum(1))):
         fold[g] = np.lexsort((load.sum(1), load @ table[g]))[0]
         load[fold[g]] += table[g]

@@ -45,7 +45,8 @@ class Recorder:
 
     def path(self, stop: Stop) -> Path | None:
         """The path so far."""
-        problem, last = self.problem, self.nodes[-1].lam if self.nodes else math.inf
+        problem = self.problem
+        last = self.nodes[-1].lam if self.nodes else math.inf
         grid = None if self.grid is None else tuple(lam for lam in self.grid if lam >= last)
         if not self.nodes:
             return None
@@ -79,7 +80,8 @@ class Recorder:
         return Stop.LAMBDA_MIN if self.nodes[-1].lam else Stop.COMPLETE
 
     def _add(self, node: Node) -> None:
-        nodes, terms = self.nodes, self.problem.terms
+        nodes = self.nodes
+        terms = self.problem.terms
         counted = False
         if nodes and node.lam == nodes[-1].lam:
             counted = any(other.knot and other.lam == node.lam for other in nodes[-2:])

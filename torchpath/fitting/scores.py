@@ -38,33 +38,54 @@ def check(score: Score, loss: DataLoss, train: Tensor, test: Tensor, where: str)
         if not (weights > 0).any():
             raise InputError(f"{where} has no {part} rows of positive weight")
     strata = _codes(loss)
-    survival, classes = isinstance(loss, Cox), getattr(loss, "classes", None)
-    suits = {"error": strata is not None and not survival, "concordance": survival}
-    suits["auc"] = suits["error"] and strata is not None and int(strata.max()) == 1
-    if not (suits.get(score, True) if isinstance(score, str) else isinstance(loss, LinearModel)):
+    if not _suits(score, loss, strata):
         raise InputError(f"score {score!r} does not apply to {type(loss).__name__}; use 'deviance'")
     if isinstance(loss, GaussianGraphical):
         return
+    if strata is None:
+        _require_fit(loss, train, where)
+        return
+    _require_strata(loss, strata, train, f"the training part of {where}")
+    if score in RISING:
+        _require_strata(loss, strata, test, f"the held-out part of {where}")
+
+
+def _suits(score: Score, loss: DataLoss, strata: Tensor | None) -> bool:
+    if not isinstance(score, str):
+        return isinstance(loss, LinearModel)
+    survival = isinstance(loss, Cox)
+    if score == "error":
+        return strata is not None and not survival
+    if score == "auc":
+        return strata is not None and not survival and int(strata.max()) == 1
+    return survival or score != "concordance"
+
+
+def _require_fit(loss: LinearModel, train: Tensor, where: str) -> None:
+    """Refuse training rows on which an intercept has no finite value."""
     if isinstance(loss, Binomial) and loss.intercept:
         shares = loss.y[train > 0].reshape(-1, loss.outputs)
-        if (lacking := (shares.amax(0) <= 0) | (shares.amin(0) >= 1)).any():
-            column = f" in column {int(lacking.nonzero()[0])}" * (loss.outputs > 1)
+        lacking = (shares.amax(0) <= 0) | (shares.amin(0) >= 1)
+        if lacking.any():
+            column = f" in column {int(lacking.nonzero()[0])}" if loss.outputs > 1 else ""
             raise InputError(
-                f"the training part of {where} has no successes or no failures{column}; gather "
-                "more such rows"
+                f"the training part of {where} has no successes or no failures{column}; "
+                "gather more such rows"
             )
-    if strata is None:
-        if traits_of(loss).link == "log" and not (loss.y[train > 0] > 0).any():
-            raise InputError(f"y is zero in every training row of {where}; use fewer folds")
-        return
+    if traits_of(loss).link == "log" and not (loss.y[train > 0] > 0).any():
+        raise InputError(f"y is zero in every training row of {where}; use fewer folds")
+
+
+def _require_strata(loss: LinearModel, strata: Tensor, weights: Tensor, part: str) -> None:
+    """Refuse a part of the rows that lacks a class, or has no events."""
+    survival = isinstance(loss, Cox)
+    classes = getattr(loss, "classes", None)
     needed = [1] if survival else strata[loss.weights > 0].unique().tolist()
-    for part, weights in [("training", train)] + [("held-out", test)] * (score in RISING):
-        for code in set(needed) - set(strata[weights > 0].unique().tolist()):
-            what = "events" if survival else f"rows of class {classes[code] if classes else code!r}"
-            raise InputError(
-                f"the {part} part of {where} has no {what}; use fewer folds, or another score, "
-                "or gather more such rows"
-            )
+    for code in set(needed) - set(strata[weights > 0].unique().tolist()):
+        what = "events" if survival else f"rows of class {classes[code] if classes else code!r}"
+        raise InputError(
+            f"{part} has no {what}; use fewer folds, or another score, or gather more such rows"
+        )
 
 
 def held_out(
@@ -86,7 +107,8 @@ def held_out(
         return torch.stack(means).sum(0) / test.sum()
     if score == "deviance":
         return _total_deviance(loss, test, solutions) / test.sum()
-    etas, strata = _predictors(loss, rows, solutions), _codes(loss)
+    etas = _predictors(loss, rows, solutions)
+    strata = _codes(loss)
     y = (loss.y if strata is None else strata)[rows]
     if callable(score):
         return weights.new_tensor([float(score(eta, y, weights)) for eta in etas])
@@ -127,7 +149,8 @@ def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> I
 
 
 def _total_deviance(loss: LinearModel, weights: Tensor, solutions: list[Solution]) -> Tensor:
-    rows, total = (weights > 0).nonzero()[:, 0], weights.sum()
+    rows = (weights > 0).nonzero()[:, 0]
+    total = weights.sum()
     fit = traits_of(replaced(loss, weights=weights)).fit(loss.y[rows], weights[rows] / total, rows)
     return 2 * total * torch.stack([fit.value(eta) for eta in _predictors(loss, rows, solutions)])
 
@@ -146,13 +169,15 @@ def _concordance(loss: Cox, rows: Tensor, eta: Tensor, weights: Tensor) -> Tenso
     start, time, event, stratum = (
         v[rows] for v in (loss.start, loss.time, loss.y > 0, loss.stratum)
     )
-    count, risk = len(rows), eta.unique(return_inverse=True)[1]
+    count = len(rows)
+    risk = eta.unique(return_inverse=True)[1]
     # One clock for all strata. At one time, events come before entries and censorings.
     ticks = torch.cat([time, start]).unique(return_inverse=True)[1] + 2 * count * stratum.repeat(2)
     ticks = 2 * ticks + torch.cat([~event, torch.ones_like(event)])
     # A row is at risk if it leaves after the event, less if it also enters after it.
     order = ticks.argsort(descending=True, stable=True)
-    signed, risks = torch.cat([weights, -weights])[order], risk.repeat(2)[order]
+    signed = torch.cat([weights, -weights])[order]
+    risks = risk.repeat(2)[order]
     later = torch.searchsorted(-ticks[order], -ticks[:count][event])
     total = pad(signed.cumsum(0), (1, 0))[later] @ weights[event]
     below, up_to = _sums_below(
@@ -166,7 +191,8 @@ def _sums_below(ranks: Tensor, weights: Tensor, lengths: Tensor, limits: Tensor)
 
     A prefix is a few blocks whose lengths are powers of two, and each block is sorted by rank.
     """
-    places, span = torch.arange(len(ranks), device=ranks.device), len(ranks) + 1
+    places = torch.arange(len(ranks), device=ranks.device)
+    span = len(ranks) + 1
     sums = weights.new_zeros(len(lengths))
     for level in range(len(ranks).bit_length()):
         keys, order = ((places >> level) * span + ranks).sort()

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError, Stop
-from ..inputs.state import full_precision
 from ..losses.base import Loss, objective_of, shards_of
 from ..penalties.base import Penalty
 from ..results.solution import Solution, State, state_of
+from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from ..solvers.implicit import implicit
 from ..solvers.minima import finest, minimum, with_size
@@ -41,7 +41,7 @@ def solve(
     progress: bool = True,
     on_short: Callable[[str], None] | None = None,
 ) -> Solution:
-    """As `torchpath.solve`. `on_short` takes the place of the warning of a size out of reach."""
+    """Solve one loss at a λ or a size. `on_short` replaces the warning of a size out of reach."""
     penalty = binding.checked(loss, penalty)
     if size is not None:
         if lam is not None:
@@ -61,7 +61,8 @@ def solve(
     wanted = _differentiable(loss, penalty, lam)
     with full_precision(grad=wanted), shards_of(loss).together(), public_errors():
         problem = binding.bind(objective_of(loss), penalty)
-        objective, flat = problem.objective, problem.penalty
+        objective = problem.objective
+        flat = problem.penalty
         descends = problem.descends
         if wanted and not (
             descends
@@ -101,10 +102,12 @@ def _with_size(
     """The solution of at most `size` terms, and why it has fewer if it has."""
     with shards_of(loss).together(), public_errors():
         problem = binding.bind(objective_of(loss), penalty)
-        noun, guess = require_size(problem, size), _translated(problem, start)[0]
+        noun = require_size(problem, size)
+        guess = _translated(problem, start)[0]
         if not problem.descends:
             path = trace(loss, penalty, max_active=size, progress=False)
-            found, stop = path.with_size(min(size, int(path.sizes.max()))), path.stop
+            found = path.with_size(min(size, int(path.sizes.max())))
+            stop = path.stop
         else:
             if problem.terms.by_user and origin(problem)[0].lam == math.inf:
                 raise InputError("no λ makes every coefficient zero under this penalty; give lam")
@@ -149,7 +152,9 @@ def _translated(problem: Problem, start: Solution | None) -> tuple[Node | None, 
         return None, None
     if not isinstance(start, Solution):
         raise InputError(f"start must be a Solution, not {type(start).__name__}")
-    old, new, device = state_of(start), problem.parametrization, problem.objective.device
+    old = state_of(start)
+    new = problem.parametrization
+    device = problem.objective.device
     if type(old.parametrization) is not type(new) or old.parametrization.size != new.size:
         raise InputError(
             f"start has coefficients of shape {tuple(start.coef.shape)}, unlike this loss"

@@ -10,17 +10,17 @@ from ..budgets.models import budget_models
 from ..budgets.request import Request
 from ..budgets.units import warn_if_units_decide
 from ..errors import InputError, Stop
-from ..inputs.state import full_precision
 from ..losses.base import Loss, objective_of, shards_of
 from ..losses.spline import Spline
 from ..penalties.base import Penalty
 from ..penalties.l1 import L1
 from ..results.path import curve_of
+from ..results.refits import takes_ridge
 from ..results.solution import Solution
+from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from ..trackers.refit import takes_ridge
 from . import binding
 from .progress import iterations_shown
 from .sizes import Shared, default_penalty
@@ -134,7 +134,8 @@ def sparsified(
 
 
 def _check(problem: Problem, sizes: list[int], per_output: bool, ridge: float | None) -> None:
-    terms, outputs = problem.terms, problem.objective.outputs if per_output else 1
+    terms = problem.terms
+    outputs = problem.objective.outputs if per_output else 1
     if per_output and not isinstance(problem.penalty, L1):
         raise InputError(
             f"per_output counts single weights, which {terms.name} does not; use Lasso"

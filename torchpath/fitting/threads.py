@@ -8,10 +8,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from ..inputs.threads import one_thread
 from ..losses import GaussianGraphical, Spline
 from ..losses.linear_model import LinearModel
 from ..objectives.plan import wants_one_thread
+from ..runtime.threads import one_thread
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

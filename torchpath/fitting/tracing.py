@@ -12,7 +12,6 @@ import torch
 
 from .. import inputs
 from ..errors import InputError, PathError, Stop
-from ..inputs.state import full_precision, unrecorded
 from ..linalg.factors import Indefinite
 from ..linalg.shards import Shards
 from ..losses.base import Loss, objective_of, shards_of
@@ -22,6 +21,7 @@ from ..results.curve import Curve
 from ..results.path import Path, curve_of
 from ..results.record import Interpolation
 from ..results.solution import Solution
+from ..runtime.state import full_precision, unrecorded
 from ..solvers import grid, newton
 from ..solvers.continuation import Budget
 from ..solvers.minima import descend
@@ -63,8 +63,9 @@ def trace(
     progress: bool = True,
     poll: Callable[[], None] | None = None,
 ) -> Path:
-    """As `torchpath.trace`. `poll` is called at every node, and may end the trace by raising."""
-    penalty, given = binding.checked(loss, penalty), penalty
+    """Trace one loss's path. `poll` is called at every node, and may end it by raising."""
+    given = penalty
+    penalty = binding.checked(loss, penalty)
     check_options(integrator=integrator, stop=stop, max_active=max_active, max_knots=max_knots)
     max_active, max_knots = (None if n is None else int(n) for n in (max_active, max_knots))
     extent = Extent.of(lambda_min, lambda_min_ratio, lambdas)
@@ -149,7 +150,8 @@ class Extent:
         if isinstance(lambdas, numbers.Integral):
             if 0 in (lambda_min, ratio):
                 raise InputError("a log-spaced grid cannot reach 0; list the lambdas instead")
-            count, cpu = inputs.count("lambdas", lambdas, 1), torch.device("cpu")
+            count = inputs.count("lambdas", lambdas, 1)
+            cpu = torch.device("cpu")
             inputs.require_memory("lambdas", (count,), _BYTES_PER_POINT, cpu, "ask for fewer")
             return cls(lambda_min, ratio, count)
         values = inputs.dense("lambdas", lambdas, torch.device("cpu")).detach()
@@ -189,7 +191,8 @@ class Extent:
 
 
 def _interpolation(problem: Problem, extent: Extent, integrator: str) -> Interpolation:
-    objective, flat = problem.objective, problem.penalty
+    objective = problem.objective
+    flat = problem.penalty
     if integrator in _INTEGRATING and objective.smoothness in (
         Smoothness.PIECEWISE_QUADRATIC,
         Smoothness.PIECEWISE_LINEAR,

@@ -82,7 +82,8 @@ def by_feature(name: str, value: Any, features: Labels | None) -> Any:
     """A Series with an entry for each feature, or a frame with a column, in the features' order."""
     if row_labels(value) is None:
         return value
-    array, labels = value.to_numpy(), _labels(value.axes[-1])
+    array = value.to_numpy()
+    labels = _labels(value.axes[-1])
     order = feature_order(name, labels, features)
     if array.ndim == 2 and len(array) == len(labels) and set(value.index) == set(labels):
         array = array[_order(_labels(value.index), labels) or slice(None)][order or slice(None)]
@@ -91,7 +92,8 @@ def by_feature(name: str, value: Any, features: Labels | None) -> Any:
 
 def feature_order(name: str, labels: Labels, features: Labels | None) -> list[int] | None:
     """Where each feature is among `labels`; None to take them as they come."""
-    own, wanted = [str(label) for label in labels], [str(f) for f in features or ()]
+    own = [str(label) for label in labels]
+    wanted = [str(f) for f in features or ()]
     order = _order(own, wanted)
     if order is not None or isinstance(labels, range):
         return order

@@ -50,7 +50,7 @@ def read(name: str, labels: Data, rows: int | None = None, entry: str = "row") -
 
 
 def read_groups(name: str, labels: Data, rows: int) -> list[Any]:
-    """As `read`, for labels that only tell rows apart, so that dates and periods serve too."""
+    """Labels that only tell rows apart, so that dates and periods serve too."""
     if getattr(getattr(labels, "dtype", None), "kind", "O") in "mMO" and not isinstance(
         labels, Tensor
     ):
@@ -117,5 +117,6 @@ def decode(codes: Tensor, levels: list[Any]) -> Tensor | np.ndarray:
 
 def shown(name: str, width: int = 60) -> str:
     """A name on one line, and cut in the middle if it is long."""
-    name, half = " ".join(name.split()), (width - 1) // 2
+    name = " ".join(name.split())
+    half = (width - 1) // 2
     return name if len(name) <= width else f"{name[:half]}…{name[-half:]}"

@@ -11,11 +11,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .. import inputs
 from ..errors import InputError
-from ..inputs.notices import warn
 from ..networks.collector import Request
 from ..penalties.base import Penalty
 from ..results.path import Path
 from ..results.solution import Solution
+from ..runtime.notices import warn
 from .gathering import Source
 from .probe import Probe
 from .reporting import Reporter, plot_history
@@ -219,7 +219,8 @@ class PathCallback(Callback):
             self._check = InputCheck(pl_module, batch)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        check, self._check = self._check, None
+        check = self._check
+        self._check = None
         if check is not None:
             self._tracer.train.withheld = self._tracer.validation.withheld = check.finish()
         self._tracer.note_step(trainer)

@@ -76,7 +76,8 @@ class Source:
             reports = shards.gather(reader.run())
             sums = [report.checksum for report in reports]
             same = [[a != 0 and math.isclose(a, b, rel_tol=1e-9) for b in sums] for a in sums]
-            replicas, rank = min(map(sum, same)), trainer.global_rank
+            replicas = min(map(sum, same))
+            rank = trainer.global_rank
             unfair = any(report.unfair for report in reports)
             too_few = replicas > self.replicas and any(report.cut_short for report in reports)
             self.shuffled, self.replicas = self.shuffled or unfair, max(replicas, self.replicas)
@@ -90,14 +91,17 @@ class Source:
     def resolved(self, trainer: Trainer) -> tuple[Any, int | None]:
         """The loader, and the Trainer's limit on its batches."""
         option = "val_loader=" if self.validation else "loader="
-        loader, limit = self.loader, 1.0
+        loader = self.loader
+        limit = 1.0
         if loader is None and self.validation:
-            loader, limit = trainer.val_dataloaders, trainer.limit_val_batches
+            loader = trainer.val_dataloaders
+            limit = trainer.limit_val_batches
             # Lightning asks for them only when it first validates.
             pending = vars(trainer.fit_loop.epoch_loop.val_loop)["_data_source"]
             loader = pending.dataloader() if loader is None and pending.is_defined() else loader
         elif loader is None:
-            loader, limit = trainer.train_dataloader, trainer.limit_train_batches
+            loader = trainer.train_dataloader
+            limit = trainer.limit_train_batches
         if loader is None or not limit:
             raise InputError(f"the Trainer has no data to trace on or to select by; pass {option}")
         parts = loader.flattened if is_a(loader, "CombinedLoader") else loader
@@ -150,7 +154,8 @@ class _Pass:
         self.exhausted = False
 
     def run(self) -> _Report:
-        trainer, module = self.trainer, self.module
+        trainer = self.trainer
+        module = self.module
         with self._opened():
             self._share_buffers()
             with trainer.precision_plugin.forward_context(), calls(trainer, module) as ways:
@@ -214,7 +219,8 @@ class _Pass:
         signature = Signature.of(self.module)._replace(withheld=self.source.withheld)
 
         def prepared(raw: Any) -> Batch:
-            trainer, hook = self.trainer, "on_before_batch_transfer"
+            trainer = self.trainer
+            hook = "on_before_batch_transfer"
             data = vars(trainer).get("datamodule")
             before: Callable[..., Any] = getattr(data if defines(data, hook) else self.module, hook)
             raw = before(trainer.precision_plugin.convert_input(raw), 0)
@@ -223,7 +229,8 @@ class _Pass:
         while True:
             raw = next(own, None)
             batch = None if raw is None else prepared(raw)
-            going, lacking = batch is not None, batch is None and last is None
+            going = batch is not None
+            lacking = batch is None and last is None
             if self.shards:
                 going, lacking = self.shards.max(torch.tensor([going, lacking]).int()).tolist()
             if not going:
@@ -237,7 +244,8 @@ class _Pass:
 
     def rows(self, collector: Collector, duplicate: bool) -> Rows | InputError:
         try:
-            rows, order = collector.rows(), self.reading.order
+            rows = collector.rows()
+            order = self.reading.order
         except InputError as error:
             return error
         if order is None and not self.exhausted:

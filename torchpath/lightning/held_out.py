@@ -40,10 +40,12 @@ class Validation:
     """
 
     def __init__(self, trained: Loss, both: Loss, held: Tensor, plain_accuracy: bool) -> None:
-        trained, both = unwrapped(trained), unwrapped(both)
+        trained = unwrapped(trained)
+        both = unwrapped(both)
         if not isinstance(both, scores.DataLoss):
             raise InputError("select='validation' needs a built-in loss; use a size or a criterion")
-        self.classes, self.shards = getattr(both, "classes", None), shards_of(both)
+        self.classes = getattr(both, "classes", None)
+        self.shards = shards_of(both)
         if self.classes != getattr(trained, "classes", None):
             raise InputError("the validation rows hold a class that the training rows lack")
         if both.weights is None or len(both.weights) != len(held):
@@ -73,10 +75,12 @@ def _as_in_training(trained: Loss, both: Loss, held: Tensor) -> dict[str, Any]:
     """The data of `both`, on the scale that a loss function has learnt from the training rows."""
     changes = {}
     for name, axis in (("features", 1), ("data", 0), ("y", 0)):
-        old, new = getattr(trained, name, None), getattr(both, name, None)
+        old = getattr(trained, name, None)
+        new = getattr(both, name, None)
         if old is None or new is None or new.is_sparse:
             continue
-        old, new = old.movedim(axis, 0), new.movedim(axis, 0)
+        old = old.movedim(axis, 0)
+        new = new.movedim(axis, 0)
         seen = new[~held]
         if seen.shape != old.shape:
             raise InputError(_LEARNS)
@@ -87,7 +91,8 @@ def _as_in_training(trained: Loss, both: Loss, held: Tensor) -> dict[str, Any]:
 
 def _rescaled(values: Tensor, source: Tensor, target: Tensor) -> Tensor:
     """`values` under the map, affine in each column, that takes `source` to `target`."""
-    spread, centred = source - source.mean(0), target - target.mean(0)
+    spread = source - source.mean(0)
+    centred = target - target.mean(0)
     variance = spread.square().sum(0)
     slope = torch.where(variance > 0, (spread * centred).sum(0) / variance, 0.0)
     # The margin admits a function that works in float32.

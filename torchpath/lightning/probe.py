@@ -14,7 +14,6 @@ from .. import inputs
 from ..errors import InputError
 from ..fitting.sizes import Shared, default_penalty
 from ..fitting.tracing import check_options, trace
-from ..inputs.state import full_precision
 from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of
 from ..modules import KernelLayer, trained_kernel
@@ -24,6 +23,7 @@ from ..penalties.group import GroupLasso
 from ..results.criteria import CRITERIA
 from ..results.path import Path, curve_of
 from ..results.solution import Solution, detached
+from ..runtime.state import full_precision
 from . import extent, options
 from .choosing import Budget, Candidates
 from .gathering import Terminated

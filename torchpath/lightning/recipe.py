@@ -12,11 +12,11 @@ from torch import Tensor
 
 from .. import losses
 from ..errors import InputError
-from ..inputs.notices import warn
 from ..linalg.shards import Shards
 from ..losses.base import Loss
 from ..losses.graphical import with_constants
 from ..losses.linear_model import LinearModel, sums_over_rows
+from ..runtime.notices import warn
 from . import options
 from .held_out import unwrapped
 

@@ -15,9 +15,9 @@ import torch
 from lightning.pytorch import Trainer
 
 from ..errors import InputError
-from ..inputs.notices import warn
 from ..results import plots
 from ..results.solution import Solution, state_of
+from ..runtime.notices import warn
 from .held_out import HeldOut
 from .results import Results
 from .steps import callbacks_of, is_a
@@ -97,7 +97,8 @@ class Reporter:
             return
         from matplotlib.figure import Figure
 
-        path, solution = results.traced_path(), results.solution
+        path = results.traced_path()
+        solution = results.solution
         assert path is not None and solution is not None
         drawings: dict[str, Callable[..., Any]] = {"path": path.plot}
         drawings["history"] = partial(plot_history, results, clock)

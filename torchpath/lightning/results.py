@@ -17,14 +17,14 @@ from torch import Tensor
 
 from .. import kernels
 from ..errors import InputError
-from ..inputs.state import full_precision
-from ..inputs.transfer import Transfer
 from ..objectives.parametrization import KernelParametrization
 from ..penalties.base import Penalty
 from ..results import storage
 from ..results.path import Path, curve_of, moved_path
 from ..results.record import Record
 from ..results.solution import Solution, State, detached, moved_solution, state_of
+from ..runtime.state import full_precision
+from ..runtime.transfer import Transfer
 
 STATE_VERSION = 2
 
@@ -108,7 +108,8 @@ def _minus(names: list[str], others: list[str]) -> list[str]:
 
 
 def _encoded(record: Record) -> dict[str, Any]:
-    content, kernel = storage.encode(record), getattr(record.parametrization, "kernel", None)
+    content = storage.encode(record)
+    kernel = getattr(record.parametrization, "kernel", None)
     if kernel is not None and not kernels.is_built_in(kernel):
         content["own_kernel"] = dict(kernel.state_dict())
     return storage.mapped(content, lambda tensor: tensor.detach().to("cpu", copy=True))
@@ -151,7 +152,8 @@ class Mailbox:
 
     def receive(self, kernel: Any) -> Results | None:
         """What has been sent since the last call. A forked rank reads it, and leaves it there."""
-        unread, self.reader = os.getpid() == self.owner or os.getpid() != self.reader, os.getpid()
+        unread = os.getpid() == self.owner or os.getpid() != self.reader
+        self.reader = os.getpid()
         if not (unread and os.path.exists(self.file)):
             return None
         state = torch.load(self.file, weights_only=True, mmap=False)

@@ -9,7 +9,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from .. import inputs
-from ..inputs.notices import warn
+from ..runtime.notices import warn
 from .steps import callbacks_of, is_a
 
 
@@ -136,9 +136,11 @@ def logged_step(trainer: Trainer, moment: Moment) -> int:
 
 
 def _reads_step(monitor: Any, trainer: Trainer) -> bool:
-    every, step = _setting(monitor, "_every_n_train_steps"), trainer.global_step
+    every = _setting(monitor, "_every_n_train_steps")
+    step = trainer.global_step
     if getattr(monitor, "interval", None) == "step":  # A learning rate scheduler.
-        every, step = monitor.frequency, trainer.fit_loop.epoch_loop.batch_idx + 1
+        every = monitor.frequency
+        step = trainer.fit_loop.epoch_loop.batch_idx + 1
     return bool(every) and step % every == 0
 
 

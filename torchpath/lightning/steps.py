@@ -13,10 +13,10 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from ..errors import InputError
-from ..inputs.notices import warn
 from ..networks.batches import UNPACK, Batch, Signature, first_tensor, leaves, moved
 from ..networks.collector import Call
 from ..networks.evaluation import values_kept
+from ..runtime.notices import warn
 
 _BASES = ("LightningModule", "DataHooks", "Module")
 

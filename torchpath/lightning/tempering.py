@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ..results.refits import takes_ridge
 from ..results.solution import Solution, state_of
 from ..solvers.origin import origin
-from ..trackers.refit import takes_ridge
 
 _HARMLESS = 0.1
 """Training does no harm if it raises the loss by less than this share of what the head gains."""
@@ -37,7 +37,8 @@ def tempered(solution: Solution, rehearse: Callable[[Solution], Losses | None]) 
     if losses is None:
         return solution
     gain = problem.value(origin(problem)[0]) - problem.value(state_of(solution).node)
-    best, least = solution, losses.in_training
+    best = solution
+    least = losses.in_training
 
     refits = _refits(solution, gain)
     # A larger ridge only raises the loss at rest, so nothing beyond this point can do better.
@@ -46,7 +47,8 @@ def tempered(solution: Solution, rehearse: Callable[[Solution], Losses | None]) 
         if losses is None:
             break
         if losses.in_training < least:
-            best, least = refit, losses.in_training
+            best = refit
+            least = losses.in_training
     return best
 
 

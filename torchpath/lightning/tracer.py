@@ -16,12 +16,12 @@ from lightning.pytorch import LightningModule, Trainer
 
 from ..errors import InputError
 from ..inputs.arrays import common_device
-from ..inputs.notices import warn
 from ..modules import KernelLayer
 from ..networks.collector import Request
 from ..networks.layers import find_layer
 from ..networks.rows import Rows
 from ..networks.streams import random_streams_kept
+from ..runtime.notices import warn
 from .gathering import Source, Terminated, give_way, shards_in, shows_progress
 from .probe import Probe, Result
 from .reporting import Reporter
@@ -89,7 +89,8 @@ class Tracer:
 
     def current_results(self) -> Results:
         """The results. If the head has trained on since its write, the solution is that head."""
-        results, module = self.results, self._module
+        results = self.results
+        module = self._module
         if self.outdated and self._trains_through and module is not None:
             assert self.writer is not None and results.solution is not None
             results.solution = self.writer.read(module, results.solution)
@@ -165,7 +166,8 @@ class Tracer:
         if self.writer is not None and self.writer.deferred:
             with self._only_warning(trainer):
                 self.writer.write(trainer, module, self.results, last=True)
-        sizes, traces = self.probe.select, len(self.results.history)
+        sizes = self.probe.select
+        traces = len(self.results.history)
         if isinstance(sizes, list) and 0 < traces < len(sizes) and not trainer.should_stop:
             warn(
                 f"{self} has ended at size {sizes[traces - 1]}, after {traces} of the "

@@ -13,12 +13,12 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from ..errors import InputError
-from ..inputs.state import full_precision
 from ..linalg.shards import Shards
 from ..networks import head, transfer
 from ..networks.layers import find_layer
 from ..networks.usage import Usage
 from ..results.solution import Solution
+from ..runtime.state import full_precision
 from .gathering import Source, Terminated, shards_in
 from .rehearsal import BATCHES, Rehearsal
 from .results import Results

@@ -43,7 +43,8 @@ class ActiveSet:
 
     def toggled(self, j: int) -> ActiveSet:
         """This set with coordinate `j` added or removed."""
-        mask, host = self.mask.clone(), self.host.copy()
+        mask = self.mask.clone()
+        host = self.host.copy()
         mask[j] = host[j] = not host[j]
         return ActiveSet(mask, host)
 

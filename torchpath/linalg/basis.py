@@ -15,13 +15,15 @@ class Basis:
     """
 
     def __init__(self, design: Design, rows: int, scale: Tensor) -> None:
-        self.design, self.scale = design, scale
+        self.design = design
+        self.scale = scale
         self.rows: list[int] = []
         self.columns: list[int] = []
         self.row_index = torch.zeros(0, dtype=torch.long, device=scale.device)
         self.column_index = self.row_index.clone()
         self.inverse = scale.new_zeros(0, 0)
-        self.features, self.observations = scale.new_zeros(0, rows), scale.new_zeros(0, len(scale))
+        self.features = scale.new_zeros(0, rows)
+        self.observations = scale.new_zeros(0, len(scale))
 
     @property
     def matrix(self) -> Tensor:

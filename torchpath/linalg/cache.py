@@ -58,8 +58,12 @@ class Cached(Design):
     """The columns in some `slots` of a cache. Products are computed in the cache's precision."""
 
     def __init__(self, features: Tensor, slots: Tensor, leverage: Tensor) -> None:
-        self.features, self.slots, self.dtype = features, slots, features.dtype
-        self.rows, self.count, self.device = features.shape[1], len(slots), features.device
+        self.features = features
+        self.slots = slots
+        self.dtype = features.dtype
+        self.rows = features.shape[1]
+        self.count = len(slots)
+        self.device = features.device
         self.leverage = leverage
         """Each row's share of the columns' squared lengths, over all that were ever cached."""
 
@@ -87,7 +91,8 @@ class Cached(Design):
     def squares(self, weights: Tensor, center: Tensor | None = None) -> Tensor:
         if center is not None:
             return super().squares(weights, center)
-        weights, parts = weights.to(self.dtype), self.features.split(64)
+        weights = weights.to(self.dtype)
+        parts = self.features.split(64)
         return torch.cat([correlations(p.square(), weights) for p in parts])[self.slots].double()
 
     def gram(self, weigh: Weigh, index: Tensor | None) -> Tensor:

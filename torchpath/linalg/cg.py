@@ -45,6 +45,7 @@ def conjugate_gradients(
         if size <= tolerance:
             break
         preconditioned = precondition(residual)
-        previous, alignment = alignment, residual @ preconditioned
+        previous = alignment
+        alignment = residual @ preconditioned
         direction = torch.addcmul(preconditioned, direction, alignment / previous)
     return x

@@ -17,12 +17,16 @@ CHEAP_ENTRIES = 2**23
 """Up to this size (2,900 rows) the whole matrix is computed at once, and a pass is cheap."""
 KEPT_ENTRIES = 2**26
 """The most entries (512 MB) that are kept for a caller that needs a pass at every step."""
-SHORTLIST, _SHORTLIST_BYTES = 1500, 2**29
-"""Several times the usual working set, and small enough for a pass to cost less than a solve."""
+SHORTLIST = 1500
+"""Columns in a shortlist, which is several times the usual working set."""
+_SHORTLIST_BYTES = 2**29
+"""The most memory of a shortlist, so that a pass over it costs less than a solve."""
 _BLOCK = 1024
 """A block of this many rows and columns stays in the cache between its product and its use."""
-_SAFETY, _RELATIVE_ERROR = 20, 1e-4
-"""An estimate's error is taken as so many times the worst seen on the probes, plus this share."""
+_SAFETY = 20
+"""An estimate's error is taken as so many times the worst seen on the probes."""
+_RELATIVE_ERROR = 1e-4
+"""The share of an estimate that is added to the bound on its error."""
 
 
 class Matrix(Protocol):
@@ -55,7 +59,10 @@ class Kernel(_Computed):
     """`matrix` on some `rows` or all. Beside any `candidates`, the other columns are zero."""
 
     def __init__(self, matrix: Matrix, rows: Tensor | None, candidates: Tensor | None) -> None:
-        self.matrix, self.some, self.device, self.count = matrix, rows, matrix.device, matrix.count
+        self.matrix = matrix
+        self.some = rows
+        self.device = matrix.device
+        self.count = matrix.count
         self.rows = matrix.rows if rows is None else len(rows)
         every = torch.arange(self.count, device=self.device)
         self.centres = every if candidates is None else candidates
@@ -164,14 +171,18 @@ class Shortlist(_Computed):
     """Some columns of `source`, held if `hold`. Estimates are zero for all the others."""
 
     def __init__(self, source: Kernel, index: Tensor, hold: bool) -> None:
-        self.source, self.index = source, index
-        self.count, self.rows, self.device = source.count, source.rows, source.device
+        self.source = source
+        self.index = index
+        self.count = source.count
+        self.rows = source.rows
+        self.device = source.device
         self.held: Tensor | None = None
         if hold:
             self.held = source.compute(index, single=True)
             # Centred columns cancel less in a single-precision sum.
             mean = self.held.mean(1, keepdim=True)
-            self.held, self.mean = self.held.sub_(mean), mean[:, 0].double()
+            self.held = self.held.sub_(mean)
+            self.mean = mean[:, 0].double()
 
     def columns(self, index: Tensor) -> Tensor:
         return self.source.columns(index)

@@ -13,7 +13,7 @@ from .products import combinations, correlations, take_columns
 TILE = 2**19
 """Entries that are converted to float64 at a time, which stay in a CPU's cache until used."""
 _DEVICE_TILE = 2**24
-"""The same on an accelerator, where launches cost more than memory traffic."""
+"""Entries that are converted at a time on an accelerator, where launches cost the most."""
 _COPIED = 2**24
 """Some rows are copied up to this many entries, since a copy's products are faster."""
 
@@ -51,7 +51,8 @@ class Dense(Design):
         for i in range(0, self.rows, height):
             rows = slice(i, i + height)
             for j in range(0, self.count, width):
-                some, band = slice(j, j + width), self.features[:, rows]
+                some = slice(j, j + width)
+                band = self.features[:, rows]
                 piece = band[some] if self.index is None else _select(band, self.index[some])
                 yield some, rows, self._fetched(piece).double()
 
@@ -61,7 +62,8 @@ class Dense(Design):
         used = (coef if coef.ndim == 1 else coef.any(1)).nonzero()[:, 0]
         if len(used) * self.rows <= self.room:
             return combinations(self.columns(used), coef[used])
-        coef, result = coef[used], coef.new_zeros(*coef.shape[1:], self.rows)
+        result = coef.new_zeros(*coef.shape[1:], self.rows)
+        coef = coef[used]
         for some, rows, piece in self.select(used)._pieces():
             result[..., rows] += coef[some].t() @ piece
         return result.t()

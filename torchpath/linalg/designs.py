@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .products import outer, scale_rows, symmetric_product, take_columns
+from .products import symmetric_product, take_columns
 
 Part = Tensor | slice
 Weigh = Callable[[Tensor], Tensor]
@@ -65,16 +65,6 @@ class Design(ABC):
         """X[row, column], for indices that broadcast, in about the precision of X."""
         return self.tile(slice(None))[column, row]
 
-    def standardize(self, index: Tensor, center: Tensor, factor: Tensor, ones: bool) -> Design:
-        """A copy of (X[:, index] − center)·factor, and then a column of ones if asked for."""
-        from .dense import Dense
-
-        # Taking one column twice makes room for the ones without a second copy.
-        features = self.columns(torch.cat([index, index.new_zeros(int(ones))]))
-        features[: len(index)].sub_(center[:, None]).mul_(factor[:, None])
-        features[len(index) :] = 1.0
-        return Dense(features)
-
     def stored(self, index: Tensor) -> int:
         """The entries that a product with these columns reads."""
         return len(index) * self.rows
@@ -127,8 +117,11 @@ class RowSubset(Design):
     """Some rows of a design, which are not copied."""
 
     def __init__(self, source: Design, index: Tensor) -> None:
-        self.source, self.index = source, index
-        self.rows, self.count, self.device = len(index), source.count, source.device
+        self.source = source
+        self.index = index
+        self.rows = len(index)
+        self.count = source.count
+        self.device = source.device
 
     def matvec(self, coef: Tensor) -> Tensor:
         return self.source.matvec(coef)[self.index]
@@ -148,79 +141,3 @@ class RowSubset(Design):
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         return self.source.entries(self.index[row], column)
-
-
-class Standardized(Design):
-    """(X − center)·factor, and then a column of ones if `ones`. X is read where it lies."""
-
-    def __init__(self, raw: Design, center: Tensor, factor: Tensor, ones: bool) -> None:
-        self.raw, self.center, self.factor, self.ones = raw, center, factor, ones
-        self.rows, self.count, self.device = raw.rows, raw.count + ones, raw.device
-        self.is_sparse, self.costly = raw.is_sparse, raw.costly
-
-    def matvec(self, coef: Tensor) -> Tensor:
-        scaled = scale_rows(coef[: self.raw.count], self.factor)
-        return self.raw.matvec(scaled).add_((coef[-1] if self.ones else 0) - self.center @ scaled)
-
-    def _finish(self, products: Tensor, total: Tensor) -> Tensor:
-        products = scale_rows(products - outer(self.center, total), self.factor)
-        return torch.cat([products, total[None]]) if self.ones else products
-
-    def rmatvec(self, residual: Tensor) -> Tensor:
-        return self._finish(self.raw.rmatvec(residual), residual.sum(0))
-
-    def estimate(self, residual: Tensor) -> tuple[Tensor, Tensor | None]:
-        total, (products, error) = residual.sum(0), self.raw.estimate(residual)
-        error = None if error is None else self._finish(error, torch.zeros_like(total))
-        return self._finish(products, total), error
-
-    def columns(self, index: Tensor) -> Tensor:
-        constant = index == self.raw.count
-        index = index.masked_fill(constant, 0)
-        factor = self.factor[index].masked_fill_(constant, 0.0)[:, None]
-        features = self.raw.columns(index).sub_(self.center[index, None]).mul_(factor)
-        return features.add_(constant[:, None]) if self.ones else features
-
-    def tile(self, rows: Part, dtype: torch.dtype | None = None) -> Tensor:
-        raw, dtype = self.raw.tile(rows), dtype or torch.float64
-        features = raw.new_empty(self.count, raw.shape[1], dtype=dtype)
-        center, factor = self.center.to(dtype)[:, None], self.factor.to(dtype)[:, None]
-        features[: len(raw)].copy_(raw).sub_(center).mul_(factor)
-        features[len(raw) :] = 1.0
-        return features
-
-    def entries(self, row: Tensor, column: Tensor) -> Tensor:
-        if not self.raw.count:
-            return torch.ones_like(row + column, dtype=torch.float64)
-        inner = column.clamp_max(self.raw.count - 1)
-        values = self.raw.entries(row, inner)
-        values = values.to(torch.promote_types(values.dtype, torch.float32))
-        values.sub_(self.center[inner].to(values.dtype)).mul_(self.factor[inner].to(values.dtype))
-        return values.masked_fill_(column == self.raw.count, 1.0)
-
-    def take(self, rows: Tensor) -> Standardized:
-        return Standardized(self.raw.take(rows), self.center, self.factor, self.ones)
-
-    def _parts(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
-        ones = self.ones and len(index) > 0 and int(index[-1]) == self.raw.count
-        some = index[: len(index) - ones]
-        return some, self.center[some], self.factor[some], ones
-
-    def select(self, index: Tensor) -> Standardized:
-        some, center, factor, ones = self._parts(index)
-        return Standardized(self.raw.select(some), center, factor, ones)
-
-    def formed(self, index: Tensor) -> Design:
-        """A copy of some columns. Centred outright, they lose no digits to a large mean."""
-        return self.raw.standardize(*self._parts(index))
-
-    def stored(self, index: Tensor) -> int:
-        return self.raw.stored(index.clamp_max(self.raw.count - 1))
-
-    def kept(self) -> Standardized:
-        return Standardized(self.raw.kept(), self.center, self.factor, self.ones)
-
-    def shortlist(self, scores: Tensor) -> tuple[Standardized, Tensor]:
-        raw, index = self.raw.shortlist(scores[: self.raw.count])
-        index = torch.cat([index, index.new_full((int(self.ones),), raw.count)])
-        return Standardized(raw, self.center, self.factor, self.ones), index

@@ -66,7 +66,7 @@ class Elimination:
             self.core = stop
 
     def inverse(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """As `dense_inverse`. The result takes the place of `matrix`."""
+        """The inverse, which overwrites `matrix`, and the log determinant. NaN on failure."""
         if not self.levels or matrix.requires_grad:
             return dense_inverse(matrix)
         steps = [_eliminate(matrix, level) for level in self.levels]

@@ -56,7 +56,9 @@ class InverseRoot:
     """
 
     def __init__(self, root: Tensor, pivots: Tensor) -> None:
-        self._room, self.root, self.pivots = root, root, pivots
+        self._room = root
+        self.root = root
+        self.pivots = pivots
 
     @classmethod
     def of(cls, matrix: Tensor, index: Tensor, floor: Tensor, checked: bool = True) -> InverseRoot:
@@ -105,7 +107,8 @@ class InverseRoot:
         return InverseRoot(root.mul_(known), self.pivots[source])
 
     def _append(self, rows: Tensor) -> None:
-        used, needed = len(self.root), len(self.root) + len(rows)
+        used = len(self.root)
+        needed = len(self.root) + len(rows)
         if needed > len(self._room):
             self._room = torch.cat([self.root, rows.new_empty(len(rows) + 32, rows.shape[1])])
         self._room[used:needed] = rows
@@ -118,7 +121,9 @@ class Factorization:
     def __init__(
         self, block: Tensor, index: Tensor, floor: Tensor, definite: bool, checked: bool
     ) -> None:
-        self.index, self.floor, self.definite = index, floor, definite
+        self.index = index
+        self.floor = floor
+        self.definite = definite
         if definite:
             self.factor = cholesky(block, floor.index_select(0, index), checked)
         else:

@@ -50,7 +50,8 @@ def symmetric_product(weigh: Callable[[Tensor], Tensor], features: Tensor) -> Te
     if size <= _BAND or not features.is_cpu:
         return weigh(features) @ features.T
     # Torch has no symmetric product; bands of the upper triangle save nearly half the work.
-    gram, band = features.new_empty(size, size), max(_BAND, size // 8)
+    gram = features.new_empty(size, size)
+    band = max(_BAND, size // 8)
     for start in range(0, size, band):
         upper = weigh(features[start : start + band]) @ features[start:].T
         gram[start : start + band, start:] = upper

@@ -25,7 +25,8 @@ def transposed_copy(X: Any, device: torch.device) -> Tensor:
     """A torch or SciPy sparse matrix, transposed, as a coalesced float64 COO tensor."""
     if isinstance(X, Tensor):
         entries = X.to_sparse_coo().coalesce()
-        index, values = entries.indices().flip(0), entries.values()
+        index = entries.indices().flip(0)
+        values = entries.values()
     else:
         entries = X.tocoo(copy=True)
         entries.sum_duplicates()  # In the matrix's own type, as `toarray` adds them.
@@ -68,7 +69,8 @@ _use_up_notices()
 def take_rows(matrix: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The entries (position in `index`, column, value) of some rows of a compressed matrix."""
     starts = matrix.crow_indices().long()
-    first, lengths = starts[index], starts[index + 1] - starts[index]
+    first = starts[index]
+    lengths = starts[index + 1] - starts[index]
     row = torch.repeat_interleave(lengths)
     entry = torch.arange(len(row), device=row.device) + (first - lengths.cumsum(0) + lengths)[row]
     return row, matrix.col_indices()[entry].long(), matrix.values()[entry]
@@ -85,8 +87,13 @@ class Sparse(Design):
     def __init__(
         self, column: Tensor, row: Tensor, values: Tensor, shift: Tensor, rows: int
     ) -> None:
-        self.column, self.row, self.values, self.shift = column, row, values, shift
-        self.rows, self.count, self.device = rows, len(shift), shift.device
+        self.column = column
+        self.row = row
+        self.values = values
+        self.shift = shift
+        self.rows = rows
+        self.count = len(shift)
+        self.device = shift.device
         self.features = csr(column, row, values, (self.count, rows))
         self.filled = self.features.crow_indices().diff()
 
@@ -94,7 +101,8 @@ class Sparse(Design):
     def of(cls, features: Tensor) -> Sparse:
         """From Xᵀ as a COO tensor."""
         features = features.double().coalesce()
-        (column, row), values = features.indices(), features.values()
+        (column, row) = features.indices()
+        values = features.values()
         return cls(column, row, values, values.new_zeros(len(features)), features.shape[1])
 
     @cached_property
@@ -134,14 +142,17 @@ class Sparse(Design):
         position, row, values = take_rows(self.features, index)
         # A column that is mostly filled can have a mean far above its spread, which a shift would
         # cancel against. It is centred outright, which at most doubles its entries.
-        filled, shift = 2 * self.filled[index] > self.rows, self.shift[index] - center
+        filled = 2 * self.filled[index] > self.rows
+        shift = self.shift[index] - center
         if len(full := filled.nonzero()[:, 0]):
-            rest, every = ~filled[position], torch.arange(self.rows, device=self.device)
+            rest = ~filled[position]
+            every = torch.arange(self.rows, device=self.device)
             centred = self.columns(index[full]) - center[full, None]
             position = torch.cat([position[rest], full.repeat_interleave(self.rows)])
             position, order = position.sort(stable=True)
             row = torch.cat([row[rest], every.repeat(len(full))])[order]
-            values, shift = torch.cat([values[rest], centred.flatten()])[order], shift * ~filled
+            values = torch.cat([values[rest], centred.flatten()])[order]
+            shift = shift * ~filled
         shift = torch.cat([shift * factor, center.new_ones(int(ones))])
         return Sparse(position, row, values * factor[position], shift, self.rows)
 
@@ -149,7 +160,8 @@ class Sparse(Design):
         return _OVERHEAD * (int(self.filled[index].sum()) + self.rows)
 
     def squares(self, weights: Tensor, center: Tensor | None = None) -> Tensor:
-        shift, here = self.shift if center is None else self.shift - center, weights[self.row]
+        shift = self.shift if center is None else self.shift - center
+        here = weights[self.row]
         zeros = weights.new_zeros(self.count, *weights.shape[1:])
         # Summing the stored and the absent entries apart keeps a large shift from cancelling.
         stored = scale_rows(here, (self.values + shift[self.column]).square())

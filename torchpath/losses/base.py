@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from .. import inputs
 from ..errors import InputError
-from ..inputs.state import shallow_copy, snapshot
 from ..linalg.shards import Shards
 from ..objectives.autograd import AutogradObjective
 from ..objectives.base import Objective
+from ..runtime.state import shallow_copy, snapshot
 from .derivatives import differentiating, pattern, require_slope
 
 Self = TypeVar("Self", bound="Loss")
@@ -65,7 +65,8 @@ class Loss(nn.Module):
                     "hold it as .to_sparse_coo()"
                 )
         hessian = None if type(self).hessian is Loss.hessian else self.hessian
-        name, zero = type(self).__name__, value.new_zeros(self.size)
+        name = type(self).__name__
+        zero = value.new_zeros(self.size)
         with differentiating(name):
             require_slope(name, self.forward, self.gradient, zero)
             if hessian is None:

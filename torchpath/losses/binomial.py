@@ -32,7 +32,8 @@ class Binomial(LinearModel):
     _link = "logit"
 
     def __init__(self, X: Data, y: Data, trials: Data = None, **options: Any) -> None:
-        weights, offset = options.pop("weights", None), options.pop("offset", None)
+        weights = options.pop("weights", None)
+        offset = options.pop("offset", None)
         with Shards(options.get("process_group")).together():
             index, given = inputs.by_rows(X, y=y, trials=trials, weights=weights, offset=offset)
             y, trials, weights, offset = given
@@ -53,7 +54,7 @@ class Binomial(LinearModel):
         self.outputs = 1 if shares.ndim == 1 else shares.shape[1]
         means = (self._mean(v.detach(), self.weights.detach()) for v in (shares, 1 - shares))
         if self.intercept and (constant := torch.minimum(*means).view(-1) <= 0).any():
-            column = f"column {int(constant.nonzero()[0])} of " * (self.outputs > 1)
+            column = f"column {int(constant.nonzero()[0])} of " if self.outputs > 1 else ""
             raise InputError(f"{column}y has no successes or no failures, so no finite fit exists")
         return shares
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data, labels
-from ..inputs.state import full_precision
 from ..linalg.shards import Shards
 from ..objectives.base import Sample
 from ..objectives.risk_sets import PartialLikelihood, RiskSets
 from ..results.solution import Solution
+from ..runtime.state import full_precision
 from .linear_model import LinearModel, Rows
 
 
@@ -51,7 +51,8 @@ class Cox(LinearModel):
         if options.pop("intercept", False):
             raise InputError("intercept must be False: the baseline hazard takes its place")
         inputs.devices(X, options.get("copy", True), time=time, event=event, start=start)
-        names, shards = inputs.column_names(X), Shards(process_group)
+        names = inputs.column_names(X)
+        shards = Shards(process_group)
         with shards.together():
             given = {"time": time, "event": event, "start": start, "strata": strata}
             given |= {"weights": weights, "offset": offset}
@@ -61,7 +62,10 @@ class Cox(LinearModel):
         X, time, event, start, strata, weights, offset = stacked
         super().__init__(X, event, weights=weights, offset=offset, intercept=False, **options)
         self.index = None if shards else index
-        self.names, self.ties, rows, device = names, ties, len(self.y), self.y.device
+        self.names = names
+        self.ties = ties
+        rows = len(self.y)
+        device = self.y.device
         self.register_buffer("time", inputs.per_row("time", time, rows, device).detach())
         if start is None:
             self._require(self.time, self.time >= 0, "a survival time cannot be negative", "time")

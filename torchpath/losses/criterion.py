@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
-from ..inputs.state import full_precision, snapshot
 from ..objectives.autograd import NUDGE, without_nudge
+from ..runtime.state import full_precision, snapshot
 from .derivatives import differentiating
 from .linear_model import LinearModel
 
@@ -56,8 +56,10 @@ class Criterion(LinearModel):
         elif inspect.isfunction(getattr(criterion, "func", criterion)):
             parameter = inspect.signature(criterion).parameters.get("reduction")
             if parameter is not None:
-                reduction, self._keywords = parameter.default, {"reduction": "none"}
-        self.criterion, self._averages = criterion, reduction == "mean"
+                reduction = parameter.default
+                self._keywords = {"reduction": "none"}
+        self.criterion = criterion
+        self._averages = reduction == "mean"
         with self._shards.together():
             self._reduces = self._probe()
             if self._reduces and len(self.y):
@@ -92,7 +94,8 @@ class Criterion(LinearModel):
     @full_precision()
     def _require_row_by_row(self) -> None:
         """Refuse a scalar that is not a sum or mean of what the criterion gives each row alone."""
-        shape, y = (len(self.y), self.outputs), self.y.detach()
+        shape = (len(self.y), self.outputs)
+        y = self.y.detach()
         steps = torch.arange(math.prod(shape), dtype=torch.float64, device=y.device)
         eta = (steps.sin() / 10).view(shape).squeeze(1)
         with differentiating("criterion"):

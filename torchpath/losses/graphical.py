@@ -14,12 +14,12 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
-from ..inputs.state import without_autocast
 from ..linalg.dense import Dense
 from ..linalg.shards import Shards
 from ..linalg.squares import symmetrized
 from ..objectives.graph_parametrization import GraphParametrization
 from ..objectives.graphical import GraphObjective
+from ..runtime.state import without_autocast
 from . import moments
 from .base import Loss, replaced
 from .loudness import warn_if_loud
@@ -166,7 +166,7 @@ class GaussianGraphical(Loss):
         return self._shards.max(extremes).sum(0) <= 0
 
     def _variances(self) -> Tensor:
-        """Those of the variables, without the cost of their covariance."""
+        """The variables' variances, without the cost of their covariance."""
         assert self.data is not None and self.weights is not None
         if self.missing:
             return self._moments().covariance.diagonal().detach()

@@ -30,7 +30,8 @@ _EXPANDABLE_IN_SINGLE = 300.0
 
 def centres(given: Data, weights: Tensor, columns: int) -> Tensor | None:
     """The points (m, columns), or else the rows in order, that may be support vectors."""
-    rows, device = len(weights), weights.device
+    rows = len(weights)
+    device = weights.device
     if given is None:
         return None
     if isinstance(given, numbers.Integral):
@@ -73,7 +74,8 @@ def means(design: Design, weights: Tensor, exact: bool) -> Tensor:
             rows = torch.arange(
                 0, design.rows, 1 + design.rows // _MEAN_SAMPLE, device=design.device
             )
-            design, weights = design.take(rows), weights.new_full(rows.shape, 1 / len(rows))
+            design = design.take(rows)
+            weights = weights.new_full(rows.shape, 1 / len(rows))
         mean = design.rmatvec(weights)
     inputs.require("the kernel", mean, mean.isfinite(), "its values must be finite")
     return mean
@@ -85,9 +87,14 @@ class Gram:
     def __init__(
         self, kernel: nn.Module, points: Tensor, centres: Tensor, center: Tensor, factor: Tensor
     ) -> None:
-        self.kernel, self.center, self.factor = kernel, center, factor
-        self.sides, self.symmetric = (centres, points), centres is points
-        self.count, self.rows, self.device = centres.shape[1], points.shape[1], points.device
+        self.kernel = kernel
+        self.center = center
+        self.factor = factor
+        self.sides = (centres, points)
+        self.symmetric = centres is points
+        self.count = centres.shape[1]
+        self.rows = points.shape[1]
+        self.device = points.device
         if not kernels.is_built_in(kernel):
             with torch.no_grad():
                 some = self._standardized(points, slice(0, None, 1 + self.rows // _SYMMETRY_SAMPLE))
@@ -115,7 +122,8 @@ class Gram:
     @torch.no_grad()
     def _lifted(self) -> Pair | None:
         """For an RBF, rows (z, −‖z‖²/2, 1), whose products are the kernel's logarithm to base 2."""
-        kernel, stride = self.kernel, 1 + self.rows // _MEAN_SAMPLE
+        kernel = self.kernel
+        stride = 1 + self.rows // _MEAN_SAMPLE
         small = self.rows * self.count <= LARGE
         if type(kernel) is not kernels.RBF or kernel.gamma is None or small:
             return None

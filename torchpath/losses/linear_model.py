@@ -14,14 +14,15 @@ from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
 from ..inputs.frames import Labels
-from ..inputs.state import copied_callable, full_precision, without_autocast
-from ..linalg.designs import CHUNK, Design, Standardized
+from ..linalg.designs import CHUNK, Design
 from ..linalg.shards import Shards
 from ..linalg.sparse import design_of
+from ..linalg.standardized import Standardized, standardized_copy
 from ..objectives.base import Sample
 from ..objectives.fits import Fit, RowFit, RowLoss
 from ..objectives.linear import LinearObjective
 from ..objectives.parametrization import Elementwise, KernelParametrization, LinearParametrization
+from ..runtime.state import copied_callable, full_precision, without_autocast
 from . import kernel_design
 from .base import Loss, replaced
 from .derivatives import differentiating, require_slope
@@ -100,8 +101,10 @@ class LinearModel(Loss):
         process_group: Any = None,
     ) -> None:
         super().__init__(1)
-        self.intercept, self.standardize = bool(intercept), bool(standardize)
-        self.names, self._shards = inputs.column_names(X), Shards(process_group)
+        self.intercept = bool(intercept)
+        self.standardize = bool(standardize)
+        self.names = inputs.column_names(X)
+        self._shards = Shards(process_group)
         with self._shards.together():
             self.index, given = inputs.by_rows(X, y=y, weights=weights, offset=offset)
             y, weights, offset = given
@@ -131,7 +134,8 @@ class LinearModel(Loss):
             self.register_buffer("offset", self._offset(offset))
             self.register_buffer("ridge", self._ridge(ridge, kernel is not None))
             self._hold_kernel(kernel, centres)
-            shape, advice = (self.size, self.outputs), "use fewer features, outputs or centres"
+            shape = (self.size, self.outputs)
+            advice = "use fewer features, outputs or centres"
             inputs.require_memory("the coefficients", shape, _BYTES_PER_COEFFICIENT, device, advice)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -240,7 +244,7 @@ class LinearModel(Loss):
     def _offset(self, offset: Data) -> Tensor | None:
         if offset is None:
             return None
-        shape = (len(self.weights), *[self.outputs] * (self.outputs > 1))
+        shape = (len(self.weights), self.outputs) if self.outputs > 1 else (len(self.weights),)
         return inputs.offset(
             inputs.by_class("offset", offset, self.classes, 1), shape, self.weights.device
         )
@@ -262,7 +266,8 @@ class LinearModel(Loss):
 
     def _kept(self) -> tuple[Rows, Tensor, Tensor]:
         """The rows that count, their normalised weights, and the sum of the weights."""
-        weights, rows = self.weights.double(), self._counted()
+        weights = self.weights.double()
+        rows = self._counted()
         total = weights.sum() if not self._shards else self._shards.sum(weights.sum())
         return rows, weights[rows] / total, total
 
@@ -305,9 +310,12 @@ class LinearModel(Loss):
     def _kernel_design(
         self, rows: Rows, weights: Tensor
     ) -> tuple[Design, Design | None, KernelParametrization]:
-        some, device = None if isinstance(rows, slice) else rows, weights.device
+        some = None if isinstance(rows, slice) else rows
+        device = weights.device
         free = self._free_centres
-        kernel, center, factor = None, weights.new_zeros(0), weights.new_zeros(0)
+        kernel = None
+        center = weights.new_zeros(0)
+        factor = weights.new_zeros(0)
         gram: Callable[[Tensor | None], Design] = self._stored
         if self.kernel is not None:
             points = self._stored(some)
@@ -318,7 +326,8 @@ class LinearModel(Loss):
             sides = self.features, self.features if free is None else free.T
             matrix = kernel_design.Gram(kernel, *sides, center, factor)
             gram = partial(matrix.design, candidates=self.centres if free is None else None)
-        columns, coupling = gram(some), None
+        columns = gram(some)
+        coupling = None
         if self.ridge.requires_grad or self.ridge > 0:
             coupling = columns if some is None else gram(None)
             if kernel is not None and free is not None:
@@ -389,7 +398,8 @@ class LinearModel(Loss):
         ridge: Tensor | None = None
         if self.ridge.requires_grad or self.ridge.any():
             ridge = weights.new_ones(()) if self.ridge.ndim else self.ridge.double().clone()
-        fit, sample = self._fit(y, weights, rows), self._sample(float(total.detach()))
+        fit = self._fit(y, weights, rows)
+        sample = self._sample(float(total.detach()))
         counted = float(self._shards.sum((self.weights > 0).sum()))
         sample = replace(sample, mean_weight=sample.total / counted)
         return LinearObjective(
@@ -427,7 +437,7 @@ def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> U
     return Unscaled(
         Standardized(columns, origin, ones, False)
         if columns.rows * columns.count > CHUNK
-        else columns.standardize(everything, origin, ones, False),
+        else standardized_copy(columns, everything, origin, ones, False),
         fit(loss.y[rows], weights, rows),
         0.0 if loss.offset is None else loss.offset[rows],
         torch.where(parametrization.factor > 0, parametrization.factor, 1.0),

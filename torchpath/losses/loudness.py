@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..inputs.notices import warn
+from ..runtime.notices import warn
 
 _LOUD = 3.0
 """A variable is loud if its standard deviation is so many times the median."""

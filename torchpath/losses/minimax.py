@@ -86,7 +86,8 @@ def _straightened(parameters: Tensor, slopes: Tensor) -> Tensor:
     level, _, knots, roots = parameters.split([1, 1, count, count + 1], -1)
     inner = roots[..., 1:-1]
     turn = (inner.square() * knots.diff()).sum(-1, keepdim=True)
-    inner, flat = inner * (slopes.diff() / turn).sqrt(), torch.zeros_like(level)
+    inner = inner * (slopes.diff() / turn).sqrt()
+    flat = torch.zeros_like(level)
     return torch.cat([level, flat + slopes[..., :1], knots, flat, inner, flat], -1)
 
 

@@ -73,7 +73,8 @@ class Quasi(LinearModel):
         return torch.where(variance > 0, variance, torch.nan)
 
     def _response(self, y: Data) -> Tensor:
-        values, law = super()._response(y), self._law
+        values = super()._response(y)
+        law = self._law
         if law == _BINOMIAL:
             self._require(values, (values >= 0) & (values <= 1), "proportions lie in [0, 1]")
         elif callable(law):
@@ -116,7 +117,8 @@ class Quasi(LinearModel):
         return (-eta.exp()).exp() if self._link == "cloglog" else 1 - self._functions.mean(eta)
 
     def _value(self, eta: Tensor, y: Tensor) -> Tensor:
-        mu, law = self._functions.mean(eta), self._law
+        mu = self._functions.mean(eta)
+        law = self._law
         if law == _BINOMIAL:
             return _divergence(y, mu) + _divergence(1 - y, self._complement(eta))
         if not isinstance(law, float):
@@ -127,7 +129,8 @@ class Quasi(LinearModel):
             return _divergence(y, mu) + mu - y
         if law == 2:
             return y / mu - 1 - (y / mu).log()
-        a, b = 1 - law, 2 - law
+        a = 1 - law
+        b = 2 - law
         power = (b * eta).exp() if self._link == "log" else mu**b
         return y**b / (a * b) - y * mu.where(y != 0, 1.0) ** a / a + power / b
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError
-from ..inputs.state import full_precision
 from ..objectives.fits import RowFit, SplineFit
 from ..objectives.linear import LinearObjective
+from ..runtime.state import full_precision
 from .base import Loss, frozen, objective_of, replaced, shards_of
 from .linear_model import LinearModel, Rows, traits_of, unscaled
 from .minimax import FAR, Splines, minimax
@@ -51,9 +51,11 @@ class Spline(Loss):
                 "is not; wrap a function of (prediction, target) in Criterion"
             )
         super().__init__(loss.size)
-        self.loss, self._shards = loss, shards_of(loss)
+        self.loss = loss
+        self._shards = shards_of(loss)
         inputs.choice("tails", tails, ("curved", "straight"))
-        self.knots, self.tails = inputs.count("knots", knots, 1 if tails == "curved" else 2), tails
+        self.knots = inputs.count("knots", knots, 1 if tails == "curved" else 2)
+        self.tails = tails
         with self._shards.together():
             self.interval = self._interval(interval)
             counted = loss.weights > 0
@@ -64,7 +66,8 @@ class Spline(Loss):
         self.table[counted] = table[among]
 
     def _interval(self, interval: Sequence[float] | None) -> tuple[float, float]:
-        loss, link = self.loss, traits_of(self.loss).link
+        loss = self.loss
+        link = traits_of(self.loss).link
         if interval is not None:
             interval = interval.tolist() if hasattr(interval, "tolist") else interval
             if not isinstance(interval, Sequence) or len(interval) != 2:
@@ -89,7 +92,8 @@ class Spline(Loss):
         return curves.view(len(responses), len(eta))
 
     def _approximate(self, responses: Tensor) -> tuple[Splines, float]:
-        middle, half = sum(self.interval) / 2, (self.interval[1] - self.interval[0]) / 2
+        middle = sum(self.interval) / 2
+        half = (self.interval[1] - self.interval[0]) / 2
         fine = torch.linspace(-1, 1, 801, dtype=torch.float64, device=responses.device)
         t = fine[::4].contiguous()
         if not len(responses):  # A rank may have no rows.
@@ -111,7 +115,8 @@ class Spline(Loss):
                     "tails='straight' needs a loss with two asymptotes, such as Logistic"
                 )
         # Curves that differ by a line and a factor, as in an exponential family, share a fit.
-        level, slope = curves.mean(1), curves @ t / (t @ t)
+        level = curves.mean(1)
+        slope = curves @ t / (t @ t)
         shapes = curves - level[:, None] - slope[:, None] * t
         size = shapes.abs().amax(1).clamp_min(1e-300)
         distinct, which = (
@@ -121,7 +126,8 @@ class Spline(Loss):
             minimax(t, part, self.knots, self.tails == "straight") for part in distinct.split(256)
         ]
         unit = Splines(*map(torch.cat, zip(*fits, strict=True))).take(which)
-        level, slope = level + size * unit.level, (slope + size * unit.slope) / half
+        level = level + size * unit.level
+        slope = (slope + size * unit.slope) / half
         curvatures = size[:, None] * unit.curvatures / half**2
         splines = Splines(
             level - slope * middle + curvatures[:, 0] * middle**2 / 2,
@@ -129,7 +135,8 @@ class Spline(Loss):
             middle + half * unit.knots,
             curvatures,
         )
-        eta, error = middle + half * fine, t.new_zeros(())
+        eta = middle + half * fine
+        error = t.new_zeros(())
         for part in torch.arange(len(responses), device=t.device).split(256):
             gap = splines.take(part).values(eta) - self._curves(responses[part], eta)
             error = torch.maximum(error, gap.abs().max())
@@ -165,7 +172,8 @@ class Spline(Loss):
         return replaced(self, loss=frozen(self.loss))
 
     def _objective(self) -> LinearObjective:
-        objective, traits = objective_of(self.loss), traits_of(self.loss)
+        objective = objective_of(self.loss)
+        traits = traits_of(self.loss)
         assert isinstance(objective, LinearObjective)
         rows = traits.counted
         exact = objective.fit

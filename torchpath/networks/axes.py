@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..inputs.notices import warn
+from ..runtime.notices import warn
 from .batches import first_tensor
 
 _SECOND = ("conv", "batchnorm", "instancenorm", "pooling", "flatten", "upsampling", "pixelshuffle")
@@ -34,7 +34,7 @@ class _Call(NamedTuple):
 
 
 class Channels:
-    """It watches one call of a model, to read a tensor's layout from the layers around it."""
+    """Watches one call of a model, to read a tensor's layout from the layers around it."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
@@ -50,7 +50,8 @@ class Channels:
             yield
 
     def _record(self, module: nn.Module, *tensors: Any) -> None:
-        x, axis = first_tensor(tensors[-1]), _channel_axis(module)
+        x = first_tensor(tensors[-1])
+        axis = _channel_axis(module)
         if isinstance(x, Tensor) and not x.is_nested and x.ndim > 2 and axis is not None:
             self.calls.append(_Call(axis, tuple(x.shape)))
 
@@ -58,7 +59,8 @@ class Channels:
         """The channel axis of a tensor of `layer`, which was seen after `moment` calls."""
         if (own := _channel_axis(layer)) is not None:
             return own
-        before, after = self.calls[:moment][::-1], self.calls[moment:]
+        before = self.calls[:moment][::-1]
+        after = self.calls[moment:]
         for call in [*before[:1], *after[:1]]:
             if call.shape == shape:
                 return call.axis

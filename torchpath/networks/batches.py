@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from ..errors import InputError
-from ..inputs.notices import warn
+from ..runtime.notices import warn
 from .layers import find_layer
 
 Unpack = Callable[[Any], tuple[Any, Tensor | None]]
@@ -69,7 +69,8 @@ class Signature(NamedTuple):
     def read(self, batch: Any, unpack: Unpack | None) -> Batch:
         """`batch` as the arguments of `forward`, and the targets."""
         inputs, targets = self._split(batch) if unpack is None else _checked(unpack(batch))
-        args, kwargs = (), {}
+        args = ()
+        kwargs = {}
         if isinstance(inputs, Mapping):
             named = dict(inputs)
             kwargs = {k: v for k, v in named.items() if self.any_name or k in self.names}
@@ -81,10 +82,8 @@ class Signature(NamedTuple):
             named = dict(zip(names, args, strict=False))
         if unpack is None and self.withheld & set(list(named)[1:]):
             given = kwargs or named
-            args, kwargs = (
-                args[:1],
-                {k: given[k] for k in list(given)[bool(args) :] if k not in self.withheld},
-            )
+            kwargs = {k: given[k] for k in list(given)[bool(args) :] if k not in self.withheld}
+            args = args[:1]
         causal = unpack is None and self.shifts and _causal(batch, named, targets)
         return Batch(batch, args, kwargs, named, targets, causal)
 

@@ -15,8 +15,8 @@ from torch.utils.hooks import RemovableHandle
 
 from .. import inputs
 from ..errors import InputError
-from ..inputs.notices import warn
-from ..inputs.state import without_autocast
+from ..runtime.notices import warn
+from ..runtime.state import without_autocast
 from .axes import Channels, declared_time_first
 from .batches import IGNORED, UNPACK, Batch, first_tensor
 from .layers import enclosing, find_layer
@@ -126,7 +126,8 @@ class Collector:
 
     def _examples_found(self, seen: _Seen, batch: Batch) -> bool:
         """Settle whether sequences have time first. A batch as long as it is wide cannot tell."""
-        x, known = seen.x, first_tensor((batch.targets, batch.named))
+        x = seen.x
+        known = first_tensor((batch.targets, batch.named))
         assert x is not None
         if x.ndim != 3 or self.channel_axis == 1 or seen.real is not None:
             self.time_first = False
@@ -177,7 +178,9 @@ class Collector:
 
     def _rows(self, seen: _Seen, batch: Batch) -> tuple[Rows, int]:
         """A batch's rows, and the number of its examples."""
-        x, y, axes = seen.x, batch.targets, self.request.axes
+        x = seen.x
+        y = batch.targets
+        axes = self.request.axes
         assert x is not None
         if y is not None:
             if not isinstance(y, Tensor | PackedSequence):
@@ -231,7 +234,8 @@ def collect(
     model: nn.Module, collectors: list[Collector], batches: Iterable[Batch], calls: list[Call]
 ) -> None:
     """Run every batch through the first of `calls` that works and reaches every layer."""
-    padding, channels = Padding(model), Channels(model)
+    padding = Padding(model)
+    channels = Channels(model)
 
     def run(call: Call, batch: Batch) -> bool:
         padding.clear()
@@ -267,7 +271,8 @@ def _without_autocast(batches: Iterator[Batch]) -> Iterator[Batch]:
 
 
 def _first_that_works(calls: list[Call], run: Callable[[Call], bool]) -> Call:
-    errors, ran = [], []
+    errors = []
+    ran = []
     for call in calls:
         try:
             if run(call):

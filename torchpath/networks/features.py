@@ -54,9 +54,11 @@ def gather_features(
 
     Example:
         >>> import torch
+        >>> from torch import nn
+        >>> import torchpath as tp
         >>> net = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 2))
         >>> batches = [(torch.randn(8, 4), torch.arange(8) % 2)] * 3
-        >>> X, y = gather_features(net, "2", batches)
+        >>> X, y = tp.gather_features(net, "2", batches)
         >>> X.shape, y.shape
         (torch.Size([24, 16]), torch.Size([24]))
     """

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize, prune
 
 from ..errors import InputError
-from ..inputs.state import full_precision
 from ..modules import KernelLayer
+from ..runtime.state import full_precision
 
 Head = nn.Linear | KernelLayer
 _UNMASKED = {"bias", "centres", "log_bandwidth"}

@@ -30,5 +30,6 @@ def find_layer(model: nn.Module, name: str) -> nn.Module:
 
 def enclosing(model: nn.Module, name: str) -> list[nn.Module]:
     """The layer called `name`, and then the modules that hold it, from the inside out."""
-    layers, parts = _by_name(model), name.split(".")
+    layers = _by_name(model)
+    parts = name.split(".")
     return [layers[".".join(parts[:depth])] for depth in range(len(parts), -1, -1)]

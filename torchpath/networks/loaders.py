@@ -44,7 +44,8 @@ def side_reading(loader: Any, most_batches: int | None, shuffled: bool, spare: b
     if not isinstance(loader, DataLoader):
         source = loader if spare or isinstance(loader, list | tuple) else _independent(loader)
         return Reading(islice(source, most_batches))
-    twin, plan = copy.copy(loader), None
+    twin = copy.copy(loader)
+    plan = None
     # Persistent workers carry random streams of their own from one epoch to the next.
     vars(twin).update(_iterator=None, persistent_workers=False)
     if isinstance(loader.dataset, IterableDataset):
@@ -129,7 +130,8 @@ def _shared(value: Any) -> bool:
 
 def _independent(source: Any) -> Any:
     """A deep copy that shares the data. Reading it leaves `source` in its place."""
-    shared, stream = [], io.BytesIO()
+    shared = []
+    stream = io.BytesIO()
 
     class Saver(pickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from ..inputs.notices import warn
+from ..runtime.notices import warn
 from .batches import UNPACK
 
 _MARKS_REAL = {
@@ -27,7 +27,7 @@ _ADVICE = f"{UNPACK} whose inputs are a dictionary with an 'attention_mask' that
 
 
 class Padding:
-    """It watches one call of a model for masks, and for the padding of embeddings."""
+    """Watches one call of a model for masks, and for the padding of embeddings."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..inputs.state import full_precision, snapshot
 from ..modules import GAMMA_POWERS, KernelExpansion, KernelLayer, trained_kernel
 from ..objectives.parametrization import KernelParametrization, LinearParametrization
 from ..penalties.base import flattened
 from ..penalties.group import GroupLasso
 from ..penalties.lasso import Lasso
 from ..results.solution import Solution, State, state_of
+from ..runtime.state import full_precision, snapshot
 from ..solvers.nodes import Node
 from .head import Head
 from .usage import Usage
@@ -191,9 +191,11 @@ def read(layer: Head, written: Solution, usage: Usage) -> Solution:
     coef = coef * scale[:, None]
     bias = bias * scale + offset
     if (places := _output_rows(layer, model.classes or [])) is not None:
-        coef, bias = coef[places], bias[places]
+        coef = coef[places]
+        bias = bias[places]
     if model.outputs == 1 < len(coef):
-        coef, bias = coef.diff(dim=0), bias.diff()
+        coef = coef.diff(dim=0)
+        bias = bias.diff()
     return Solution(State(Node.of(0.0, model.encode(coef, bias)), model, terms, None))
 
 

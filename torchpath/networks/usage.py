@@ -12,7 +12,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from ..errors import InputError
-from ..inputs.notices import warn
+from ..runtime.notices import warn
 from .batches import first_tensor
 
 _SOFTMAX = (functional.cross_entropy, functional.nll_loss)

@@ -37,8 +37,11 @@ class AutogradObjective(Objective):
         hessian: Function | None = None,
         n_samples: float | None = None,
     ) -> None:
-        self.parametrization, self.device = Parametrization(size, None), device
-        self.value, self.gradient, self.hessian = value, gradient, hessian
+        self.parametrization = Parametrization(size, None)
+        self.device = device
+        self.value = value
+        self.gradient = gradient
+        self.hessian = hessian
         self.has_value = value is not None
         self.sample = None if n_samples is None else Sample(n_samples, n_samples)
 
@@ -50,7 +53,9 @@ class AutogradObjective(Objective):
 
 class _Restriction(Restriction):
     def __init__(self, objective: AutogradObjective, index: Tensor) -> None:
-        self.objective, self.index, self.zeros = objective, index, objective.origin()
+        self.objective = objective
+        self.index = index
+        self.zeros = objective.origin()
         self.nudge = NUDGE * (2 + torch.arange(len(self.zeros), device=index.device).double().sin())
 
     def embed(self, x: Tensor) -> Tensor:
@@ -73,7 +78,9 @@ class _Expansion(Expansion):
     loss: _Restriction
 
     def __init__(self, loss: _Restriction, x: Tensor) -> None:
-        self.loss, self.x, self.gradient = loss, x, loss.gradient(x)
+        self.loss = loss
+        self.x = x
+        self.gradient = loss.gradient(x)
 
     def value(self) -> Tensor:
         value = self.loss.objective.value
@@ -86,7 +93,8 @@ class _Expansion(Expansion):
 
     @cached_property
     def _matrix(self) -> Tensor:
-        given, index = self.loss.objective.hessian, self.loss.index
+        given = self.loss.objective.hessian
+        index = self.loss.index
         if given is not None:
             return given(self.loss.embed(self.x))[index][:, index]
         return self._rows(torch.arange(len(index), device=index.device))

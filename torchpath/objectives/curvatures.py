@@ -47,7 +47,7 @@ class Curvature(ABC):
         """The diagonal of D, or a bound on it, in the shape of η."""
 
     def take(self, rows: Tensor | slice, scale: Tensor | None = None) -> Curvature:
-        """That of some rows, each multiplied by its `scale`, if it is `by_row`."""
+        """The curvature of some rows, each multiplied by its `scale`, if it is `by_row`."""
         raise NotImplementedError
 
     def coupling(self, a: int) -> Tensor:

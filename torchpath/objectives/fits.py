@@ -57,11 +57,15 @@ class RowFit(Fit):
         y: Tensor,
         weights: Tensor,
     ) -> None:
-        self.row_value, self.derivative = row_value, derivative
-        self.second_derivative, self.y, self.weights = second_derivative, y, weights
+        self.row_value = row_value
+        self.derivative = derivative
+        self.second_derivative = second_derivative
+        self.y = y
+        self.weights = weights
 
     def take(self, rows: Tensor | slice, dtype: torch.dtype) -> Fit:
-        part, y = copy.copy(self), self.y[rows]
+        part = copy.copy(self)
+        y = self.y[rows]
         part.y = y.to(dtype) if y.is_floating_point() else y
         part.weights = self.weights[rows].to(dtype)
         return part
@@ -104,7 +108,8 @@ class SplineFit(RowFit):
         curvatures: Tensor,
     ) -> None:
         super().__init__(row_value, derivative, self._second_derivative, y, weights)
-        self.knots, self.curvatures = knots, curvatures
+        self.knots = knots
+        self.curvatures = curvatures
 
     def pieces(self, eta: Tensor) -> Tensor:
         """The piece that each row is in: (rows, 1)."""
@@ -123,7 +128,10 @@ class KinkFit(Fit):
     smoothness = Smoothness.PIECEWISE_LINEAR
 
     def __init__(self, y: Tensor, below: Tensor, above: Tensor) -> None:
-        self.y, self.below, self.above, self.weights = y, below, above, above - below
+        self.y = y
+        self.below = below
+        self.above = above
+        self.weights = above - below
 
     def value(self, eta: Tensor) -> Tensor:
         return (eta - self.y) @ self.gradient(eta)

@@ -233,7 +233,8 @@ class GraphExpansion(Expansion):
         Unlike `certified`, this does not visit every pair: between blocks, Σ is zero.
         """
         loss = self.loss
-        places, residuals = [], []
+        places = []
+        residuals = []
         for block, given, inverse in zip(loss.blocks, loss.covariances, self.inverses, strict=True):
             row, column = found = _exceeding(given, threshold / 2, inverse.covariance)
             places.append(block.variables.take(found))
@@ -255,7 +256,9 @@ class GraphExpansion(Expansion):
         return self.loss.linear @ self.x
 
     def hessian(self, rows: Tensor | None = None) -> Tensor:
-        i, j, count = self.loss.row, self.loss.column, self.loss.count
+        i = self.loss.row
+        j = self.loss.column
+        count = self.loss.count
         some = slice(None) if rows is None else rows
         first = self.covariance[i[some]]
         second = self.covariance[j[some]]

@@ -9,10 +9,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.designs import Design, Standardized
+from ..linalg.designs import Design
 from ..linalg.shards import Shards
+from ..linalg.standardized import Standardized
 from .base import Objective, Restriction, Sample
 from .fits import Fit, SplineFit
+from .linear_parts import LinearParts
 from .parametrization import LinearParametrization, Parametrization
 from .plan import LARGE, Plan, Shape, plan
 from .restrictions import LinearRestriction, TableRestriction
@@ -24,10 +26,8 @@ _SINGLE_RANGE = 1e12
 """Beyond these units, the sums of squares of a column leave the range of float32."""
 
 
-class LinearObjective(Objective):
-    """R is `ridge` times the matrix `coupling`, or times the identity if there is none."""
-
-    parametrization: LinearParametrization
+class LinearObjective(LinearParts):
+    """A linear model's loss over all its coordinates, from which working sets are restricted."""
 
     def __init__(
         self,
@@ -40,13 +40,19 @@ class LinearObjective(Objective):
         sample: Sample,
         shards: Shards,
     ) -> None:
-        self.parametrization, self.fit, self.offset = parametrization, fit, offset
+        self.parametrization = parametrization
+        self.fit = fit
+        self.offset = offset
         self.sample = sample
-        self.ridge, self.coupling, self.shards = ridge, coupling, shards
-        center, factor = parametrization.center, parametrization.factor
+        self.ridge = ridge
+        self.coupling = coupling
+        self.shards = shards
+        center = parametrization.center
+        factor = parametrization.factor
         self.design = Standardized(columns, center, factor, parametrization.intercept)
         self.device = columns.device
-        self.closed_form, self.outputs = fit.closed_form, parametrization.outputs
+        self.closed_form = fit.closed_form
+        self.outputs = parametrization.outputs
         self.summands = parametrization.outputs if parametrization.is_softmax else 1
         # Ranks must take the same decisions, so costs never depend on the local number of rows.
         self.rows = sum(shards.gather(columns.rows))
@@ -65,7 +71,7 @@ class LinearObjective(Objective):
 
     @cached_property
     def curvature(self) -> float:
-        """That of a row's loss in η at the origin. A classifier's logits count as of unit scale."""
+        """The curvature of a row's loss in η at the origin. For a classifier it is taken as 1."""
         if self.separable or self.parametrization.classes is not None:
             return 1.0
         eta = self.design.center.new_zeros(self.design.rows, self.outputs).squeeze(1)
@@ -119,17 +125,21 @@ class LinearObjective(Objective):
         """Whether products with the raw columns are accurate, in float32 too."""
         if self.collinear:
             return False
-        design, width = self.design, self._widths
+        design = self.design
+        width = self._widths
         beyond = (width > 0) & ((width < 1 / _SINGLE_RANGE) | (width > _SINGLE_RANGE))
         return not (beyond | (design.center.abs() * design.factor > _HUGE_MEAN * width)).any()
 
     def shape(self, index: Tensor) -> Shape:
-        outputs, design, sharded = self.outputs, self.design, bool(self.shards)
+        outputs = self.outputs
+        design = self.design
+        sharded = bool(self.shards)
         features = index if outputs == 1 else (index // outputs).unique_consecutive()
         stored = design.stored(features) if design.is_sparse and not sharded else None
         in_place = self.rows * max(len(features), outputs) >= LARGE and self.fits_float32
         sizes = self.rows, len(features), outputs, stored
-        size, total = len(index), self.parametrization.size
+        size = len(index)
+        total = self.parametrization.size
         return Shape(size, total, self.smoothness, *sizes, in_place, sharded, self.closed_form)
 
     def restrict(
@@ -146,11 +156,13 @@ class LinearObjective(Objective):
         return self.design.costly
 
     def expect_many_passes(self) -> None:
-        shared, self.design = self.coupling is self.design.raw, self.design.kept()
+        shared = self.coupling is self.design.raw
+        self.design = self.design.kept()
         self.coupling = self.design.raw if shared else self.coupling and self.coupling.kept()
 
     def shortlisted(self, scores: Tensor) -> tuple[Objective, Tensor]:
-        twin, count = copy.copy(self), self.design.count
+        twin = copy.copy(self)
+        count = self.design.count
         twin.design, index = self.design.shortlist(scores.view(count, -1).amax(1))
         listed = torch.zeros(count, dtype=torch.bool, device=self.device).index_fill_(0, index, 1)
         return twin, listed.repeat_interleave(self.outputs)

@@ -18,10 +18,10 @@ from torch import Tensor, nn
 from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
-from ..inputs.state import snapshot
 from ..linalg.dense import Dense
 from ..linalg.designs import CHUNK
 from ..modules import Affine, KernelExpansion
+from ..runtime.state import snapshot
 
 Elementwise = Callable[[Tensor], Tensor]
 MEANS: dict[str, Elementwise] = {
@@ -242,7 +242,8 @@ class LinearParametrization(Parametrization):
         if columns.is_sparse or columns.requires_grad or coef.requires_grad:
             return columns.to(device).double().t() @ coef.t() + intercept
         if coef.ndim == 2 and coef.numel() > max(CHUNK // 4, _SPARSE * int(coef.count_nonzero())):
-            weights, bands = coef.to_sparse(), columns.split(max(1, CHUNK // len(columns)), 1)
+            weights = coef.to_sparse()
+            bands = columns.split(max(1, CHUNK // len(columns)), 1)
             products = [(weights @ band.to(device).double().contiguous()).T for band in bands]
             return torch.cat(products) + intercept
         return (Dense(columns, device=device).matvec(coef.t()) + intercept).contiguous()

@@ -16,7 +16,8 @@ class Quadratic(Restriction):
     """value + gradientᵀx + ½·xᵀHx, from an expansion at zero and H as a `matrix`."""
 
     def __init__(self, origin: Expansion, matrix: Tensor) -> None:
-        self.origin, self.matrix = origin, matrix
+        self.origin = origin
+        self.matrix = matrix
 
     @property
     def source(self) -> Restriction:
@@ -45,12 +46,13 @@ class Quadratic(Restriction):
 
 
 class SharedQuadratic(Quadratic):
-    """That of several outputs, where `matrix` is the Hessian that each has in the features."""
+    """A quadratic in several outputs, which all have the Hessian `matrix` in the features."""
 
     def __init__(self, origin: Expansion) -> None:
         loss = origin.loss
         assert isinstance(loss, TableRestriction)
-        self.layout, rows = loss.layout, origin.x.new_zeros(loss.design.rows)
+        self.layout = loss.layout
+        rows = origin.x.new_zeros(loss.design.rows)
         curvature = Diagonal(loss.fit.curvature(rows).diagonal())
         gram = loss.sum(loss.feature_gram(loss.design, curvature, None))
         super().__init__(origin, gram if loss.ridge is None else gram + loss.feature_ridge())
@@ -72,7 +74,9 @@ class _Expansion(Expansion):
     loss: Quadratic
 
     def __init__(self, loss: Quadratic, x: Tensor, gradient: Tensor) -> None:
-        self.loss, self.x, self.gradient = loss, x, gradient
+        self.loss = loss
+        self.x = x
+        self.gradient = gradient
 
     def value(self) -> Tensor:
         origin = self.loss.origin

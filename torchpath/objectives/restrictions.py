@@ -8,7 +8,6 @@ for Newton's method may come from a sample of the rows.
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -20,22 +19,25 @@ from ..linalg.entries import Entries
 from ..linalg.products import scale_rows
 from .base import Expansion, Restriction
 from .curvatures import ByOutput, Curvature
+from .linear_parts import LinearParts
 from .plan import LARGE, Plan, Storage, prefers_entries
 from .sampling import sample_by_output, sample_rows
 from .table import Blocks, Table
 
-if TYPE_CHECKING:
-    from .linear import LinearObjective
-
 
 class LinearRestriction(Restriction):
-    """A restriction of a `LinearObjective` with one output, whose coordinates are its features."""
+    """A restriction of a `LinearParts` with one output, whose coordinates are its features."""
 
     def __init__(
-        self, objective: LinearObjective, features: Tensor, plan: Plan, previous: Restriction | None
+        self, objective: LinearParts, features: Tensor, plan: Plan, previous: Restriction | None
     ) -> None:
-        self.objective, self.plan, self.index, self.features = objective, plan, features, features
-        self.fit, self.offset, self.sum = objective.fit, objective.offset, objective.shards.sum
+        self.objective = objective
+        self.plan = plan
+        self.index = features
+        self.features = features
+        self.fit = objective.fit
+        self.offset = objective.offset
+        self.sum = objective.shards.sum
         old = previous if isinstance(previous, LinearRestriction) else None
         self.caches: tuple[Cache, Cache] = old.caches if old else (Cache(), Cache())
         """For the features, and for their columns of R."""
@@ -62,7 +64,8 @@ class LinearRestriction(Restriction):
             large = len(some) * coupling.rows >= LARGE and not torch.is_grad_enabled()
             take = partial(self.caches[1].select, coupling)
             self.coupled: Design = take(some) if large else Dense(coupling.columns(some))
-            unit, pad = self.coupled.tile(some), pad * 2
+            unit = self.coupled.tile(some)
+            pad = pad * 2
         self.ridge = torch.nn.functional.pad(2 * strength * unit, pad)
 
     @cached_property
@@ -95,7 +98,8 @@ class LinearRestriction(Restriction):
 
     def ridge_gradient(self, x: Tensor) -> Tensor:
         assert self.ridge is not None
-        table, ridge = self.table(x), self.ridge
+        table = self.table(x)
+        ridge = self.ridge
         return self.flat(scale_rows(table, ridge) if ridge.ndim == 1 else ridge @ table)
 
     def with_ridge(self, local: Tensor, x: Tensor) -> Tensor:
@@ -113,7 +117,7 @@ class LinearRestriction(Restriction):
         return self.sum(local).add_(self.ridge_matrix()[slice(None) if rows is None else rows])
 
     def ridge_diagonal(self) -> Tensor:
-        """That of 2R, in the shape of the table."""
+        """The diagonal of 2R, in the shape of the table."""
         ones = self.table(torch.ones_like(self.index, dtype=torch.float64))
         if self.ridge is None:
             return ones * 0
@@ -167,7 +171,8 @@ class LinearRestriction(Restriction):
         return expansion
 
     def gradients(self, points: Tensor) -> Tensor:
-        count, outputs = len(points), self.objective.parametrization.outputs
+        count = len(points)
+        outputs = self.objective.parametrization.outputs
         coef = torch.stack([self.table(x) for x in points], 1)
         etas = self.design.matvec(coef.flatten(1)).T.unflatten(0, (count, outputs))
         etas = etas.mT.squeeze(2) if self.offset is None else etas.mT.squeeze(2) + self.offset
@@ -192,7 +197,7 @@ class TableRestriction(LinearRestriction):
     """A restriction with several outputs."""
 
     def __init__(
-        self, objective: LinearObjective, index: Tensor, plan: Plan, previous: Restriction | None
+        self, objective: LinearParts, index: Tensor, plan: Plan, previous: Restriction | None
     ) -> None:
         self.layout = Table(index, objective.parametrization)
         super().__init__(objective, self.layout.features, plan, previous)
@@ -213,7 +218,8 @@ class TableRestriction(LinearRestriction):
     @cached_property
     def _entries(self) -> Entries:
         assert self.cached is not None
-        layout, slot = self.layout, self.cached.slots[self.layout.feature]
+        layout = self.layout
+        slot = self.cached.slots[self.layout.feature]
         return Entries(slot, layout.output, (layout.outputs, len(self.cached.features)))
 
     def matvec(self, design: Design, x: Tensor) -> Tensor:
@@ -260,7 +266,9 @@ class LinearExpansion(Expansion):
     loss: LinearRestriction
 
     def __init__(self, loss: LinearRestriction, x: Tensor, eta: Tensor) -> None:
-        self.loss, self.x, self.eta = loss, x, eta
+        self.loss = loss
+        self.x = x
+        self.eta = eta
 
     @cached_property
     def residual(self) -> Tensor:
@@ -276,7 +284,8 @@ class LinearExpansion(Expansion):
         return self.loss.fit.curvature(self.eta)
 
     def moved(self, x: Tensor) -> Expansion:
-        loss, step = self.loss, x - self.x
+        loss = self.loss
+        step = x - self.x
         if not loss.inexact:
             return loss.at(x)
         new = LinearExpansion(loss, x, loss.matvec(loss.fast, step).add_(self.eta))
@@ -312,7 +321,9 @@ class LinearExpansion(Expansion):
     @cached_property
     def sample(self) -> tuple[Tensor, Curvature] | None:
         """Some rows, and their curvature weighted to stand for all; None if all are to be used."""
-        loss, curvature, design = self.loss, self.curvature, self.loss.fast
+        loss = self.loss
+        curvature = self.curvature
+        design = self.loss.fast
         count = (loss.plan.sample or 0) * loss.sample_growth * design.rows // loss.objective.rows
         if count >= design.rows or not curvature.by_row or loss.cached is None:
             return None
@@ -332,7 +343,8 @@ class LinearExpansion(Expansion):
         return self.loss.blocks(self.curvature)
 
     def _hvp(self, design: Design, v: Tensor) -> Tensor:
-        loss, weighted = self.loss, self.curvature.times(self.loss.matvec(design, v))
+        loss = self.loss
+        weighted = self.curvature.times(self.loss.matvec(design, v))
         return loss.with_ridge(loss.rmatvec(design, weighted), v)
 
     def hvp(self, v: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from torch import Tensor
 from .curvatures import Curvature
 from .fits import Fit
 
-_WIDTH, _WIDTH_WITH_EXITS = 200.0, 8.0
-"""The range of log risks in one running sum. It must not overflow; and where rows also leave the
-sum, what they leave behind in rounding must be small beside the rest."""
+_WIDTH = 200.0
+"""The range of log risks in one running sum, which must not overflow."""
+_WIDTH_WITH_EXITS = 8.0
+"""The range of log risks in a sum that rows also leave, and so litter with their rounding."""
 _SOME = 1e-8
 """A count of rows or events above this is not zero, even after Efron's correction."""
 
@@ -54,11 +55,13 @@ class RiskSets:
             exists = (found < len(keys)) & (owner[inside] == stratum)
             return torch.where(exists, place[inside], self.length)
 
-        joins, leaves = locate(stop), locate(start)
+        joins = locate(stop)
+        leaves = locate(start)
         self.at_risk = joins != leaves
         self.joins = joins.where(self.at_risk, self.length)
         self.leaves = leaves.where(self.at_risk, self.length)
-        self.slot, self.ties = place[slot], ties[slot].double()
+        self.slot = place[slot]
+        self.ties = ties[slot].double()
         # Efron removes the share l/d of the d tied rows from the l-th of their denominators.
         rank = slot.argsort(stable=True).argsort() - (ties.cumsum(0) - ties)[slot]
         self.share = rank / self.ties if efron and rank.any() else None
@@ -110,15 +113,20 @@ class PartialLikelihood(Fit):
     """Σ over events of weight·(log Σ over the risk set of weight·exp(η) − η)."""
 
     def __init__(self, sets: RiskSets, stratum: Tensor, weights: Tensor, total: Tensor) -> None:
-        self.sets, self.stratum, self.weights, self.total = sets, stratum, weights, total
+        self.sets = sets
+        self.stratum = stratum
+        self.weights = weights
+        self.total = total
         self.observed = torch.zeros_like(weights).index_copy(0, sets.events, weights[sets.events])
         self.multiplier = sets.tied(weights[sets.events]) / sets.ties
         self.width = _WIDTH_WITH_EXITS if (sets.leaves < sets.length).any() else _WIDTH
 
     def bands(self, eta: Tensor) -> list[_Band]:
         """One band as a rule. More are needed once late risk sets have lost the highest risks."""
-        sets, bands = self.sets, list[_Band]()
-        waiting, relevant = torch.ones_like(self.multiplier, dtype=torch.bool), sets.at_risk
+        sets = self.sets
+        bands = list[_Band]()
+        waiting = torch.ones_like(self.multiplier, dtype=torch.bool)
+        relevant = sets.at_risk
         while True:
             level = eta.masked_fill(~relevant, -torch.inf)
             largest = torch.full_like(eta, -1e300)
@@ -142,7 +150,8 @@ class PartialLikelihood(Fit):
         return torch.stack(logs).amax(0)
 
     def value(self, eta: Tensor) -> Tensor:
-        events, own = self.sets.events, self.weights[self.sets.events]
+        events = self.sets.events
+        own = self.weights[self.sets.events]
         parts = [
             b.multiplier @ (b.denominator * self.total).log()
             - own @ (eta - b.shift)[events].where(b.multiplier > 0, 0.0)
@@ -163,7 +172,8 @@ class _Information(Curvature):
     by_row = False
 
     def __init__(self, sets: RiskSets, bands: list[_Band]) -> None:
-        self.sets, self.bands = sets, bands
+        self.sets = sets
+        self.bands = bands
         self.hazards = [band.multiplier / band.denominator for band in bands]
         parts = [b.risk * sets.spread(h) for b, h in zip(bands, self.hazards, strict=True)]
         self.expected = sum(parts[1:], parts[0])

@@ -30,19 +30,24 @@ def sample_by_output(bands: Iterable[Tensor], draws: int) -> tuple[Tensor, Tenso
     The weights come in `bands` of shape (outputs, rows), and only one band is held: each is pooled
     with the sample so far, and the pool is sampled systematically. Fewer rows are all taken.
     """
-    rows, weights, start = None, None, 0
+    rows = None
+    weights = None
+    start = 0
     for number, band in enumerate(bands):
         new = torch.arange(start, start + band.shape[1], device=band.device).expand(len(band), -1)
         start += band.shape[1]
         if rows is not None and weights is not None:
-            new, band = torch.cat([rows, new], 1), torch.cat([weights.to(band.dtype), band], 1)
-        rows, weights = new, band
+            new = torch.cat([rows, new], 1)
+            band = torch.cat([weights.to(band.dtype), band], 1)
+        rows = new
+        weights = band
         if start > draws:
             running = band.cumsum(1)
             # An offset that moves by the golden ratio favours no row from band to band.
             levels = torch.arange(draws, device=band.device) + (0.5 + number * 0.618034) % 1
             share = running[:, -1:] / draws
             picks = torch.searchsorted(running, levels * share).clamp_max_(band.shape[1] - 1)
-            rows, weights = new.gather(1, picks), share.expand(-1, draws)
+            rows = new.gather(1, picks)
+            weights = share.expand(-1, draws)
     assert rows is not None and weights is not None
     return rows, weights.double()

@@ -34,7 +34,8 @@ class CrossEntropy(Fit):
     """For the number of each row's class."""
 
     def __init__(self, label: Tensor, weights: Tensor) -> None:
-        self.label, self.weights = label[None], weights
+        self.label = label[None]
+        self.weights = weights
 
     def take(self, rows: Tensor | slice, dtype: torch.dtype) -> Fit:
         return CrossEntropy(self.label[0, rows], self.weights[rows].to(dtype))
@@ -57,7 +58,8 @@ class _Covariance(Curvature):
     """weight·(diag(p) − ppᵀ) in each row, for p of shape (classes, rows)."""
 
     def __init__(self, p: Tensor, weights: Tensor) -> None:
-        self.p, self.weights = p, weights
+        self.p = p
+        self.weights = weights
 
     def times(self, v: Tensor) -> Tensor:
         product = self.p * v.T

@@ -42,14 +42,16 @@ class StreamedRestriction(TableRestriction):
         return dtype == torch.float32 and self.plan.keeps_tiles
 
     def parts(self, dtype: torch.dtype) -> list[slice]:
-        design, kept = self.objective.design, self._kept(dtype)
+        design = self.objective.design
+        kept = self._kept(dtype)
         width = design.count if self.plan.keeps_tiles else self.design.count
         height = tile_height(width, self.layout.outputs, design.device, kept)
         return [slice(start, start + height) for start in range(0, max(1, design.rows), height)]
 
     def _features(self, dtype: torch.dtype, every: bool, stride: int) -> Iterator[Tensor]:
         """Tiles of the working set's features, or of `every` one. Kept tiles have every one."""
-        whole, kept = self.objective.design, self.caches[0].tiles
+        whole = self.objective.design
+        kept = self.caches[0].tiles
         if self._kept(dtype):
             if not kept:
                 kept.extend([whole.tile(rows, dtype) for rows in self.parts(dtype)])
@@ -61,7 +63,8 @@ class StreamedRestriction(TableRestriction):
     @cached_property
     def _patterns(self) -> dict[int, Entries]:
         """The working set's entries, in a tile of its own features and in one of all."""
-        layout, count = self.layout, self.objective.design.count
+        layout = self.layout
+        count = self.objective.design.count
         columns = {layout.count: layout.feature, count: self.features[layout.feature]}
         return {n: Entries(j, layout.output, (layout.outputs, n)) for n, j in columns.items()}
 
@@ -86,7 +89,8 @@ class StreamedRestriction(TableRestriction):
     def tiles(
         self, x: Tensor, dtype: torch.dtype, every: bool = False, stride: int = 1
     ) -> Iterator[_Tile]:
-        multiply, offset = self.multiplier(x, dtype), self.offset
+        multiply = self.multiplier(x, dtype)
+        offset = self.offset
         parts = self.parts(dtype)[::stride]
         for rows, features in zip(parts, self._features(dtype, every, stride), strict=True):
             eta = multiply(features)
@@ -108,7 +112,8 @@ class StreamedRestriction(TableRestriction):
         return twin
 
     def whole_gradient(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        design, coef = self.objective.design, self.table(x)
+        design = self.objective.design
+        coef = self.table(x)
         if self.plan.storage is not Storage.IN_PLACE:
             # A kernel's pass costs the same for any number of residuals, so it is made once.
             residual = torch.cat([tile.fit.gradient(tile.eta) for tile in self.tiles(x, dtype)])
@@ -131,10 +136,12 @@ class StreamedExpansion(Expansion):
     inherits = False
 
     def __init__(self, loss: StreamedRestriction, x: Tensor, dtype: torch.dtype) -> None:
-        self.loss, self.x, self.dtype = loss, x, dtype
+        self.loss = loss
+        self.x = x
+        self.dtype = dtype
 
     def _sum(self, term: Callable[..., Tensor], dtype: torch.dtype = torch.float64) -> Tensor:
-        """That over this rank's tiles."""
+        """The sum of `term` over this rank's tiles."""
         terms = (term(*tile).double() for tile in self.loss.tiles(self.x, dtype))
         return sum(terms, next(terms))
 
@@ -176,7 +183,8 @@ class StreamedExpansion(Expansion):
         return loss.ridge_hessian(gram, rows)
 
     def _hvp(self, v: Tensor, dtype: torch.dtype) -> Tensor:
-        loss, multiply = self.loss, self.loss.multiplier(v, dtype)
+        loss = self.loss
+        multiply = self.loss.multiplier(v, dtype)
 
         def term(features: Tensor, fit: Fit, eta: Tensor) -> Tensor:
             return loss.pulled_back(features, fit.curvature(eta).times(multiply(features)))
@@ -198,8 +206,10 @@ class StreamedExpansion(Expansion):
         return loss.sum(self._sum(term)) + loss.flat(loss.ridge_diagonal())
 
     def blocks(self) -> Blocks:
-        loss, outputs = self.loss, self.loss.layout.outputs
-        stride, totals = 1 + outputs // _COUPLED_OUTPUTS, list[Tensor]()
+        loss = self.loss
+        outputs = self.loss.layout.outputs
+        stride = 1 + outputs // _COUPLED_OUTPUTS
+        totals = list[Tensor]()
         thinning = 1 + loss.design.rows * outputs // _SAMPLED
         read = loss.parts(precision := loss.plan.precision)[::thinning]
 
@@ -216,11 +226,13 @@ class StreamedExpansion(Expansion):
         # A new working set makes do with the last one's sample, but only once.
         cache = loss.caches[0]
         if self.inherits and cache.sample is not None:
-            (rows, weights, between), cache.sample = cache.sample, None
+            (rows, weights, between) = cache.sample
+            cache.sample = None
         else:
             rows, weights = sample_by_output(bands(), loss.layout.draws)
             height = read[0].stop
-            rows, weights = rows + rows // height * (height * (thinning - 1)), weights * thinning
+            rows = rows + rows // height * (height * (thinning - 1))
+            weights = weights * thinning
             between = loss.sum(totals[0]) if totals else None
             cache.sample = rows, weights, between
         return loss.sampled_blocks(loss.design, rows, weights)._replace(between=between)

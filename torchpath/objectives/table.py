@@ -12,8 +12,10 @@ from torch.nn.functional import pad
 from ..linalg.designs import CHUNK, Design
 from .parametrization import LinearParametrization
 
-_ROWS_PER_FEATURE, _LEAST_ROWS = 12, 400
-"""A sample of this size gives a block's eigenvalues to within a factor of about 2."""
+_ROWS_PER_FEATURE = 12
+"""Sampled rows for each feature, which give a block's eigenvalues to within a factor of 2."""
+_LEAST_ROWS = 400
+"""The fewest rows in the sample of a block."""
 _NARROWEST = 8
 """Blocks are padded to this width or a power of 2, so that a few batches hold them all."""
 
@@ -31,9 +33,11 @@ class Table:
     """The coordinates `index`. `features` are those that have any, in order."""
 
     def __init__(self, index: Tensor, parametrization: LinearParametrization) -> None:
-        self.size, self.outputs = len(index), (outputs := parametrization.outputs)
+        self.size = len(index)
+        self.outputs = (outputs := parametrization.outputs)
         self.features, self.feature = (index // outputs).unique_consecutive(return_inverse=True)
-        self.output, self.count = index % outputs, len(self.features)
+        self.output = index % outputs
+        self.count = len(self.features)
         self.entry = self.feature * outputs + self.output
         self.parametrization = parametrization
 
@@ -67,7 +71,8 @@ class Table:
     @cached_property
     def intercepts(self) -> int:
         """How many of the last coordinates are a softmax's intercepts, beside the pinned one."""
-        model, free = self.parametrization, self.outputs - 1
+        model = self.parametrization
+        free = self.outputs - 1
         if not model.is_softmax or self.size < free:
             return 0
         return free * int((self.features[self.feature[-free:]] == model.features).sum() == free)
@@ -80,9 +85,11 @@ class Table:
         """
         output = pad(self.output, (0, int(self.intercepts > 0)), value=self.outputs - 1)
         feature = pad(self.feature, (0, 2), value=self.count - 1)
-        order, counts = output.argsort(stable=True), output.bincount(minlength=self.outputs)
+        order = output.argsort(stable=True)
+        counts = output.bincount(minlength=self.outputs)
         kinds = counts.clamp_min(_NARROWEST).double().log2().ceil().masked_fill(counts == 0, -1)
-        starts, batches = counts.cumsum(0) - counts, []
+        starts = counts.cumsum(0) - counts
+        batches = []
         for kind in kinds[kinds >= 0].unique().tolist():
             members = (kinds == kind).nonzero()[:, 0]
             place = torch.arange(int(counts[members].max()), device=order.device)
@@ -110,9 +117,11 @@ class Table:
             # A narrow block makes do with part of a sample, unless that is all the data.
             stride = max(1, rows.shape[1] // _draws(feature.shape[1]))
             stride = 1 if rows.shape[1] == design.rows else stride
-            some, share = rows[members, ::stride], weights[members, ::stride]
+            some = rows[members, ::stride]
+            share = weights[members, ::stride]
             roots = (share * (rows.shape[1] / max(1, some.shape[1]))).sqrt()
-            height, parts = max(1, CHUNK // 4 // max(1, some.shape[1] * feature.shape[1])), []
+            height = max(1, CHUNK // 4 // max(1, some.shape[1] * feature.shape[1]))
+            parts = []
             for i, j, root in zip(*(t.split(height) for t in (some, feature, roots)), strict=True):
                 sample = design.entries(i[:, None], j[..., None])
                 sample = sample.double() if double else sample

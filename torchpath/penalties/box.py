@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.active import ActiveSet
-from .flat import AT_BOUND, ActiveSystem, Equations, Lambda
+from .flat import AT_BOUND, ActiveSystem, Equations, FlatPenalty, Lambda
 from .l1 import L1, Orthant
 
 _TOUCHING = 1 - 1e-14
@@ -66,7 +66,7 @@ class Box(L1):
     def feasible(self, x: Tensor) -> Tensor:
         return torch.where(self.at_bound(x), self._bound(x), x)
 
-    def constraints(self, kept: Tensor) -> Box:
+    def bounds_alone(self, kept: Tensor) -> Box:
         free = kept & self.lower.isinf() & self.upper.isinf()
         return replace(self, weights=(~kept).double(), free=free, ridge=None)
 
@@ -94,7 +94,8 @@ class Box(L1):
         return states
 
     def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem:
-        states, signs = self.states(h), torch.where(self.free, 1.0, direction.sign()) * active.mask
+        states = self.states(h)
+        signs = torch.where(self.free, 1.0, direction.sign()) * active.mask
         held = (direction.abs() == AT_BOUND) & active.mask & ~self.free
         state = signs.long() % 3 + 2 * held
         table = states.gather(0, state.expand(1, states.shape[1], -1))[0]
@@ -141,3 +142,8 @@ class _Face(Orthant):
 
     def clean(self, x: Tensor) -> Tensor:
         return self.penalty.projected(self._held(x), self.direction)
+
+
+def constraints(penalty: FlatPenalty, kept: Tensor) -> L1:
+    """What is left of a penalty at λ = 0, for the coordinates that are `kept`: any bounds."""
+    return penalty.bounds_alone(kept) if isinstance(penalty, Box) else L1((~kept).double(), kept)

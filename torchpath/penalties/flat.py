@@ -10,15 +10,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
-
-if TYPE_CHECKING:
-    from .l1 import L1
 
 Lambda = Tensor | float
 Rows = Callable[[Iterable[int]], Tensor]
@@ -136,12 +133,6 @@ class FlatPenalty(ABC):
     def feasible(self, x: Tensor) -> Tensor:
         """The nearest point at which the penalty is finite. It is differentiable in any bounds."""
         return x
-
-    def constraints(self, kept: Tensor) -> L1:
-        """What is left of the penalty at λ = 0, for the coordinates that are `kept`."""
-        from .l1 import L1
-
-        return L1((~kept).double(), kept)
 
 
 class SeparablePenalty(FlatPenalty):

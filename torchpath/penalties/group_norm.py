@@ -28,7 +28,9 @@ class _NormHessian:
         return self.strength * self.project(v)
 
     def block(self, index: Tensor) -> Tensor:
-        group, u, strength = self.parts.group[index], self.u[index], self.strength[index]
+        group = self.parts.group[index]
+        u = self.u[index]
+        strength = self.strength[index]
         block = torch.outer(-strength * u, u).mul_(group[:, None] == group)
         block.diagonal().add_(strength)
         return block
@@ -47,9 +49,12 @@ class GroupNorm(SeparablePenalty):
     """Σ weight·‖x_g‖, or with a `variant` one of the least angle walks."""
 
     def __init__(self, weights: Tensor, parts: Partition, variant: str | None) -> None:
-        self.weights, self.parts, self.variant = weights, parts, variant
+        self.weights = weights
+        self.parts = parts
+        self.variant = variant
         self.free = weights == 0
-        self.minimises, self.definite = variant is None, variant != "standard"
+        self.minimises = variant is None
+        self.definite = variant != "standard"
 
     def restrict(self, index: Tensor) -> GroupNorm:
         if len(index) == len(self.weights):
@@ -81,7 +86,8 @@ class GroupNorm(SeparablePenalty):
         return self.parts.mean(values)
 
     def model(self, x: Tensor, g: Tensor, lam: float, h: Tensor) -> tuple[Tensor, Equations]:
-        moving, width = self.group_norm(x) > 0, lam * self.weights
+        moving = self.group_norm(x) > 0
+        width = lam * self.weights
         length, u = self.parts.polar(torch.where(moving, x, -g))
         h = self.parts.each(self.parts.mean(h))
         # A group at zero takes the radius that a proximal gradient step would give it.
@@ -114,10 +120,14 @@ class _GroupSystem(ActiveSystem):
     """
 
     def __init__(self, penalty: GroupNorm, active: ActiveSet, direction: Tensor, h: Tensor) -> None:
-        self.penalty, self.parts, self.active = penalty, penalty.parts, active
+        self.penalty = penalty
+        self.parts = penalty.parts
+        self.active = active
         self.direction = direction
-        self.h, self.on = h, active.mask.double()
-        self.width, inside = penalty.per_slack(penalty.weights), penalty.per_slack(self.on)
+        self.h = h
+        self.on = active.mask.double()
+        self.width = penalty.per_slack(penalty.weights)
+        inside = penalty.per_slack(self.on)
         self.sign = (1 - inside - inside * penalty.minimises) * (self.width > 0)
 
     def _correlation(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,7 +164,8 @@ class _Aligned(_GroupSystem):
     """g + λw·v/‖v‖ = 0: the coefficients of a group are parallel to its gradient."""
 
     def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations:
-        h, width = self.h, lam * self.penalty.weights
+        h = self.h
+        width = lam * self.penalty.weights
         if not self.penalty.minimises:
             # Past zero, where the group lasso would drop the group, h must be small enough for v
             # to keep its direction. Any such h gives the same path.
@@ -165,7 +176,8 @@ class _Aligned(_GroupSystem):
         gap = (length - width).abs().maximum(1e-6 * width).clamp_min(TINY)
         if not self.penalty.minimises:
             gap = gap.copysign(length - width)
-        ratio, slope = width / gap * self.on, self.penalty.weights * u * self.on
+        ratio = width / gap * self.on
+        slope = self.penalty.weights * u * self.on
         penalty_hessian = _NormHessian(self.parts, h * ratio, u)
         residual = g * self.on + lam * slope
         return Equations(

@@ -73,8 +73,10 @@ class L1(SeparablePenalty):
 
     def states(self, h: Tensor) -> Tensor:
         """The table of an `Orthant` with every coordinate at zero, positive, and negative."""
-        one, nothing = torch.ones_like(h), h.new_zeros(2, len(h))
-        sides, open_ = torch.stack([one, -one]), self.open_sides()
+        one = torch.ones_like(h)
+        nothing = h.new_zeros(2, len(h))
+        sides = torch.stack([one, -one])
+        open_ = self.open_sides()
 
         def state(sign: float) -> Tensor:
             by_x = sides * open_ * h * self.minimises * (sides == sign)
@@ -85,7 +87,8 @@ class L1(SeparablePenalty):
         return torch.stack([state(0.0), state(1.0), state(-1.0)])
 
     def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem:
-        states, signs = self.states(h), torch.where(self.free, 1.0, direction.sign()) * active.mask
+        states = self.states(h)
+        signs = torch.where(self.free, 1.0, direction.sign()) * active.mask
         table = states.gather(0, (signs.long() % 3).expand(1, states.shape[1], -1))[0]
         return Orthant(self, states, table, active)
 
@@ -140,9 +143,16 @@ class Orthant(ActiveSystem):
 
     def __init__(self, penalty: L1, states: Tensor, table: Tensor, active: ActiveSet) -> None:
         """Each column of `table` is copied from `states[sign]`, so that a toggle is cheap."""
-        self.penalty, self.states, self.table, self.active = penalty, states, table, active
-        self.by_x, self.by_g, self.by_lam = table[0:2], table[2:4], table[4:6]
-        self.on, self.direction, self.constant = table[6], table[7], table[8]
+        self.penalty = penalty
+        self.states = states
+        self.table = table
+        self.active = active
+        self.by_x = table[0:2]
+        self.by_g = table[2:4]
+        self.by_lam = table[4:6]
+        self.on = table[6]
+        self.direction = table[7]
+        self.constant = table[8]
 
     def equations(self, x: Tensor, g: Tensor, lam: Lambda) -> Equations:
         slope = (
@@ -168,7 +178,8 @@ class Orthant(ActiveSystem):
 
     def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[ActiveSystem, Tensor]:
         side, j = divmod(i, len(x))
-        table, leaves = self.table.clone(), self.active.host[j]
+        table = self.table.clone()
+        leaves = self.active.host[j]
         table[:, j] = self.states[0 if leaves else 1 + side, :, j]
         system = Orthant(self.penalty, self.states, table, self.active.toggled(j))
         return system, x * system.on if leaves else x

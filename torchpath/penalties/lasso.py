@@ -80,7 +80,8 @@ class _Bounded(Coordinatewise):
         super().__init__(weights)
         single = not hasattr(positive, "__len__") or getattr(positive, "ndim", 1) == 0
         self.positive = bool(positive) if single else positive
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
 
     def _bind(self, parametrization: Parametrization, device: torch.device) -> tuple[L1, Terms]:
         flat, terms = super()._bind(parametrization, device)

@@ -25,8 +25,10 @@ class Proximal(FlatPenalty):
     def __init__(
         self, source: Any, parametrization: Parametrization, multiplicity: Tensor, index: Tensor
     ) -> None:
-        self.source, self.parametrization = source, parametrization
-        self.multiplicity, self.index = multiplicity, index
+        self.source = source
+        self.parametrization = parametrization
+        self.multiplicity = multiplicity
+        self.index = index
         self.weights = multiplicity[index]
         self.free = self.weights == 0
         # A coordinate that stands for two coefficients counts twice in their squared distance.
@@ -38,7 +40,8 @@ class Proximal(FlatPenalty):
     ) -> Proximal:
         """The penalty on every coordinate, once its two methods are seen to agree."""
         index = torch.arange(len(multiplicity), device=multiplicity.device)
-        flat, name = cls(source, parametrization, multiplicity, index), type(source).__name__
+        flat = cls(source, parametrization, multiplicity, index)
+        name = type(source).__name__
         x = (2.4 * index.double() + 1).sin() * ~flat.free
         if flat.prox(torch.zeros_like(x), 1.0).any():
             raise InputError(f"{name}.prox moves zero, but a penalty must be least there")
@@ -87,9 +90,11 @@ class Proximal(FlatPenalty):
         size = float(g.abs().max())
         if not 0 < size < math.inf:
             return size
-        low, high = 0.0, 1.0
+        low = 0.0
+        high = 1.0
         while self.prox(-g / size, high).any():
-            low, high = high, 2 * high
+            low = high
+            high = 2 * high
             if high > _FARTHEST:
                 return math.inf
         while high - low > 1e-13 * high > 1e-13 / _FARTHEST:

@@ -19,8 +19,10 @@ from .solution import working
 CRITERIA = ("aic", "bic", "ebic")
 _LIGHT = 0.4
 """Weights that average less were probably normalised, and are not counts."""
-_STRONG, _SOME = 0.2, 64
-"""A path has ended too soon if a typical column, of some, needs this correlation to enter."""
+_STRONG_CORRELATION = 0.2
+"""A path has ended too soon if a typical column needs this correlation to enter."""
+_TYPICAL_COLUMNS = 64
+"""The columns that are looked at to find a typical one."""
 
 
 def scores(
@@ -73,23 +75,26 @@ def candidates(record: Record) -> Tensor:
 
 def at_the_edge(risks: Tensor, curve: Curve) -> str | None:
     """Why a path that could have gone on may have a lower risk beyond its end."""
-    record, terms, last = curve.record, curve.terms, curve.nodes[-1]
+    record = curve.record
+    terms = curve.terms
+    last = curve.nodes[-1]
     outside = candidates(record) & ~torch.isin(terms.term, terms.term[last.support()])
     # With every term active, a smaller λ only takes away the last of the shrinkage.
     if record.stop is not Stop.LAMBDA_MIN or not outside.any():
         return None
     if 0 < len(risks) - 1 == int(risks.argmin()):
         return "is still improving at the end of the path"
-    problem, model = curve.problem, curve.parametrization
+    problem = curve.problem
+    model = curve.parametrization
     if problem is None or type(model) is not LinearParametrization or terms.labels is not None:
         return None
     with working(problem):
         index = (outside & problem.allowed & (terms.weights > 0)).nonzero()[:, 0]
-        index = index[:: 1 + len(index) // _SOME]
+        index = index[:: 1 + len(index) // _TYPICAL_COLUMNS]
         if not len(index):
             return None
         reach = problem.objective.information(index).sqrt() / terms.weights[index]
-        if last.lam > _STRONG * problem.magnitude * float(reach.median()):
+        if last.lam > _STRONG_CORRELATION * problem.magnitude * float(reach.median()):
             return (
                 "cannot see columns in much smaller units, which enter beyond the end of the path"
             )

@@ -29,8 +29,11 @@ class Curve:
     """Exact if it has its `problem`, and otherwise as good as the record's interpolation."""
 
     def __init__(self, record: Record, problem: Problem | None) -> None:
-        self.record, self.problem, self.nodes = record, problem, record.nodes
-        self.parametrization, self.terms = record.parametrization, record.terms
+        self.record = record
+        self.problem = problem
+        self.nodes = record.nodes
+        self.parametrization = record.parametrization
+        self.terms = record.terms
 
     @cached_property
     def lambdas(self) -> tuple[float, ...]:
@@ -65,7 +68,9 @@ class Curve:
 
     def at(self, lam: float) -> Node:
         i = bisect_left(self.nodes, -lam, key=lambda node: -node.lam)
-        lower, problem, between = self.nodes[i], self.problem, self.record.interpolation
+        lower = self.nodes[i]
+        problem = self.problem
+        between = self.record.interpolation
         curved = between is Interpolation.CURVED
         if lam == lower.lam:
             return segment.polished(problem, lower) if problem and curved else lower
@@ -98,11 +103,13 @@ class Curve:
         for more."""
         if self.record.interpolation is not Interpolation.NONE or self.problem is None:
             return self.with_slopes(1e-3)  # Under a pixel.
-        nodes, lambdas = [self.nodes[0]], [node.lam for node in self.nodes if node.lam]
+        nodes = [self.nodes[0]]
+        lambdas = [node.lam for node in self.nodes if node.lam]
         step = math.log(lambdas[0] / lambdas[-1]) / _DRAWN if lambdas else 0.0
         with working(self.problem):
             for lower in self.nodes[1:]:
-                top, end = nodes[-1].lam, lower.lam or nodes[-1].lam / 100
+                top = nodes[-1].lam
+                end = lower.lam or nodes[-1].lam / 100
                 count = round(math.log(top / end) / step) if step and lower.lam else _DRAWN // 4
                 for i in range(1, count):
                     nodes.append(minimum(self.problem, top * (end / top) ** (i / count), nodes[-1]))

@@ -12,14 +12,16 @@ from .solution import Solution, state_of
 
 
 def coefficients(solutions: Iterable[Solution]) -> Any:
-    """As `Path.to_frame`."""
+    """The coefficients as a pandas frame, with a row for each solution."""
     try:
         import pandas
     except ImportError as error:
         raise ImportError("to_frame needs pandas; install it, or use path.coefs()") from error
-    lambdas, rows = [], []
+    lambdas = []
+    rows = []
     for solution in solutions:
-        model, coef = state_of(solution).parametrization, solution.coef
+        model = state_of(solution).parametrization
+        coef = solution.coef
         lambdas.append(solution.lam)
         rows.append(
             coef.triu(1)[tuple(model.pairs)] if isinstance(model, GraphParametrization) else coef
@@ -28,7 +30,8 @@ def coefficients(solutions: Iterable[Solution]) -> Any:
     if isinstance(model, GraphParametrization) or model.is_kernel:
         used = table.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
         name = model.feature_name if model.is_kernel else model.name
-        table, columns = table[..., used], pandas.Index([name(j) for j in used])
+        table = table[..., used]
+        columns = pandas.Index([name(j) for j in used])
     else:
         columns = pandas.Index(model.names or range(model.features))
     if table.ndim == 3:

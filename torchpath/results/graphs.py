@@ -19,13 +19,15 @@ if TYPE_CHECKING:
 _BY_DISTANCE = 400
 """Up to this many variables a component is laid out by its graph distances, at a cubic cost."""
 _ASPECT = 1.6
-_NAME_WIDTH, _NAMED = 20, 80
+_NAME_WIDTH = 20
+_NAMED = 80
 
 
 def network(correlations: Tensor, edges: list[Any], names: list[str] | None) -> Graph:
     import networkx
 
-    nodes, strength = names or range(len(correlations)), correlations.detach().cpu().numpy()
+    nodes = names or range(len(correlations))
+    strength = correlations.detach().cpu().numpy()
     if len(set(nodes)) < len(nodes):
         raise InputError("two columns have one name, so they would be one node; rename them")
     graph = networkx.Graph()
@@ -38,7 +40,8 @@ def _layout(graph: Graph) -> dict[Any, np.ndarray]:
     """Each component by its edges, at one density, and the components in rows by their size."""
     import networkx
 
-    order, parts = {node: i for i, node in enumerate(graph)}, []
+    order = {node: i for i, node in enumerate(graph)}
+    parts = []
     for nodes in sorted(networkx.connected_components(graph), key=len, reverse=True):
         part = networkx.Graph()  # In a fixed order, so that the picture is always the same.
         part.add_nodes_from(sorted(nodes, key=order.__getitem__))
@@ -54,12 +57,18 @@ def _layout(graph: Graph) -> dict[Any, np.ndarray]:
         parts.append((list(start), points - points.min(0)))
     boxes = [np.ptp(points, axis=0) + 1 for _, points in parts]
     width = math.sqrt(_ASPECT * sum(box.prod() for box in boxes)) * 1.1
-    places, left, top, height = dict[Any, np.ndarray](), 0.0, 0.0, 0.0
+    places = dict[Any, np.ndarray]()
+    left = 0.0
+    top = 0.0
+    height = 0.0
     for (nodes, points), box in zip(parts, boxes, strict=True):
         if left and left + box[0] > width:
-            left, top, height = 0.0, top - height, 0.0
+            left = 0.0
+            top = top - height
+            height = 0.0
         places |= dict(zip(nodes, points * [1, -1] + [left, top], strict=True))
-        left, height = left + box[0], max(height, box[1])
+        left = left + box[0]
+        height = max(height, box[1])
     return places
 
 
@@ -70,9 +79,12 @@ def draw(graph: Graph, lam: float, ax: Axes | None) -> Axes:
 
     joined = graph.copy()
     joined.remove_nodes_from([node for node, degree in graph.degree if not degree])
-    places, edges = _layout(joined), sorted(graph.edges(data="weight"), key=lambda e: abs(e[2]))
-    weights, points = np.array([w for *_, w in edges]), np.reshape(list(places.values()), (-1, 2))
-    strongest, thickest = np.abs(weights).max(initial=0.0), 3.5 if len(edges) <= 200 else 2.0
+    places = _layout(joined)
+    edges = sorted(graph.edges(data="weight"), key=lambda e: abs(e[2]))
+    weights = np.array([w for *_, w in edges])
+    points = np.reshape(list(places.values()), (-1, 2))
+    strongest = np.abs(weights).max(initial=0.0)
+    thickest = 3.5 if len(edges) <= 200 else 2.0
     share = np.abs(weights) / (strongest or 1.0)
     lines = LineCollection(
         [(places[a], places[b]) for a, b, _ in edges],
@@ -91,8 +103,10 @@ def draw(graph: Graph, lam: float, ax: Axes | None) -> Axes:
     )
     for colour, sign in zip(COLOURS, "+−", strict=False):
         ax.plot([], [], color=colour, linewidth=thickest, label=f"{sign}{strongest:.2f}")
-    title = f"{len(edges)} edges{f' at λ = {lam:.3g}' * bool(lam)}, by partial correlation"
-    title += f"; {len(graph) - len(joined)} variables have none" * (len(graph) > len(joined))
+    where = f" at λ = {lam:.3g}" if lam else ""
+    title = f"{len(edges)} edges{where}, by partial correlation"
+    if len(graph) > len(joined):
+        title += f"; {len(graph) - len(joined)} variables have none"
     style: dict[str, Any] = {"frameon": False, "ncols": 2, "fontsize": 8, "title_fontsize": 8}
     ax.legend(title=title, loc="upper center", bbox_to_anchor=(0.5, 0), **style)
     ax.margins(0.1, 0.06)
@@ -107,8 +121,10 @@ def _name(ax: Axes, places: dict[Any, np.ndarray]) -> None:
     The boxes are generous, since the figure's layout may yet shrink the axes.
     """
     ax.autoscale_view()
-    size, taken = 8 if len(places) <= 40 else 6, np.zeros((0, 4))
-    pixels, backing = size * ax.figure.dpi / 72, {"fc": "white", "lw": 0, "alpha": 0.7, "pad": 0.4}
+    size = 8 if len(places) <= 40 else 6
+    taken = np.zeros((0, 4))
+    pixels = size * ax.figure.dpi / 72
+    backing = {"fc": "white", "lw": 0, "alpha": 0.7, "pad": 0.4}
     for node, place in list(places.items())[:_NAMED]:
         name = shown(str(node), _NAME_WIDTH)
         half = pixels * np.array([0.4 * len(name) + 0.2, 0.6])

@@ -17,7 +17,8 @@ from ..trackers.segment import Segment
 def interpolate(upper: Node, lower: Node, lam: float) -> Tensor:
     """The values on `upper.index` at `lam`: by a cubic if `upper` has slopes, else by a line."""
     span = upper.lam - lower.lam
-    s, end = (upper.lam - lam) / span, lower.on(upper.index)
+    s = (upper.lam - lam) / span
+    end = lower.on(upper.index)
     line = (lam - lower.lam) / span * upper.values + s * end
     line = line.where(end != upper.values, end)  # A coefficient at a bound stays exactly there.
     if upper.slopes is None:
@@ -30,13 +31,15 @@ def root(
     function: Callable[[float], float], at_zero: float, at_one: float, tolerance: float
 ) -> float:
     """A zero in [0, 1] of a function that changes sign there, by the Illinois method."""
-    (a, fa), (b, fb) = (0.0, at_zero), (1.0, at_one)
+    (a, fa) = (0.0, at_zero)
+    (b, fb) = (1.0, at_one)
     for _ in range(100):
         if abs(fb) <= tolerance or abs(b - a) < 1e-15:
             break
         c = (a * fb - b * fa) / (fb - fa)
         fc = function(c)
-        (a, fa), (b, fb) = (b, fb) if fc * fb < 0 else (a, fa / 2), (c, fc)
+        (a, fa) = (b, fb) if fc * fb < 0 else (a, fa / 2)
+        (b, fb) = (c, fc)
     return b
 
 
@@ -63,7 +66,8 @@ def _pieces(
     accuracy: float,
     depth: int,
 ) -> Iterator[Node]:
-    end, span = lower.on(upper.index), upper.lam - lower.lam
+    end = lower.on(upper.index)
+    span = upper.lam - lower.lam
     if lower.lam == 0:  # The Hessian may be singular there, so a parabola gives the slope.
         last = 2 * (end - upper.values) / span - first
     elif last is None:

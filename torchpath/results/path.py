@@ -17,9 +17,9 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError, Stop
 from ..inputs.labels import shown
-from ..inputs.state import full_precision
-from ..inputs.transfer import Device, Transfer
 from ..penalties.base import Penalty
+from ..runtime.state import full_precision
+from ..runtime.transfer import Device, Transfer
 from ..solvers.grid import ACCURACY
 from ..solvers.minima import with_size
 from ..solvers.nodes import Node
@@ -52,7 +52,9 @@ class Path:
     """The solution at every λ from the first knot down to the end. `torchpath.trace` makes one."""
 
     def __init__(self, record: Record, problem: Problem | None) -> None:
-        self._record, self._problem, self._curve = record, problem, Curve(record, problem)
+        self._record = record
+        self._problem = problem
+        self._curve = Curve(record, problem)
         self._nodes = record.nodes
         self._parametrization = record.parametrization
         self._terms = record.terms
@@ -75,10 +77,13 @@ class Path:
     @cached_property
     def events(self) -> tuple[Event, ...]:
         """Every entry and exit, and every arrival at a bound and departure from one, in order."""
-        events, terms = [], self._terms
-        active, held = terms.of(self._nodes[0].support()), terms.at_bounds(self._nodes[0])
+        events = []
+        terms = self._terms
+        active = terms.of(self._nodes[0].support())
+        held = terms.at_bounds(self._nodes[0])
         for node in self._nodes:
-            now_active, now_held = terms.of(node.index), terms.at_bounds(node)
+            now_active = terms.of(node.index)
+            now_held = terms.at_bounds(node)
             changes: dict[Any, frozenset[int]] = {
                 "unbound": held - now_held,
                 "leave": active - now_active,
@@ -90,12 +95,14 @@ class Path:
                     index = terms.index(term, self._parametrization)
                     name = terms.describe(term, self._parametrization)
                     events.append(Event(node.lam, kind, index, name))
-            active, held = now_active, now_held
+            active = now_active
+            held = now_held
         return tuple(events)
 
     def at(self, lam: float | Tensor) -> Solution:
         """The solution at any λ down to the end. Where it jumps, the one just above the jump."""
-        lam, end = inputs.number("lam", lam), self._nodes[-1].lam
+        lam = inputs.number("lam", lam)
+        end = self._nodes[-1].lam
         if lam < end * (1 - 1e-14):
             grid = self._record.interpolation is Interpolation.NONE
             end_at = "lambdas=[…]" if grid else "lambda_min=…"
@@ -122,7 +129,8 @@ class Path:
             )
         if not i:  # A bound that does not bind leaves the unpenalised fit.
             return self._curve.solution(self._nodes[-1 if i is None else 0])
-        upper, lower = self._nodes[i - 1], self._nodes[i]
+        upper = self._nodes[i - 1]
+        lower = self._nodes[i]
         ends = torch.stack([node.dense(self._parametrization.size) for node in (upper, lower)])
 
         def between(share: float) -> Node:
@@ -160,9 +168,11 @@ class Path:
         size = inputs.count("size", size, 0)
         between = self._record.interpolation
         curve = self._curve
-        sizes, skipped = [curve.size(node) for node in self._nodes], None
+        sizes = [curve.size(node) for node in self._nodes]
+        skipped = None
         for i in reversed(range(len(sizes))):
-            upper, lower = self._nodes[max(0, i - 1)], self._nodes[i]
+            upper = self._nodes[max(0, i - 1)]
+            lower = self._nodes[i]
             if sizes[i] == size:
                 if between is Interpolation.NONE and self._problem and sizes[i + 1 :] > [size]:
                     return self._searched(size, lower, self._nodes[i + 1])
@@ -173,6 +183,12 @@ class Path:
                     return solution
             if skipped is None and i and sizes[i - 1] < size < sizes[i]:
                 skipped = upper, lower
+        return self._with_size_between(size, sizes, skipped)
+
+    def _with_size_between(
+        self, size: int, sizes: list[int], skipped: tuple[Node, Node] | None
+    ) -> Solution:
+        """The model for a size that no node has. `skipped` are any two nodes around that size."""
         if (
             skipped is None
             and self.stop is Stop.MAX_ACTIVE
@@ -182,7 +198,7 @@ class Path:
         if skipped is None:
             near = sorted(sorted(set(sizes), key=lambda other: abs(other - size))[:2])
             raise InputError(f"no model on this path has size {size}; the nearest sizes are {near}")
-        if between is not Interpolation.NONE:
+        if self._record.interpolation is not Interpolation.NONE:
             return self._at_node(skipped[0])
         if self._problem is None:
             raise InputError(
@@ -202,7 +218,8 @@ class Path:
 
     def criterion(self, name: str = "bic", gamma: float = 0.5) -> Tensor:
         """ "aic", "bic" or "ebic" (with weight `gamma`) at each of `lambdas`. Lower is better."""
-        sample, term = self._record.sample, self._terms.term
+        sample = self._record.sample
+        term = self._terms.term
         if sample is None:
             raise InputError(
                 "an information criterion needs a likelihood: pass n_samples= to tp.Loss.__init__"
@@ -233,7 +250,7 @@ class Path:
         return self._curve.solution(self._curve.points[int(scores.argmin())])
 
     def _solutions(self, lambdas: inputs.Data, entries: int) -> Iterator[Solution]:
-        """Those at some λ, if a result with so many `entries` for each can be held."""
+        """The solutions at some λ, if a result with so many `entries` for each can be held."""
         values = self._curve.lambdas
         if lambdas is not None:
             values = tuple(inputs.dense("lambdas", lambdas, torch.device("cpu")).view(-1).tolist())
@@ -298,7 +315,8 @@ class Path:
 
     def __repr__(self) -> str:
         kind = "points" if self._record.grid is not None else "knots and end"
-        curve, noun = self._curve, self._terms.noun(self._parametrization)
+        curve = self._curve
+        noun = self._terms.noun(self._parametrization)
         lines = [
             f"{self._terms.name} path: λ from {curve.lambdas[0]:.6g} to {curve.lambdas[-1]:.6g} "
             f"({len(curve.lambdas)} {kind}), {len(self.events)} events",

@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import InputError
-from ..inputs.state import full_precision, snapshot
 from ..objectives.parametrization import KernelParametrization
 from ..penalties.base import flattened, rebuilt
 from ..penalties.proximal import Proximal
+from ..runtime.state import full_precision, snapshot
 from ..solvers.problem import Problem
 from . import storage
 from .record import Record

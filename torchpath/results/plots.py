@@ -59,7 +59,8 @@ def _array(values: Tensor) -> np.ndarray:
 
 def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
     """λ falling to the right, on a log scale that turns linear near 0 if the path gets there."""
-    low, high = lambdas.min(), lambdas.max()
+    low = lambdas.min()
+    high = lambdas.max()
     ax.set_xlabel("λ")
     if low == high:
         ax.set_xticks([low], [f"{low:.3g}"])
@@ -95,7 +96,8 @@ def _samples(record: Record) -> tuple[np.ndarray, Tensor, Tensor]:
     nodes = record.nodes
     index = torch.cat([node.index for node in nodes]).unique()
     index = index[record.terms.term[index] >= 0]
-    lambdas, rows = [nodes[0].lam], [nodes[0].on(index)]
+    lambdas = [nodes[0].lam]
+    rows = [nodes[0].on(index)]
     for upper, lower in pairwise(nodes):
         if record.interpolation.continuous and upper.lam > lower.lam:
             # Even a straight segment bends on a log axis.
@@ -114,12 +116,15 @@ def _samples(record: Record) -> tuple[np.ndarray, Tensor, Tensor]:
 def coefficients(
     record: Record, knots: Sequence[float], x: str, named: int, ax: Axes | None
 ) -> Axes:
-    ax, parametrization, terms = axes(ax), record.parametrization, record.terms
+    ax = axes(ax)
+    parametrization = record.parametrization
+    terms = record.terms
     from matplotlib.collections import LineCollection
 
     lambdas, index, values = _samples(record)
     across = lambdas if x == "lambda" else _array(terms.norm(index, values))
-    curves, term = _array(parametrization.coefficients(index, values)), _array(terms.term[index])
+    curves = _array(parametrization.coefficients(index, values))
+    term = _array(terms.term[index])
     by_size = np.argsort(-np.abs(_array(values[-1])), kind="stable")
     leading = list(dict.fromkeys(term[by_size].tolist()))[: inputs.count("labels", named, 0)]
     rest = [np.column_stack([across, c]) for c in curves.T[~np.isin(term, leading)]]
@@ -132,7 +137,8 @@ def coefficients(
         ax.plot(*np.concatenate(rest).T, ".", color="0.72", markersize=3)
     tips = []
     for rank, one in enumerate(leading):
-        colour, own = COLOURS[rank % len(COLOURS)], curves[:, term == one]
+        colour = COLOURS[rank % len(COLOURS)]
+        own = curves[:, term == one]
         ax.plot(across, own, "-" if joined else "o", color=colour, linewidth=1.5)
         tips.append(
             (
@@ -173,7 +179,9 @@ def scores(
     marks: Mapping[str, float],
     ax: Axes | None,
 ) -> Axes:
-    ax, across, middle = axes(ax), _array(lambdas), _array(values)
+    ax = axes(ax)
+    across = _array(lambdas)
+    middle = _array(values)
     ax.plot(across, middle, ".-", color=COLOURS[0], markersize=4, linewidth=1)
     if errors is not None:
         band = middle - _array(errors), middle + _array(errors)
@@ -196,7 +204,9 @@ def by_size(
     errors: Tensor | None = None,
 ) -> Axes:
     """A held-out score against the size of the model, with the one that was chosen."""
-    ax, across, middle = axes(ax), _array(sizes), _array(values)
+    ax = axes(ax)
+    across = _array(sizes)
+    middle = _array(values)
     # Of the points that share a size, the last is the least shrunk.
     last = np.array(sorted({size: i for i, size in enumerate(across.tolist())}.items()))[:, 1]
     ax.plot(across[last], middle[last], ".-", color=COLOURS[0], markersize=5, linewidth=1)
@@ -216,7 +226,8 @@ def frequencies(
 ) -> Axes:
     """The shares in falling order: by name, or as a curve if those selected are too many
     to name."""
-    ax, values = axes(ax), np.array(list(shares.values()))
+    ax = axes(ax)
+    values = np.array(list(shares.values()))
     label = f"{selected} of {len(values)} reach {threshold:g}"
     if selected < _LISTED:
         values = values[: min(_LISTED, max(20, selected + 5))]
@@ -258,7 +269,9 @@ def boundary(
     rows = _array(inputs.features("X", X, coef.device).to_dense().T.double())
     if rows.shape[1] != 2:
         raise InputError(f"X has {rows.shape[1]} columns, but a boundary is drawn over two")
-    ax, pad, classes = axes(ax), 0.05 * np.ptp(rows, axis=0), parametrization.classes
+    ax = axes(ax)
+    pad = 0.05 * np.ptp(rows, axis=0)
+    classes = parametrization.classes
     mesh = np.meshgrid(*np.linspace(rows.min(0) - pad, rows.max(0) + pad, 200).T)
     score = _array(
         parametrization.score(coef, intercept, np.stack(mesh, 2).reshape(-1, 2))
@@ -269,7 +282,8 @@ def boundary(
         [None] * len(rows) if y is None else labels.read("y", y, len(rows)), dtype=object
     )
     for k, label in enumerate(classes):
-        colour, lead = COLOURS[k % len(COLOURS)], score[..., k] - np.delete(score, k, 2).max(2)
+        colour = COLOURS[k % len(COLOURS)]
+        lead = score[..., k] - np.delete(score, k, 2).max(2)
         if lead.min() < 0 < lead.max():
             ax.contourf(*mesh, lead, [0, lead.max()], colors=[colour], alpha=0.12)
             ax.contour(*mesh, lead, [0], colors="0.2", linewidths=1)
@@ -310,7 +324,8 @@ def history(
     epochs: Sequence[int], chosen: Sequence[Sequence[str]], noun: str, ax: Axes | None
 ) -> Axes:
     """Which terms were in the selected model at each epoch, the longest-lived on top."""
-    ax, sets = axes(ax), [set(names) for names in chosen]
+    ax = axes(ax)
+    sets = [set(names) for names in chosen]
     names = list(dict.fromkeys(name for names in chosen for name in names))
     names.sort(key=lambda name: -sum(name in kept for kept in sets))
     table = np.array(
@@ -322,6 +337,6 @@ def history(
     stride = math.ceil(len(names) / _LISTED) or 1
     shown = [labels.shown(name, NAME_WIDTH) for name in names[::stride]]
     ax.set_yticks(range(0, len(names), stride), shown, size=min(8, 240 / (len(shown) + 1)), **PLAIN)
-    some = f" ({len(shown)} of {len(names)} named)" * (stride > 1)
+    some = f" ({len(shown)} of {len(names)} named)" if stride > 1 else ""
     ax.set(xlabel="epoch", ylabel=f"{noun} selected{some}")
     return ax

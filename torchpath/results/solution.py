@@ -16,20 +16,20 @@ from torch import Tensor, nn
 from .. import inputs
 from ..errors import InputError, Stop
 from ..inputs import labels
-from ..inputs.state import full_precision
-from ..inputs.transfer import Device, Transfer
 from ..objectives.graph_parametrization import GraphParametrization
 from ..objectives.parametrization import KernelParametrization, Parametrization
 from ..penalties.base import Penalty, Terms
+from ..runtime.state import full_precision
+from ..runtime.transfer import Device, Transfer
 from ..solvers.failures import public_errors
 from ..solvers.implicit import implicit
 from ..solvers.minima import kkt, minimum
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from ..solvers.systems import WarmStart
-from ..trackers.refit import refit
 from . import graphs, pickling, plots, storage
 from .record import Interpolation, Record
+from .refits import refit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,8 @@ class Solution:
     """
 
     def __init__(self, state: State, x: Tensor | None = None) -> None:
-        self._state, self._x = state, x
+        self._state = state
+        self._x = x
         self._node, self._parametrization, self._terms, self._problem = state[:4]
         self.lam = state.node.lam
         with full_precision(grad=x is not None):
@@ -181,12 +182,14 @@ class Solution:
             relax: glmnet's gamma. The result is this share of the solution, and the rest refitted.
         """
         ridge = None if ridge is None else inputs.number("ridge", ridge)
-        relax, whole = inputs.number("relax", relax, 0, 1, "[]"), self._attached("refit")
+        relax = inputs.number("relax", relax, 0, 1, "[]")
+        whole = self._attached("refit")
         with working(whole):
             found = refit(whole, self._node, ridge)
             node = found.result(self.lam or 1.0)
             if relax:
-                own, size = self._node, self._parametrization.size
+                own = self._node
+                size = self._parametrization.size
                 blend = torch.lerp(node.dense(size), own.dense(size), relax)
                 node = Node.of(relax * self.lam, blend, max(self.kkt, node.kkt or 0.0))
         x = None
@@ -243,9 +246,12 @@ class Solution:
 
     def __repr__(self) -> str:
         names = self.active_names
-        shown = ", ".join([labels.shown(name, 30) for name in names[:8]] + ["…"] * (len(names) > 8))
+        shown = [labels.shown(name, 30) for name in names[:8]]
+        if len(names) > len(shown):
+            shown.append("…")
+        listed = f": {', '.join(shown)}" if shown else ""
         noun = self._terms.noun(self._parametrization)
-        return f"Solution(λ = {self.lam:.6g}, {len(names)} {noun}{': ' * bool(names)}{shown})"
+        return f"Solution(λ = {self.lam:.6g}, {len(names)} {noun}{listed})"
 
 
 def state_of(solution: Solution) -> State:

@@ -27,7 +27,8 @@ from ..solvers.nodes import Node
 from . import runs
 from .record import Interpolation, Record, Statistics
 
-FORMATS, VERSION = ("torchpath.path", "torchpath.solution"), 2
+FORMATS = ("torchpath.path", "torchpath.solution")
+VERSION = 2
 _WRITERS = "Path.save or Solution.save"
 PARAMETRIZATIONS = {
     "plain": Parametrization,
@@ -56,7 +57,8 @@ def read(file: str | os.PathLike[str], device: torch.device) -> tuple[Record, st
             raise InputError(f"{file} is damaged, or was not written by {_WRITERS}") from error
     if not isinstance(document, dict) or document.get("format") not in FORMATS:
         raise InputError(f"{file} is a torch file, but not one written by {_WRITERS}")
-    version, kind = document.get("version"), document["format"].removeprefix("torchpath.")
+    version = document.get("version")
+    kind = document["format"].removeprefix("torchpath.")
     if isinstance(version, int) and version > VERSION:
         raise InputError(
             f"{file} has format version {version}, but this torchpath reads up to {VERSION}; "
@@ -92,14 +94,16 @@ def _shallow(instance: Any) -> dict[str, Any]:
 
 def encode(record: Record) -> dict[str, Any]:
     """Tensors and plain values, without any function or kernel of a user's own."""
-    parametrization, nodes = _shallow(record.parametrization), record.nodes
+    parametrization = _shallow(record.parametrization)
+    nodes = record.nodes
     if callable(parametrization.get("link")):
         parametrization["link"] = None
     if parametrization.get("kernel") is not None:
         parametrization["kernel"] = _describe(parametrization["kernel"])
     if parametrization.get("classes") is not None:
         parametrization["classes"] = list(map(labels.plain, parametrization["classes"]))
-    terms, outputs = _shallow(record.terms), parametrization.get("outputs", 1)
+    terms = _shallow(record.terms)
+    outputs = parametrization.get("outputs", 1)
     if record.terms.labels is not None and record.terms.arguments.get("groups") is None:
         terms["labels"] = len(record.terms.labels)  # They are the features' numbers.
     empty = nodes[0].values.new_zeros(2, 0)

@@ -42,10 +42,12 @@ class Box(NamedTuple):
 
 
 class BlockCholesky(NewtonSystem):
-    """It only approximates H, so L-BFGS or conjugate gradients wrap it."""
+    """Factors each output's own block of H. L-BFGS or conjugate gradients add the rest."""
 
     strength: Tensor
-    rounds, patience, complete = 3, 4, False
+    rounds = 3
+    patience = 4
+    complete = False
 
     def __init__(self, anchor: Expansion, floor: float) -> None:
         self.relative_floor = max(floor, _FLOOR)
@@ -116,7 +118,8 @@ class BlockCholesky(NewtonSystem):
         return self._scattered(slots, [torch.bmm(v[i][:, None], a)[:, 0] for i, a in pairs])
 
     def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
-        table, on = self.table, pad(active.mask, (0, 2))
+        table = self.table
+        on = pad(active.mask, (0, 2))
         on[-2] = table.intercepts > 0
         zeros = torch.zeros_like(self.h)
         strength, u = (zeros, zeros) if penalty_hessian is None else penalty_hessian.polar()
@@ -125,14 +128,16 @@ class BlockCholesky(NewtonSystem):
             self.active = active
             return
         self.strength = strength
-        extra, scale = pad(strength, (0, 2)), pad(self.h, (0, 2), value=1.0)
+        extra = pad(strength, (0, 2))
+        scale = pad(self.h, (0, 2), value=1.0)
         self.active, self.packed, self.inverses = active, [], []
         for slots, hessian in zip(self.slots, self.hessians, strict=True):
             # Packing the active coordinates to the left keeps the factors small.
             inside = on[slots]
             order = inside.argsort(dim=1, descending=True, stable=True)
             order = order[:, : max(1, int(inside.sum(1).max()))]
-            kept, slots = inside.gather(1, order), slots.gather(1, order)
+            kept = inside.gather(1, order)
+            slots = slots.gather(1, order)
             block = hessian.take_along_dim(order[..., None], 1).take_along_dim(order[:, None], 2)
             diagonal = block.mul_(kept[..., None] & kept[:, None]).diagonal(dim1=1, dim2=2)
             diagonal.add_(extra[slots].where(kept, 1.0))
@@ -159,13 +164,16 @@ class BlockCholesky(NewtonSystem):
         table = self.table
         # A feature that holds several groups is taken for one, so that K stays semidefinite.
         self.spikes = u / table.table(u).norm(dim=1).clamp_min(1)[table.feature] * strength.sqrt()
-        spikes, feature = pad(self.spikes, (0, 2)), pad(table.feature, (0, 2))
+        spikes = pad(self.spikes, (0, 2))
+        feature = pad(table.feature, (0, 2))
         capacitance = torch.eye(table.count, dtype=u.dtype, device=u.device)
         for slots, inverse in zip(self.packed, self.inverses, strict=True):
-            terms, place = inverse * spikes[slots, None] * spikes[slots][:, None], feature[slots]
+            terms = inverse * spikes[slots, None] * spikes[slots][:, None]
+            place = feature[slots]
             place = place.masked_fill(slots >= table.size, table.count - 1)
             if (place == place[:1]).all():
-                terms, place = terms.sum(0, keepdim=True), place[:1]
+                terms = terms.sum(0, keepdim=True)
+                place = place[:1]
             capacitance.index_put_((place[..., None], place[:, None]), -terms, accumulate=True)
         self.capacitance = self._factor(capacitance, torch.full_like(capacitance[0], _FLOOR))
         # Only the penalty resists a shift of a softmax's feature that all the outputs share.
@@ -188,7 +196,8 @@ class BlockCholesky(NewtonSystem):
 
     def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
         assert self.active is not None
-        table, rhs = self.table, rhs * self.active.mask
+        table = self.table
+        rhs = rhs * self.active.mask
         solved = self._within(rhs)
         if self.spikes is not None:
             along = table.table(self.spikes * solved).sum(1, keepdim=True)

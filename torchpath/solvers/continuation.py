@@ -102,11 +102,14 @@ class Continuation(ABC):
         trials = [_Trial(self.node, budget.size(self.node), 0.0)] if solved else []
         waiting = list(reversed(points))
         while waiting:
-            (lam, wanted), (end, distance) = waiting.pop(), _extrapolated(trials, budget.limit)
+            (lam, wanted) = waiting.pop()
+            (end, distance) = _extrapolated(trials, budget.limit)
             if end > lam:  # Going past the limit would cost more than coming up to it in steps.
                 waiting.append((lam, wanted))
-                lam, wanted = end, False
-            aim, stop = min(LOOSE, distance / _SHARPNESS), Stop.MAX_ACTIVE
+                lam = end
+                wanted = False
+            aim = min(LOOSE, distance / _SHARPNESS)
+            stop = Stop.MAX_ACTIVE
             try:
                 trials.append(self._trial(lam, accuracy if wanted else max(accuracy, aim), budget))
             except Halt as halt:  # The size may still lie above whatever ends the path.
@@ -127,7 +130,10 @@ class Continuation(ABC):
 
         `trials` is in order of decreasing λ, and gains every new one.
         """
-        limit, misses, above, tie = budget.limit, 0, None, math.nan
+        limit = budget.limit
+        misses = 0
+        above = None
+        tie = math.nan
         while over := [i for i, trial in enumerate(trials) if trial.size > limit]:
             if (i := over[0]) == 0:
                 if not trials[0].accuracy or len(trials) > _MOST_RISES:
@@ -135,19 +141,23 @@ class Continuation(ABC):
                 trials.insert(0, self._trial(_RISE * trials[0].node.lam, LOOSE, budget))
                 continue
             upper, lower = trials[i - 1 : i + 1]
-            high, low = upper.node.lam, max(lower.node.lam, upper.node.lam / _WIDEST)
-            gap, failed = 1 - low / high if high < math.inf else 0.0, lower.size == math.inf
+            high = upper.node.lam
+            low = max(lower.node.lam, upper.node.lam / _WIDEST)
+            gap = 1 - low / high if high < math.inf else 0.0
+            failed = lower.size == math.inf
             # λ is about a power of the size, so the sizes tell how far off the ends are.
             nearest = min(limit + 1 - upper.size, lower.size - limit) / (limit + 1)
             aim = max(accuracy, min(LOOSE, min(gap, nearest) / _SHARPNESS))
             if gap < _TIE or (gap <= _NEAR and (upper.size == limit or failed)):
                 if upper.accuracy > accuracy:
                     # A miscount shows long before the last digits, which it would waste.
-                    lam, aim = high, aim / _STAGE if upper.accuracy > aim / 2 else accuracy
+                    lam = high
+                    aim = aim / _STAGE if upper.accuracy > aim / 2 else accuracy
                 elif upper.size == limit or failed or tie in (high, lower.node.lam):
                     return upper
                 else:  # Where solutions are not unique, a tie may only be two of them.
-                    lam, aim = (tie := lower.node.lam if above else high), accuracy
+                    lam = (tie := lower.node.lam if above else high)
+                    aim = accuracy
             else:
                 share = 0.5 if failed else _share(upper.size, lower.size, limit)
                 # While trials fall on one side, the steps from that side double.
@@ -161,7 +171,8 @@ class Continuation(ABC):
                 trial = self._trial(lam, max(accuracy, aim), budget)
             except Halt:
                 trial = _Trial(replace(lower.node, lam=lam), math.inf, 0.0)
-            misses, above = (misses + 1) * (above == (trial.size <= limit)), trial.size <= limit
+            misses = (misses + 1) * (above == (trial.size <= limit))
+            above = trial.size <= limit
             known = [t for t in trials if t.node.lam != lam and not _blurred(t, trial, accuracy)]
             trials[:] = sorted([*known, trial], key=lambda t: -t.node.lam)
         return None

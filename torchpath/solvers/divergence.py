@@ -9,8 +9,10 @@ from ..objectives.base import Expansion, Smoothness
 from .systems import NewtonSystem
 from .working_set import WorkingSet
 
-_FADED, _FADED_ONWARD = 1e-12, 1e-11
+_FADED = 1e-12
 """The share of its curvature at the origin that a direction keeps when only rounding is left."""
+_FADED_ONWARD = 1e-11
+"""The share of its curvature that counts as faded in the direction in which the path is going."""
 
 
 def runs_away(work: WorkingSet[NewtonSystem], solution: Expansion) -> bool:

@@ -66,8 +66,9 @@ def graph_minima(
 def _within_budget(
     grid: GraphGrid, points: Points, accuracy: float, budget: Budget
 ) -> Iterator[Node]:
-    """As `Continuation.solutions`, whose bisection takes over if the knots cannot be predicted."""
-    problem, last = grid.problem, grid.node
+    """The solutions at the wanted points. If the knots cannot be predicted, it bisects."""
+    problem = grid.problem
+    last = grid.node
     if budget.limit >= _MANY_EDGES and problem.penalty.convex:
         # A start at the first λ is only a guess, and any other is a solution.
         top = last.lam if points[0][0] < last.lam else math.inf
@@ -81,7 +82,8 @@ def _within_budget(
             yield node
             if node.lam > end:
                 raise Halt(Stop.MAX_ACTIVE)
-            last, top = node, end
+            last = node
+            top = end
             points = [point for point in points if point[0] < end]
     if points:
         yield from GraphGrid(problem, last).solutions(bridged(last.lam, points), accuracy, budget)

@@ -70,7 +70,8 @@ class SizeSearch:
             if lam >= top or misses >= _MAX_ACCURATE_TRIALS:
                 break
             if lam <= end:
-                lam, accuracy = end, self.accuracy
+                lam = end
+                accuracy = self.accuracy
             node = self.grid.solve(lam, accuracy, self.budget)
             self.trials.append(self._examined(lam, accuracy))
             if accuracy > self.accuracy:
@@ -83,7 +84,8 @@ class SizeSearch:
 
     def _examined(self, lam: float, accuracy: float) -> _Trial:
         """The grid's latest solution. A loose one's edges are counted a gradient step further."""
-        work, point = self.grid.work, self.grid.point
+        work = self.grid.work
+        point = self.grid.point
         leads = work.penalty.entry_lambda(point.gradient - work.solver.h * point.x) - lam
         leads.masked_fill_(work.penalty.unpenalised & (point.x != 0), math.inf)
         edges = work.problem.terms.term[work.index] >= 0

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..errors import PathError
-from ..inputs.state import full_precision
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
+from ..runtime.state import full_precision
 from .nodes import Node
 from .problem import Problem, nonempty
 from .working_set import working_set
@@ -20,14 +20,16 @@ from .working_set import working_set
 _FLOOR_SHARE = 1e-3
 """A solve that owes more than this share of itself to the pivots' floor is of a singular system."""
 _RESIDUAL = 1e-6
-"""One that leaves more than this share of its right-hand side has not converged."""
+"""A solve that leaves more than this share of its right-hand side has not converged."""
 
 
 def implicit(problem: Problem, node: Node, lam: float | Tensor) -> Tensor:
     """The solution in every coordinate, tied to the graph by dx = −(H + K)⁻¹·d(residual)."""
     index = nonempty(node.index).clone()
-    x, flat = node.on(index).clone(), problem.separable.restrict(index)
-    active, bounded = flat.interior(x) & problem.allowed[index], flat.feasible(x)
+    x = node.on(index).clone()
+    flat = problem.separable.restrict(index)
+    active = flat.interior(x) & problem.allowed[index]
+    bounded = flat.feasible(x)
     gradient = problem.objective.restrict(index).at(bounded).gradient
     with torch.no_grad():
         direction, _ = flat.model(x, gradient, node.lam, torch.ones_like(x))
@@ -36,7 +38,8 @@ def implicit(problem: Problem, node: Node, lam: float | Tensor) -> Tensor:
 
     @full_precision()
     def inverse(cotangent: Tensor) -> Tensor:
-        work, rhs = working_set(problem, index, lambda loss: loss.at(x)), cotangent * active
+        work = working_set(problem, index, lambda loss: loss.at(x))
+        rhs = cotangent * active
         solver = work.solver
         K = work.penalty.model(x, gradient, node.lam, solver.h)[1].penalty_hessian
         try:
@@ -50,7 +53,8 @@ def implicit(problem: Problem, node: Node, lam: float | Tensor) -> Tensor:
                 "singular; add a ridge"
             ) from None
         image = solver.hvp(solved) + solver.floor * solved + (0 if K is None else K.times(solved))
-        scale, rounding = work.scale, work.tolerance.at(0, work.tolerance.size(solved))
+        scale = work.scale
+        rounding = work.tolerance.at(0, work.tolerance.size(solved))
         missed = ((image - rhs).abs() - 10 * rounding).clamp_min_(0) * active
         if not (missed / scale).norm() <= _RESIDUAL * (rhs / scale).norm():
             raise PathError("the active Hessian is too ill-conditioned for a gradient; add a ridge")

@@ -97,7 +97,8 @@ class LineSearch:
         """
         piecewise = self.work.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
         found = None
-        short, long = 0.0, math.inf
+        short = 0.0
+        long = math.inf
         promised = 0.0
         for _ in range(tries):
             x = self.penalty.projected(torch.add(point.x, step, alpha=length), orthant)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
-from ..inputs.state import unrecorded
 from ..linalg.factors import Indefinite
 from ..objectives.plan import Smoothness, plan
+from ..runtime.state import unrecorded
 from .continuation import Budget, Continuation, Points, bridged
 from .descent import minimise
 from .graph_grid import GraphGrid, is_wide_graph
@@ -30,11 +30,14 @@ from .working_set import working_set
 
 SOLVE_ACCURACY = 1e-10
 """The violation, over λ, that is allowed in a solution at one λ."""
-_STEP, _DEPTH = 0.7, 1e-6
-"""The search for a size lowers λ by this factor, down to this share of the first knot. Further
-down, rounding would hide the optimality conditions."""
-_SLACK, _SPARE = 1.25, 96
-"""A warm start's working set is used if it has at most so many times its support, and spares."""
+_SEARCH_RATIO = 0.7
+"""The search for a size lowers λ by this factor at each step."""
+_SEARCH_DEPTH = 1e-6
+"""The search for a size ends at this share of the first knot, below which rounding rules."""
+_WARM_SET_RATIO = 1.25
+"""A warm start's working set is used if it is at most so many times its support, and spares."""
+_WARM_SET_SPARES = 96
+"""The spare coordinates that a warm start's working set may have."""
 
 
 def descend(
@@ -109,17 +112,23 @@ def _suits(problem: Problem, start: Node, warm: WarmStart) -> bool:
     smooth = problem.objective.smoothness is Smoothness.SMOOTH
     if problem.terms.by_user or not (start.lam and problem.penalty.convex and smooth):
         return False
-    tight = len(warm.index) <= _SLACK * len(start.index) + _SPARE and warm.hessian is not None
+    tight = (
+        len(warm.index) <= _WARM_SET_RATIO * len(start.index) + _WARM_SET_SPARES
+        and warm.hessian is not None
+    )
     here = warm.x.device == start.values.device
     return tight and here and bool(problem.allowed[warm.index].all())
 
 
 def _resumed(problem: Problem, start: Node, warm: WarmStart) -> Iterator[tuple[Node, bool]]:
     """The minimum on the old working set, and whether it is that of the whole problem."""
-    lam, index, x = start.lam, warm.index, start.on(warm.index)
+    lam = start.lam
+    index = warm.index
+    x = start.on(warm.index)
     work = working_set(problem, index, lambda loss: loss.at(x), previous=replace(warm, x=x))
     found = minimise(work, work.solver.anchor, lam, SOLVE_ACCURACY)
-    node, outside = work.solution(lam, found.x), problem.allowed.index_fill(0, index, False)
+    node = work.solution(lam, found.x)
+    outside = problem.allowed.index_fill(0, index, False)
     # The old Hessian's units say nothing of this problem's rounding, so none is allowed for.
     allowed = work.tolerance.allowed(10 * SOLVE_ACCURACY * lam, 0)
     optimal = bool((work.penalty.violation(found.x, found.gradient, lam) <= allowed).all())
@@ -142,11 +151,19 @@ def with_size(
     guessed = start is not None and end is None
     wide = is_wide_graph(problem)
     found = start or (
-        graph_origin(problem) if wide else origin(problem, lambda first: _DEPTH * first, budget)[0]
+        graph_origin(problem)
+        if wide
+        else origin(problem, lambda first: _SEARCH_DEPTH * first, budget)[0]
     )
-    end = _DEPTH * found.lam if end is None else end
-    count = math.ceil(math.log(max(end / found.lam, _DEPTH), _STEP)) if found.lam > end else 0
-    points = [(found.lam * _STEP**i, False) for i in range(not guessed, count)] + [(end, True)]
+    end = _SEARCH_DEPTH * found.lam if end is None else end
+    count = (
+        math.ceil(math.log(max(end / found.lam, _SEARCH_DEPTH), _SEARCH_RATIO))
+        if found.lam > end
+        else 0
+    )
+    points = [(found.lam * _SEARCH_RATIO**i, False) for i in range(not guessed, count)] + [
+        (end, True)
+    ]
     if start is None and not (problem.terms.by_user or wide):
         # Where many terms start near their bound, a whole step would let in far too many.
         entry = (problem.separable.entry_lambda(origin(problem)[1]) * problem.allowed).unique()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,16 +18,20 @@ ACCURACY = 2e-10
 """The violation, over λ, at which the corrector stops."""
 _ITERATIONS = 40
 """Far more than Newton's method needs, even with a stale Hessian, if it converges at all."""
-_STALLED, _STRIKES = 0.5, 2
-"""A fresh Hessian that leaves more than this share of the error, more often than this, fails."""
+_STALLED = 0.5
+"""A step with a fresh Hessian has stalled if it leaves more than this share of the error."""
+_MAX_STALLS = 2
+"""Stalled steps after which the corrector gives up."""
 _NEARLY = 20.0
 """Tolerances within which a point is accepted, once rounding stops Newton's method."""
 _SLOW = 0.3
 """A refinement of the tangent that leaves more than this share of its error needs a new factor."""
 _CLOSE = 1e-3
 """The corrector's last contraction measures how stale its Hessian is. Under this, it hardly is."""
-_BELOW, _ABOVE = 0.7, 1.5
-"""A tolerance that was made for one λ is near enough between these multiples of it."""
+_LEAST_LAMBDA_RATIO = 0.7
+"""A tolerance that was made for one λ serves down to this multiple of it."""
+_MOST_LAMBDA_RATIO = 1.5
+"""A tolerance that was made for one λ serves up to this multiple of it."""
 _DIVERGING = 10
 """A fresh Hessian that multiplies the error by this fails at once."""
 Result = TypeVar("Result")
@@ -64,7 +68,8 @@ def defer_checks(work: Factored, task: Callable[[], Result]) -> Result:
     """Do a task without waiting to check each factor. If it meets NaN, do it again with care."""
     solver = work.solver
     if solver.defers_checks:
-        anchor, solver.checked = solver.anchor, False
+        anchor = solver.anchor
+        solver.checked = False
         try:
             return task()
         except Outside:
@@ -73,6 +78,85 @@ def defer_checks(work: Factored, task: Callable[[], Result]) -> Result:
         finally:
             solver.checked = True
     return task()
+
+
+class _Gauge:
+    """Measures a system's residuals, and the slack of any event, in units of their tolerances."""
+
+    def __init__(
+        self, work: Factored, system: ActiveSystem, size: float, event: int | None
+    ) -> None:
+        self.work = work
+        self.system = system
+        self.size = size
+        self.event = event
+        self.lam = -1.0
+        """The λ for which the tolerances were made."""
+
+    def suit(self, lam: float) -> None:
+        if not _LEAST_LAMBDA_RATIO * self.lam <= lam <= _MOST_LAMBDA_RATIO * self.lam:
+            self.lam = lam
+            self.tolerance = self.work.tolerance.allowed(ACCURACY * lam, self.size)
+            if self.event is not None:
+                self.margin = self.work.penalty.per_slack(self.tolerance)[self.event]
+
+    def measure(
+        self, expansion: Expansion, residual: Tensor, level: Lambda
+    ) -> tuple[Tensor, Tensor | None]:
+        """The worst error, and the event's slack."""
+        worst = torch.linalg.vector_norm(residual / self.tolerance, math.inf)
+        if self.event is None:
+            return worst, None
+        slack = self.system.slacks(expansion.x, expansion.gradient, level)[self.event]
+        return worst.maximum((slack / self.margin).abs()), slack
+
+
+class _Border(NamedTuple):
+    """The event's equation and the unknown λ, which border the system with a row and a column."""
+
+    normal: Tensor
+    tangent: Tensor
+    pivot: Tensor
+
+    @classmethod
+    def of(cls, gauge: _Gauge, expansion: Expansion, slope: Tensor, level: Lambda) -> _Border:
+        assert gauge.event is not None
+        solver = gauge.work.solver
+        at = expansion.x, expansion.gradient, level
+        normal, by_lam = gauge.system.normal(gauge.event, *at, solver.rows)
+        tangent = solver.solve(slope)
+        return cls(normal, tangent, by_lam - normal @ tangent)
+
+
+class _Progress:
+    """Whether the errors are falling as they should."""
+
+    def __init__(self) -> None:
+        self.error = math.inf
+        self.contraction = 0.0
+        self.refreshed = False
+        """Whether the last step had a fresh Hessian."""
+        self.stalls = 0
+
+    def note(self, error: float, before: float | None) -> None:
+        """Take the latest error, and the one `before` it if that was not read at the time."""
+        if not math.isfinite(error):
+            raise Outside
+        self.contraction = error / (self.error if before is None else max(before, 1.0))
+        self.error = error
+        self.stalls += self.stalled
+
+    @property
+    def stalled(self) -> bool:
+        return self.refreshed and self.contraction > _STALLED
+
+    def converged(self, tolerance_holds: bool) -> bool:
+        limit = 1 if tolerance_holds else 0
+        return self.error <= limit or (self.stalled and self.error <= _NEARLY)
+
+    @property
+    def failed(self) -> bool:
+        return self.stalls > _MAX_STALLS or (self.stalled and self.contraction > _DIVERGING)
 
 
 def correct(
@@ -86,61 +170,51 @@ def correct(
 ) -> Corrected:
     """Solve the system at `lam`, or with λ unknown and the slack `event` equal to zero.
 
-    A start that is known to be `far` takes its first step without a look at its error.
+    A start that is known to be `far` takes its first step without waiting to read its error.
     """
     solver = work.solver
+    gauge = _Gauge(work, system, size, event)
+    progress = _Progress()
     level: Lambda = lam if event is None else torch.full_like(x[0], lam)
-    previous, strikes, refreshed = math.inf, 0, False
-    measured, bordered, unread = -1.0, None, list[Tensor]()
+    border = None
+    unread = None
     for iteration in range(_ITERATIONS):
-        if not _BELOW * measured <= lam <= _ABOVE * measured:
-            tolerance, measured = work.tolerance.allowed(ACCURACY * lam, size), lam
-            if event is not None:
-                margin = work.penalty.per_slack(tolerance)[event]
+        gauge.suit(lam)
         expansion = work.loss.at(x)
         equations = system.equations(x, expansion.gradient, level)
-        worst = torch.linalg.vector_norm(equations.residual / tolerance, math.inf)
-        if event is not None:
-            slack = system.slacks(x, expansion.gradient, level)[event]
+        error, slack = gauge.measure(expansion, equations.residual, level)
         if iteration == 0 and far and not solver.checked:
-            unread = [worst if event is None else worst.maximum((slack / margin).abs())]
-            error, contraction = math.inf, 0.0
+            unread = error
         else:
-            scalars = [worst, work.scale @ x.abs()]
-            scalars += [] if event is None else [slack / margin, cast(Tensor, level)]
-            values = torch.stack(scalars + unread).tolist()
-            error, length = values[:2]
-            if event is not None:
-                error, lam = max(error, abs(values[2])), values[3]
-            if not math.isfinite(error):
-                raise Outside
-            if lam < 0:
-                break
-            previous, unread = max(values[-1], 1.0) if unread else previous, []
-            contraction = error / previous
-            stalled = contraction > _STALLED and refreshed
-            if error <= (1 if lam >= _BELOW * measured else 0) or (stalled and error <= _NEARLY):
-                solver.accurate_at = expansion if 0 < contraction < _CLOSE else None
+            latest, length, lam, before = _read(error, work.scale @ x.abs(), level, unread)
+            unread = None
+            progress.note(latest, before)
+            if lam >= 0 and progress.converged(lam >= _LEAST_LAMBDA_RATIO * gauge.lam):
+                solver.accurate_at = expansion if 0 < progress.contraction < _CLOSE else None
                 return Corrected(expansion, lam, length + work.problem.magnitude)
-            strikes += stalled
-            if strikes > _STRIKES or (stalled and contraction > _DIVERGING):
+            if lam < 0 or progress.failed:
                 break
+
         work.counts.iterations += 1
-        previous, refreshed = error, solver.needs_refresh(iteration, error, contraction)
-        if refreshed:
+        progress.refreshed = solver.needs_refresh(iteration, progress.error, progress.contraction)
+        if progress.refreshed:
             solver.refresh(expansion)
         solver.factorize(system.active, equations.penalty_hessian)
         step = solver.solve(equations.rhs)
         x = x - step
-        if event is not None:
-            if bordered is None or refreshed or equations.penalty_hessian is not None:
-                at = (expansion.x, expansion.gradient, level)
-                normal, by_lam = system.normal(event, *at, solver.rows)
-                tangent = solver.solve(equations.slope)
-                bordered = by_lam - normal @ tangent
-            fall = (slack - normal @ step) / bordered
-            x, level = x.addcmul_(tangent, fall), level - fall
+        if slack is not None:
+            if border is None or progress.refreshed or equations.penalty_hessian is not None:
+                border = _Border.of(gauge, expansion, equations.slope, level)
+            fall = (slack - border.normal @ step) / border.pivot
+            x = x.addcmul_(border.tangent, fall)
+            level = level - fall
     raise Diverged
+
+
+def _read(*values: Tensor | float | None) -> list[Any]:
+    """The values, with those that are tensors brought to the host in a single wait."""
+    numbers = iter(torch.stack([v for v in values if isinstance(v, Tensor)]).tolist())
+    return [next(numbers) if isinstance(value, Tensor) else value for value in values]
 
 
 def tangent(
@@ -157,7 +231,9 @@ def tangent(
     if solver.cheap and solver.anchor is not expansion and not close:
         solver.refresh(expansion)
     solver.factorize(system.active, penalty_hessian)
-    dx, previous, refreshed = solver.solve(slope), math.inf, False
+    dx = solver.solve(slope)
+    previous = math.inf
+    refreshed = False
     while True:
         dg = solver.hvp(dx) if solver.anchor is expansion else expansion.hvp(dx)
         residual = slope - (dg if penalty_hessian is None else dg + penalty_hessian.times(dx))
@@ -176,15 +252,18 @@ def tangent(
         if slow:
             solver.refresh(expansion)
             solver.factorize(system.active, penalty_hessian)
-            dx, previous, refreshed = solver.solve(slope), math.inf, True
+            dx = solver.solve(slope)
+            previous = math.inf
+            refreshed = True
         else:
-            dx, previous = dx + solver.solve(residual), error
+            dx = dx + solver.solve(residual)
+            previous = error
 
 
 def least_singular_value(
     work: Factored, expansion: Expansion, system: ActiveSystem, lam: float
 ) -> float:
-    """That of H + K on the active set, in units where the diagonal of H is 1."""
+    """The least singular value of H + K on the active set, where the diagonal of H is 1."""
     index = system.active.index
     block = expansion.hessian(index)[:, index]
     penalty_hessian = system.equations(expansion.x, expansion.gradient, lam).penalty_hessian

@@ -12,6 +12,7 @@ from ..errors import Halt, InputError, PathError
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
 from ..penalties.base import Terms
+from ..penalties.box import constraints
 from . import newton
 from .continuation import Budget
 from .descent import minimise
@@ -40,7 +41,8 @@ def origin(
     if len(index):
         x = _unpenalised_fit(problem, index, x)
     active = penalty.free[index] | (x != 0)
-    index, x = index[active], x[active]
+    index = index[active]
+    x = x[active]
     node = Node(0.0, index, x, penalty.restrict(index).direction(x), knot=False)
     if end is not None and problem.shortlisted:
         gradient = problem.refined(node, Shortlists(problem).pilot(node, end, budget))
@@ -54,7 +56,7 @@ def origin(
 
 
 def _unpenalised_fit(problem: Problem, index: Tensor, x: Tensor) -> Tensor:
-    plain = problem.replaced(penalty=problem.penalty.constraints(torch.ones_like(problem.allowed)))
+    plain = problem.replaced(penalty=constraints(problem.penalty, torch.ones_like(problem.allowed)))
     smooth = problem.objective.has_value
     if not (smooth or plain.penalty.free[index].all()):
         raise InputError("an estimating equation cannot bound a coefficient that has weight 0")

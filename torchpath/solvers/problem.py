@@ -16,6 +16,7 @@ from ..linalg.factors import PIVOT_FLOOR, Indefinite, InverseRoot
 from ..objectives.base import Expansion, Objective
 from ..objectives.plan import Smoothness
 from ..penalties.base import Terms
+from ..penalties.box import constraints
 from ..penalties.flat import FlatPenalty, SeparablePenalty
 from .nodes import Node
 from .systems import WarmStart
@@ -46,7 +47,9 @@ class Problem:
     """min loss(x) + λ·penalty(x), in flat coordinates, with x zero where it is not `allowed`."""
 
     def __init__(self, objective: Objective, penalty: FlatPenalty, terms: Terms) -> None:
-        self.objective, self.penalty, self.terms = objective, penalty, terms
+        self.objective = objective
+        self.penalty = penalty
+        self.terms = terms
         self.parametrization = objective.parametrization
         self.allowed = ~(terms.weights.isposinf() | objective.excluded())
         if penalty.couples(self.allowed):
@@ -164,7 +167,8 @@ class Problem:
 
     def admissible(self, start: Node) -> Node:
         """A warm start without what this problem forbids."""
-        keep, values = self.allowed[start.index], start.values
+        keep = self.allowed[start.index]
+        values = start.values
         values = self.penalty.restrict(start.index).feasible(values)
         return Node(start.lam, start.index[keep], values[keep], start.direction[keep])
 
@@ -173,7 +177,7 @@ class Problem:
         kept = (self.terms.term < 0).index_fill(0, support, True)
         weights = torch.zeros_like(self.terms.weights)
         terms = replace(self.terms, weights=weights.masked_fill(~kept, math.inf), arguments={})
-        return Problem(self.objective, self.penalty.constraints(torch.ones_like(kept)), terms)
+        return Problem(self.objective, constraints(self.penalty, torch.ones_like(kept)), terms)
 
 
 def nonempty(index: Tensor) -> Tensor:

@@ -20,8 +20,10 @@ from .continuation import Budget, Continuation
 from .nodes import Node
 from .problem import Counts, Problem
 
-_NEWTON_STEPS, _GRADIENT_STEPS = 100, 5000
-"""Together, enough for a Hessian whose condition number is about 1e7."""
+_NEWTON_STEPS = 100
+"""The most quadratic models that are formed at one λ."""
+_GRADIENT_STEPS = 5000
+"""The most gradient steps on one model, which suit a condition number of about 1e7."""
 _DENSE = 2000
 """Up to this many coordinates, forming the Hessian is cheaper than hundreds of products."""
 _SMALL = 64
@@ -30,33 +32,44 @@ _NEWTON_RUN = 8
 """Newton steps on a model follow each other while they descend, up to this many."""
 _CHECK_EVERY = 10
 """A check of the model's optimality costs a step and a wait for the device."""
-_GRADIENT_ROUNDING, _VALUE_ROUNDING = 1e-14, 1e-13
-"""The errors of a gradient and of a value, as shares of the terms that they sum."""
+_GRADIENT_ROUNDING = 1e-14
+"""The error of a gradient, as a share of the terms that it sums."""
+_VALUE_ROUNDING = 1e-13
+"""The error of a value, as a share of the terms that it sums."""
 _REDUCTION = 30
 """A model is solved until the error is this many times less, as the next model replaces it."""
-_FLAT_DAMPING, _DAMPING = 1e-2, 1e-10
-"""Shares of the metric: one bounds a step with no curvature, and the other changes nothing."""
-_POWER_STEPS, _HEADROOM = 30, 1.15
-"""Power iteration nears the eigenvalue from below, and a step length needs a bound from above."""
+_FLAT_DAMPING = 1e-2
+"""The share of the metric that bounds a step where the loss has no curvature."""
+_DAMPING = 1e-10
+"""The share of the metric that keeps a model definite, and otherwise changes nothing."""
+_POWER_STEPS = 30
+"""Steps of the power iteration for the largest eigenvalue."""
+_HEADROOM = 1.15
+"""Power iteration nears the eigenvalue from below, so its result is multiplied by this."""
 _VISIBLE = 1e-5
 """The least share of x by which a gradient step should move it."""
-_ARMIJO, _HALVINGS = 0.1, 50
-"""The share of its promised decrease that a step must deliver, before rounding swallows it."""
+_ARMIJO = 0.1
+"""The share of its promised decrease that a step must deliver."""
+_HALVINGS = 50
+"""Halvings of a step, after which rounding has swallowed it."""
 
 
 class ProximalGrid(Continuation):
     """Every coordinate is in the working set, as nothing says which terms the penalty has."""
 
     def __init__(self, problem: Problem, start: Node) -> None:
-        objective, self.index = problem.objective, problem.allowed.nonzero()[:, 0]
-        self.node, self.counts = start, problem.counts
+        objective = problem.objective
+        self.index = problem.allowed.nonzero()[:, 0]
+        self.node = start
+        self.counts = problem.counts
         self.loss = objective.restrict(self.index, plan(objective.shape(self.index), torch.float64))
         self.penalty = cast(Proximal, problem.penalty).restrict(self.index)
         self.point = self.loss.at(start.on(self.index))
 
     def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
         self.point = _minimise(self.loss, self.penalty, self.point, lam, accuracy, self.counts)
-        x, kept = self.point.x, (self.point.x != 0) | self.penalty.free
+        x = self.point.x
+        kept = (self.point.x != 0) | self.penalty.free
         self.node = Node(lam, self.index[kept], x[kept], x[kept].sign())
         return self.node
 
@@ -78,7 +91,7 @@ def _minimise(
         if error <= tolerance:
             return point
         counts.iterations += 1
-        target = _model_minimum(penalty, point, h, lam, max(tolerance / 2, error / _REDUCTION))
+        target = _Model(penalty, point, h, lam).minimum(max(tolerance / 2, error / _REDUCTION))
         if (lower := _line_search(loss, penalty, point, target, lam)) is None:
             break
         point = lower
@@ -88,58 +101,70 @@ def _minimise(
     )
 
 
-def _model_minimum(
-    penalty: Proximal, point: Expansion, h: Tensor, lam: float, tolerance: float
-) -> Tensor:
-    hessian = point.hessian() if len(h) <= _DENSE else None
-    product = point.hvp if hessian is None else hessian.mv
-    # prox takes one step length for all that it penalises. The free coordinates have their own.
-    common = float((h * ~penalty.free).max()) or 1.0
-    metric = torch.where(penalty.free & (h > 0), h, common)
-    # A loss with flat pieces may have no curvature here, and then this bounds the step.
-    damping = metric * (_FLAT_DAMPING if not product(h).any() else _DAMPING)
-    bound = float((damping / metric).max())
-    if hessian is not None and len(h) <= _SMALL:
-        bound += float(torch.linalg.eigvalsh(hessian / torch.outer(metric, metric).sqrt())[-1])
-    else:
-        bound += _largest_eigenvalue(product, metric)
+class _Model:
+    """The loss's quadratic model at a point, plus the penalty. `h` is a positive diagonal."""
 
-    def gradient(x: Tensor) -> Tensor:
-        return point.gradient + product(x - point.x) + damping * (x - point.x)
+    def __init__(self, penalty: Proximal, point: Expansion, h: Tensor, lam: float) -> None:
+        self.penalty = penalty
+        self.point = point
+        self.lam = lam
+        self.hessian = point.hessian() if len(h) <= _DENSE else None
+        self.product = point.hvp if self.hessian is None else self.hessian.mv
+        # prox takes one step length for all that it penalises. Free coordinates have their own.
+        common = float((h * ~penalty.free).max()) or 1.0
+        self.metric = torch.where(penalty.free & (h > 0), h, common)
+        # A loss with flat pieces may have no curvature here, and then this bounds the step.
+        damping = _DAMPING if self.product(h).any() else _FLAT_DAMPING
+        self.damping = damping * self.metric
+        bound = damping + self._largest_curvature()
+        self.lengths = 1 / (bound * self.metric)
+        self.prox_step = lam / (bound * common)
 
-    def is_solved(x: Tensor) -> bool:
-        return bool(penalty.violation(x, gradient(x), lam).max() <= tolerance)
+    def _largest_curvature(self) -> float:
+        if self.hessian is None or len(self.metric) > _SMALL:
+            return _largest_eigenvalue(self.product, self.metric)
+        scaled = self.hessian / torch.outer(self.metric, self.metric).sqrt()
+        return float(torch.linalg.eigvalsh(scaled)[-1])
 
-    def newton_steps(matrix: Tensor, x: Tensor) -> Tensor:
-        lengths = 1 / (bound * metric)
+    def gradient(self, x: Tensor) -> Tensor:
+        step = x - self.point.x
+        return self.point.gradient + self.product(step) + self.damping * step
+
+    def error(self, x: Tensor) -> float:
+        return float(self.penalty.violation(x, self.gradient(x), self.lam).max())
+
+    def minimum(self, tolerance: float) -> Tensor:
+        """Accelerated proximal gradient steps, with some Newton steps now and then."""
+        x = ahead = self.point.x
+        momentum = x.new_zeros(())
+        # A factor costs as much as some products for each coordinate.
+        newton_every = _CHECK_EVERY * (1 + len(x) // _SMALL)
+        for iteration in range(1, _GRADIENT_STEPS):
+            new = self.penalty.prox(ahead - self.lengths * self.gradient(ahead), self.prox_step)
+            momentum = (momentum + 1) * (((ahead - new) * self.metric) @ (new - x) <= 0)
+            ahead = new + (new - x) * (momentum / (momentum + 3))
+            x = new
+            if iteration % _CHECK_EVERY == 0 and self.error(x) <= tolerance:
+                break
+            if iteration % newton_every == 0 and (new := self._by_newton(x, tolerance)) is not x:
+                x = ahead = new
+                momentum = momentum * 0
+                if self.error(x) <= tolerance:
+                    break
+        return x
+
+    def _by_newton(self, x: Tensor, tolerance: float) -> Tensor:
+        """Where Newton steps lead while they descend, which may be x itself."""
+        if self.hessian is None:
+            return x
+        matrix = self.hessian + self.damping.diag()
+        steps = self.lengths, self.prox_step
         for _ in range(_NEWTON_RUN):
-            new = _newton_step(
-                penalty, matrix, x, gradient(x), lam, lengths, lam / (bound * common)
-            )
-            if new is x or is_solved(new):
+            new = _newton_step(self.penalty, matrix, x, self.gradient(x), self.lam, *steps)
+            if new is x or self.error(new) <= tolerance:
                 return new
             x = new
         return x
-
-    x = ahead = point.x
-    momentum = x.new_zeros(())
-    for iteration in range(1, _GRADIENT_STEPS):
-        new = penalty.prox(ahead - gradient(ahead) / (bound * metric), lam / (bound * common))
-        momentum = (momentum + 1) * (((ahead - new) * metric) @ (new - x) <= 0)
-        x, ahead = new, new + (new - x) * (momentum / (momentum + 3))
-        if iteration % _CHECK_EVERY:
-            continue
-        if is_solved(x):
-            break
-        # A factor costs as much as some products for each coordinate.
-        if hessian is not None and iteration % (_CHECK_EVERY * (1 + len(h) // _SMALL)) == 0:
-            new = newton_steps(hessian + damping.diag(), x)
-            if new is not x:
-                x = ahead = new
-                momentum = momentum * 0
-                if is_solved(x):
-                    break
-    return x
 
 
 def _newton_step(
@@ -158,7 +183,8 @@ def _newton_step(
     # The equation holds for a step of any length, and one that is too short is lost in rounding.
     move = (lengths * slope).abs().max().clamp_min(1e-300)
     boost = max(1.0, _VISIBLE * float(x.abs().max() / move))
-    lengths, step = lengths * boost, step * boost
+    lengths = lengths * boost
+    step = step * boost
     moved = x - lengths * slope
     try:
         jacobian = _jacobian(penalty, moved, step)
@@ -188,8 +214,9 @@ def _newton_step(
 
 @torch.enable_grad()
 def _jacobian(penalty: Proximal, x: Tensor, step: float) -> Tensor:
-    """That of prox. Two products show whether it is diagonal, and then they give it."""
-    value, probe = penalty.prox(x := x.clone().requires_grad_(), step), _probe(x)
+    """The Jacobian of prox. Two products show whether it is diagonal, and then they give it."""
+    value = penalty.prox(x := x.clone().requires_grad_(), step)
+    probe = _probe(x)
     diagonal = torch.autograd.grad(value, x, torch.ones_like(x), retain_graph=True)[0]
     product = torch.autograd.grad(value, x, probe, retain_graph=True)[0]
     if torch.allclose(product, diagonal * probe):

@@ -18,12 +18,14 @@ _MEMORY = 8
 """The pairs that are kept: about the steps of one solve."""
 _USUAL_ITERATIONS = 3
 """What a fresh estimate needs to reach a grid's accuracy. Any more are put down to its age."""
-_SLOW, _STRIKES = 0.6, 3
-"""An estimate is replaced after so many steps that leave more than this share of the error."""
+_SLOW = 0.6
+"""A step is slow if it leaves more than this share of the error."""
+_MAX_SLOW_STEPS = 3
+"""Slow steps after which the estimate of the Hessian is replaced."""
 _LEAST_CURVATURE = 1e-3
 """A pair with under this share of the least curvature that is plausible is left out as noise."""
 _MOST_OUTSIDE = 0.1
-"""So is one whose step has more than this share outside the active set, if nothing mends that."""
+"""An estimate is replaced if more than this share of its step lies outside the active set."""
 
 
 class LBFGS(NewtonSystem):
@@ -34,11 +36,17 @@ class LBFGS(NewtonSystem):
     """
 
     def __init__(self, inner: NewtonSystem, cost: float | None) -> None:
-        self.inner, self.cost, self.anchor, self.rounds = inner, cost, inner.anchor, inner.rounds
-        self.relative_floor, self.extra_iterations = inner.relative_floor, inner.extra_iterations
+        self.inner = inner
+        self.cost = cost
+        self.anchor = inner.anchor
+        self.rounds = inner.rounds
+        self.relative_floor = inner.relative_floor
+        self.extra_iterations = inner.extra_iterations
         self.pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY * inner.patience)
-        self.patience, self.complete = inner.patience, inner.complete
-        self.fresh, self.slow = False, 0
+        self.patience = inner.patience
+        self.complete = inner.complete
+        self.fresh = False
+        self.slow = 0
 
     def measure(self, diagonal: Tensor) -> None:
         self.inner.measure(diagonal)
@@ -61,9 +69,9 @@ class LBFGS(NewtonSystem):
             return self.extra_iterations > self.cost
         self.extra_iterations += iteration >= _USUAL_ITERATIONS
         self.slow += contraction > _SLOW
-        if self.slow >= _STRIKES and self.fresh:  # The sample is at fault, and not its age.
+        if self.slow >= _MAX_SLOW_STEPS and self.fresh:  # The sample is at fault, and not its age.
             self.anchor.loss.enlarge_sample()
-        return self.slow >= _STRIKES
+        return self.slow >= _MAX_SLOW_STEPS
 
     def update(self, before: Expansion, after: Expansion) -> None:
         self.inner.update(before, after)
@@ -78,19 +86,23 @@ class LBFGS(NewtonSystem):
             return self.inner.solve(rhs)
         on = self.on
         steps, changes = (torch.stack(part) for part in zip(*self.pairs, strict=True))
-        steps, outside = steps * on, steps * ~on
+        outside = steps * ~on
+        steps = steps * on
         size = steps.square() @ self.h
         if self.complete:  # The estimate accounts for what other coordinates added to a change.
-            changes, least = (changes - self.inner.hvps(outside)) * on, self.relative_floor
+            changes = (changes - self.inner.hvps(outside)) * on
+            least = self.relative_floor
         else:
-            changes, least = changes * on, _LEAST_CURVATURE
+            changes = changes * on
+            least = _LEAST_CURVATURE
             size = size.where(outside.square() @ self.h <= _MOST_OUTSIDE * size, torch.inf)
         valid = (steps * changes).sum(1) > _LEAST_CURVATURE * least * size
         if self.penalty_hessian is not None:
             changes += self.penalty_hessian.times(steps) * on
         # With the products between pairs, each loop is a triangular solve (Byrd et al. 1994).
         products = steps @ changes.T
-        steps, changes = steps * valid[:, None], changes * valid[:, None]
+        steps = steps * valid[:, None]
+        changes = changes * valid[:, None]
         upper = (products * torch.outer(valid, valid)).triu_() + (~valid).diag()
         alpha = torch.linalg.solve_triangular(upper, (steps @ rhs)[:, None], upper=True)[:, 0]
         inner = self.inner.solve(rhs - alpha @ changes)

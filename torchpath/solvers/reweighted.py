@@ -44,7 +44,8 @@ def minimum(
 ) -> Tensor:
     """A point near the minimum, from x. `group` and `weights` are given for each row."""
     problem = _Reweighted(loss, Partition(group), lam * weights)
-    parts, bounds = problem.parts, problem.bounds
+    parts = problem.parts
+    bounds = problem.bounds
     lengths = parts.total(loss.layout.table(x).square().sum(1)).sqrt()
     ridge = problem.solved(torch.where(bounds > 0, lengths / bounds, 0.0))
     tolerance = accuracy * min(lam, problem.least) / 2
@@ -59,8 +60,10 @@ def minimum(
 
 class _Reweighted:
     def __init__(self, loss: SharedQuadratic, parts: Partition, row_bounds: Tensor) -> None:
-        self.gram, self.targets = loss.matrix, -loss.layout.table(loss.origin.gradient)
-        self.parts, self.bounds = parts, parts.mean(row_bounds)
+        self.gram = loss.matrix
+        self.targets = -loss.layout.table(loss.origin.gradient)
+        self.parts = parts
+        self.bounds = parts.mean(row_bounds)
         self.free_k = (row_bounds == 0) * _FREE / self.gram.diagonal().clamp_min(1e-250)
         self.least = float(self.bounds.masked_fill(self.bounds == 0, torch.inf).min())
 
@@ -79,7 +82,9 @@ class _Reweighted:
 
     def improved(self, ridge: _Ridge, tolerance: float) -> _Ridge | None:
         """One projected Newton step, or None if none is needed or none descends."""
-        parts, bounds, k = self.parts, self.bounds, ridge.k
+        parts = self.parts
+        bounds = self.bounds
+        k = ridge.k
         coupled = self.gram.index_select(0, ridge.on)
         correlations = torch.addmm(self.targets, coupled.T, ridge.coef, alpha=-1)
         lengths = parts.total(correlations.square().sum(1)).sqrt()

@@ -8,15 +8,19 @@ from ..objectives.plan import Smoothness
 from .nodes import Node
 from .problem import Problem, strongest
 
-SMALL, SMALL_BY_KNOTS, SMALL_QUADRATIC = 100, 256, 1024
-"""Up to so many coordinates screening costs more calls than it saves: on a grid, where every knot
-is checked, and for each output of a quadratic."""
+SMALL = 100
+"""Up to so many coordinates on a grid, screening costs more calls than it saves."""
+SMALL_BY_KNOTS = 256
+"""Up to so many coordinates, a path of knots is not screened, as each knot would be checked."""
+SMALL_QUADRATIC = 1024
+"""Up to so many coordinates for each output, a quadratic is not screened."""
 NEARLY_ALL = 0.8
 """A working set with more than this share of the coordinates saves less than its checks cost."""
 
 
 def screens(problem: Problem, by_knots: bool) -> bool:
-    objective, small = problem.objective, SMALL_BY_KNOTS if by_knots else SMALL
+    objective = problem.objective
+    small = SMALL_BY_KNOTS if by_knots else SMALL
     if objective.smoothness is Smoothness.QUADRATIC:
         small = SMALL_QUADRATIC * (1 if by_knots else objective.outputs)
     return problem.count > small
@@ -27,7 +31,8 @@ def screen(problem: Problem, node: Node, entry: Tensor, count: int, required: Te
 
     `entry` holds the λ at which each coordinate would.
     """
-    penalty, waiting = problem.separable, (entry * problem.allowed).index_fill_(0, node.index, 0.0)
+    penalty = problem.separable
+    waiting = (entry * problem.allowed).index_fill_(0, node.index, 0.0)
     keep = strongest(waiting, count) | required | penalty.unpenalised
     keep = penalty.whole_terms(keep.index_fill_(0, node.index, True)) & problem.allowed
     return keep if 0 < keep.sum() <= NEARLY_ALL * problem.count else problem.allowed

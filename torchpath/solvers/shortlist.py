@@ -23,8 +23,10 @@ from .grid import Grid
 from .nodes import Node
 from .problem import REFINED, Problem, nonempty, strongest
 
-_PILOT_ACCURACY, _PILOT_STEP = 3e-3, 0.6
-"""A pilot only ranks the coordinates, so its solves are loose and its λ far apart."""
+_PILOT_ACCURACY = 3e-3
+"""The accuracy of a pilot, which is loose because it only ranks the coordinates."""
+_PILOT_STEP = 0.6
+"""The ratio between a pilot's neighbouring λ."""
 _PILOT_DEPTH = 1e-4
 """A pilot ends at this share of the first knot at the latest, since a grid may go down to 0."""
 
@@ -40,7 +42,8 @@ class Shortlists:
         self.scores = problem.scores
 
     def _grid(self, start: Node, required: Tensor, earlier: Sequence[Node] = ()) -> Grid:
-        problem, penalty = self.problem, self.problem.separable
+        problem = self.problem
+        penalty = self.problem.separable
         required = penalty.whole_terms(
             required.index_fill(0, start.index, True) | penalty.unpenalised
         )
@@ -77,7 +80,8 @@ class Shortlists:
             return grid.gradient  # The shortlist holds every coordinate, so none needs a rank.
         first = grid.penalty.first_knot(grid.gradient * grid.problem.allowed)
         grid.node = grid.older = replace(start, lam=first)
-        nodes, floor = [], max(end(first), _PILOT_DEPTH * first)
+        nodes = []
+        floor = max(end(first), _PILOT_DEPTH * first)
         falls = 0 < floor < first < math.inf
         count = math.ceil(math.log(floor / first, _PILOT_STEP)) if falls else 0
         with suppress(Halt, PathError, Indefinite):  # The real solves will meet it, and say so.
@@ -94,7 +98,7 @@ class Shortlists:
     def solutions(
         self, start: Node, points: Points, accuracy: float, budget: Budget | None
     ) -> Iterator[Node]:
-        """As `Grid.solutions`."""
+        """The solutions at the wanted points, each checked against every coordinate."""
         required = torch.zeros_like(self.problem.allowed)
         earlier: list[Node] = []
         while points:

@@ -31,8 +31,10 @@ _SINGLE_ITERATIONS = 20
 """After so many iterations, single precision may be what holds Newton back."""
 _EXACT_RESIDUAL = 1e-12
 """The relative residual of a solve with no forcing term, which stands in for a factor."""
-_PRODUCTS, _EXACT_PRODUCTS = 500, 10_000
-"""The limits of one solve. The next Newton step makes up for an inexact one that is cut short."""
+_PRODUCTS = 500
+"""The most products in an inexact solve. The next Newton step makes up for one cut short."""
+_EXACT_PRODUCTS = 10_000
+"""The most products in a solve that must be exact."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,9 +175,13 @@ class Cholesky(NewtonSystem):
     def __init__(
         self, anchor: Expansion, plan: Plan, definite: bool, hessian: Tensor | None = None
     ) -> None:
-        self.anchor, self.definite, self.relative_floor = anchor, definite, plan.floor
+        self.anchor = anchor
+        self.definite = definite
+        self.relative_floor = plan.floor
         self.hessian = anchor.approximate_hessian() if hessian is None else hessian
-        self.cost, self.constant, self.lazy_rows = plan.cost, plan.gram, plan.lazy_rows
+        self.cost = plan.cost
+        self.constant = plan.gram
+        self.lazy_rows = plan.lazy_rows
         self.estimated = plan.estimate is not None
         self.factor: InverseRoot | Factorization | None = None
         self.active: ActiveSet | None = None
@@ -305,7 +311,9 @@ class ConjugateGradients(NewtonSystem):
     rounds = 2
 
     def __init__(self, anchor: Expansion, preconditioner: NewtonSystem | None) -> None:
-        self.anchor, self.inner, self.single = anchor, preconditioner, True
+        self.anchor = anchor
+        self.inner = preconditioner
+        self.single = True
 
     def measure(self, diagonal: Tensor) -> None:
         super().measure(diagonal)

@@ -17,7 +17,8 @@ class Tolerance:
     """For a Hessian with the diagonal h. A free coordinate is allowed the share `free`."""
 
     def __init__(self, penalty: SeparablePenalty, h: Tensor, magnitude: float, free: float) -> None:
-        self.magnitude, self.scale = magnitude, h.sqrt()
+        self.magnitude = magnitude
+        self.scale = h.sqrt()
         self.unit = torch.where(penalty.weights > 0, penalty.weights.clamp_max(1), free)
         self.group_scale = penalty.group_norm(self.scale)
         self.rounding = ROUNDING * self.group_scale
@@ -31,7 +32,7 @@ class Tolerance:
         return (self.unit * allowance).add_(self.group_scale, alpha=ROUNDING * size + 1e-280)
 
     def at(self, allowance: float, size: Tensor) -> Tensor:
-        """The same, for a size that is still on the device."""
+        """The allowed error of each coordinate, for a size that is still on the device."""
         return self.allowed(allowance, 0).addcmul_(self.rounding, size)
 
     def denoised(self, gradient: Tensor, x: Tensor) -> Tensor:

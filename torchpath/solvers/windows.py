@@ -110,7 +110,7 @@ class Windows:
         """What has solved the last point, if that was solved alone."""
 
     def solutions(self, points: Points, accuracy: float, budget: Budget | None) -> Iterator[Node]:
-        """As `Continuation.solutions`."""
+        """The solutions at the wanted points, until one would exceed the budget."""
         while points:
             lambdas = self._next_window(points)
             if len(lambdas) < 2 and budget is not None:

@@ -62,7 +62,8 @@ class WorkingSet(Generic[Solver]):
 
     def rescale(self) -> None:
         """Take the units of the coordinates from the Newton system."""
-        objective, solver = self.objective, self.solver
+        objective = self.objective
+        solver = self.solver
         flat = objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
         solver.measure(self.loss.metric(solver.anchor.x).diagonal() if flat else solver.diagonal())
         # Errors seldom add up in a pinned coordinate, and a certificate would show it.
@@ -77,7 +78,8 @@ class WorkingSet(Generic[Solver]):
 
     def node(self, step: Step) -> Node:
         index = step.active.index
-        values, direction = step.x.index_select(0, index), step.direction.index_select(0, index)
+        values = step.x.index_select(0, index)
+        direction = step.direction.index_select(0, index)
         index = self.index.index_select(0, index)
         return Node(step.lam, index, values, direction, step.knot, restart=step.restart)
 

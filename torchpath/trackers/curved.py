@@ -1,4 +1,13 @@
-"""The curved path of a smooth loss: reach for the next event, land on it, and check the way."""
+"""Follow the curved path of a smooth loss from one event to the next.
+
+    1. Reach: integrate the segment to about its next event (`ode`), or for a stride of λ.
+    2. Land: Newton's method corrects that point onto the path, with λ unknown if there is an event.
+    3. Certify: interpolate every slack between the two points. If one dips below zero, an earlier
+       event was missed, so land on that instead.
+
+Where the active Hessian is singular, a term is exchanged for the newcomer at the same λ. Where no
+step works, the path restarts a hair further on, or stops and says why.
+"""
 
 from __future__ import annotations
 
@@ -44,8 +53,10 @@ _LONG = 0.1
 """A step that ends under this share of its first λ may have passed into rounding unseen."""
 _FADED = 1e-4
 """The sharpest coordinate counts as blurred by at least this share of the worst blur so far."""
-_BLUR_LIMIT, _CANCELLING_BLUR_LIMIT = 1e-6, 5e-9
-"""The bound on rounding, over λ, that ends a path. Only if terms cancel is the bound reached."""
+_BLUR_LIMIT = 1e-6
+"""A path ends where the bound on rounding, over λ, passes this."""
+_CANCELLING_BLUR_LIMIT = 5e-9
+"""The limit on rounding where coefficients cancel, since only then is its bound reached."""
 _CANCELLING = 1e3
 """Coefficients of this many times the loss's own magnitude must be cancelling each other."""
 _GROWING = 1e-3
@@ -56,14 +67,20 @@ _BLOCKING = 1e-6
 """Along a null direction, a rate under this share of the largest is rounding and blocks nothing."""
 _NEGLIGIBLE = 1e-9
 """A share of λ, a step or a size that a corrector at its accuracy can hardly tell from zero."""
-_ATTEMPTS, _LEAST_STEP = 100, 1e-10
-"""A step is pulled back at most so often, and to this share of λ, where the accuracy ends."""
-_SHORT_OF, _LEAST_SHARE = 0.7, 0.1
-"""If no landing finds a crossing, a waypoint goes this far towards it, but always some way."""
+_ATTEMPTS = 100
+"""The most times that a step is pulled back."""
+_LEAST_STEP = 1e-10
+"""A step is not pulled back below this share of λ, where the accuracy ends."""
+_SHORT_OF = 0.7
+"""If no landing finds a crossing, a waypoint goes this share of the way towards it."""
+_LEAST_SHARE = 0.1
+"""The least share of a step that a waypoint goes."""
 _EARLIEST = 1e-5
 """A crossing lies at least this share of a step on, so that the landing leaves its start."""
-_FIRST_GAP, _WIDEST_GAP = 1e-10, 1e-3
-"""The shares of λ that restarts skip. They grow tenfold, until a skip would hide too much."""
+_FIRST_GAP = 1e-10
+"""The share of λ that restarts skip at first. It grows tenfold with each."""
+_WIDEST_GAP = 1e-3
+"""The largest share of λ that a restart may skip, since more would hide knots."""
 _SINGULAR = 1e-4
 """Under this least singular value, a failure of Newton's method is put down to the Hessian."""
 
@@ -80,7 +97,8 @@ class Curved(Homotopy):
     or else in fixed steps. If it is "newton", a near event is predicted by the tangent alone.
     """
 
-    accuracy, tangent_accuracy = newton.ACCURACY, _ROUGH
+    accuracy = newton.ACCURACY
+    tangent_accuracy = _ROUGH
 
     def __init__(self, work: Factored, end: float, integrator: str) -> None:
         super().__init__(work, end)
@@ -155,9 +173,11 @@ class Curved(Homotopy):
 
     def _reach(self, point: Point, prediction: Prediction) -> Point | None:
         """A later point on this segment: at the next event, or a stride on. Not yet checked."""
-        step, event = prediction.step, prediction.event
+        step = prediction.step
+        event = prediction.event
         if step >= point.lam - self.end:
-            step, event = point.lam - self.end, None
+            step = point.lam - self.end
+            event = None
         nearly_linear = step * prediction.length <= _NEARLY_LINEAR * point.size
         if self.jump:
             near = nearly_linear or step <= _STRIDE * point.lam
@@ -181,7 +201,8 @@ class Curved(Homotopy):
 
     def _exchange(self, point: Point, prediction: Prediction, null: Tensor) -> Point:
         """At this λ, slide along a null direction until something gives way to the newcomer."""
-        system, at = point.system, point.state
+        system = point.system
+        at = point.state
         zero = torch.zeros_like(null)
         rate = system.rates(*at, null, zero) - system.rates(*at, zero, zero)
         blocking = system.exits() & (rate < -_BLOCKING * rate.abs().max())
@@ -201,7 +222,8 @@ class Curved(Homotopy):
     ) -> Point | None:
         """Correct x, which lies about `step` below the point, onto the path. None if that fails."""
         lam = self.end if step >= point.lam - self.end else point.lam - step
-        solver, anchor = self.work.solver, self.work.solver.anchor
+        solver = self.work.solver
+        anchor = self.work.solver.anchor
         try:
             start = self.work, point.system, x, lam, point.size, event, step > _FAR * point.lam
             expansion, lam, size = newton.defer_checks(self.work, partial(newton.correct, *start))
@@ -211,17 +233,14 @@ class Curved(Homotopy):
                 solver.refresh(point.expansion)
             return None
         if max(size, point.size) * self.rounding > _BLURRED * lam > 0:
+            # The allowance for rounding is too generous here, so try for a sharper point.
             with suppress(newton.Diverged, newton.Outside, Indefinite):
                 again = (self.work, point.system, expansion.x, lam, point.size / _SHARPER, event)
                 expansion, lam, size = newton.correct(*again)
-        if event is not None:
-            if lam <= self.end:
-                return self._land(point, prediction, expansion.x, math.inf, None)
-            # Far from where it was expected, this is another root of the same slack.
-            rounding = _NEGLIGIBLE * point.lam
-            fall = point.lam - lam + rounding / 1e3
-            if not max(0, step / 10 - rounding) <= fall <= 3 * step + rounding:
-                return None
+        if event is not None and lam <= self.end:
+            return self._land(point, prediction, expansion.x, math.inf, None)
+        if event is not None and _is_another_root(point.lam, step, lam):
+            return None
         if lam < _LONG * point.lam:
             # A gradient that only fades away at infinity also passes for zero.
             drift = float(self.work.scale @ (expansion.x - x).abs())
@@ -251,7 +270,8 @@ class Curved(Homotopy):
                 crossing = newton.defer_checks(self.work, task)
             except (newton.Outside, Indefinite) as obstacle:
                 self.obstacles.add(type(obstacle))
-                right, step = None, span
+                right = None
+                step = span
                 continue
             if crossing is None:
                 return right
@@ -270,14 +290,17 @@ class Curved(Homotopy):
 
         This catches a slack that dips and recovers, and a landing on the second root of an event.
         """
-        span, slack, noise = left.lam - right.lam, self.slacks(right), prediction.tangent.noise
+        span = left.lam - right.lam
+        slack = self.slacks(right)
+        noise = prediction.tangent.noise
         rows = [prediction.slack, slack, prediction.margin, self.margin(right)]
         rows += [self.scale * noise, prediction.rate]
         basis = self.parabola
         if span > _SHORT * left.lam and right.lam > 0:
             tangent = self.tangent(right)
             rows.append(self.rates(right, tangent))
-            basis, rows[4] = self.cubic, self.scale * (noise + tangent.noise)
+            basis = self.cubic
+            rows[4] = self.scale * (noise + tangent.noise)
         values = torch.add(basis[0], basis[1], alpha=span) @ torch.stack(rows)
         lowest = values[1:].amin(1).tolist()
         if math.isnan(sum(lowest)):
@@ -286,7 +309,8 @@ class Curved(Homotopy):
         if not any(negative):
             return None
         probe = negative.index(True) + 1
-        before, after = values[probe - 1].clamp_min(0), values[probe]
+        before = values[probe - 1].clamp_min(0)
+        after = values[probe]
         shares = (before + prediction.margin * self.priority / 4).clamp_min(0) / (before - after)
         share, event = shares.masked_fill(after >= 0, math.inf).min(0)
         place = _PROBES[probe - 1] + float(share) * (_PROBES[probe] - _PROBES[probe - 1])
@@ -294,7 +318,8 @@ class Curved(Homotopy):
 
     def _restart(self, point: Point) -> Point:
         """Where no step on this active set works, say why, or minimise a hair further on."""
-        work, system = self.work, point.system
+        work = self.work
+        system = point.system
         outside = newton.Outside in self.obstacles
         if outside and work.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
@@ -323,6 +348,13 @@ class Curved(Homotopy):
         )
 
 
+def _is_another_root(start: float, step: float, lam: float) -> bool:
+    """Whether an event at `lam` is too far from where it was expected, `step` below `start`."""
+    rounding = _NEGLIGIBLE * start
+    fall = start - lam + rounding / 1e3
+    return not max(0, step / 10 - rounding) <= fall <= 3 * step + rounding
+
+
 def _interpolants(s: Tensor) -> tuple[Tensor, Tensor]:
     """The weights at s of two slacks, their margins, the noise and the rates: cubic, parabola.
 
@@ -331,7 +363,8 @@ def _interpolants(s: Tensor) -> tuple[Tensor, Tensor]:
     """
     hump = s * (1 - s)
     bulge = hump * (1 + 2 * hump)
-    skew, zero = bulge * (1 - 2 * s), torch.zeros_like(s)
+    skew = bulge * (1 - 2 * s)
+    zero = torch.zeros_like(s)
 
     def weights(left: Tensor, right: Tensor, *rates: Tensor) -> Tensor:
         constant = [left, right, _MARGINS * (1 - s), _MARGINS * s, *[zero] * (1 + len(rates))]

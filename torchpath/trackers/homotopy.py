@@ -20,10 +20,14 @@ from ..solvers.nodes import Node
 from ..solvers.tolerance import ROUNDING
 from ..solvers.working_set import Factored, Step
 
-_LEAST_STEP, _LEAST_WAYPOINT = 1e-10, 1e-3
-"""Steps to an event or to a waypoint, as shares of λ, under which a long run is no progress."""
-_PATIENCE, _PATIENCE_PER_SLACK = 1000, 10
-"""The length of such a run. Every slack may have its event in a tight cluster, a few times."""
+_LEAST_STEP = 1e-10
+"""A step to an event is short if λ falls by less than this share."""
+_LEAST_WAYPOINT = 1e-3
+"""A step to a waypoint is short if λ falls by less than this share."""
+_PATIENCE = 1000
+"""Short steps in a row that count as no progress."""
+_PATIENCE_PER_SLACK = 10
+"""Further short steps for each slack, which may have a few events in a tight cluster."""
 _STEEP = 3
 """Only a tangent that moves x by this many times its size, by λ = 0, can be a null vector."""
 _NULL_SHARE = 0.01
@@ -72,7 +76,8 @@ class Homotopy(ABC):
     """The relative error allowed in the tangent."""
 
     def __init__(self, work: Factored, end: float) -> None:
-        self.work, self.end = work, end
+        self.work = work
+        self.end = end
 
     def tangent(self, point: Point) -> Tangent:
         # Aiming the residual at zero along with λ makes what rounding has left shrink with λ.
@@ -100,7 +105,9 @@ class Homotopy(ABC):
         """The start, and then every point that `advance` reaches."""
         point = self.start(node)
         self.calibrate()
-        short_steps, restart, before = 0, True, None
+        short_steps = 0
+        restart = True
+        before = None
         while point.lam > self.end:
             arrived = point.system
             point, prediction, turned = self.resolve_ties(point)
@@ -108,7 +115,8 @@ class Homotopy(ABC):
             before = point.system
             yield self.record(point, turned)._replace(restart=restart)
             restart = False
-            previous, point = point, self.advance(point, prediction)
+            previous = point
+            point = self.advance(point, prediction)
             least = _LEAST_STEP if point.event is not None else _LEAST_WAYPOINT
             short_steps = short_steps + 1 if point.lam > previous.lam * (1 - least) else 0
             if short_steps > _PATIENCE + _PATIENCE_PER_SLACK * len(prediction.slack):
@@ -157,13 +165,16 @@ class Homotopy(ABC):
     def predict(self, point: Point, excluded: set[int]) -> Prediction:
         """The prediction, with the first slack that would turn negative before λ = 0."""
         tangent = self.tangent(point)
-        slack, rate, margin = self.slacks(point), self.rates(point, tangent), self.margin(point)
+        slack = self.slacks(point)
+        rate = self.rates(point, tangent)
+        margin = self.margin(point)
         at_zero = torch.add(slack, rate, alpha=point.lam).add_(margin, alpha=2)
         steady = at_zero.addcmul_(self.scale, tangent.noise, value=point.lam) >= 0
         for i in excluded:
             steady[i] = True
         # Among slacks that reach zero together, and among those already there, the first wins.
-        room, fall = torch.addcmul(slack, margin, self.priority), -rate
+        room = torch.addcmul(slack, margin, self.priority)
+        fall = -rate
         times = torch.stack([torch.where(room > 0, room / fall, self.priority), slack / fall])
         earliest = times.masked_fill_(steady, math.inf).min(1)
         scalars = *earliest, tangent.noise[None], tangent.length[None]
@@ -184,7 +195,8 @@ class Homotopy(ABC):
         """
         toggled: frozenset[int] = frozenset()
         excluded: set[int] = set()
-        seen, swept = set(), False
+        seen = set()
+        swept = False
         events = [] if point.event is None else [point.event]
         while True:
             for i in events:
@@ -198,7 +210,8 @@ class Homotopy(ABC):
             if prediction.event is not None and prediction.step == 0:
                 events = [prediction.event]
             elif len(seen) > 1 and not swept and (events := self.idle(point, prediction)):
-                seen, swept = set(), True
+                seen = set()
+                swept = True
             else:
                 return point, prediction, bool(toggled)
 

@@ -20,8 +20,10 @@ from .homotopy import Homotopy, Point, Prediction
 
 _AUDIT = 16
 """A quadratic's gradient is computed afresh after so many steps, before rounding can build up."""
-_FAR, _FAR_IF_BLOCKED = 3, 100
-"""A step that multiplies the size by this is checked for a null direction."""
+_FAR = 3
+"""A step that multiplies the size of x by this is checked for a null direction."""
+_FAR_IF_BLOCKED = 100
+"""A step that ends at an event is checked only if it multiplies the size of x by this."""
 _BROKEN = 1e3
 """Tolerances beyond which an audited error is more than the rounding of `_AUDIT` steps."""
 
@@ -29,7 +31,8 @@ _BROKEN = 1e3
 class Linear(Homotopy):
     """Each step is in closed form, and the factor is updated at each event."""
 
-    accuracy, tangent_accuracy = 1e-11, 1e-12
+    accuracy = 1e-11
+    tangent_accuracy = 1e-12
     taken = 0
     reach = 0.0
     """How far the knots of the loss lie from the start, in the units of a point's size."""
@@ -43,9 +46,13 @@ class Linear(Homotopy):
         return newton.tangent(*start, aim, None, self.tangent_accuracy)
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
-        step, event, lam = prediction.step, prediction.event, point.lam - prediction.step
+        step = prediction.step
+        event = prediction.event
+        lam = point.lam - prediction.step
         if lam <= self.end:
-            step, event, lam = point.lam - self.end, None, self.end
+            step = point.lam - self.end
+            event = None
+            lam = self.end
         x = torch.add(point.x, prediction.tangent.dx, alpha=step)
         self.taken += 1
         # A quadratic's gradient follows from the tangent, so only now and then is it audited.
@@ -77,8 +84,10 @@ class PiecewiseQuadratic(Linear):
 
     def __init__(self, work: Factored, end: float) -> None:
         super().__init__(work, end)
-        loss, solver = work.loss, work.solver
-        self.loss, self.solver = cast(LinearRestriction, loss), solver
+        loss = work.loss
+        solver = work.solver
+        self.loss = cast(LinearRestriction, loss)
+        self.solver = solver
         self.fit = cast(SplineFit, self.loss.fit)
         solver.constant = True
         self.curvatures = self.fit.curvatures * self.fit.weights[:, None]

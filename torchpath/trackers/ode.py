@@ -37,7 +37,7 @@ _RUNGE_KUTTA_STEP = 0.5
 """The longest step of the fourth-order Runge–Kutta rule, in log λ."""
 _MOST_STEPS = 6
 """After so many fixed steps the prediction was far off, and the integration ends at a waypoint."""
-_BRACKET = 0.13
+_BRACKET = 0.26
 """Bisection narrows an event down to this share of a fixed step."""
 _STEADY_RATE = 20
 """A slack whose rate is under so many tolerances may well be constant."""
@@ -87,9 +87,10 @@ def integrate(
     t, share, first, check = torch.stack([time, share, first, state.sum()]).tolist()
     if not math.isfinite(check):
         raise newton.Outside
-    if t * share < end:
-        return Landing(equation.x(state), point.lam * math.exp(-t), int(first))
-    return Landing(equation.x(state), floor if end == span else point.lam * math.exp(-end), None)
+    stop = min(t * share, end)
+    x = equation.x_near(state, t, stop, options.get("options", {}).get("step_size", 0.0))
+    lam = floor if stop == span else point.lam * math.exp(-stop)
+    return Landing(x, lam, int(first) if stop < end else None)
 
 
 def _fixed_steps(fall: float, span: float) -> tuple[dict[str, Any], float]:
@@ -122,9 +123,11 @@ class _Equation:
         self.start = (torch.cat([point.x, slacks]) / self.unit).nan_to_num_(1.0)
 
     def _slacks_with_room(self) -> Tensor:
-        """The slacks. One that starts at zero would fire at once, so it gets room to be wrong in."""
+        """The slacks. One that starts at zero would fire at once, so it is given some room."""
         work = self.work
-        slack, rate, margin = self.prediction.slack, self.prediction.rate, self.prediction.margin
+        slack = self.prediction.slack
+        rate = self.prediction.rate
+        margin = self.prediction.margin
         room = work.penalty.per_slack(work.tolerance.allowed(self.tolerance * self.point.lam, 0))
         # One that stays at zero, as a duplicate column's does, shows only the integrator's error.
         moves = rate.abs() * self.point.lam > _STEADY_RATE * room
@@ -136,12 +139,23 @@ class _Equation:
     def slacks(self, state: Tensor) -> Tensor:
         return state[len(self.x_unit) :]
 
+    def x_near(self, state: Tensor, t: float, time: float, step: float) -> Tensor:
+        """x at a `time` near the t of a state, by a parabola that leaves along the tangent.
+
+        Within a first fixed `step`, torchdiffeq's state lies on the chord to that step's end.
+        """
+        start = self.point.x
+        velocity = self.prediction.tangent.dx * self.point.lam
+        bend = (self.x(state) - start).sub_(velocity, alpha=t)
+        return start.add(velocity, alpha=time).add_(bend, alpha=time**2 / (t * max(t, step)))
+
     def velocity(self, t: Tensor, state: Tensor) -> Tensor:
         """The right-hand side: the derivative of the state in t."""
         time = float(t.detach())
         lam = self.point.lam * math.exp(-time)
         if time == 0:
-            dx, rates = self.prediction.tangent.dx, self.prediction.rate
+            dx = self.prediction.tangent.dx
+            rates = self.prediction.rate
         else:
             dx, rates = self._rates(self.x(state), lam)
         return torch.cat([dx, rates]).div_(self.unit).mul_(lam)
@@ -161,7 +175,8 @@ class _Equation:
             tangent = newton.tangent(
                 work, expansion, system, slope, penalty_hessian, self.tolerance
             )
-            dx, dg = tangent.dx, tangent.dg
+            dx = tangent.dx
+            dg = tangent.dg
         return dx, system.rates(x, expansion.gradient, lam, dx, dg)
 
     def first_to_vanish(self, state: Tensor, priority: Tensor) -> tuple[Tensor, Tensor]:

@@ -30,8 +30,10 @@ _ZERO = 1e-11
 """A residual, rate or multiplier under this share of its scale counts as zero."""
 _REFACTOR = 64
 """Pivots after which the inverse is made afresh, before their rounding can build up."""
-_PATIENCE, _PATIENCE_PER_SIGN = 1000, 100
-"""Pivots at one λ that count as a cycle. A degenerate vertex may need many for each row."""
+_PATIENCE = 1000
+"""Pivots at one λ that count as a cycle."""
+_PATIENCE_PER_SIGN = 100
+"""Further pivots for each row, which a degenerate vertex may need."""
 _CLEAN = 0.01
 """A drift under this share of the noise leaves no doubt about the inverse."""
 _KKT = 1e-6
@@ -59,13 +61,15 @@ class Polyhedral:
 
     def __init__(self, problem: Problem) -> None:
         objective = cast(LinearObjective, problem.objective)
-        fit, self.index = cast(KinkFit, objective.fit), problem.allowed.nonzero()[:, 0]
+        fit = cast(KinkFit, objective.fit)
+        self.index = problem.allowed.nonzero()[:, 0]
         advice = "use fewer rows or centres, or the loss Huber or SquaredHinge"
         shape = objective.rows, problem.count
         require_memory("a linear program's matrix", shape, 16, self.index.device, advice)
         self.penalty = cast(L1, problem.penalty).restrict(self.index)
         self.design = objective.design.formed(self.index)
-        self.count, self.rows = len(self.index), len(fit.y)
+        self.count = len(self.index)
+        self.rows = len(fit.y)
         y = fit.y if objective.offset is None else fit.y - objective.offset
         self.scale = self.design.squares(torch.ones_like(y) / len(y)).sqrt()
         self.typical = float(y.abs()[y != 0].median().nan_to_num(1.0))
@@ -92,7 +96,8 @@ class Polyhedral:
         side, column = (bounds.isfinite() & (bounds != 0)).nonzero().T
         if not len(column):
             return fit
-        features, scale = self.design.tile(slice(None)), self.scale[column]
+        features = self.design.tile(slice(None))
+        scale = self.scale[column]
         rows = features.new_zeros(self.count, len(column))
         rows[column, torch.arange(len(column), device=column.device)] = scale * (1 - 2 * side)
         steepest = features[column].abs() @ (fit.above - fit.below) / scale
@@ -104,7 +109,8 @@ class Polyhedral:
         )
 
     def _fit_intercept(self) -> None:
-        order, side = self.y[: self.rows].argsort(stable=True), self.signs[self.count :]
+        order = self.y[: self.rows].argsort(stable=True)
+        side = self.signs[self.count :]
         passed = self.row_limits.sum(0)[order].cumsum(0)
         middle = min(int(torch.searchsorted(passed, self.fit.above.sum())), len(order) - 1)
         side[order[:middle]], side[order[middle:]] = -1.0, 1.0
@@ -124,7 +130,8 @@ class Polyhedral:
 
     def nodes(self, end: Callable[[float], float]) -> Iterator[Node]:
         """The path down to `end(first knot)`. Each jump gives a node before it and one after."""
-        weights, unpenalised = self.penalty.weights, self.penalty.weights == 0
+        weights = self.penalty.weights
+        unpenalised = self.penalty.weights == 0
         if int(unpenalised.sum()) > len(self.basis.columns):
             # The fit on the unpenalised columns is the end of a path on those columns alone.
             for _ in self._pivots(unpenalised * self.scale, unpenalised, lambda first: 0.0):
@@ -137,14 +144,22 @@ class Polyhedral:
     ) -> Iterator[Node]:
         self.weights, self.eligible = weights, eligible
         self._arrange()
-        vertex, error, end, started = self._vertex(), 0.0, 0.0, False
-        release, stalled, pivots = self._lower(math.inf, end), 0, 0
+        vertex = self._vertex()
+        error = 0.0
+        end = 0.0
+        started = False
+        release = self._lower(math.inf, end)
+        stalled = 0
+        pivots = 0
         while release.lam > end:
-            lam, error, pivots = release.lam, max(error, release.kkt), pivots + 1
+            lam = release.lam
+            error = max(error, release.kkt)
+            pivots = pivots + 1
             try:
                 moved = self._move(release)
                 if moved and not started:
-                    end, started = ending(lam), True
+                    end = ending(lam)
+                    started = True
                 if pivots % _REFACTOR == 0:
                     self._refactor()
                 following = self._checked(lam, end)
@@ -155,9 +170,11 @@ class Polyhedral:
                 yield Node(lam, *vertex, knot=False, kkt=error)
                 if end >= lam:
                     return
-                vertex, error = self._vertex(), release.kkt
+                vertex = self._vertex()
+                error = release.kkt
                 yield Node(lam, *vertex, kkt=error)
-            release, stalled = following, stalled + 1 if following.lam == lam else 0
+            release = following
+            stalled = stalled + 1 if following.lam == lam else 0
             if stalled > _PATIENCE + _PATIENCE_PER_SIGN * len(self.signs):
                 raise PathError(f"rounding has made the pivots cycle at λ = {lam:.6g}")
         yield Node(end, *vertex, knot=False, kkt=max(error, release.kkt))
@@ -176,8 +193,10 @@ class Polyhedral:
 
     def _arrange(self) -> None:
         """Lay out what changes only with the active columns, which few pivots touch."""
-        basis, count = self.basis, self.count
-        columns, slots = basis.column_index, len(basis.columns)
+        basis = self.basis
+        count = self.count
+        columns = basis.column_index
+        slots = len(basis.columns)
         self.aims[1] = self.weights * self.signs[:count]
         # limits[0] + λ·limits[1] bounds each correlation and multiplier, from above and from below.
         self.limits = self.y.new_zeros(2, 2, count + slots)
@@ -199,7 +218,8 @@ class Polyhedral:
         """The nonzero coordinates, their values and their signs."""
         sizes = [abs(size) for size in (self.x * self.active_scale).tolist()]
         self.size = sum(sizes) + self.typical
-        index, x = self.support, self.x.index_select(0, self.order)
+        index = self.support
+        x = self.x.index_select(0, self.order)
         direction = x.sign()
         if len(self.y) > self.rows:  # There are bounds.
             box = self.penalty.restrict(self.basis.column_index[self.order])
@@ -207,12 +227,15 @@ class Polyhedral:
             direction = box.direction(x)
         if min(sizes, default=1.0) <= _LAST_BITS * sum(sizes):
             keep = x.abs() * self.active_scale[self.order] > _LAST_BITS * sum(sizes)
-            index, x, direction = index[keep], x[keep], direction[keep]
+            index = index[keep]
+            x = x[keep]
+            direction = direction[keep]
         return index, x, direction
 
     def _lower(self, lam: float, end: float, refine: bool = False) -> _Release:
         """The λ phase: the largest λ at which a bound is reached."""
-        basis, count = self.basis, self.count
+        basis = self.basis
+        count = self.count
         # Multipliers and correlations are lines in λ: row 0 holds their values at 0, row 1 slopes.
         aims = self.aims.index_select(1, basis.column_index)
         multiplier = aims @ basis.inverse
@@ -228,7 +251,8 @@ class Polyhedral:
         at = (excess / closing.clamp_min_(1e-300)).masked_fill_(excess <= self.floor, 0.0).view(-1)
         values, places = at.topk(2)
         new, second, place, _, error, drift = torch.cat([values, places, errors]).tolist()
-        new, width = min(new, lam), count + len(basis.rows)
+        new = min(new, lam)
+        width = count + len(basis.rows)
         if second >= new * (1 - _ZERO) > end:
             names = [*range(count), *(count + row for row in basis.rows)]
             tied = (at >= new * (1 - _ZERO)).nonzero()[:, 0].tolist()
@@ -240,7 +264,9 @@ class Polyhedral:
 
     def _move(self, release: _Release) -> bool:
         """The norm phase: go along the edge until a residual or a coefficient reaches zero."""
-        basis, count, slot = self.basis, self.count, release.slot
+        basis = self.basis
+        count = self.count
+        slot = release.slot
         if release.column is None:
             self._place(basis.rows[slot], 0.0, release.sign)
             direction = basis.inverse[:, slot] * -release.sign

@@ -32,13 +32,17 @@ class Screen:
     """
 
     def __init__(self, problem: Problem, curved: bool) -> None:
-        self.problem, self.penalty, self.allowed = problem, problem.separable, problem.allowed
-        self.curved, self.count = curved, problem.count
+        self.problem = problem
+        self.penalty = problem.separable
+        self.allowed = problem.allowed
+        self.curved = curved
+        self.count = problem.count
 
     def nodes(self, track: Track, last: Node, gradient: Tensor) -> Iterator[Node]:
         """The checked nodes after `last`, where the gradient is given."""
         entry = self.penalty.entry_lambda(gradient) * self.allowed
-        missed, work = torch.zeros_like(self.allowed), None
+        missed = torch.zeros_like(self.allowed)
+        work = None
         while True:
             work = self._working_set(last, entry, missed, work)
             stream = track(work, last)
@@ -47,7 +51,8 @@ class Screen:
                 return
             outside = self.allowed.index_fill(0, work.index, False)
             while True:
-                (steps, ending), before = _take(stream, _BATCH), last
+                (steps, ending) = _take(stream, _BATCH)
+                before = last
                 entries, valid = self._check(work, last, steps, outside)
                 for step in steps[:valid]:
                     yield (last := work.node(step))

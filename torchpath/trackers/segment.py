@@ -26,12 +26,14 @@ class Segment:
     """The smooth piece of a curved path that starts at the node `upper`."""
 
     def __init__(self, problem: Problem, upper: Node) -> None:
-        self.upper, self.work = upper, factored(problem, upper.index, upper.values)
+        self.upper = upper
+        self.work = factored(problem, upper.index, upper.values)
         self.system = self.work.system(upper)
 
     def at(self, lam: float, guess: Tensor) -> Tensor:
         """The solution's values on the segment's coordinates."""
-        work, size = self.work, float(self.work.tolerance.size(guess))
+        work = self.work
+        size = float(self.work.tolerance.size(guess))
         try:
             x = newton.correct(work, self.system, guess, lam, size).expansion.x
         except (newton.Diverged, newton.Outside, Indefinite):

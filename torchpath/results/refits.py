@@ -13,12 +13,13 @@ from torch import Tensor
 from ..errors import Halt, InputError, PathError
 from ..linalg.factors import Indefinite
 from ..objectives.plan import Smoothness, plan
+from ..penalties.box import constraints
 from ..solvers.grid import ACCURACY
 from ..solvers.minima import continuation, finest
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
-from .polyhedral import Polyhedral
+from ..trackers.polyhedral import Polyhedral
 
 LEAST_NORM = 1e-8
 """A ridge of this share of the curvature picks the fit of least norm, and biases it as little."""
@@ -51,7 +52,7 @@ def default_ridge(problem: Problem, support: Tensor) -> Tensor:
 
 
 def ridged_accuracy(problem: Problem) -> float:
-    """That of a fit with the default ridge, which is too flat to be solved to the last digits."""
+    """The accuracy of a fit with the default ridge, which is too flat for the last digits."""
     return max(finest(problem), ACCURACY / 100)
 
 
@@ -71,7 +72,7 @@ def ridged(
     kept = (whole.terms.term < 0).index_fill(0, support, True)
     strength = torch.zeros_like(whole.terms.weights).index_copy(0, support, 2 * ridge / unit)
     slopes = None if tilt is None else tilt * kept / unit
-    penalty = replace(whole.penalty.constraints(kept), ridge=strength, tilt=slopes)
+    penalty = replace(constraints(whole.penalty, kept), ridge=strength, tilt=slopes)
     problem = whole.replaced(penalty=penalty, allowed=kept & (whole.allowed | (strength > 0)))
     index = problem.allowed.nonzero()[:, 0]
     if not len(index):
@@ -114,8 +115,9 @@ def error_unit(whole: Problem, node: Node) -> float:
 
 
 def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
-    """As `Solution.refit`."""
-    objective, support = whole.objective, node.support()
+    """The fit on a node's support with no penalty, and with a ridge if given or needed."""
+    objective = whole.objective
+    support = node.support()
     support = support[whole.terms.term[support] >= 0]
     if ridge and not takes_ridge(whole):
         raise InputError("ridge does not apply to a piecewise linear loss or an equation")

@@ -20,7 +20,7 @@ def _three_threads():
     torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize(("rows", "expected"), [(60, 1), (40_000, 3)])
+@pytest.mark.parametrize(("rows", "expected"), [(60, 1), (80_000, 3)])
 def test_only_small_work_gives_up_threads(rows, expected):
     seen = set()
     case = make_case("LeastSquares", np.random.default_rng(0).standard_normal((rows, 30)))

@@ -1,0 +1,1 @@
+"""The process around a fit: its modes, threads, warnings and devices."""
