@@ -8,6 +8,7 @@ nav:
   - How to:
       - A model within a budget: budgets.md
       - A sparse head: head.md
+      - Training under a budget: training.md
       - Support vector pursuit: pursuit.md
       - A graph: graph.md
       - Many problems, and stability: batches.md
@@ -19,6 +20,7 @@ nav:
       - Losses and penalties: models.md
       - Choosing λ: choosing.md
       - The Lightning callback: lightning.md
+      - The callback's rules: callback-rules.md
       - Large problems: scale.md
       - Saving: saving.md
       - glmnet and scikit-learn: migrating.md
