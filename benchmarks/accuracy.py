@@ -18,16 +18,22 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 from torch.utils.data import DataLoader
-from training import fashion
+from training import fit, images
 from workloads import Missing
 
 import torchpath as tp
 
-PER_CLASS, CENTRES = (1, 2, 5, 10), (5, 10, 30)
+PER_CLASS, CENTRES = (1, 2, 5, 10, 30), (5, 10, 30)
 
 
 def score(predict, X, y):
-    return 100 * float(np.mean(np.asarray(predict(X)) == np.asarray(y)))
+    """The accuracy of a function that gives labels, or a logit for each class."""
+    found = np.asarray(predict(X))
+    return 100 * float(np.mean((found.argmax(1) if found.ndim > 1 else found) == np.asarray(y)))
+
+
+def log_loss(logits, X, y):
+    return float(torch.nn.functional.cross_entropy(torch.as_tensor(logits(X)), y))
 
 
 def best(models, validation):
@@ -45,12 +51,16 @@ def head_rivals(train, validation, seed):
 
     def refitted(kept):
         allowed = tp.Lasso(torch.where(kept, 1.0, torch.inf))
-        ridged = (tp.losses.Multinomial(X, y, ridge=r) for r in (1e-3, 1e-4))
-        return best([tp.solve(r, allowed, 0, progress=False) for r in ridged], validation).predict
+        ridged = (tp.losses.Multinomial(X, y, ridge=r) for r in (1e-2, 1e-3, 1e-4))
+        fits = [tp.solve(r, allowed, 0, progress=False) for r in ridged]
+        return best(fits, validation).decision_function
+
+    def ridge():
+        return best([LogisticRegression(C=C).fit(X, y) for C in (1e-3, 1e-2, 1e-1)], validation)
 
     def pruning():
-        dense = best([LogisticRegression(C=C).fit(X, y) for C in (1e-3, 1e-2, 1e-1)], validation)
-        return [refitted(largest(torch.tensor(dense.coef_), size)) for size in sizes]
+        weight = torch.tensor(ridge().coef_)
+        return [refitted(largest(weight, size)) for size in sizes]
 
     def saga():
         """At each budget, the best of the path's points when cut to it."""
@@ -66,7 +76,7 @@ def head_rivals(train, validation, seed):
 
         def cut(point, size):
             weight = point["weight"] * largest(point["weight"], size)
-            return lambda Z: (Z @ weight.T + point["bias"]).argmax(1)
+            return lambda Z: Z @ weight.T + point["bias"]
 
         return [
             max((cut(p, size) for p in path), key=lambda f: score(f, *validation)) for size in sizes
@@ -87,18 +97,23 @@ def head_rivals(train, validation, seed):
         return [one_against_rest(k) for k in PER_CLASS]
 
     return {
-        "sparsify": lambda: [m.predict for m in tp.sparsify(loss, size=sizes, progress=False)],
-        "the lasso": lambda: [tp.solve(loss, size=size, progress=False).predict for size in sizes],
+        "sparsify": lambda: [
+            m.decision_function for m in tp.sparsify(loss, size=sizes, progress=False)
+        ],
+        "the lasso": lambda: [
+            tp.solve(loss, size=size, progress=False).decision_function for size in sizes
+        ],
         "glm_saga, cut": saga,
         "abess, refitted": abess,
         "pruning, refitted": pruning,
+        "dense ridge refit": lambda: [ridge().decision_function],
     }
 
 
 def kernel_rivals(train, validation, seed):
     X, y = train
     gamma = 1 / float(X.var(0).sum())
-    loss = tp.losses.KernelLogistic(X, y, kernel=tp.kernels.RBF(gamma))
+    loss = tp.losses.KernelLogistic(X, y)
 
     def nystroem(centres):
         """The best of three bandwidths and two penalties."""
@@ -114,7 +129,10 @@ def kernel_rivals(train, validation, seed):
         return best(models, validation).predict
 
     def svc():
-        model = best([SVC(C=C, gamma=gamma).fit(X, y) for C in (1, 10)], validation)
+        model = best(
+            [SVC(C=C, gamma=g * gamma).fit(X, y) for C in (1, 10, 100) for g in (0.25, 1, 4)],
+            validation,
+        )
         print(f"  SVC has {len(model.support_)} support vectors")
         return [model.predict]
 
@@ -138,30 +156,52 @@ def table(name):
     return ((X + 0.1).log() if name == "spam" else X), y
 
 
-def compare(X, y, rivals, shares=(0.5, 0.65)):
-    scores, times = defaultdict(list), defaultdict(float)
+def table_splits(X, y):
     for seed in range(3):
         order = torch.randperm(len(X), generator=torch.Generator().manual_seed(seed))
-        parts = order.tensor_split([int(share * len(X)) for share in shares])
-        mean, scale = X[parts[0]].mean(0), X[parts[0]].std(0)
-        train, validation, test = (((X[rows] - mean) / scale, y[rows]) for rows in parts)
-        for name, fit in rivals(train, validation, seed).items():
+        yield [(X[rows], y[rows]) for rows in order.tensor_split([len(X) // 2, len(X) * 65 // 100])]
+
+
+def head_splits():
+    """Heads are fitted on images that the network trained on. It has seen none of the others."""
+    network, data = fit(images(20_000), 4, "cpu"), images(26_000)
+    (X, y), test = (
+        tp.gather_features(network, "head", DataLoader(part, 500))
+        for part in (data.train, data.test)
+    )
+    with torch.no_grad():
+        print(f"  the network's own head | {score(network.head, *test):.1f} |", end=" ")
+        print(f"log loss {log_loss(network.head, *test):.3f}")
+    for seed in range(3):
+        train, validation = slice(seed, 9000, 3), slice(20_000 + seed, None, 3)
+        yield (X[train], y[train]), (X[validation], y[validation]), test
+
+
+def compare(splits, rivals, logits=False):
+    scores, losses, times = defaultdict(list), defaultdict(list), defaultdict(float)
+    for seed, parts in enumerate(splits):
+        mean, scale = parts[0][0].mean(0), parts[0][0].std(0)
+        train, validation, test = (((X - mean) / scale, y) for X, y in parts)
+        for name, run in rivals(train, validation, seed).items():
             began = time.perf_counter()
-            predictors = fit()
+            predictors = run()
             times[name] += (time.perf_counter() - began) / 3
             scores[name].append([score(predict, *test) for predict in predictors])
+            losses[name].append([log_loss(predict, *test) for predict in predictors if logits])
     for name, rows in scores.items():
-        means = " | ".join(f"{value:.1f}" for value in np.mean(rows, 0))
+        cells = [f"{value:.1f}" for value in np.mean(rows, 0)]
+        if logits:
+            cells = [f"{a}, {b:.2f}" for a, b in zip(cells, np.mean(losses[name], 0), strict=True)]
+        spread = np.ptp(rows, 0).max()
         print(
-            f"  {name} | {means} | {times[name]:.1f} s | spread {np.std(rows, 0).max():.1f}",
-            flush=True,
+            f"  {name} | {' | '.join(cells)} | {times[name]:.1f} s | range {spread:.1f}", flush=True
         )
 
 
 ROWS = {
-    "heads": lambda: compare(*fashion(10_000, "cpu"), head_rivals, (0.3, 0.45)),
-    "spam": lambda: compare(*table("spam"), kernel_rivals),
-    "satellite": lambda: compare(*table("satellite"), kernel_rivals),
+    "heads": lambda: compare(head_splits(), head_rivals, logits=True),
+    "spam": lambda: compare(table_splits(*table("spam")), kernel_rivals),
+    "satellite": lambda: compare(table_splits(*table("satellite")), kernel_rivals),
 }
 
 if __name__ == "__main__":

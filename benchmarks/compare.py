@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 from matplotlib import pyplot
+from threadpoolctl import threadpool_info
 from workloads import PROBLEMS, Missing
 
 # Tolerances to try in turn, until a peer's KKT error is about 1e-6.
@@ -20,7 +21,7 @@ LADDERS = {
     "lasso_path": [1e-8, 1e-10, 1e-12],
     "lars_path": [],
 }
-TOO_SLOW_TO_TIGHTEN = {("classes", "adelie"), ("stocks-452", "glasso")}
+TOO_SLOW_TO_TIGHTEN = {("classes", "adelie")}
 EQUAL = 2e-6
 
 
@@ -38,7 +39,7 @@ def run(python, key, solver, tolerance="default", limit=400):
 
 def measure(key, adelie):
     """The results of each side, and of each peer at its defaults and tightened."""
-    results = {}
+    results = {"knots": run(sys.executable, key, "knots")} if PROBLEMS[key].knots else {}
     for side, peer in PROBLEMS[key].races:
         if side not in results:
             results[side] = run(sys.executable, key, side)
@@ -47,7 +48,7 @@ def measure(key, adelie):
             results[peer] = latest = run(python, key, peer)
             for tolerance in [] if (key, peer) in TOO_SLOW_TO_TIGHTEN else LADDERS[peer]:
                 if latest.get("kkt", 0) > EQUAL:
-                    results[f"{peer}, tight"] = latest = run(python, key, peer, tolerance, 90)
+                    results[f"{peer}, tight"] = latest = run(python, key, peer, tolerance, 60)
     return results
 
 
@@ -66,10 +67,20 @@ def table(everything):
         for side, peer in PROBLEMS[key].races:
             tight = results.get(f"{peer}, tight")
             rival = tight or results[peer]
-            ratio = "over " * ("unfinished" in rival)
+            ratio = "over " if "unfinished" in rival else ""
             ratio += f"{rival['seconds'] / results[side]['seconds']:.3g}"
             cells = [PROBLEMS[key].title, side, cell(results[side]), peer, cell(results[peer])]
             yield "| " + " | ".join([*cells, cell(tight), ratio]) + " |"
+
+
+def knots_table(everything):
+    yield "| Problem | Knots | Every knot | Over our grid of 100 |"
+    yield "|---|---|---|---|"
+    for key, results in everything.items():
+        if PROBLEMS[key].knots:
+            knots = results["knots"]
+            ratio = knots["seconds"] / results["grid"]["seconds"]
+            yield f"| {PROBLEMS[key].title} | {knots['points']} | {cell(knots)} | {ratio:.1f} |"
 
 
 def plot(everything, file):
@@ -115,7 +126,9 @@ def main():
     Path("outputs").mkdir(exist_ok=True)
     Path("outputs/benchmarks.json").write_text(json.dumps(everything, indent=1))
     plot(everything, "outputs/benchmarks.png")
-    print("\n".join(table(everything)))
+    print("\n".join([*table(everything), "", *knots_table(everything)]))
+    for pool in threadpool_info():
+        print(f"{pool['prefix']} {pool['version']} runs kernels for {pool.get('architecture')}")
 
 
 if __name__ == "__main__":

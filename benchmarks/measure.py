@@ -4,16 +4,13 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import scipy.sparse
 import torch
 from side import best_time, in_r, peak_megabytes
-from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import Missing, Problem, labelled, standardized, synthetic
 
 import torchpath as tp
@@ -168,52 +165,6 @@ def cross_validation():
     print(f"2000×200: one grid {one:.2f} s, ten folds {ten:.2f} s, ratio {ten / one:.1f}")
 
 
-class Calls(TorchDispatchMode):
-    """Counts the operations that a GPU would launch, and those for which the host would wait."""
-
-    launches = waits = 0
-    WAITS = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "equal", "_unique2", "isin")
-    WAITS += ("unique_consecutive", "bincount")
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        masked = name == "index" and any(getattr(i, "dtype", None) == torch.bool for i in args[1])
-        self.waits += name in self.WAITS or masked
-        self.launches += not function.is_view and "empty" not in name
-        return function(*args, **(kwargs or {}))
-
-    def counted(self, method):
-        """`tolist` and `numpy` are not dispatched."""
-
-        def read(tensor):
-            self.waits += 1
-            return method(tensor)
-
-        return read
-
-
-def waits():
-    X, y = synthetic(120, 12, "binomial", true=3)
-    classes = synthetic(120, 12, "multinomial", true=3, classes=3)[1]
-    grid, losses = {"lambdas": 20}, tp.losses
-    cases = {
-        "least squares, knots": (losses.LeastSquares(X, y), {}),
-        "quantile, knots": (losses.Quantile(*synthetic(120, 12, "gaussian", true=3)), {}),
-        "logistic, knots": (losses.Logistic(X, y), {}),
-        "kernel, knots": (losses.KernelLogistic(X, y), {}),
-        "multinomial, grid": (losses.Multinomial(X, classes), grid),
-        "graph, grid": (losses.GaussianGraphical(X), grid),
-    }
-    for name, (loss, arguments) in cases.items():
-        with Calls() as calls, ExitStack() as stack:
-            for method in ("tolist", "numpy"):
-                counted = calls.counted(getattr(torch.Tensor, method))
-                stack.enter_context(mock.patch.object(torch.Tensor, method, counted))
-            path = trace(loss, lambda_min_ratio=0.01, **arguments)
-        points = len(path.lambdas)
-        print(f"{name}: {calls.waits / points:.1f} waits, {calls.launches / points:.0f} launches")
-
-
 def integrators():
     import papers
 
@@ -252,7 +203,7 @@ def _once(run):
 
 
 FIGURES = [published, quantile, large_quantile, splines, criterion, gradients, cross_validation]
-FIGURES += [waits, integrators, traffic, growth_base, growth_rows, growth_columns]
+FIGURES += [integrators, traffic, growth_base, growth_rows, growth_columns]
 FIGURES += [large_sparse, large_kernel]
 
 if __name__ == "__main__":

@@ -128,6 +128,7 @@ def main(key, solver, tolerance="default"):
     problem, tolerance = PROBLEMS[key], None if tolerance == "default" else float(tolerance)
     X, y = problem.data()
     data = (problem, X, y, problem.lambdas(X, y))
+    points = None
     if solver in ("glmnet", "glasso", "glassoFast"):
         seconds, megabytes, fit = in_r(*data, tolerance, solver)
     else:
@@ -138,10 +139,11 @@ def main(key, solver, tolerance="default"):
                 adelie(*data, tolerance) if solver == "adelie" else scikit(*data, tolerance, solver)
             )
         seconds, result = best_time(run)
+        points = len(result.lambdas) if solver == "knots" else None
         megabytes, fit = peak_megabytes(), read(result)
     whole = solver == "lars_path" or len(fit[0]) == problem.points
     kkt = problem.kkt(X, y, *fit) if whole else float("inf")
-    print(json.dumps({"seconds": seconds, "megabytes": megabytes, "kkt": kkt}))
+    print(json.dumps({"seconds": seconds, "megabytes": megabytes, "kkt": kkt, "points": points}))
 
 
 if __name__ == "__main__":

@@ -65,6 +65,25 @@ def features(device):
     print("ready")
 
 
+def layer(device):
+    """Keep the correlations in distilgpt2's fourth MLP, as it reads Python's language reference."""
+    from pydoc_data.topics import topics
+
+    try:
+        from transformers import AutoModel, AutoTokenizer
+
+        tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
+        model = AutoModel.from_pretrained("distilbert/distilgpt2", n_layer=4)
+    except (ImportError, OSError) as error:
+        raise Missing(f"distilgpt2 cannot be loaded: {error}") from None
+    tokens = torch.tensor(tokenizer("".join(topics.values()))["input_ids"]).unfold(0, 128, 1024)
+    X, _ = tp.gather_features(model, "h.3.mlp.c_proj", tokens[:64].split(16))
+    CACHE.parent.mkdir(exist_ok=True)
+    np.save(CACHE.with_name("layer-correlations"), np.corrcoef(X.double().T))
+    loss = tp.losses.GaussianGraphical(X.to(device), standardize=True)
+    print(len(timed(lambda: tp.sparsify(loss, size=3000, progress=False)).active), "edges")
+
+
 def fashion(rows, device):
     if not CACHE.exists():
         images(0)
@@ -177,7 +196,7 @@ def two_hundred_classes(device):
 
 
 def hundred_classes(device):
-    beside_glm_saga(*(part.to(device) for part in concepts(50_000, 900, 100)), 20)
+    budget(*(part.to(device) for part in concepts(50_000, 900, 100)), 10)
 
 
 def shared_features(device):
@@ -284,7 +303,7 @@ def callback(device):
 
 ROWS = [logistic, softmax, head, glm_saga, grid_of_hundred_classes, multitask, kernel]
 ROWS += [kernel_of_ten_classes, kernel_of_all_rows, million_rows, callback]
-ROWS += [two_hundred_classes, hundred_classes, shared_features, thousand_classes, on_disk]
+ROWS += [two_hundred_classes, hundred_classes, shared_features, thousand_classes, on_disk, layer]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -60,12 +60,19 @@ def stocks(p):
     return np.corrcoef(np.diff(np.log(prices), axis=0).clip(-0.1, 0.1).T), None
 
 
-def units():
-    """The correlations of the features that benchmarks/training.py keeps."""
-    file = Path(__file__).parent.parent / "outputs" / "fashion-correlations.npy"
+def kept(name):
+    """Correlations that benchmarks/training.py has kept."""
+    file = Path(__file__).parent.parent / "outputs" / f"{name}-correlations.npy"
     if not file.exists():
-        raise Missing("benchmarks/training.py has not made the CNN's features")
+        raise Missing(f"benchmarks/training.py has not made the {name} features")
     return np.load(file), None
+
+
+def genes():
+    """The usual filter of Dudoit, Fridlyand and Speed (2002), which leaves 3,571 genes."""
+    levels = table("leukemia.csv.gz")[1][:, 2:].astype(float).clip(100, 16_000)
+    low, high = levels.min(0), levels.max(0)
+    return np.corrcoef(np.log10(levels[:, (high / low > 5) & (high - low > 500)]).T), None
 
 
 def gram(X):
@@ -76,7 +83,10 @@ def gram(X):
 
 @dataclass
 class Problem:
-    """`races` lists the pairs (our side, peer)."""
+    """`races` lists the pairs (our side, peer). With `knots`, every knot is timed too, alone.
+
+    With `pairs`, a graph is solved at the one λ that so many correlations for each variable exceed.
+    """
 
     title: str
     family: str
@@ -86,6 +96,8 @@ class Problem:
     kernel: bool = False
     group: int = 1
     points: int = 100
+    knots: bool = False
+    pairs: float = 0
 
     def design(self, X):
         return gram(X) if self.kernel else X
@@ -103,6 +115,8 @@ class Problem:
         return X.T @ residual / len(y), residual.mean(0)
 
     def lambdas(self, X, y):
+        if self.pairs:
+            return np.sort(np.abs(X[np.triu_indices(len(X), 1)]))[[-int(self.pairs * len(X))]]
         if self.family == "graphical":
             first = np.abs(X - np.diag(np.diag(X))).max()
         else:
@@ -156,28 +170,32 @@ PROBLEMS = {
         "binomial",
         lambda: _scaled("wdbc.csv"),
         1e-3,
-        [("knots", "adelie"), ("knots", "glmnet")],
+        [("grid", "adelie"), ("grid", "glmnet")],
+        knots=True,
     ),
     "sonar": Problem(
         "sonar logistic",
         "binomial",
         lambda: _scaled("sonar.csv"),
         1e-3,
-        [("knots", "adelie"), ("knots", "glmnet")],
+        [("grid", "adelie"), ("grid", "glmnet")],
+        knots=True,
     ),
     "wide-logistic": Problem(
         "logistic 500×5000",
         "binomial",
         lambda: synthetic(500, 5000, "binomial", true=20),
         5e-2,
-        [("knots", "adelie"), ("grid", "adelie"), ("grid", "glmnet")],
+        [("grid", "adelie"), ("grid", "glmnet")],
+        knots=True,
     ),
     "tall-logistic": Problem(
         "logistic 5000×512",
         "binomial",
         lambda: synthetic(5000, 512, "binomial"),
         1e-2,
-        [("knots", "adelie"), ("grid", "adelie"), ("grid", "glmnet")],
+        [("grid", "adelie"), ("grid", "glmnet")],
+        knots=True,
     ),
     "groups": Problem(
         "logistic 5000×512, groups of 4",
@@ -199,7 +217,8 @@ PROBLEMS = {
         "binomial",
         lambda: labelled("mixture_train.csv"),
         1e-2,
-        [("knots", "adelie")],
+        [("grid", "adelie")],
+        knots=True,
         kernel=True,
     ),
     "moons": Problem(
@@ -207,7 +226,8 @@ PROBLEMS = {
         "binomial",
         lambda: moons(2000),
         1e-2,
-        [("knots", "adelie")],
+        [("grid", "adelie")],
+        knots=True,
         kernel=True,
     ),
     "stocks-100": Problem(
@@ -223,10 +243,27 @@ PROBLEMS = {
         "graphical",
         lambda: stocks(452),
         0.1,
-        [("grid", "glasso"), ("grid", "glassoFast")],
+        [("grid", "glassoFast")],
         points=20,
     ),
     "units": Problem(
-        "a CNN's 512 units", "graphical", units, 0.5, [("grid", "glassoFast")], points=20
+        "a CNN's 512 units",
+        "graphical",
+        lambda: kept("fashion"),
+        0.5,
+        [("grid", "glassoFast")],
+        points=20,
+    ),
+    "layer": Problem(
+        "distilgpt2's 3,072 units, one λ",
+        "graphical",
+        lambda: kept("layer"),
+        1,
+        [("grid", "glassoFast")],
+        points=1,
+        pairs=1.5,
+    ),
+    "genes": Problem(
+        "3,571 genes, one λ", "graphical", genes, 1, [("grid", "glassoFast")], points=1, pairs=1.5
     ),
 }

@@ -16,7 +16,6 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.cli import LightningCLI
 from matplotlib import pyplot
-from matplotlib.transforms import Bbox
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -35,6 +34,7 @@ CLASSES = [
     "bag",
     "boot",
 ]
+HEADS = ["tp.sparsify", "the lasso", "pruning, refitted"]
 
 
 class CNN(LightningModule):
@@ -109,13 +109,16 @@ def compare_centres(train, test):
     return {size: tuple(accuracy(s.decision_function(X), y) for s in row) for size, *row in rows}
 
 
-def show(table, names, unit, dense, ax):
+def tabulate(table, names, unit):
     print(f"\n{unit:<20}" + "".join(f"{name:>22}" for name in names))
     for size, row in table.items():
         print(f"{size:<20}" + "".join(f"{value:>22.1%}" for value in row))
+
+
+def show(table, names, unit, dense, ax):
     for name, column in zip(names, zip(*table.values(), strict=True), strict=True):
         ax.plot(list(table), [100 * value for value in column], "o-", label=name)
-    ax.axhline(100 * dense, color="0.5", linestyle="--", label="the dense head")
+    ax.axhline(100 * dense, color="0.5", linestyle="--", label="the network's own head")
     ax.set(xscale="log", xlabel=unit, ylabel="test accuracy, %")
     ax.set_xticks(list(table), [str(size) for size in table])
     ax.minorticks_off()
@@ -131,6 +134,17 @@ def show_images(rows, data, ax):
     ax.set(title=f"the images nearest to {len(rows)} moved centres", xticks=[], yticks=[])
 
 
+def overview(train, heads, dense):
+    """The picture of the README: one path, and the accuracy of the heads."""
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    shirts = tp.losses.Logistic(train[0], train[1] == CLASSES.index("shirt"), standardize=True)
+    tp.trace(shirts, max_active=16).plot(ax=left, labels=0)
+    left.set_title("every knot: which hidden units find a shirt")
+    show(heads, HEADS, "weights per class", dense, right)
+    right.set_title("a head within a budget")
+    return figure
+
+
 def report(network, data, callbacks, folder):
     train, test = (
         tp.gather_features(network, "head", DataLoader(part, 500))
@@ -140,15 +154,11 @@ def report(network, data, callbacks, folder):
     print(f"\nthe dense head, with {network.head.in_features} weights per class: {dense:.1%}")
     figure, axes = pyplot.subplots(2, 2, figsize=(11, 9), layout="constrained")
     heads = compare_heads(network.head, train, test)
-    show(
-        heads,
-        ["tp.sparsify", "the lasso", "pruning, refitted"],
-        "weights per class",
-        dense,
-        axes[0, 0],
-    )
+    tabulate(heads, HEADS, "weights per class")
+    show(heads, HEADS, "weights per class", dense, axes[0, 0])
     centres = compare_centres(train, test)
     names = ["tp.sparsify", "with move=False", "uniform centres"]
+    tabulate(centres, names, "support vectors")
     show(centres, names, "support vectors", dense, axes[0, 1])
     nearest = torch.cdist(callbacks["kernel"].solution.centres.float(), train[0]).argmin(1)
     show_images(nearest, data.train, axes[1, 0])
@@ -158,9 +168,7 @@ def report(network, data, callbacks, folder):
         print(f"{name}: the last trace took {seconds:.1f} s, with a KKT error of {kkt:.0e}")
     Path(folder).mkdir(parents=True, exist_ok=True)
     figure.savefig(Path(folder, "fashion.png"), dpi=90)
-    width, height = figure.get_size_inches()
-    top = Bbox([[0, height / 2 + 0.1], [width, height]])
-    figure.savefig(Path(folder, "fashion-accuracy.png"), dpi=90, bbox_inches=top)
+    overview(train, heads, dense).savefig(Path(folder, "overview.png"), dpi=90)
     print(f"the picture is {Path(folder, 'fashion.png')}")
 
 

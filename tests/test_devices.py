@@ -95,6 +95,8 @@ def test_features_on_the_host_go_up_a_piece_at_a_time(device, monkeypatch):
     assert solution.coef.device == device
     assert max(sizes) < case.X.size / 2
     assert oracle.kkt(case, solution) <= 1e-6
+    scores = [tp.cross_validate(each, folds=2, lambdas=[0.05]).mean for each in (loss, case.loss())]
+    assert_close(*scores, atol=1e-5, rtol=0)
 
 
 def test_products_entry_by_entry(device):

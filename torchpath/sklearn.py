@@ -401,10 +401,12 @@ class SparsePrecision(_Estimator):
     """The graphical lasso, with scikit-learn's `precision_`, `covariance_` and `location_`.
 
     With neither `alpha` nor `size`, the path ends a few points after the minimum of `criterion`.
-    `standardize` and `penalize_diagonal` are those of `GaussianGraphical`, and `size` counts edges.
+    `standardize`, `penalize_diagonal` and `missing` are those of `GaussianGraphical`, and `size`
+    counts edges.
     """
 
     penalize_diagonal = False
+    missing: str | None = None
 
     def __init__(
         self,
@@ -415,7 +417,9 @@ class SparsePrecision(_Estimator):
         penalize_diagonal: bool = False,
         size: int | None = None,
         sparsify: bool = False,
+        missing: str | None = None,
     ) -> None:
+        self.missing = missing
         self.size = size
         self.sparsify = sparsify
         self.penalize_diagonal = penalize_diagonal
@@ -424,8 +428,9 @@ class SparsePrecision(_Estimator):
         self.standardize = standardize
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = validate_data(self, _plain(X), ensure_min_samples=2)
+        X = validate_data(self, _plain(X), ensure_min_samples=2, ensure_all_finite="allow-nan")
         options: dict[str, Any] = {
+            "missing": self.missing,
             "standardize": self.standardize,
             "penalize_diagonal": self.penalize_diagonal,
         }

@@ -252,3 +252,31 @@ def test_per_output_and_move_reach_every_entry_point():
         tp.cross_validate(loss, sizes=[2], per_output=True)
     with pytest.raises(tp.InputError, match="per_output needs a size"):
         PathClassifier(sparsify=True, per_output=True).fit(X, y)
+
+
+@pytest.mark.parametrize("signal", [0.0, 0.3])
+def test_a_teacher_does_not_copy_the_noise_of_wide_data(signal):
+    shares = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((1100, 1000))
+        y = rng.standard_normal(1100) + signal * X[:, :5].sum(1)
+        model = tp.sparsify(tp.losses.LeastSquares(X[:100], y[:100]), size=20)
+        error = np.mean((model.predict(X[100:]).cpu().numpy() - y[100:]) ** 2)
+        shares.append(error / np.mean((y[:100].mean() - y[100:]) ** 2))
+    assert np.mean(shares) <= 1.06
+    assert max(shares) <= 1.3
+
+
+def test_a_loss_that_takes_no_shrinkage_warns_on_few_rows():
+    X = np.random.default_rng(0).standard_normal((60, 30))
+    with pytest.warns(UserWarning, match="no shrinkage, so 10 weights may overfit"):
+        tp.sparsify(tp.losses.Hinge(X, X[:, 0] + X[::-1, 1] > 0), size=10)
+
+
+@pytest.mark.parametrize(("size", "floor"), [(15, 0.645), (60, 0.102)])
+def test_a_wide_pool_and_exchanges_find_better_terms(size, floor):
+    """A pool of the size itself leaves a loss of 0.67 at 15, and no exchange one of 0.11 at 60."""
+    X, y = (part[:1200] for part in load_digits(return_X_y=True))
+    model = tp.sparsify(tp.losses.Multinomial(X, y, standardize=True), size=size)
+    assert log_loss(y, model.predict_proba(X).cpu()) <= floor

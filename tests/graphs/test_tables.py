@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath.losses import GaussianGraphical
+from torchpath.sklearn import SparsePrecision
 
 CHAIN = [(j, j + 1) for j in range(7)]
 
@@ -86,3 +87,19 @@ def test_loud_variables_get_a_warning_only_if_they_take_the_edges(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="standardize=True"):
         GaussianGraphical(loud)
+
+
+def test_a_column_with_two_values_takes_no_edge():
+    X = np.c_[chain(), np.r_[1.0, 2.0, np.full(298, np.nan)]]
+    assert tp.sparsify(GaussianGraphical(X, missing="pairwise"), size=7).active == CHAIN
+
+
+def test_gaps_in_nullable_columns_and_in_the_estimator():
+    frame = pd.DataFrame(chain(gaps=0.1))
+    expected = tp.solve(GaussianGraphical(frame, missing="pairwise"), lam=0.2).coef
+    nullable = GaussianGraphical(frame.convert_dtypes(), missing="pairwise")
+    assert_close(tp.solve(nullable, lam=0.2).coef, expected)
+    estimator = SparsePrecision(0.2, missing="pairwise").fit(frame)
+    assert_close(torch.tensor(estimator.precision_), expected)
+    with pytest.raises(ValueError, match='missing="pairwise"'):
+        SparsePrecision(0.2).fit(frame)

@@ -82,3 +82,16 @@ def test_a_graphs_path_ends_soon_after_its_best_point(select):
     probed([callback], (X[:80], y[:80]), (X[80:], y[80:]))
     assert callback.solution.lam > callback.path.lambdas[-1] > 0.04 * callback.path.lambdas[0]
     assert sum(j == i + 1 for i, j in callback.solution.active) > 50
+
+
+def test_a_graph_whose_criterion_goes_on_falling_ends_at_a_size(monkeypatch):
+    monkeypatch.setattr("torchpath.lightning.extent._LEAST_EDGES", 0)
+    net = Network()
+    net.body, net.head = (
+        torch.nn.Sequential(torch.nn.Linear(5, 60), torch.nn.ReLU()),
+        torch.nn.Linear(60, 2),
+    )
+    callback = PathCallback("head", "GaussianGraphical", loss_args={"standardize": True})
+    trainer(callback, max_epochs=1).fit(net, loader(600))
+    assert callback.path.stop is tp.Stop.MAX_ACTIVE
+    assert callback.path.sizes[-1] <= 300

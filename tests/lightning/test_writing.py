@@ -243,3 +243,17 @@ def test_support_vectors_are_written_into_a_kernel_layer(kernel, options, device
 def test_a_model_that_the_layer_cannot_hold_is_refused(head, options, message):
     with pytest.raises(tp.InputError, match=message):
         trainer(writer(**options)).fit(Net(head), rows())
+
+
+def test_a_checkpoint_just_before_an_epochs_trace_does_not_lose_it(tmp_path):
+    saver = callbacks.ModelCheckpoint(
+        tmp_path, "{step}", every_n_train_steps=len(rows()), save_top_k=-1
+    )
+    trainer(writer(select=[6, 4, 2]), saver, max_epochs=3, enable_checkpointing=True).fit(
+        Net(), rows()
+    )
+    for epochs in (1, 2):
+        net, resumed = Net(), writer(select=[6, 4, 2])
+        file = tmp_path / f"step={epochs * len(rows())}.ckpt"
+        trainer(resumed, max_epochs=3).fit(net, rows(), ckpt_path=file)
+        assert [entry["size"] for entry in resumed.history] == [6, 4, 2]

@@ -41,3 +41,13 @@ def test_the_setting_is_back_after_fits_that_overlap():
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(torch.get_num_threads).result() == 3
     assert torch.get_num_threads() == 3
+
+
+def test_a_thread_that_starts_during_a_fit_gets_the_usual_setting():
+    def look(_):
+        with ThreadPoolExecutor(1) as pool:
+            seen.add((torch.get_num_threads(), pool.submit(torch.get_num_threads).result()))
+
+    seen = set()
+    tp.trace(make_case("Logistic").loss(), lambdas=3, stop=look)
+    assert seen == {(1, 3)}

@@ -36,6 +36,8 @@ _LEAST_GAIN = 1e-3
 """A smaller ridge must lower the risk by this share of the loss's unit."""
 _NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-11}
 """Components with under this share of the mean variance are rounding."""
+_COPYING_COST = 0.5
+"""The share that is added to the risk of a fit with as many degrees of freedom as rows."""
 
 
 class Components(NamedTuple):
@@ -188,8 +190,12 @@ class _LeftOut:
             leverage = self._leverage(ridge, coef, eta)
         except Indefinite:
             return math.inf, Unseen(self.rows, slice(None), eta)
+        freedom = float(self.rows.sum((leverage * self.rows.curvatures(eta)).sum()))
         eta, hidden = self.rows.left_out(eta, leverage)
-        return self.rows.risk(eta) + hidden, Unseen(self.rows, slice(None), eta)
+        risk = self.rows.risk(eta) + hidden
+        # On wide data a ridge that copies the noise predicts as well as any, but teaches badly.
+        share = freedom / (self.rows.count * self.rows.objective.outputs)
+        return risk + _COPYING_COST * abs(risk) * share**2, Unseen(self.rows, slice(None), eta)
 
     def _leverage(self, ridge: float, coef: Tensor, eta: Tensor) -> Tensor:
         scores = self.training.scores

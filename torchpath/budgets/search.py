@@ -10,6 +10,7 @@ from ..losses.base import Loss
 from ..objectives.graphical import GraphObjective
 from ..results.refits import takes_ridge
 from ..results.solution import Solution
+from ..runtime.notices import warn
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from .fits import Fitter
@@ -17,12 +18,15 @@ from .graphs import best_forest
 from .lasso import LassoPath, standard_lasso, variances
 from .ranking import Ranking
 from .request import Request, solution_of
+from .rows import counted_rows
 from .selection import POOL, Selection
 from .shrinkage import Shrinkage
 from .tuning import Tuning, tuned
 
 _TIGHT_TERMS = 40
 """A budget of up to so many terms is tight, as is one of a few for each output."""
+_ROWS_WITHOUT_SHRINKAGE = 12
+"""With fewer rows than this for each weight, a fit with no shrinkage gets a warning."""
 
 
 def searched(loss: Loss, problem: Problem, request: Request) -> Iterator[Solution]:
@@ -101,6 +105,13 @@ def _first(rival: Tensor | None, ranking: Ranking, size: int) -> Tensor | None:
 def _without_shrinkage(loss: Loss, problem: Problem, request: Request) -> Iterator[Solution]:
     """Models for a piecewise linear loss or an equation. Its own path gives the pools."""
     ranking = Ranking(problem, request.per_output)
+    weights = _weights(ranking, request.sizes[-1])
+    sample = problem.objective.sample
+    if sample is not None and counted_rows(problem.objective) < _ROWS_WITHOUT_SHRINKAGE * weights:
+        warn(
+            f"{type(loss).__name__} is refitted with no shrinkage, so {weights} weights may "
+            "overfit these few rows; use tp.solve(size=), or a loss such as Huber or SquaredHinge"
+        )
     nodes = request.knots(loss, request.penalty, POOL * request.sizes[-1] * ranking.outputs)
     lasso = standard_lasso(problem, None)
     for size in request.sizes:

@@ -78,10 +78,11 @@ class Selection:
 
     def _pooled(self, pool: Node) -> Fit:
         """A fit with about twice the size or more. A small pool doubles until it is that large."""
-        count = self.ranking.count(pool.support())
-        count = min(max(count, _LEAST_GROWTH), max(POOL * self.size, self._wide))
-        count = max(count, self.ranking.count(self.ranking.forced.nonzero()[:, 0]))
-        if 2 * count >= self._wide:
+        offered = max(self.ranking.count(pool.support()), _LEAST_GROWTH)
+        useful = max(POOL * self.size, self._wide)
+        always_kept = self.ranking.count(self.ranking.forced.nonzero()[:, 0])
+        count = max(min(offered, useful), always_kept)
+        if 2 * count >= self._wide:  # One doubling would do, so the first fit takes it.
             count = max(count, self._wide)
         fit = self.fitter.rough(pool, self.largest(pool, count))
         while count < self._wide:

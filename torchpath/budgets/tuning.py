@@ -43,9 +43,13 @@ _TRIAL_TERMS = 100
 _FAR_BEHIND = 1.0
 """A lasso whose risk is higher than the ridge's by this share would only blur it."""
 _OPTIMISM = 0.25
-"""Leave-one-out flatters a lasso with nearly as many weights as rows, by about this share."""
+"""Leave-one-out flatters a lasso by about this share of its weights for each row, at first."""
+_MOST_USED = 0.9
+"""Beyond this many weights for each row, a lasso is held to be flattered no more."""
 _MAX_TERMS = 2000
 """A lasso whose risk still falls at so many weights is given up."""
+_MANY_CANDIDATES = 200_000
+"""With so many candidates each solve is costly, so a teacher stays near the size of the budget."""
 _MAX_HELD_OUT_VARIABLES = 500
 """A wider graph's lasso is judged by Akaike's criterion, which needs no second path."""
 
@@ -65,7 +69,7 @@ def tuned(loss: Loss, path: LassoPath, spread: Tensor | None, weights: int) -> T
         return Tuning()
     if isinstance(objective, LinearObjective):
         return _linear(Rows(objective), path, spread, weights)
-    most = max(3 * weights, _MAX_TERMS if path.problem.count < 100 * _MAX_TERMS else 0)
+    most = max(3 * weights, _MAX_TERMS if path.problem.count < _MANY_CANDIDATES else 0)
     if isinstance(loss, GaussianGraphical) and _can_hold_out(loss, path.problem):
         return Tuning(_held_out_graph(loss, path, most))
     return Tuning(_by_akaike(path, most))
@@ -143,9 +147,7 @@ def _sparse(path: LassoPath, rows: Rows, dense: Teacher | None, weights: int) ->
         with suppress(Indefinite):
             eta, hidden = _left_out(rows, node)
             risk = rows.risk(eta) + hidden
-            if turning.improves(
-                risk + _OPTIMISM * abs(risk) * size / (rows.count * objective.outputs)
-            ):
+            if turning.improves(risk + abs(risk) * _optimism(size, rows)):
                 best = node, eta
         trails = best is not None and size > trial and _trails(best[1], dense)
         if turning.has_turned or trails or size > most:
@@ -155,6 +157,13 @@ def _sparse(path: LassoPath, rows: Rows, dense: Teacher | None, weights: int) ->
     node, eta = best
     unseen = Unseen(rows, slice(None), eta)
     return Teacher(problem.gradient(node), rows.risk(eta), unseen)
+
+
+def _optimism(size: int, rows: Rows) -> float:
+    """The share by which leave-one-out may flatter a lasso. It takes the active set as given,
+    which fails ever more as the weights use up the rows."""
+    used = min(size / (rows.count * rows.objective.outputs), _MOST_USED)
+    return _OPTIMISM * used / (1 - used) ** 2
 
 
 def _trails(eta: Tensor, dense: Teacher | None) -> bool:

@@ -132,7 +132,7 @@ def _graph_deviances(covariance: Tensor, solutions: list[Solution]) -> Tensor:
 
 def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Iterator[Tensor]:
     """η of some training rows under each solution. Those of one path share their products."""
-    X = loss.features.index_select(1, rows).t()
+    X = loss.features.index_select(1, rows.to(loss.features.device)).t()
     most = max(1, _ENTRIES // (len(rows) * loss.outputs))
     for parametrization, group in groupby(solutions, lambda s: state_of(s).parametrization):
         same = list(group)

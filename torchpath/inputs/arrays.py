@@ -93,7 +93,7 @@ def _one_type(value: Data) -> Data:
     if not all(getattr(kind, "kind", "O") in "biuf" for kind in kinds):
         return value
     mixed = any(kind.kind == "b" or not isinstance(kind, np.dtype) for kind in kinds)
-    return value.to_numpy(np.float64) if mixed and not value.isna().any(axis=None) else value
+    return value.to_numpy(np.float64, na_value=np.nan) if mixed else value
 
 
 def require_unmasked(name: str, value: Data) -> None:

@@ -180,6 +180,8 @@ class PathCallback(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        if self._tracer.awaits_epoch_end(trainer, pl_module):
+            checkpoint.get("callbacks", {}).get(self.state_key, {})["overdue"] = True
         if self._tracer.amend(trainer, pl_module, checkpoint["state_dict"]):
             # The digest is that of the weights with the head that they had before.
             checkpoint.get("callbacks", {}).get(self.state_key, {})["fingerprint"] = None

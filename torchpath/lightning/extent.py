@@ -24,6 +24,10 @@ _FEW_COEFFICIENTS = 600
 this a path of knots takes seconds."""
 _FEW_ENTRIES = 1_000_000
 """Every knot is traced up to this many coefficients times rows."""
+_EDGES_PER_VARIABLE = 5
+"""A wide graph's default path ends at so many edges for each variable, if not before."""
+_LEAST_EDGES = 3000
+"""Up to so many edges, a graph is quick to solve however dense it is."""
 
 
 def has_end(arguments: dict[str, Any]) -> bool:
@@ -59,6 +63,9 @@ def trace_arguments(
     arguments["lambda_min_ratio"] = end
     # The last points would have most of the weights or edges, and take nearly all of the time.
     dense_graph = graphical and arguments.get("lambdas") is not None
+    if dense_graph:
+        # Among redundant units the criterion's minimum can lie at a graph that takes hours.
+        arguments.setdefault("max_active", max(_LEAST_EDGES, _EDGES_PER_VARIABLE * loss.size))
     if select in CRITERIA and (outputs >= MANY_OUTPUTS or dense_graph):
         arguments.setdefault("stop", PastMinimum(str(select)))
     elif dense_graph and isinstance(select, str):

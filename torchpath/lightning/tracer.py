@@ -49,6 +49,8 @@ class Tracer:
     mailbox: Mailbox = field(default_factory=Mailbox)
     restored: bool = False
     """Whether the results have just come from a checkpoint."""
+    overdue: bool = False
+    """Whether that checkpoint came just before an epoch's trace, which Lightning then skips."""
     failed: bool = False
     """Whether the last trace has failed."""
     _results: Results = field(default_factory=Results)
@@ -108,6 +110,7 @@ class Tracer:
         self.mailbox.receive(self._kernel)  # What it holds is older.
         self._results = Results.of(state, self._kernel)
         self.restored = True
+        self.overdue = state.get("overdue", False)
         self.outdated = False
 
     def setup(self, module: LightningModule) -> None:
@@ -195,6 +198,9 @@ class Tracer:
             return True
         if self.is_spent:
             return False
+        if moment is Moment.TRAINING_START and self.overdue:
+            self.overdue = False
+            return True
         # A state of version 1 has no solution to bring up to date at the end.
         closes = self.results.solution is not None or not self.results.history
         if moment is not Moment.TRAINING_END:
@@ -204,6 +210,14 @@ class Tracer:
         if self.failed and trainer.global_step == self.schedule.traced_step:
             return False
         return self._has_changed(trainer, module) or trainer.global_step != self.schedule.last_step
+
+    def awaits_epoch_end(self, trainer: Trainer, module: LightningModule) -> bool:
+        """Whether an epoch's last batch is done, and its trace is still to come."""
+        return (
+            trainer.training
+            and trainer.is_last_batch
+            and self.due(trainer, module, Moment.EPOCH_END)
+        )
 
     def _repeats(self, trainer: Trainer, moment: Moment) -> bool:
         """Whether training has stopped early, just after a head was written to train on from."""

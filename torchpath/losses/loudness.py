@@ -34,7 +34,7 @@ def warn_if_loud(variances: Tensor, covariance: Callable[[], Tensor]) -> None:
     taken = share(strength)
     if taken - share(strength * torch.outer(scale, scale)) > _TAKEN:
         warn(
-            f"{taken:.0%} of the first edges touch the {int(loud.sum())} variables of largest "
+            f"{taken:.0%} of a path's first edges touch the {int(loud.sum())} variables of largest "
             "variance, which their units decide; pass standardize=True (to the callback, in "
             "loss_args)"
         )

@@ -13,6 +13,8 @@ from ..linalg.designs import CHUNK
 from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
 
+_SCARCE_SHARE = 0.1
+"""A pair with under this share of the median pair's rows has no correlation to speak of."""
 _LEAST_BAND = 256
 _CONSTANT = 1e-12
 """A variable that keeps under this share of its variance on a pair's rows is constant there."""
@@ -46,7 +48,7 @@ def complete(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
 def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
     """The moments of a table whose gaps are NaN.
 
-    Each correlation is that of the rows which have both its variables, and 0 if those cannot tell.
+    Each correlation is that of the rows which have both its variables, and 0 if those are too few.
     Each mean and variance is that of all the variable's values. The result can be indefinite.
     """
     size = data.shape[1]
@@ -69,6 +71,9 @@ def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
     spread = spread.where(spread > _CONSTANT * variances[:, None], torch.nan)
     correlations = (products / together - first * first.T) * (spread * spread.T).rsqrt()
     correlations = correlations.nan_to_num(0.0).clamp(-1, 1)
+    # Any two rows lie on a line, and such a pair would take the first edge.
+    scarce = together < _SCARCE_SHARE * together.median()
+    correlations = correlations.masked_fill(scarce.fill_diagonal_(False), 0.0)
     covariance = (correlations + correlations.T) / 2 * torch.outer(variances, variances).sqrt()
     rows = (together.sum() - together.trace()) / (size**2 - size) if size > 1 else together.sum()
     return Moments(mean, covariance, max(1.0, float(rows)))

@@ -8,39 +8,35 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
 
 import torch
 
-
-@dataclass
-class _Users:
-    """The Python threads that are inside `one_thread`, and the setting that the first one found."""
-
-    threads: set[int] = field(default_factory=set)
-    setting: int = 1
-    lock: threading.Lock = field(default_factory=threading.Lock)
-
-
-_USERS = _Users()
+_LOCK = threading.Lock()
 
 
 @contextmanager
 def one_thread(wanted: bool) -> Iterator[None]:
     """Use one of torch's threads if `wanted`, and put the caller's setting back afterwards."""
-    me = threading.get_ident()
-    with _USERS.lock:
-        if not _USERS.threads:  # Later users would find the setting that this one makes.
-            _USERS.setting = torch.get_num_threads()
-        changes = wanted and _USERS.setting > 1 and me not in _USERS.threads
+    with _LOCK:
+        setting = torch.get_num_threads()
+        changes = wanted and setting > 1
         if changes:
-            _USERS.threads.add(me)
             torch.set_num_threads(1)
+            _set_default(setting)
     try:
         yield
     finally:
         if changes:
-            with _USERS.lock:
-                _USERS.threads.remove(me)
-                torch.set_num_threads(_USERS.setting)
+            torch.set_num_threads(setting)
+
+
+def _set_default(setting: int) -> None:
+    """Set what new Python threads start with, and leave this one's own setting alone.
+
+    `torch.set_num_threads` sets both, so it is called from another thread.
+    """
+    with suppress(RuntimeError):  # No thread can start while the interpreter shuts down.
+        helper = threading.Thread(target=torch.set_num_threads, args=(setting,))
+        helper.start()
+        helper.join()

@@ -213,8 +213,10 @@ class Grid(Continuation):
         """Whether the exact gradient bears out a point that was reached in float32."""
         work = self.work
         x = self.point.x
+        # The descent aims well under the promised error, which leaves room for float32's own.
         allowed = work.tolerance.at(1.5 * accuracy * lam, work.tolerance.size(x))
         inside = (work.penalty.violation(x, self.point.gradient, lam) <= allowed).all()
+        # A softmax pins one intercept outside the working set, and its gradient must vanish too.
         pinned = (self.gradient * self.penalty.free).abs().max() <= allowed.max()
         return bool(inside & (pinned | (self.problem.objective.summands == 1)))
 

@@ -67,17 +67,18 @@ class WindowDescent:
         system = self._system(x)
         rough = self.loss.inexact
         exact_model = isinstance(self.loss, QuadraticWindowLoss) and self.ridges is None
-        most = None
+        divergent = None
         for _ in range(len(x) + _SPARE_STEPS):
             orthants = self._orthants(x, self.loss.gradients(x, rough))
             sizes = orthants.residual.abs()
             summary = torch.stack([(sizes / tolerance).max(), sizes.max()])
             host = torch.cat([summary, orthants.moving.flatten()]).cpu().numpy()
             error, largest = host[:2].tolist()
-            most = most or max(_DIVERGED * largest, first_knot)
-            if not largest <= most:
+            divergent = divergent or max(_DIVERGED * largest, first_knot)
+            if not largest <= divergent:
                 return None
             if error <= 1 and not rough:
+                # Dependent columns would share their weight here. `Grid` keeps the first alone.
                 unique = (
                     system.active is None or system.least_pivot() > _DEPENDENT * self.loss.floor
                 )

@@ -5,6 +5,9 @@
     3. Certify: interpolate every slack between the two points. If one dips below zero, an earlier
        event was missed, so land on that instead.
 
+A slack is a quantity that stays positive on the segment, and an event is its reaching zero. Its
+margin is what rounding may take from it. A waypoint is a point with no event.
+
 Where the active Hessian is singular, a term is exchanged for the newcomer at the same λ. Where no
 step works, the path restarts a hair further on, or stops and says why.
 """
@@ -49,6 +52,7 @@ _MARGINS = 10
 _NEAR_THE_EDGE = 1e-3
 """The coefficients grow without bound as λ nears the least with a solution; this is near enough."""
 _PROBES = [0, 1e-4, 1e-3, 1e-2, *(i / 24 for i in range(1, 24)), 0.99, 0.999, 0.9999, 1]
+"""The shares of a step at which the slacks are interpolated. Most dips are near its ends."""
 _LONG = 0.1
 """A step that ends under this share of its first λ may have passed into rounding unseen."""
 _FADED = 1e-4
@@ -108,6 +112,7 @@ class Curved(Homotopy):
         """The λ at which the scales of rounding were last measured."""
         self.restart_gap = _FIRST_GAP
         self.rounding = 0.0
+        """The most that rounding has blurred any coordinate's λ, for each unit of x's size."""
         self.integrated = False
         """Whether torchdiffeq has had a part in the present segment."""
         self.obstacles: set[type[Exception]] = set()
@@ -122,6 +127,7 @@ class Curved(Homotopy):
         blurs = (self.work.tolerance.group_scale / weights).tolist()
         roundings = [blur for blur in blurs if blur < math.inf] or [0.0]
         self.rounding = max(self.rounding, ROUNDING * max(roundings))
+        # The resolution is that blur for the sharpest coordinate.
         self.resolution = max(ROUNDING * min(roundings), _FADED * self.rounding)
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
@@ -159,7 +165,8 @@ class Curved(Homotopy):
         # Huge coefficients that cancel hide the optimality conditions well before λ nears 0.
         cancelling = reached.size > _CANCELLING * self.work.problem.magnitude
         limit = _CANCELLING_BLUR_LIMIT if cancelling else _BLUR_LIMIT
-        if not reached.size * self.resolution > limit * reached.lam > 0:
+        hidden = reached.lam > 0 and reached.size * self.resolution > limit * reached.lam
+        if not hidden:
             return None
         if self._at_rest(point, prediction):
             return None
@@ -225,8 +232,9 @@ class Curved(Homotopy):
         solver = self.work.solver
         anchor = self.work.solver.anchor
         try:
-            start = self.work, point.system, x, lam, point.size, event, step > _FAR * point.lam
-            expansion, lam, size = newton.defer_checks(self.work, partial(newton.correct, *start))
+            start = self.work, point.system, x, lam, point.size
+            task = partial(newton.correct, *start, event=event, far=step > _FAR * point.lam)
+            expansion, lam, size = newton.defer_checks(self.work, task)
         except (newton.Diverged, newton.Outside, Indefinite) as obstacle:
             self.obstacles.add(type(obstacle))
             if solver.anchor is not anchor:  # It now lies wherever Newton ran off to.
@@ -276,7 +284,8 @@ class Curved(Homotopy):
             if crossing is None:
                 return right
             departure = right.x - left.x - span * dx
-            for share, event in (crossing, (max(_LEAST_SHARE, _SHORT_OF * crossing.share), None)):
+            waypoint = max(_LEAST_SHARE, _SHORT_OF * crossing.share), None
+            for share, event in (crossing, waypoint):  # Try for the event, and else stop short.
                 step = share * span
                 x = left.x + step * dx + share**2 * departure
                 right = self._land(left, prediction, x, step, event)
@@ -293,15 +302,18 @@ class Curved(Homotopy):
         span = left.lam - right.lam
         slack = self.slacks(right)
         noise = prediction.tangent.noise
-        rows = [prediction.slack, slack, prediction.margin, self.margin(right)]
-        rows += [self.scale * noise, prediction.rate]
+        rates = [prediction.rate]
         basis = self.parabola
         if span > _SHORT * left.lam and right.lam > 0:
             tangent = self.tangent(right)
-            rows.append(self.rates(right, tangent))
+            rates.append(self.rates(right, tangent))
+            noise = noise + tangent.noise
             basis = self.cubic
-            rows[4] = self.scale * (noise + tangent.noise)
-        values = torch.add(basis[0], basis[1], alpha=span) @ torch.stack(rows)
+        # These rows are what the columns of `_interpolants` weigh, in the same order.
+        slacks = [prediction.slack, slack]
+        margins = [prediction.margin, self.margin(right)]
+        rows = torch.stack([*slacks, *margins, self.scale * noise, *rates])
+        values = torch.add(basis[0], basis[1], alpha=span) @ rows
         lowest = values[1:].amin(1).tolist()
         if math.isnan(sum(lowest)):
             raise newton.Outside
@@ -367,8 +379,10 @@ def _interpolants(s: Tensor) -> tuple[Tensor, Tensor]:
     zero = torch.zeros_like(s)
 
     def weights(left: Tensor, right: Tensor, *rates: Tensor) -> Tensor:
-        constant = [left, right, _MARGINS * (1 - s), _MARGINS * s, *[zero] * (1 + len(rates))]
-        return torch.stack([torch.stack(constant, 1), torch.stack([*[zero] * 4, hump, *rates], 1)])
+        # The columns: left and right slack, left and right margin, the noise, and then each rate.
+        constant = [left, right, _MARGINS * (1 - s), _MARGINS * s, zero, *(zero for _ in rates)]
+        by_span = [zero, zero, zero, zero, hump, *rates]
+        return torch.stack([torch.stack(constant, 1), torch.stack(by_span, 1)])
 
     cubic = weights(1 - s + skew, s - skew, bulge * (1 - s), -bulge * s)
     return cubic, weights(1 - s + bulge, s - bulge, bulge)

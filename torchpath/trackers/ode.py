@@ -5,8 +5,9 @@ On a fixed active set, differentiating the optimality conditions in t = log(位鈧
     dx/dt = 位路(H + K)鈦宦孤穝lope,
 
 where H and K are the Hessians of the loss and of the penalty (Wu 2011; Zhou and Wu 2014). The
-segment ends when a slack reaches zero: a coefficient leaves, or a gradient meets its bound. The
-slacks are integrated beside x, so that the search for that moment never reads the data.
+segment ends at an event, when a slack reaches zero. A slack is an active coefficient's distance
+from zero, or an inactive gradient's from its bound. The slacks are integrated beside x, so that the
+search for that moment never reads the data. A stop short of any event is a waypoint.
 """
 
 from __future__ import annotations
@@ -38,7 +39,9 @@ _RUNGE_KUTTA_STEP = 0.5
 _MOST_STEPS = 6
 """After so many fixed steps the prediction was far off, and the integration ends at a waypoint."""
 _BRACKET = 0.26
-"""Bisection narrows an event down to this share of a fixed step."""
+"""Two bisections narrow an event to under this share of a fixed step. A chord does the rest."""
+_ZERO_MARGINS = 4
+"""A slack starts at zero if it is within so many times its allowance for rounding."""
 _STEADY_RATE = 20
 """A slack whose rate is under so many tolerances may well be constant."""
 _AT_END = 1e-12
@@ -104,7 +107,7 @@ def _fixed_steps(fall: float, span: float) -> tuple[dict[str, Any], float]:
 
 
 class _Equation:
-    """A segment's differential equation. Its state is x and then the slacks, each of size 1."""
+    """A segment's differential equation. Its state is x and then the slacks, scaled to about 1."""
 
     def __init__(self, work: Factored, point: Point, prediction: Prediction, method: str) -> None:
         self.work = work
@@ -131,7 +134,8 @@ class _Equation:
         room = work.penalty.per_slack(work.tolerance.allowed(self.tolerance * self.point.lam, 0))
         # One that stays at zero, as a duplicate column's does, shows only the integrator's error.
         moves = rate.abs() * self.point.lam > _STEADY_RATE * room
-        return torch.where(slack <= 4 * margin, room.where(moves, room / self.tolerance), slack)
+        ample = room / self.tolerance
+        return torch.where(slack <= _ZERO_MARGINS * margin, room.where(moves, ample), slack)
 
     def x(self, state: Tensor) -> Tensor:
         return state[: len(self.x_unit)] * self.x_unit
@@ -146,6 +150,7 @@ class _Equation:
         """
         start = self.point.x
         velocity = self.prediction.tangent.dx * self.point.lam
+        # The departure from the tangent grows as t虏 on the curve, and as t路step on that chord.
         bend = (self.x(state) - start).sub_(velocity, alpha=t)
         return start.add(velocity, alpha=time).add_(bend, alpha=time**2 / (t * max(t, step)))
 
@@ -183,6 +188,7 @@ class _Equation:
         """Along the chords from the start: the least share of the way to a zero, and its slack."""
         before = self.slacks(self.start)
         fall = before - self.slacks(state)
+        # A nudge of less than their rounding makes the first of any tied slacks win.
         ahead = torch.addcmul(
             before, self.prediction.margin / self.slack_unit, priority, value=0.25
         )
