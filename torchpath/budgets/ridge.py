@@ -36,6 +36,8 @@ _LEAST_GAIN = 1e-3
 """A smaller ridge must lower the risk by this share of the loss's unit."""
 _NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-11}
 """Components with under this share of the mean variance are rounding."""
+_COUPLED_COMPONENTS = 160
+"""The components whose whole Hessian is factored for each of several outputs."""
 _COPYING_COST = 0.5
 """The share that is added to the risk of a fit with as many degrees of freedom as rows."""
 
@@ -204,9 +206,15 @@ class _LeftOut:
             diagonal = self.training.curvatures(coef[:1].expand_as(coef))[0] + prior
             return (diagonal.reciprocal() @ scores.square())[:, None]
         curvatures = self.rows.curvatures(eta).T
-        return torch.stack(
-            [leverage(scores, own, prior.diag(), self.rows) for own in curvatures], 1
-        )
+        # The components are in order of variance. With several Hessians to factor, only the
+        # strongest are taken together. In the others the ridge rules, and the diagonal will do.
+        faint = max(0, len(scores) - _COUPLED_COMPONENTS) if len(curvatures) > 1 else 0
+        squares = scores[:faint].square()
+        diagonals = self.rows.sum(curvatures @ squares.T) + prior[:faint]
+        strong = [
+            leverage(scores[faint:], own, prior[faint:].diag(), self.rows) for own in curvatures
+        ]
+        return (torch.stack(strong) + diagonals.reciprocal() @ squares).T
 
 
 def leverage(columns: Tensor, curvatures: Tensor, prior: Tensor, rows: Rows) -> Tensor:
