@@ -96,7 +96,9 @@ def scikit(problem, X, y, lambdas, tolerance, name):
 
     def read(fit):
         some = slice(None, None, 1 + len(fit[0]) // 101)
-        return fit[0][some], fit[1].T[some], [y.mean()] * len(fit[0][some])
+        # At a knot where a feature leaves, lars_path may keep its rounding, with either sign.
+        coefs = np.where(np.abs(fit[1]) > 1e-14, fit[1], 0.0)
+        return fit[0][some], coefs.T[some], [y.mean()] * len(fit[0][some])
 
     return run, read
 

@@ -138,7 +138,7 @@ def overview(train, heads, dense):
     """The picture of the README: one path, and the accuracy of the heads."""
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
     shirts = tp.losses.Logistic(train[0], train[1] == CLASSES.index("shirt"), standardize=True)
-    tp.trace(shirts, max_active=16).plot(ax=left, labels=0)
+    tp.trace(shirts, max_active=16).plot(ax=left)
     left.set_title("every knot: which hidden units find a shirt")
     show(heads, HEADS, "weights per class", dense, right)
     right.set_title("a head within a budget")
