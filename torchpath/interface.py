@@ -90,8 +90,8 @@ def trace(
         >>> from sklearn.datasets import load_diabetes
         >>> import torchpath as tp
         >>> path = tp.trace(tp.losses.LeastSquares(*load_diabetes(return_X_y=True)))
-        >>> [event.index for event in path.events[:4]]
-        [2, 8, 3, 6]
+        >>> path.events[0].index, len(path.lambdas)
+        (2, 13)
     """
     ends: dict[str, Any] = {
         "max_active": max_active,

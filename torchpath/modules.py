@@ -281,7 +281,7 @@ def from_state_dict(state: Mapping[str, Tensor], kernel: Any = None) -> nn.Modul
     """Build a solution's module again from its state dict.
 
     Args:
-        state_dict: what `solution.module().state_dict()` gave.
+        state: what `solution.module().state_dict()` gave.
         kernel: a kernel of your own, whose code the state dict does not hold.
 
     Returns:
