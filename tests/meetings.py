@@ -154,7 +154,7 @@ def _contained(container, case, rng):
     return X, y, options
 
 
-def draw(seed, losses=LOSSES, said=None):
+def draw(seed, losses, said):
     rng = np.random.default_rng([seed, 1])
     name = rng.choice(losses)
     container = rng.choice(CONTAINERS)
@@ -166,11 +166,10 @@ def draw(seed, losses=LOSSES, said=None):
     X = np.round(2 * X) if container == "int8" else X.astype(np.float32).astype(float)
     case = make_case(name, X, seed, **_options(name, rows, rng))
 
-    plain = name in SPLINES or name not in POLYHEDRAL
-    kinds = [kind for kind in PENALTIES if kind == "box" or makes_sense(name, kind) or plain]
+    any_penalty = name not in POLYHEDRAL
+    kinds = [kind for kind in PENALTIES if any_penalty or kind == "box" or makes_sense(name, kind)]
     kinds = [kind for kind in kinds if kind != "GroupLasso" or case.y is not None]
     kind = rng.choice(kinds)
-    said = [] if said is None else said
     said += [name, kind, container, str(X.shape), *case.options]
     return Draw(rng, case, _penalty(kind, case), container, *_contained(container, case, rng), said)
 

@@ -1,5 +1,8 @@
 """A small network and its data, for the tests of the callback."""
 
+import signal
+from contextlib import contextmanager
+
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
@@ -50,6 +53,16 @@ def trainer(*callbacks, **options):
     defaults = {"max_epochs": 2, "enable_checkpointing": False, **quiet}
     defaults |= {} if {"accelerator", "strategy"} & set(options) else placement()
     return Trainer(callbacks=list(callbacks), **defaults | options)
+
+
+@contextmanager
+def default_sigterm():
+    """Lightning calls the handler that it finds, so the test runner's is set aside."""
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 class LogCosh(tp.Loss):

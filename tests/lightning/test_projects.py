@@ -9,7 +9,7 @@ import pytorch_lightning
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from networks import Network, dataset, loader, trainer
+from networks import Network, dataset, default_sigterm, loader, trainer
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
@@ -257,12 +257,8 @@ def test_a_trace_gives_way_to_sigterm():
         seen.append(os.kill(os.getpid(), signal.SIGTERM))
 
     callback = PathCallback("head", trace_args={"stop": stop})
-    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    try:
-        with pytest.raises(SIGTERMException):
-            trainer(callback).fit(Network(), loader())
-    finally:
-        signal.signal(signal.SIGTERM, before)
+    with default_sigterm(), pytest.raises(SIGTERMException):
+        trainer(callback).fit(Network(), loader())
     assert len(seen) == 1 and not callback.history
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 import tqdm.std
-from networks import Network, loader, trainer
+from networks import Network, default_sigterm, loader, trainer
 from problems import make_case
 
 import torchpath as tp
@@ -49,12 +49,8 @@ def test_sigterm_ends_the_moving_of_centres():
     hook = PathCallback(
         "head", "KernelLogistic", select=3, sparsify=True, loss_args={"kernel": kernel}
     )
-    handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    try:
-        with pytest.raises(SystemExit):
-            trainer(hook).fit(Network(), loader())
-    finally:
-        signal.signal(signal.SIGTERM, handler)
+    with default_sigterm(), pytest.raises(SystemExit):
+        trainer(hook).fit(Network(), loader())
     assert 0 < len(passes) < 10
 
 
