@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from fixtures.make_pickles import examples, observe
+from fixtures.make_pickles import examples, kernel_layer, kernel_network, observe, schedule
 from networks import Network, loader, trainer
 from torch.testing import assert_close
 
@@ -17,7 +17,7 @@ import torchpath.sklearn
 from torchpath.lightning import PathCallback
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = "b0e9a79", "a50f9aa", "cd83a80"
+RELEASES = "b0e9a79", "a50f9aa", "cd83a80", "3d84792"
 OLD = {
     f"{release} {name}": entry
     for release in RELEASES
@@ -34,14 +34,19 @@ pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:Sparse")
 def test_an_old_pickle_or_file_opens_whole(name, tmp_path):
     kind, stored, X, expected = OLD[name]
     (tmp_path / "old").write_bytes(stored)
-    held = tp.load(tmp_path / "old") if kind.endswith("file") else pickle.loads(stored)
+    if kind == "state dict":
+        held = kernel_layer(name.split()[-2]).eval()
+        held.load_state_dict(torch.load(tmp_path / "old"))
+    else:
+        held = tp.load(tmp_path / "old") if kind.endswith("file") else pickle.loads(stored)
     for twin in (held, pickle.loads(pickle.dumps(held))):
         assert_close(observe(kind, twin, X), expected, rtol=1e-7, atol=1e-8)
         if kind == "path":
             assert twin.at(twin.lambdas[-1]).kkt <= 1e-6
         if kind == "solution":
             assert twin.kkt <= 1e-8
-        if kind in ("budget", "solution file"):
+        # The first solution files that were kept are all of budgets.
+        if kind.startswith("budget") or name.startswith("cd83a80 solution file"):
             assert twin.kkt <= 1e-6 and len(twin.active) in (2, 3)
 
 
@@ -50,6 +55,31 @@ def test_an_old_checkpoint_resumes(release):
     callback = PathCallback("head", select=2, write=True)
     trainer(callback, max_epochs=3).fit(Network(), loader(), ckpt_path=FIXTURES / f"{release}.ckpt")
     assert [entry["epoch"] for entry in callback.history] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_an_old_checkpoint_finishes_its_schedule_of_sizes(pickled):
+    stored = (FIXTURES / "3d84792-callback.pickle").read_bytes()
+    callback = pickle.loads(stored) if pickled else schedule()
+    network = Network()
+    run = trainer(callback, max_epochs=3)
+    run.fit(network, loader(), ckpt_path=FIXTURES / "3d84792-schedule.ckpt")
+    assert [entry["size"] for entry in callback.history] == [5, 3, 2]
+    assert int(network.head.weight.any(0).sum()) == 2
+
+
+def test_an_old_checkpoint_of_a_kernel_layer_predicts_as_it_did_and_resumes():
+    file = FIXTURES / "3d84792-layer.ckpt"
+    network = kernel_network()
+    network.load_state_dict(torch.load(file, weights_only=False)["state_dict"])
+    at_one = network.eval()(torch.ones(1, 5))[0].tolist()
+    assert at_one == pytest.approx([-0.2011979, 0.2011979], abs=1e-5)  # As the release computed it.
+
+    callback = PathCallback("head", sparsify=True, write=True, max_traces=1)
+    run = trainer(callback, max_epochs=3)
+    run.fit(kernel_network(), loader(), ckpt_path=file)
+    assert run.current_epoch == 3
+    assert len(callback.history) == 1
 
 
 def test_an_old_checkpoint_holds_its_moved_centres():
