@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .. import kernels
 from ..errors import NoGradientError
+from ..linalg.draws import generator
 from ..objectives.linear import LinearObjective
 from ..objectives.parametrization import KernelParametrization
 from ..runtime.state import snapshot
@@ -143,7 +143,7 @@ class Mover:
         self.poll()
         with torch.enable_grad():
             values = basis(model.centres + columns * step)
-        draws = np.random.default_rng(0)
+        draws = generator()
         squares = torch.zeros_like(step[:, 0])
         for _ in range(_PROBES):
             signs = torch.from_numpy(draws.choice([-1.0, 1.0], len(values))).to(values)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.draws import generator
 from ..losses.base import replaced
 from ..losses.linear_model import LinearModel, traits_of
 
@@ -23,7 +23,7 @@ class Sampler:
         self.loss = loss
         self.allowed = allowed
         self.required = required
-        self.drawn = torch.from_numpy(np.random.default_rng(0).random(len(loss.weights)))
+        self.drawn = torch.from_numpy(generator().random(len(loss.weights)))
         self.drawn = self.drawn.to(loss.weights.device)
 
     def candidates(self, count: int) -> Tensor:

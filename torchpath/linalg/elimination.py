@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .draws import generator
 from .patterns import SparseRows
 
 _DEGREE_SHARE = 1 / 14
@@ -101,7 +102,7 @@ def _levels(edges: np.ndarray, size: int) -> tuple[list[np.ndarray], list[np.nda
     """The variables of each level and then of the core, and each level's edges to later ones."""
     left = np.ones(size, dtype=bool)
     # Ties are broken at random, or a chain would lose only its ends at each level.
-    shuffled = np.random.default_rng(0).permutation(size)
+    shuffled = generator().permutation(size)
     low, high = _distinct(edges.min(0), edges.max(0), size)
     groups: list[np.ndarray] = []
     neighbours: list[np.ndarray] = []

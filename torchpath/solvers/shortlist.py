@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import Halt, PathError
+from ..linalg.draws import generator
 from ..linalg.factors import Indefinite
 from .continuation import Budget, Points
 from .grid import Grid
@@ -37,7 +37,7 @@ class Shortlists:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         if problem.scores is None:
-            drawn = torch.from_numpy(np.random.default_rng(0).random(len(problem.allowed)))
+            drawn = torch.from_numpy(generator().random(len(problem.allowed)))
             problem.scores = problem.separable.group_norm(drawn.to(problem.allowed.device))
         self.scores = problem.scores
 
