@@ -20,7 +20,7 @@ from ..losses.linear_model import LinearModel
 from ..results.solution import Solution
 from ..solvers.problem import Problem
 from .covariance import by_covariance, shares_one_hessian
-from .pursuit import kernel_models
+from .kernel.pursuit import kernel_models
 from .request import Request
 from .search import searched
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..linalg.draws import generator
-from ..losses.base import replaced
-from ..losses.linear_model import LinearModel, traits_of
+from ...linalg.draws import generator
+from ...losses.base import replaced
+from ...losses.linear_model import LinearModel, traits_of
 
 _ROWS_PER_CLASS = 20
 """A sample has about so many rows of each class at least."""

@@ -8,28 +8,28 @@ from typing import cast
 
 from torch import Tensor, nn
 
-from .. import kernels
-from ..errors import InputError
-from ..losses.base import replaced
-from ..losses.linear_model import LinearModel, traits_of
-from ..objectives.linear import LinearObjective
-from ..objectives.parametrization import KernelParametrization
-from ..penalties.box import Box
-from ..penalties.group import GroupLasso
-from ..penalties.lasso import Lasso
-from ..results.refits import takes_ridge
-from ..results.solution import Solution, with_ridge
-from ..solvers.origin import origin
-from ..solvers.problem import Problem
+from ... import kernels
+from ...errors import InputError
+from ...losses.base import replaced
+from ...losses.linear_model import LinearModel, traits_of
+from ...objectives.linear import LinearObjective
+from ...objectives.parametrization import KernelParametrization
+from ...penalties.box import Box
+from ...penalties.group import GroupLasso
+from ...penalties.lasso import Lasso
+from ...results.refits import takes_ridge
+from ...results.solution import Solution, with_ridge
+from ...solvers.origin import origin
+from ...solvers.problem import Problem
+from ..fits import Fitter
+from ..request import Request, solution_of
+from ..rows import counted_rows
+from ..search import first_choices, searched
+from ..shrinkage import Shrinkage
+from ..tuning import polling
 from .centres import Mover, movable
-from .fits import Fitter
 from .kernel_tuning import chooses_bandwidth, tuned_kernel
-from .request import Request, solution_of
-from .rows import counted_rows
 from .samples import Sampler
-from .search import first_choices, searched
-from .shrinkage import Shrinkage
-from .tuning import polling
 
 _CANDIDATES_EACH = 10
 _LEAST_CANDIDATES = 1000

@@ -8,13 +8,14 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .. import kernels
-from ..losses.base import objective_of, replaced
-from ..losses.linear_model import LinearModel, traits_of
-from ..objectives.linear import LinearObjective
-from ..objectives.parametrization import KernelParametrization
-from . import bandwidth, ridge
-from .rows import Rows, counted_rows
+from ... import kernels
+from ...losses.base import objective_of, replaced
+from ...losses.linear_model import LinearModel, traits_of
+from ...objectives.linear import LinearObjective
+from ...objectives.parametrization import KernelParametrization
+from .. import ridge
+from ..rows import Rows, counted_rows
+from . import bandwidth
 from .samples import Sampler
 
 _CENTRES = 128

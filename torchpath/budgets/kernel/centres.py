@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .. import kernels
-from ..errors import NoGradientError
-from ..linalg.draws import generator
-from ..objectives.linear import LinearObjective
-from ..objectives.parametrization import KernelParametrization
-from ..runtime.state import snapshot
-from . import lbfgs
-from .rows import Rows
+from ... import kernels
+from ...errors import NoGradientError
+from ...linalg.draws import generator
+from ...objectives.linear import LinearObjective
+from ...objectives.parametrization import KernelParametrization
+from ...runtime.state import snapshot
+from .. import lbfgs
+from ..rows import Rows
 
 _FIXED = lbfgs.Stopping(steps=40, tolerance=1e-5)
 """The weights are first fitted alone."""

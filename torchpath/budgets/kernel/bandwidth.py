@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import lbfgs
+from .. import lbfgs
 
 MAX_ROWS = 500
 """The evidence costs the cube of the rows, so it reads at most so many."""

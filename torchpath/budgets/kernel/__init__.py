@@ -1,0 +1,1 @@
+"""Kernel expansions with a given number of centres."""
