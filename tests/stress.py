@@ -94,7 +94,6 @@ def _time_out(*_):
 
 
 def _guarded(family, seed):
-    torch.set_num_threads(1)
     signal.signal(signal.SIGALRM, _time_out)
     signal.alarm(60)
     try:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.batched import solve_each
 from ..linalg.designs import CHUNK
 from ..objectives.fits import RowLoss
 from ..objectives.plan import FACTOR_SIZE, part_entries
@@ -254,7 +255,7 @@ class Batched:
             moving &= _independent(_block(hessian, moving))
             hessian = _block(hessian, moving)
         conditions = (loss.gradient(eta) + ridge * x + lam[live] * penalties.l1 * x.sign()) * moving
-        change = torch.linalg.solve_ex(hessian, conditions - conditions.detach())[0]
+        change = solve_each(hessian, (conditions - conditions.detach())[..., None])[..., 0]
         return self.x.index_put((live[:, None], index), x - change)
 
 

@@ -18,11 +18,9 @@ from ..errors import InputError, PathError
 from ..fitting.progress import delayed_bar
 from ..fitting.tracing import Extent
 from ..objectives.parametrization import LinearParametrization
-from ..objectives.plan import wants_one_thread
 from ..penalties.base import Penalty
 from ..results.solution import Solution, state_of
 from ..runtime.state import full_precision
-from ..runtime.threads import one_thread
 from ..solvers.failures import public_errors
 from .batch import Problems
 from .results import Paths, Solutions, Source
@@ -206,7 +204,7 @@ def solve(
     """Solve each problem at its λ or size. A size out of reach warns only if `exact_size`."""
     if (lam is None) == (size is None):
         raise InputError("give lam or size, and not both")
-    with full_precision(grad=grad), public_errors(), one_thread(_is_small(problems)):
+    with full_precision(grad=grad), public_errors():
         lam, size = (
             v if v is None else _each(name, v, problems)
             for name, v in (("lam", lam), ("size", size))
@@ -218,11 +216,6 @@ def solve(
         found = point.result()
     point.warn()
     return found
-
-
-def _is_small(problems: Problems) -> bool:
-    features, rows = problems.shape
-    return wants_one_thread(features * rows, problems.number)
 
 
 def _copied(penalty: Penalty) -> Penalty:
@@ -257,11 +250,10 @@ def trace(problems: Problems, penalty: Penalty, grid: Extent, progress: bool) ->
     lambdas = grid.resolve(first, first, problems.shape[0] >= problems.shape[1])[1] or []
     alone = Singles(problems, penalty, lambdas)
     points = [_Point(alone) for _ in lambdas]
-    with one_thread(_is_small(problems)):
-        for part, batched in _parts(problems, penalty, progress):
-            for lam, point in zip(lambdas, points, strict=True):
-                point.add(part, batched, _each("lam", lam, problems), None)
-                point.compress()
+    for part, batched in _parts(problems, penalty, progress):
+        for lam, point in zip(lambdas, points, strict=True):
+            point.add(part, batched, _each("lam", lam, problems), None)
+            point.compress()
     found = {lam: point.result() for lam, point in zip(lambdas, points, strict=True)}
     points[-1].warn()
     off_grid = partial(solve, problems, penalty, size=None, progress=progress, grad=False)

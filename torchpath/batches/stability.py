@@ -15,7 +15,6 @@ from ..fitting import binding
 from ..fitting.progress import delayed_bar
 from ..fitting.solving import require_size
 from ..fitting.solving import solve as solve_one
-from ..fitting.threads import threads_to_suit
 from ..losses import GaussianGraphical
 from ..losses.base import Loss, objective_of, replaced, shards_of
 from ..losses.linear_model import LinearModel, row_loss
@@ -91,7 +90,6 @@ class Stability:
         return f"Stability(λ = {self.lam:.3g}, selected at {THRESHOLD}: {self.solution!r})"
 
 
-@threads_to_suit
 @full_precision()
 def stability(
     loss: Loss,

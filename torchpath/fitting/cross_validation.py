@@ -28,7 +28,6 @@ from . import binding, scores
 from .folds import Folds, split
 from .progress import delayed_bar
 from .sizes import require_sparsify
-from .threads import threads_to_suit
 from .trials import Candidates, Trials
 
 if TYPE_CHECKING:
@@ -137,7 +136,6 @@ class CrossValidation:
         return f"CrossValidation({len(self.scores)} folds, {score} at {where}{ridge})"
 
 
-@threads_to_suit
 @full_precision()
 def cross_validate(
     loss: Loss,

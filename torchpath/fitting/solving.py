@@ -26,11 +26,9 @@ from ..solvers.problem import Problem
 from ..solvers.systems import WarmStart
 from . import binding
 from .progress import iterations_shown
-from .threads import threads_to_suit
 from .tracing import trace
 
 
-@threads_to_suit
 def solve(
     loss: Loss,
     penalty: Penalty | None = None,

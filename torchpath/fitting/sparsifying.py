@@ -25,7 +25,6 @@ from . import binding
 from .progress import iterations_shown
 from .sizes import Shared, default_penalty
 from .solving import require_size, warn_if_short
-from .threads import threads_to_suit
 from .tracing import trace
 
 
@@ -95,7 +94,6 @@ def sparsify(
     return found if several else found[0]
 
 
-@threads_to_suit
 @full_precision()
 def sparsified(
     loss: Loss,

@@ -36,7 +36,6 @@ from ..trackers.polyhedral import Polyhedral
 from ..trackers.screening import Screen
 from . import binding
 from .recorder import Recorder
-from .threads import threads_to_suit
 
 Rule = Callable[[Solution], Any]
 
@@ -48,7 +47,6 @@ _FIRST_LEG = 4
 """The points that are solved together before a rule can end the path. Each later leg doubles."""
 
 
-@threads_to_suit
 def trace(
     loss: Loss,
     penalty: Penalty | None = None,

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.batched import solve_each
+
 
 class Splines(NamedTuple):
     """A batch of level + slope·t + ½·c₀·t² + Σₘ ½·(cₘ − cₘ₋₁)·(t − knotsₘ)₊², for curvatures c."""
@@ -64,7 +66,7 @@ def minimax(t: Tensor, targets: Tensor, count: int, straight: bool) -> Splines:
             normal = weighted @ jacobian
             diagonal = normal.diagonal(dim1=1, dim2=2)
             diagonal += 1e-9 * diagonal + 1e-14
-            step = torch.linalg.solve_ex(normal, weighted @ error[..., None]).result[..., 0]
+            step = solve_each(normal, weighted @ error[..., None])[..., 0]
             trials = feasible(parameters - lengths * step.nan_to_num(0, 0, 0) / (power - 1))
             errors = (_unpack(trials).values(t) - targets).abs()
             score = (errors.log() * power).logsumexp(2).nan_to_num(torch.inf)

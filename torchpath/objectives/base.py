@@ -140,6 +140,14 @@ class Sample:
     """Whether the loss can fall toward zero without ever reaching it."""
     mean_weight: float = 1.0
 
+    @property
+    def effective_rows(self) -> float:
+        """The number of rows, counted by their weights and trials.
+
+        Weights that average under 1 cannot be counts, so they are first scaled to a mean of 1.
+        """
+        return self.observations / min(1.0, self.mean_weight)
+
 
 class Objective(ABC):
     """A loss over all its coordinates."""

@@ -50,8 +50,6 @@ _WINDOW_SIZE = 1200
 """Beyond this many coordinates, a factor for each window costs more than it saves."""
 _WINDOW_PREDICTORS = 2**18
 """The rows times the points of a window, which should stay in the cache."""
-_SMALL_WORK = 2**21
-"""Up to this many entries in a product, a second thread gains little, and may cost much."""
 _SPARSE_TABLE = 0.25
 """Up to this share of a table's entries, a product entry by entry beats a dense one."""
 _PART = 2**21
@@ -317,11 +315,6 @@ def _streamed_system(shape: Shape, approximate: bool) -> System:
     if approximate and has_blocks(shape):
         return System.BLOCK_LBFGS
     return _iterative_system(shape)
-
-
-def wants_one_thread(entries: int, outputs: int) -> bool:
-    """Whether a problem with so many entries in its matrix is too small to share among threads."""
-    return entries * max(1, outputs // 10) <= _SMALL_WORK
 
 
 def prefers_entries(share: float, dtype: torch.dtype, device: torch.device) -> bool:

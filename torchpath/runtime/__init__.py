@@ -1,1 +1,1 @@
-"""The process around a fit: its modes, threads, warnings and devices."""
+"""The process around a fit: its modes, warnings and devices."""

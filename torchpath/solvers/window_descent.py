@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.batched import solve_each
 from ..linalg.schur import SharedCore
 from ..objectives.windows import QuadraticWindowLoss, WindowLoss
 from ..penalties.box import Box
@@ -145,5 +146,5 @@ class WindowDescent:
         )
         normal = steps @ steps.mT
         normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-300)
-        shares = torch.linalg.solve_ex(normal, steps @ step[..., None]).result
+        shares = solve_each(normal, steps @ step[..., None])
         return point - (shares.mT @ points)[:, 0]
