@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..fitting.folds import dealt
 from ..linalg.shards import Shards
 from ..losses.base import shards_of
 from ..losses.linear_model import LinearModel, traits_of
+from ..validation.folds import dealt
 
 
 def halves(loss: Any, count: int, draws: np.random.Generator) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import inputs
 from .. import kernels as kernel_functions
 from ..errors import InputError
-from ..losses import GaussianGraphical, Spline
+from ..losses import Spline
 from ..losses.base import Loss, objective_of, shards_of
 from ..losses.linear_model import LinearModel, traits_of
 from ..objectives.base import Smoothness
@@ -24,8 +24,9 @@ from ..results.path import Path, curve_of
 from ..results.solution import Solution, state_of
 from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
-from . import binding, scores
-from .folds import Folds, split
+from ..validation import scores
+from ..validation.folds import Folds, split
+from . import binding
 from .progress import delayed_bar
 from .sizes import require_sparsify
 from .trials import Candidates, Trials
@@ -248,12 +249,11 @@ def _least_risk(result: CrossValidation) -> float:
 def _data_of(loss: Loss) -> scores.DataLoss:
     """The loss that holds the rows."""
     data = loss.loss if isinstance(loss, Spline) else loss
-    has_rows = isinstance(data, LinearModel | GaussianGraphical) and data.weights is not None
-    if not has_rows or shards_of(loss):
+    if not scores.holds_rows(data) or shards_of(loss):
         raise InputError(
             "loss must be a built-in loss that holds all its rows, to be split in folds"
         )
-    return cast(scores.DataLoss, data)
+    return data
 
 
 def _parts(

@@ -16,8 +16,8 @@ from ..losses.base import Loss, replaced
 from ..penalties.base import Penalty
 from ..results.path import Path, curve_of
 from ..results.solution import Solution
-from . import scores
-from .folds import Folds
+from ..validation import scores
+from ..validation.folds import Folds
 from .solving import solve
 from .sparsifying import sparsified
 from .tracing import trace

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .. import losses
 from ..errors import InputError
-from ..fitting import scores
 from ..losses.base import Loss, replaced, shards_of
 from ..results.solution import Solution
+from ..validation import scores
 
 _LEARNS = (
     "select='validation' needs the loss function to treat the validation rows as it did the "

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..errors import Halt, InputError, PathError
 from ..linalg.factors import Indefinite
+from ..objectives.base import Objective
 from ..objectives.plan import Smoothness, plan
 from ..penalties.box import constraints
 from ..solvers.grid import ACCURACY
@@ -44,11 +45,14 @@ def takes_ridge(problem: Problem) -> bool:
     return objective.has_value and objective.smoothness is not Smoothness.PIECEWISE_LINEAR
 
 
+def counted_rows(objective: Objective) -> float:
+    """The number of rows against which a prior is weighed."""
+    return _UNKNOWN_ROWS if objective.sample is None else objective.sample.effective_rows
+
+
 def default_ridge(problem: Problem, support: Tensor) -> Tensor:
     """For each coordinate of `support`, a prior that is worth one row, in its own units."""
-    sample = problem.objective.sample
-    rows = _UNKNOWN_ROWS if sample is None else sample.observations / sample.mean_weight
-    return problem.objective.information(support) / (2 * rows)
+    return problem.objective.information(support) / (2 * counted_rows(problem.objective))
 
 
 def ridged_accuracy(problem: Problem) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from itertools import groupby
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -12,9 +13,10 @@ from torch.nn.functional import pad
 
 from ..errors import InputError
 from ..losses import Binomial, Cox, GaussianGraphical
-from ..losses.base import replaced
+from ..losses.base import Loss, replaced
 from ..losses.graphical import held_out_covariance
 from ..losses.linear_model import LinearModel, traits_of
+from ..objectives.fits import Fit
 from ..results.solution import Solution, state_of
 
 Score = str | Callable[[Tensor, Tensor, Tensor], Tensor | float]
@@ -24,6 +26,11 @@ RISING = ("auc", "concordance")
 DataLoss = LinearModel | GaussianGraphical
 _ENTRIES = 2**22
 """The most linear predictors that are held at once."""
+
+
+def holds_rows(loss: Loss) -> TypeGuard[DataLoss]:
+    """Whether the loss has rows with weights, so that a copy of it can leave some out."""
+    return isinstance(loss, DataLoss) and loss.weights is not None
 
 
 def _codes(loss: DataLoss) -> Tensor | None:
@@ -107,7 +114,7 @@ def held_out(
         return torch.stack(means).sum(0) / test.sum()
     if score == "deviance":
         return _total_deviance(loss, test, solutions) / test.sum()
-    etas = _predictors(loss, rows, solutions)
+    etas = predictors(loss, rows, solutions)
     strata = _codes(loss)
     y = (loss.y if strata is None else strata)[rows]
     if callable(score):
@@ -130,7 +137,7 @@ def _graph_deviances(covariance: Tensor, solutions: list[Solution]) -> Tensor:
     )
 
 
-def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Iterator[Tensor]:
+def predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Iterator[Tensor]:
     """η of some training rows under each solution. Those of one path share their products."""
     X = loss.features.index_select(1, rows.to(loss.features.device)).t()
     most = max(1, _ENTRIES // (len(rows) * loss.outputs))
@@ -149,10 +156,16 @@ def _predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> I
 
 
 def _total_deviance(loss: LinearModel, weights: Tensor, solutions: list[Solution]) -> Tensor:
-    rows = (weights > 0).nonzero()[:, 0]
     total = weights.sum()
-    fit = traits_of(replaced(loss, weights=weights)).fit(loss.y[rows], weights[rows] / total, rows)
-    return 2 * total * torch.stack([fit.value(eta) for eta in _predictors(loss, rows, solutions)])
+    rows, fit = fit_of(loss, weights, total)
+    return 2 * total * torch.stack([fit.value(eta) for eta in predictors(loss, rows, solutions)])
+
+
+def fit_of(loss: LinearModel, weights: Tensor, total: Tensor | float) -> tuple[Tensor, Fit]:
+    """The rows of positive weight, and their weighted loss over `total` as a function of η."""
+    rows = (weights > 0).nonzero()[:, 0]
+    fit = traits_of(replaced(loss, weights=weights)).fit
+    return rows, fit(loss.y[rows], weights[rows] / total, rows)
 
 
 def _auc(eta: Tensor, y: Tensor, weights: Tensor) -> Tensor:
