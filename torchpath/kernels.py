@@ -108,16 +108,60 @@ def _distances(a: Tensor, b: Tensor, p: float, most: int = _BACKWARD_ENTRIES) ->
 class RBF(_Scaled):
     """exp(−Σ gamma·(a − b)²), with one gamma or one for each column.
 
-    By default 1/gamma is the total variance of the inputs.
+    With a `projection` A of shape (columns, directions), it is exp(−‖(a − b)A‖²). A `gamma` beside
+    it first multiplies each column by its square root. With neither, 1/gamma is the total variance
+    of the inputs, except in `sparsify`, which learns the bandwidths and may learn a projection.
     """
+
+    projection: Tensor | None
 
     __constants__ = ("_direct", "_expandable")
     _by_column = True
     _direct = _DIRECT
     _expandable = EXPANDABLE
 
+    def __init__(self, gamma: inputs.Data = None, projection: inputs.Data = None) -> None:
+        super().__init__(1.0 if gamma is None and projection is not None else gamma)
+        if isinstance(projection, nn.Parameter):
+            self.register_parameter("projection", _checked_projection(projection))
+        else:
+            self.register_buffer("projection", _checked_projection(projection))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "projection"):  # The pickle is of an earlier release.
+            self.register_buffer("projection", None)
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # Whether `sparsify` learns a projection depends on the data, so it is part of the state.
+        gamma = state_dict.get(prefix + "gamma")
+        projection = state_dict.get(prefix + "projection")
+        own = self._buffers.get("gamma")
+        involved = projection is not None or self.projection is not None
+        if involved and gamma is not None and own is not None and "projection" in self._buffers:
+            self.gamma = own.new_empty(gamma.shape)
+            self.projection = None if projection is None else own.new_empty(projection.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _fit_to(self, variance: Tensor, names: Labels | None) -> None:
+        super()._fit_to(variance, names)
+        if self.projection is not None and len(self.projection) != len(variance):
+            raise InputError(
+                f"projection has {len(self.projection)} rows, but X has {len(variance)} columns"
+            )
+
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         gamma = self._gamma()
+        projection = self.projection
+        if projection is not None:
+            directions = projection.t() * gamma.sqrt()
+            shift = b.detach()[:1].sum(0)  # Far from the origin, the products would lose digits.
+            a = _products(a - shift, directions)
+            b = _products(b - shift, directions)
+            gamma = gamma.new_ones([1])[0]
+
         # Half precision would overflow in the squares, so there gamma acts first.
         if gamma.numel() > 1 or a.dtype == torch.float16:
             a = a * gamma.sqrt()
@@ -140,6 +184,19 @@ class RBF(_Scaled):
                 direct = _distances(a[far].double(), b.double(), 2.0)
                 squares = squares.index_put([far], direct.square().to(squares.dtype))
         return (squares.clamp_min(0) * -gamma).exp()
+
+
+def _checked_projection(projection: inputs.Data) -> Any:
+    if projection is None:
+        return None
+    if not (isinstance(projection, Tensor) and projection.is_floating_point()):
+        projection = inputs.dense("projection", projection, torch.device("cpu"))
+    if projection.ndim != 2 or not projection.numel():
+        raise InputError(
+            f"projection has shape {tuple(projection.shape)}, but must be (columns, directions)"
+        )
+    inputs.require("projection", projection, projection.isfinite(), "it must be finite")
+    return projection
 
 
 class Laplacian(_Scaled):
@@ -267,6 +324,19 @@ class _Function(nn.Module):
 
 def is_built_in(kernel: nn.Module) -> bool:
     return type(kernel) in (RBF, Laplacian, Polynomial, Linear, Sobolev)
+
+
+def without_learned_projection(kernel: Any) -> Any:
+    """`kernel`, or a copy of it for which `sparsify` learns bandwidths but never a projection."""
+    if not may_learn_projection(kernel):
+        return kernel
+    twin = RBF()
+    vars(twin)["_bandwidths_only"] = True
+    return twin
+
+
+def may_learn_projection(kernel: Any) -> bool:
+    return type(kernel) is RBF and kernel.gamma is None and "_bandwidths_only" not in vars(kernel)
 
 
 def as_module(kernel: Any) -> nn.Module:

@@ -1,5 +1,6 @@
 """A kernel as the design matrix of any linear model."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from torch.testing import assert_close
 
 import torchpath as tp
+from torchpath.losses import kernel_design
 
 NAMES = [
     "LeastSquares",
@@ -74,3 +76,72 @@ def test_what_is_no_kernel_is_refused():
         tp.trace(tp.losses.LeastSquares(case.X, case.y, kernel=lambda a, b: a @ (b + 1).T))
     with pytest.raises(tp.InputError, match="kernel="):
         tp.losses.LeastSquares(case.X, case.y, centres=5)
+
+
+def projected(rows, directions):
+    rng = np.random.default_rng(3)
+    points = 1e3 + rng.standard_normal((rows, 5))
+    return points, np.sin(points[:, 0] - points[:, 1]), 0.4 * rng.standard_normal((5, directions))
+
+
+@pytest.mark.parametrize("gamma", [None, 0.5, [0.5, 1.0, 2.0, 0.0, 1.0]])
+def test_a_projection_acts_on_the_differences(gamma):
+    points, _, A = projected(200, 2)
+    mapped = (points - 1e3) * np.sqrt(1.0 if gamma is None else gamma) @ A
+    kernel = tp.kernels.RBF(gamma, projection=A).cpu()
+    both = torch.tensor(points, device="cpu")
+    assert_close(kernel(both, both).numpy(), rbf_kernel(mapped, gamma=1.0))
+
+
+@pytest.mark.parametrize("directions", [1, 3])
+def test_a_model_with_a_projection_saves_loads_and_exports(directions, tmp_path):
+    points, y, A = projected(900, directions)
+    kernel = tp.kernels.RBF(projection=A)
+    solution = tp.solve(tp.losses.LeastSquares(points, y, kernel=kernel), lam=0.01)
+    plain = tp.losses.LeastSquares((points - 1e3) @ A, y, kernel=tp.kernels.RBF(1.0))
+    plain = tp.solve(plain, lam=0.01)
+    wanted = plain.decision_function((points - 1e3) @ A)
+    solution.save(tmp_path / "model")
+    for twin in (solution, tp.load(tmp_path / "model"), pickle.loads(pickle.dumps(solution))):
+        assert_close(twin.decision_function(points).cpu(), wanted.cpu(), atol=1e-5, rtol=0)
+
+    state = solution.module().state_dict()
+    for module in (tp.modules.from_state_dict(state), torch.jit.script(solution.module())):
+        assert_close(module(torch.tensor(points)), wanted, atol=1e-5, rtol=0)
+
+
+def test_a_state_dict_brings_or_removes_a_projection():
+    *_, A = projected(1, 2)
+    kernel = tp.kernels.RBF([1.0] * 5)
+    kernel.load_state_dict(tp.kernels.RBF(projection=A).state_dict())
+    assert_close(kernel.projection.cpu().numpy(), A)
+    kernel.load_state_dict({"gamma": torch.tensor(2.0)})
+    assert kernel.projection is None and kernel.gamma == 2
+
+
+def test_a_pickle_from_before_projections_has_none():
+    old = tp.kernels.RBF(2.0)
+    del old.projection
+    kernel = pickle.loads(pickle.dumps(old))
+    assert kernel.projection is None
+    assert kernel(torch.zeros(1, 1), torch.ones(1, 1)).item() == pytest.approx(np.exp(-2))
+
+
+def test_a_wrong_projection_is_refused():
+    points, y, A = projected(20, 2)
+    with pytest.raises(tp.InputError, match=r"must be \(columns, directions\)"):
+        tp.kernels.RBF(projection=A[0])
+    with pytest.raises(tp.InputError, match="finite"):
+        tp.kernels.RBF(projection=torch.full((2, 2), torch.nan))
+    with pytest.raises(tp.InputError, match="projection has 4 rows, but X has 5 columns"):
+        tp.solve(tp.losses.LeastSquares(points, y, kernel=tp.kernels.RBF(projection=A[:4])), lam=1)
+
+
+def test_points_that_are_too_many_to_copy_give_the_same_model(monkeypatch):
+    points, y, _ = projected(300, 1)
+    loss = tp.losses.LeastSquares(points, y, kernel=tp.kernels.RBF(0.2), centres=points[:30] + 0.1)
+    wanted = tp.solve(loss, lam=1e-3).coef
+    monkeypatch.setattr(kernel_design, "_HELD_ENTRIES", 0)
+    monkeypatch.setattr(kernel_design, "CHUNK", 400)
+    monkeypatch.delattr(kernel_design.Gram, "_points")
+    assert_close(tp.solve(loss, lam=1e-3).coef, wanted, atol=1e-6, rtol=0)

@@ -41,6 +41,9 @@ class Matrix(Protocol):
     def probes(self) -> Tensor | None:
         """The columns that single precision suits least, if it is accurate enough for all."""
 
+    def transient(self) -> Matrix:
+        """This matrix for a single use, which prepares no copy of the points."""
+
     def block(self, left: Part, right: Part, single: bool = False) -> Tensor:
         """Centres `left` by points `right`, in float32 if `single` and there are probes."""
 
@@ -80,6 +83,18 @@ class Kernel(_Computed):
         twin.cache = self._held(KEPT_ENTRIES) if self.costly else self.cache
         twin.costly = twin.cache is None
         return twin
+
+    def transient(self) -> Kernel:
+        """This design for a single use, which prepares no copy of the points."""
+        twin = copy.copy(self)
+        twin.matrix = self.matrix.transient()
+        return twin
+
+    def band(self, rows: slice) -> Tensor:
+        """The candidates' columns on a range of the rows: (candidates, rows)."""
+        if self.cache is not None:
+            return self.cache[:, rows]
+        return self.matrix.block(self.centres, rows if self.some is None else self.some[rows])
 
     def take(self, rows: Tensor) -> Kernel:
         return Kernel(self.matrix, rows if self.some is None else self.some[rows], self.centres)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
 from ..linalg.computed import Kernel
-from ..linalg.designs import Design, Part
+from ..linalg.designs import CHUNK, Design, Part
 from ..objectives.plan import LARGE
 
 Pair = tuple[Tensor, Tensor]
@@ -26,6 +27,8 @@ _MEAN_SAMPLE = 128
 """Rows enough to place a centre within a tenth of a standard deviation of the mean."""
 _EXPANDABLE_IN_SINGLE = 300.0
 """Up to this gamma·‖a‖², float32 leaves a relative error of under 1e-4 in an RBF's values."""
+_HELD_ENTRIES = 2**25
+"""The most entries (256 MB) in a prepared copy of the points, unless each point is a centre too."""
 
 
 def centres(given: Data, weights: Tensor, columns: int) -> Tensor | None:
@@ -74,7 +77,7 @@ def means(design: Design, weights: Tensor, exact: bool) -> Tensor:
             rows = torch.arange(
                 0, design.rows, 1 + design.rows // _MEAN_SAMPLE, device=design.device
             )
-            design = design.take(rows)
+            design = (design.transient() if isinstance(design, Kernel) else design).take(rows)
             weights = weights.new_full(rows.shape, 1 / len(rows))
         mean = design.rmatvec(weights)
     inputs.require("the kernel", mean, mean.isfinite(), "its values must be finite")
@@ -83,6 +86,9 @@ def means(design: Design, weights: Tensor, exact: bool) -> Tensor:
 
 class Gram:
     """The kernel between the columns of `centres` and those of `points`, both standardized."""
+
+    prepares = True
+    """Whether it may keep a float64 copy of the points, which makes later blocks cheaper."""
 
     def __init__(
         self, kernel: nn.Module, points: Tensor, centres: Tensor, center: Tensor, factor: Tensor
@@ -107,6 +113,14 @@ class Gram:
     def design(self, rows: Tensor | None = None, candidates: Tensor | None = None) -> Design:
         return Kernel(self, rows, candidates)
 
+    def transient(self) -> Gram:
+        twin = copy.copy(self)
+        twin.prepares = False
+        return twin
+
+    def _may_hold(self, width: int) -> bool:
+        return self.prepares and (self.symmetric or self.rows * width <= _HELD_ENTRIES)
+
     def _standardized(self, side: Tensor, part: Part) -> Tensor:
         return (side[:, part].T.contiguous().double() - self.center) * self.factor
 
@@ -127,14 +141,20 @@ class Gram:
         small = self.rows * self.count <= LARGE
         if type(kernel) is not kernels.RBF or kernel.gamma is None or small:
             return None
+        projection = kernel.projection
+        width = len(self.sides[1]) if projection is None else projection.shape[1]
+        if not self._may_hold(width):
+            return None
         origin = self._standardized(self.sides[1], slice(None, None, stride)).mean(0)
         scale = (2 * math.log2(math.e) * kernel.gamma).sqrt()
 
         def lift(side: Tensor) -> Tensor:
-            lifted = origin.new_ones(side.shape[1], len(origin) + 2)
+            lifted = origin.new_ones(side.shape[1], width + 2)
             for start in range(0, len(lifted), 1024):
                 z = self._standardized(side, part := slice(start, start + 1024))
-                lifted[part, :-2] = z.sub_(origin).mul_(scale)
+                z = z.sub_(origin).mul_(scale)
+                z = z if projection is None else z @ projection
+                lifted[part, :-2] = z
                 lifted[part, -2] = z.square().sum(1) / -2
             return lifted
 
@@ -155,10 +175,23 @@ class Gram:
     def block(self, left: Part, right: Part, single: bool = False) -> Tensor:
         if torch.is_grad_enabled():
             return self._values(*map(self._standardized, self.sides, (left, right)))
-        if (lifted := self._lifted_single if single else self._lifted) is None:
+        if self.prepares and (lifted := self._lifted_single if single else self._lifted):
+            a = lifted[0][left]
+            return (torch.cat([a[:, :-2], a[:, -2:].flip(1)], 1) @ lifted[1][right].T).exp2_()
+        if self._may_hold(len(self.sides[1])):
             return self._values(self._points[0][left], self._points[1][right])
-        a = lifted[0][left]
-        return (torch.cat([a[:, :-2], a[:, -2:].flip(1)], 1) @ lifted[1][right].T).exp2_()
+        return self._in_bands(left, right)
+
+    def _in_bands(self, left: Part, right: Part) -> Tensor:
+        """A block for which only a band of each side is converted to float64 at a time."""
+        height = max(1, CHUNK // 4 // len(self.sides[1]))
+        centres, points = self.sides
+        blocks = []
+        for band in _bands(centres, left, height):
+            a = self._standardized(band, slice(None))
+            bands = (self._standardized(b, slice(None)) for b in _bands(points, right, height))
+            blocks.append(torch.cat([self._values(a, b) for b in bands], 1))
+        return torch.cat(blocks)
 
     def _values(self, a: Tensor, b: Tensor) -> Tensor:
         values = self.kernel(a, b)
@@ -168,6 +201,13 @@ class Gram:
                 "points; it must map (m, d) and (n, d) to (m, n)"
             )
         return values.double()
+
+
+def _bands(side: Tensor, part: Part, height: int) -> Iterable[Tensor]:
+    """The points `part` of (columns, points), `height` at a time."""
+    if isinstance(part, slice):
+        return side[:, part].split(height, 1)
+    return (side[:, index] for index in part.split(height))
 
 
 def _reach(lifted: Pair) -> float:

@@ -137,6 +137,8 @@ def _describe(kernel: nn.Module) -> dict[str, Any] | None:
     arguments: dict[str, Any] = {
         key: value.squeeze().tolist() for key, value in kernel.state_dict().items()
     }
+    if isinstance(kernel, kernels.RBF) and kernel.projection is not None:
+        arguments["projection"] = kernel.projection.detach()
     if isinstance(kernel, kernels.Polynomial):
         arguments["degree"] = kernel.degree
     return {"name": name, "arguments": arguments}
