@@ -9,7 +9,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import KFold
 
 import torchpath as tp
-from torchpath.fitting.folds import split
+from torchpath.validation.folds import split
 
 FOLD = np.arange(60) % 3
 
