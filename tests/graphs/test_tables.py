@@ -103,3 +103,38 @@ def test_gaps_in_nullable_columns_and_in_the_estimator():
     assert_close(torch.tensor(estimator.precision_), expected)
     with pytest.raises(ValueError, match='missing="pairwise"'):
         SparsePrecision(0.2).fit(frame)
+
+
+@pytest.mark.parametrize(("rare", "share"), [(3, 0.1), (20, 0.05), (6, 0.25)])
+def test_rarely_observed_columns_take_no_edges_by_chance(rare, share):
+    rng = np.random.default_rng(1)
+    noise = np.where(rng.random((400, rare)) < share, rng.standard_normal((400, rare)), np.nan)
+    X = np.c_[chain(400) + rng.standard_normal((400, 8)) / 2, noise]
+    loss = GaussianGraphical(X, missing="pairwise", standardize=True)
+    assert tp.solve(loss, size=7).active == CHAIN
+    chosen = tp.trace(loss, lambdas=15, lambda_min_ratio=0.1).select("ebic").active
+    assert set(CHAIN) <= set(chosen)
+    assert sum(j >= 8 for _, j in chosen) < rare  # Without shrinkage, each takes a few.
+
+
+def test_a_rarely_observed_column_keeps_a_strong_edge():
+    X = chain(2000)
+    X[200:, 7] = np.nan
+    assert tp.solve(GaussianGraphical(X, missing="pairwise"), size=7).active == CHAIN
+
+
+def test_a_row_with_gaps_has_the_density_of_its_observed_entries(tmp_path):
+    X = chain(40, 0.3)
+    X[0] = chain(1)
+    tp.solve(GaussianGraphical(X, missing="pairwise"), lam=0.3).save(tmp_path / "graph")
+    graph = tp.load(tmp_path / "graph")
+    mean, covariance = graph.intercept.cpu().numpy(), np.linalg.inv(graph.coef.cpu())
+    wanted = [
+        multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(row[seen])
+        for row, seen in zip(X, ~np.isnan(X), strict=True)
+    ]
+    assert_close(graph.predict(pd.DataFrame(X)).cpu(), torch.tensor(wanted).cpu())
+    with pytest.raises(tp.InputError, match="has 7 columns"):
+        graph.predict(X[:, 1:])
+    with pytest.raises(tp.InputError, match="finite"):
+        tp.solve(GaussianGraphical(chain()), lam=0.3).predict(X)

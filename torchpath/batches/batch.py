@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import inputs
 from ..errors import InputError
@@ -78,6 +79,7 @@ class Batch:
             raise InputError("process_group: give each rank its own problems, and all the rows")
         self._kind = loss
         self._names = inputs.column_names(X)
+        inputs.warn_of_categories(X)
         copy = bool(options.pop("copy", True))
         home, device = inputs.devices(X, copy, Y=Y, weights=weights)
         self._features = inputs.features("X", X, home, copy)
@@ -87,7 +89,8 @@ class Batch:
         per_row = (v for name, v in options.items() if name not in ("ridge", "centres"))
         self._index = index = inputs.row_labels(X, *_series(Y), *_series(weights), *per_row)
         self._options: dict[str, Any] = {"offset": None} | {
-            name: by_label(name, value, index, self._names) for name, value in options.items()
+            name: _copied(by_label(name, value, index, self._names))
+            for name, value in options.items()
         }
         self._labels = inputs.row_labels(Y) if getattr(Y, "ndim", 1) == 2 else None
         self._y = _by_problem("Y", Y, rows, index, device)
@@ -152,6 +155,15 @@ class Batch:
         return _table(model, self._features, weights)
 
 
+def _copied(option: Any) -> Any:
+    """An option in memory of its own. A problem's loss is built late, when it may have changed."""
+    if isinstance(option, Tensor):
+        return option.clone()
+    if type(option) in (list, tuple):
+        return type(option)(map(_copied, option))
+    return option.copy() if hasattr(option, "copy") and not callable(option) else option
+
+
 def _succeeds(make: Callable[[Any], Any], Y: Any) -> bool:
     try:
         make(Y)
@@ -209,15 +221,25 @@ def problems_of(batch: Batch) -> Problems:
     return Problems(len(batch), batch.__getitem__, batch._table, (features, rows), batch._labels)
 
 
-def reweighted(loss: LinearModel, weights: Tensor) -> Problems:
-    """A loss, with its weights multiplied by each row of `weights`."""
-    return Problems(
-        len(weights),
-        lambda i: replaced(loss, weights=loss.weights * weights[i]),
-        lambda part: _table(loss, loss.features, weights[part]),
-        (len(loss.features), len(loss.weights)),
-    )
+def subsample(loss: Any, shares: Tensor, y: Tensor | None, i: int) -> Loss:
+    """The loss with its weights multiplied by `shares[i]`, and any new responses `y[i]`."""
+    responses = {} if y is None else {"y": y[i]}
+    return replaced(loss, weights=loss.weights * shares[i], **responses)
+
+
+def reweighted(loss: LinearModel, shares: Tensor, y: Tensor | None = None) -> Problems:
+    """Every `subsample` of a loss, as the problems of a batch."""
+
+    def table(part: slice) -> Table | None:
+        found = _table(loss, loss.features, shares[part])
+        return found if found is None or y is None else found._replace(y=y[part])
+
+    shape = len(loss.features), len(loss.weights)
+    return Problems(len(shares), partial(subsample, loss, shares, y), table, shape)
 
 
 def tensors_of(batch: Batch) -> list[Any]:
-    return [batch._features, batch._y, batch._weights, *batch._options.values()]
+    """Everything in a batch that a gradient may have to reach."""
+    options = list(batch._options.values())
+    learned = [p for part in options if isinstance(part, nn.Module) for p in part.parameters()]
+    return [batch._features, batch._y, batch._weights, *options, *learned]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from contextlib import suppress
 from functools import partial
 
 from torch import Tensor
 
-from ..errors import PathError
+from ..errors import InputError, PathError
 from ..fitting import binding, solving, tracing
 from ..losses.base import objective_of
 from ..objectives.base import Smoothness
 from ..penalties.base import Penalty
+from ..penalties.lasso import ElasticNet
 from ..results.path import Path
 from ..results.solution import Solution
 from ..solvers.origin import origin
@@ -73,6 +76,14 @@ class Singles:
     def _warn(self, i: int, message: str) -> None:
         if self.exact_size:
             warnings.warn(f"problem {i}: {message}", stacklevel=2)
+
+    def weak_ridge_lambda(self) -> float:
+        """That of the first problem that can be read. They all have the same columns."""
+        for i in range(self.problems.number if isinstance(self.penalty, ElasticNet) else 0):
+            with suppress(InputError):
+                objective = objective_of(self.problems.loss(i))
+                return binding.bind(objective, self.penalty).weak_ridge_lambda
+        return math.inf
 
     def first_knot(self, i: int) -> float:
         """The λ below which problem i has a penalised term."""

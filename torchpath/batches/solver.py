@@ -240,6 +240,9 @@ class Batched:
     def differentiable(self, lam: Tensor) -> Tensor:
         """`x`, with the gradient that the optimality conditions give it."""
         live = (~self.failed).nonzero()[:, 0]
+        if not len(live):
+            return self.x
+
         index = self.scores[live].topk(max(1, int(self.support.max()))).indices
         x = self.x[live[:, None], index]
         penalties = self._penalties(live, index)

@@ -247,7 +247,9 @@ def _first_knot(problems: Problems, penalty: Penalty) -> float:
 def trace(problems: Problems, penalty: Penalty, grid: Extent, progress: bool) -> Paths:
     penalty = _copied(penalty)
     first = 0.0 if grid.values else _first_knot(problems, penalty)
-    lambdas = grid.resolve(first, first, problems.shape[0] >= problems.shape[1])[1] or []
+    wide = problems.shape[0] >= problems.shape[1]
+    weak_ridge = Singles(problems, penalty).weak_ridge_lambda() if grid.default_end else math.inf
+    lambdas = grid.resolve(first, first, wide, weak_ridge)[1] or []
     alone = Singles(problems, penalty, lambdas)
     points = [_Point(alone) for _ in lambdas]
     for part, batched in _parts(problems, penalty, progress):

@@ -7,7 +7,6 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
 from .. import inputs
 from ..errors import InputError
@@ -16,7 +15,7 @@ from ..fitting.progress import delayed_bar
 from ..fitting.solving import require_size
 from ..fitting.solving import solve as solve_one
 from ..losses import GaussianGraphical
-from ..losses.base import Loss, objective_of, replaced, shards_of
+from ..losses.base import Loss, objective_of, shards_of
 from ..losses.linear_model import LinearModel, row_loss
 from ..penalties.base import Penalty
 from ..results import plots
@@ -26,9 +25,9 @@ from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from ..solvers.problem import Problem
 from . import solving
-from .batch import reweighted
+from .batch import reweighted, subsample
 from .stars import stable_edges
-from .subsamples import halves
+from .subsamples import Halves, halves
 from .vectorized import vectorizes
 
 if TYPE_CHECKING:
@@ -104,6 +103,8 @@ def stability(
 
     A linear model is fitted with `size` terms on complementary halves, stratified by class. A graph
     is fitted at the least λ at which its edges are still stable (StARS), unless a size is given.
+    Whole-number weights and trials count observations, which are split between the subsamples. With
+    any other weights, a row stays whole.
 
     Args:
         loss: a built-in loss that holds its rows.
@@ -147,8 +148,8 @@ def stability(
         else:
             candidates = whole.candidates - len(unpenalised)
             size = _size(whole, size, len(unpenalised))
-            masks = halves(loss, count, draws)
-            supports, lam = _on_halves(loss, penalty, whole, masks, size, progress)
+            parts = halves(loss, count, draws)
+            supports, lam = _on_halves(loss, penalty, whole, parts, size, progress)
 
         counts = Counter(term for support in supports for term in sorted(support))
         shares = {term: times / len(supports) for term, times in counts.most_common()}
@@ -179,12 +180,12 @@ def _size(whole: Problem, size: int | None, unpenalised: int) -> int:
 
 
 def _on_halves(
-    loss: Any, penalty: Penalty, whole: Problem, masks: Tensor, size: int, progress: bool
+    loss: Any, penalty: Penalty, whole: Problem, parts: Halves, size: int, progress: bool
 ) -> tuple[list[frozenset[int]], float]:
     """The terms of each half, and their median λ. A half may fall short of `size` unannounced,
     as the bound on false selections counts what was selected."""
     if isinstance(loss, LinearModel) and row_loss(loss) and vectorizes(penalty):
-        problems = reweighted(loss, masks)
+        problems = reweighted(loss, *parts)
         found = solving.solve(problems, penalty, None, size, progress, grad=False, exact_size=False)
         fitted = [i for i in range(len(found)) if i not in found.errors]
         coefs = found.coef[fitted].cpu().numpy()
@@ -194,8 +195,8 @@ def _on_halves(
     supports = []
     lambdas = []
     start = None
-    for mask in delayed_bar("subsampling", progress, masks):
-        half = replaced(loss, weights=loss.weights * mask)
+    for i in delayed_bar("subsampling", progress, range(len(parts.shares))):
+        half = subsample(loss, *parts, i)
         try:
             start = solve_one(
                 half, penalty, size=size, start=start, progress=False, on_short=lambda _: None

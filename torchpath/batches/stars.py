@@ -74,14 +74,13 @@ def _subproblems(
 ) -> Callable[[int], Problem]:
     """A function from the number of a subsample to its problem."""
     data = loss.data
-    weights = loss.weights
-    assert data is not None and weights is not None
+    assert data is not None
     subsamples = small_subsamples(loss, count, draws)
 
     @lru_cache(maxsize=count if count * loss.size**2 <= _KEPT_ENTRIES else 0)
     def problem_of(i: int) -> Problem:
-        rows = torch.from_numpy(subsamples[i]).to(weights.device)
-        part = replaced(loss, data=data[rows], weights=weights[rows])
+        rows, weights = (torch.from_numpy(part).to(data.device) for part in subsamples[i])
+        part = replaced(loss, data=data[rows], weights=weights)
         return binding.bind(objective_of(part), penalty)
 
     return problem_of

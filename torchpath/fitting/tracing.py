@@ -168,8 +168,13 @@ class Extent:
     def default_end(self) -> bool:
         return self.count is not None and self.lambda_min is None and self.ratio is None
 
-    def resolve(self, first: float, top: float, wide: bool) -> tuple[float, list[float] | None]:
-        """The last λ and the grid, given the first knot and where this trace starts."""
+    def resolve(
+        self, first: float, top: float, wide: bool, weak_ridge: float = math.inf
+    ) -> tuple[float, list[float] | None]:
+        """The last λ and the grid, given the first knot and where this trace starts.
+
+        A grid's default end is at most `weak_ridge`, the problem's `weak_ridge_lambda`.
+        """
         if self.values is not None:
             return self.values[-1], self.values
         if top == math.inf:
@@ -182,6 +187,8 @@ class Extent:
         end = first * ratio if self.lambda_min is None else self.lambda_min
         if self.count is None:
             return end, None
+        if self.default_end:
+            end = min(end, weak_ridge)
         if end >= top or self.count == 1:
             return max(end, top), [max(end, top)]
         inner = (top * (end / top) ** (i / (self.count - 1)) for i in range(self.count - 1))
@@ -230,8 +237,15 @@ def _nodes(
 
 def _set_end(recorder: Recorder, extent: Extent, first: float, top: float) -> float:
     """Tell the recorder the last λ and the grid, given the first knot and the trace's first λ."""
-    recorder.end, recorder.grid = extent.resolve(first, top, recorder.problem.objective.wide)
+    recorder.end, recorder.grid = _resolved(recorder.problem, extent, first, top)
     return recorder.end
+
+
+def _resolved(
+    problem: Problem, extent: Extent, first: float, top: float
+) -> tuple[float, list[float] | None]:
+    weak_ridge = problem.weak_ridge_lambda if extent.default_end else math.inf
+    return extent.resolve(first, top, problem.objective.wide, weak_ridge)
 
 
 def _vertices(recorder: Recorder, extent: Extent) -> Iterator[Node]:
@@ -249,7 +263,7 @@ def _grid_points(recorder: Recorder, extent: Extent, before: Curve | None) -> It
     in_legs = problem.shortlisted and (recorder.stop or recorder.max_knots) is not None
 
     def first_leg_end(first: float) -> float:
-        end, lambdas = extent.resolve(first, first, problem.objective.wide)
+        end, lambdas = _resolved(problem, extent, first, first)
         return (lambdas or [end])[: _FIRST_LEG if in_legs else None][-1]
 
     origin = find_origin(problem, first_leg_end, budget)[0]

@@ -19,7 +19,15 @@ from .arrays import (
     symmetric,
     to_tensor,
 )
-from .frames import by_class, by_feature, by_row, by_rows, column_names, row_labels
+from .frames import (
+    by_class,
+    by_feature,
+    by_row,
+    by_rows,
+    column_names,
+    row_labels,
+    warn_of_categories,
+)
 from .memory import require_memory
 from .scalars import choice, count, detached, number
 
@@ -52,4 +60,5 @@ __all__ = [
     "stays_on_host",
     "symmetric",
     "to_tensor",
+    "warn_of_categories",
 ]

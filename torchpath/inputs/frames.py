@@ -18,6 +18,28 @@ def column_names(X: Any) -> list[str] | None:
     return None if kind is None else [str(name) for name in getattr(X, kind)]
 
 
+def warn_of_categories(X: Any) -> None:
+    """Warn of the columns of a pandas frame that are categories of numbers, and so read as numbers.
+
+    Two levels need no warning, because one slope fits them as well as an indicator does.
+    """
+    if not hasattr(type(X), "iloc") or X.ndim != 2:
+        return
+    names = [
+        str(name)
+        for name, dtype in X.dtypes.items()
+        if len(levels := getattr(dtype, "categories", ())) > 2
+        and getattr(levels, "inferred_type", None) in ("integer", "floating", "mixed-integer-float")
+    ]
+    if names:
+        warnings.warn(
+            f"X has categories whose levels are numbers ({', '.join(map(repr, names[:5]))}), and "
+            "each such column gets one slope over those numbers. For an effect of each level, pass "
+            "pd.get_dummies(X). If the numbers are meant, convert the column with .astype(float)",
+            stacklevel=3,
+        )
+
+
 def row_labels(*values: Any) -> Labels | None:
     """The index of the first pandas object among `values`."""
     index = next((value.index for value in values if hasattr(type(value), "iloc")), None)

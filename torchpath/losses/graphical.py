@@ -43,7 +43,8 @@ class GaussianGraphical(Loss):
         correlation: with "spearman", S holds the rank correlations. The graph is then the same
             under any increasing function of each column, and gives no density for new rows.
         missing: with "pairwise", NaN is a gap, and each correlation comes from the rows that have
-            both its variables. The criteria count the mean number of such rows.
+            both its variables. It is shrunk if those rows are few. The criteria count their mean
+            number, and a new row with gaps gets the density of its observed entries.
     """
 
     index: Labels | None = None
@@ -76,6 +77,7 @@ class GaussianGraphical(Loss):
             self._check_options()
             self.index, (weights,) = inputs.by_rows(X, weights=weights)
             device = inputs.common_device(X=X, weights=weights)
+            inputs.warn_of_categories(X)
             columns = self._columns(X, device)
             inputs.require_memory(
                 "the covariance", (len(columns),) * 2, 96, device, "use fewer variables"
@@ -236,7 +238,13 @@ class GaussianGraphical(Loss):
             self.data is not None or "mean" in self._buffers
         )
         parametrization = GraphParametrization(
-            self.size, self.names, mean, factor, self.penalize_diagonal, has_mean
+            self.size,
+            self.names,
+            mean,
+            factor,
+            self.penalize_diagonal,
+            has_mean,
+            takes_gaps=self.missing is not None,
         )
         if self.standardize:
             covariance = covariance * torch.outer(factor, factor)

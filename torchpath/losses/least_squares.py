@@ -16,6 +16,7 @@ class LeastSquares(LinearModel):
 
     _dispersion = 2.0
     _residual = True
+    _quadratic = True
 
     def _response(self, y: inputs.Data) -> Tensor:
         values = inputs.per_row("y", y, len(self.weights), self.weights.device, wide=True)

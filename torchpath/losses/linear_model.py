@@ -78,6 +78,8 @@ class LinearModel(Loss):
     _dispersion = 0.0
     _residual = False
     """Whether the loss depends on y − η alone."""
+    _quadratic = False
+    """Whether the loss is ‖y − η‖²/2."""
     _centred = False
     """Whether the columns are centred even without an intercept."""
     _smooth = True
@@ -104,6 +106,7 @@ class LinearModel(Loss):
         self.intercept = bool(intercept)
         self.standardize = bool(standardize)
         self.names = inputs.column_names(X)
+        inputs.warn_of_categories(X)
         self._shards = Shards(process_group)
         with self._shards.together():
             self.index, given = inputs.by_rows(X, y=y, weights=weights, offset=offset)
@@ -477,7 +480,7 @@ def row_loss(loss: LinearModel) -> RowLoss | None:
     value, derivative, second = map(
         shaped, (loss._value, loss._derivative, loss._second_derivative)
     )
-    return RowLoss(value, derivative, second, loss._baseline, loss._residual)
+    return RowLoss(value, derivative, second, loss._baseline, loss._quadratic)
 
 
 def sums_over_rows(kind: type) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from ..linalg.designs import CHUNK
 from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
 
-_SCARCE_SHARE = 0.1
-"""A pair with under this share of the median pair's rows has no correlation to speak of."""
+_WELL_COVERED = 0.5
+"""A pair with this share of the best-covered pair's rows keeps its correlation as it is. Gaps that
+are spread evenly over the columns leave every pair above it."""
 _LEAST_BAND = 256
 _CONSTANT = 1e-12
 """A variable that keeps under this share of its variance on a pair's rows is constant there."""
@@ -24,7 +26,8 @@ class Moments(NamedTuple):
     mean: Tensor
     covariance: Tensor
     rows: float
-    """The weight of the rows. With gaps, that of the rows which have both of a pair, on average."""
+    """The weight of the rows. With gaps, that of the rows which have both of a pair, on average.
+    A pair whose correlation was shrunk counts as just well covered."""
 
 
 def _bands(data: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -48,7 +51,7 @@ def complete(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
 def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
     """The moments of a table whose gaps are NaN.
 
-    Each correlation is that of the rows which have both its variables, and 0 if those are too few.
+    Each correlation is that of the rows which have both its variables, shrunk if those are few.
     Each mean and variance is that of all the variable's values. The result can be indefinite.
     """
     size = data.shape[1]
@@ -71,12 +74,36 @@ def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
     spread = spread.where(spread > _CONSTANT * variances[:, None], torch.nan)
     correlations = (products / together - first * first.T) * (spread * spread.T).rsqrt()
     correlations = correlations.nan_to_num(0.0).clamp(-1, 1)
-    # Any two rows lie on a line, and such a pair would take the first edge.
-    scarce = together < _SCARCE_SHARE * together.median()
-    correlations = correlations.masked_fill(scarce.fill_diagonal_(False), 0.0)
+
+    edges = ~torch.eye(size, dtype=torch.bool, device=data.device)
+    pair_rows = together.detach()
+    if size > 1:
+        enough = _WELL_COVERED * pair_rows[edges].max()
+        # Weights that average under 1 are not counts, and say nothing of the sampling error.
+        mean_weight = shards.sum(weights.detach().sum()) / shards.sum((weights > 0).sum())
+        unit = mean_weight.clamp_max(1.0)
+        correlations = _shrunk(correlations, pair_rows / unit, enough / unit).where(
+            edges, correlations
+        )
+        pair_rows = pair_rows[edges].clamp_min(enough)
+
     covariance = (correlations + correlations.T) / 2 * torch.outer(variances, variances).sqrt()
-    rows = (together.sum() - together.trace()) / (size**2 - size) if size > 1 else together.sum()
-    return Moments(mean, covariance, max(1.0, float(rows)))
+    return Moments(mean, covariance, max(1.0, float(pair_rows.mean())))
+
+
+def _shrunk(correlations: Tensor, rows: Tensor, enough: Tensor) -> Tensor:
+    """Correlations, soft-thresholded by the sampling error that they have beyond `enough` rows'.
+
+    One λ serves all the pairs, so the chance correlations of rarely observed pairs would otherwise
+    take the first edges. Among m pairs, the largest is about √(2·log m) standard errors.
+    """
+
+    def standard_error(count: Tensor) -> Tensor:
+        return (count - 1).clamp_min(1).rsqrt()
+
+    deviations = math.sqrt(2 * math.log(correlations.numel() / 2))
+    threshold = deviations * (standard_error(rows) - standard_error(enough)).clamp_min(0)
+    return correlations - correlations.clamp(-threshold, threshold)
 
 
 def rank_scores(data: Tensor, weights: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .. import inputs
 from ..errors import InputError
 from ..linalg import triangle
+from ..linalg.marginals import marginal_terms
 from ..modules import GaussianDensity, log_density
 from .parametrization import Parametrization
 
@@ -25,6 +26,8 @@ class GraphParametrization(Parametrization):
     penalize_diagonal: bool = False
     has_mean: bool = True
     """False if `mean` is only a placeholder, as for a given covariance or for ranks."""
+    takes_gaps: bool = False
+    """Whether NaN in a new row is a missing entry, and not an error."""
 
     noun = "edges"
 
@@ -83,8 +86,16 @@ class GraphParametrization(Parametrization):
 
     def score(self, coef: Tensor, intercept: Tensor, X: inputs.Data) -> Tensor:
         self._require_mean()
-        new = self._new_columns(X, self.features, coef.device).to_dense().T
-        return log_density(new.double(), intercept, coef)
+        if not self.takes_gaps:
+            new = self._new_columns(X, self.features, coef.device).to_dense().T
+            return log_density(new.double(), intercept, coef)
+
+        new = inputs.features("X", X, coef.device, finite=False).to_dense().T.double()
+        no_rows = X[:0] if inputs.column_names(X) else new[:0]
+        self._new_columns(no_rows, self.features, coef.device)  # Checks the names and the number.
+        inputs.require("X", new, ~new.isinf(), "values must be finite, or NaN for a gap")
+        distances, log_constants = marginal_terms(new - intercept, coef)
+        return log_constants - distances / 2
 
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
         self._require_mean()

@@ -79,12 +79,21 @@ def at_the_edge(risks: Tensor, curve: Curve) -> str | None:
     terms = curve.terms
     last = curve.nodes[-1]
     outside = candidates(record) & ~torch.isin(terms.term, terms.term[last.support()])
-    # With every term active, a smaller λ only takes away the last of the shrinkage.
-    if record.stop is not Stop.LAMBDA_MIN or not outside.any():
+    if record.stop is not Stop.LAMBDA_MIN:
         return None
-    if 0 < len(risks) - 1 == int(risks.argmin()):
-        return "is still improving at the end of the path"
+
     problem = curve.problem
+    best = int(risks.argmin())
+    with working(problem):
+        still_shrunk = problem is not None and last.lam > problem.weak_ridge_lambda
+    if still_shrunk and best == 0:
+        return "has seen only models that the elastic net's ridge shrinks"
+    # Otherwise, with every term active, a smaller λ only takes away the last of the shrinkage.
+    if not (still_shrunk or outside.any()):
+        return None
+    if 0 < len(risks) - 1 == best:
+        return "is still improving at the end of the path"
+
     model = curve.parametrization
     if problem is None or type(model) is not LinearParametrization or terms.labels is not None:
         return None

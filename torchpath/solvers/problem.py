@@ -29,6 +29,10 @@ _MAX_FREE = 4096
 """Beyond this many free coordinates, the dense Hessian that finds dependent ones costs too much."""
 _LEAKED = 0.1
 """A pivot that owes this share of itself to the floor is a dependent coordinate's."""
+_WEAK_RIDGE = 0.01
+"""A ridge of this share of the loss's curvature shrinks a coefficient by 1%."""
+_TYPICAL_COORDINATES = 64
+"""The coordinates among which a median curvature is taken. Each may cost a pass over the data."""
 
 
 @dataclass
@@ -108,6 +112,26 @@ class Problem:
     def shortlisted(self) -> bool:
         """Whether a pass over every coordinate is so costly that a grid is solved on shortlists."""
         return self.objective.costly and not self.terms.by_user
+
+    @property
+    def weak_ridge_lambda(self) -> float:
+        """The λ under which an elastic net's quadratic part hardly shrinks a typical coefficient.
+
+        The first knot grows with the units of y, and this λ does not. So no share of the first knot
+        is sure to be under it. It is infinite for a penalty with no quadratic part.
+        """
+        ridge = getattr(self.penalty, "ridge", None)
+        if ridge is None:
+            return math.inf
+
+        index = ((ridge > 0) & self.allowed).nonzero()[:, 0]
+        index = index[:: 1 + len(index) // _TYPICAL_COORDINATES]
+        if not len(index):
+            return math.inf
+
+        ratios = (self.objective.information(index) / ridge[index]).detach()
+        ratios = ratios[ratios > 0]
+        return _WEAK_RIDGE * float(ratios.median()) if len(ratios) else math.inf
 
     def replaced(self, **changes: Any) -> Problem:
         """This problem with other attributes. It adds to the same counts."""
