@@ -1,12 +1,15 @@
 """Where features meet: an entry point, a loss, a penalty, options, a container and a later use.
 
 A seed draws one of each. The answer is checked by `oracle`, which shares no code with the library.
+A badly chosen model can be optimal on its own terms, so `check_meaning` also looks at which terms
+it has. Each draw lowers some of the size thresholds in `routes`, so that every route runs.
 """
 
 import copy
 import io
 import pickle
 import tempfile
+import traceback
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +18,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import oracle
 import pandas as pd
+import routes
 import scipy.sparse
 import torch
 from networks import Network, loader, trainer
@@ -35,7 +39,12 @@ import torchpath.sklearn as estimators
 from torchpath.lightning import PathCallback
 
 LOSSES = [*SMOOTH, *SPLINES, *POLYHEDRAL, "Binomial", "LeastSquares", "Logistic", "Multinomial"]
-PENALTIES = ["Lasso", "Lasso", "positive", "weighted", "ElasticNet", "GroupLasso", "box", "own"]
+PENALTIES = ["Lasso", "Lasso", "positive", "weighted", "ElasticNet", "GroupLasso", "box", "free"]
+PENALTIES = [*PENALTIES, *PENALTIES, "free", "own", "own positive"]  # One's own are slow.
+DESIGNS = {"correlated": 0.4, "wide": 0.1, "low rank": 0.22, "planted": 0.28}
+DIFFICULTIES = {"none": 0.61, "rare class": 0.13, "large weights": 0.13, "outliers": 0.13}
+PLANTED = [1, 2, 3]
+"""The strong features of a planted design. Feature 0 is weak, and the last may be a response's."""
 CONTAINERS = [
     "array",
     "tensor",
@@ -59,6 +68,14 @@ class OwnLasso(tp.Penalty):
         return torch.nn.functional.softshrink(coef, step)
 
 
+class OwnPositiveLasso(tp.Penalty):
+    def value(self, coef):
+        return coef.sum() if (coef >= 0).all() else coef.new_tensor(torch.inf)
+
+    def prox(self, coef, step):
+        return (coef - step).clamp_min(0)
+
+
 @dataclass
 class Draw:
     """A problem, as the oracle sees it (`case`) and as a user passes it (`X`, `y`, `options`)."""
@@ -66,6 +83,8 @@ class Draw:
     rng: np.random.Generator
     case: oracle.Case
     penalty: tp.Penalty
+    design: str
+    difficulty: str
     container: str
     X: object
     y: object
@@ -85,6 +104,12 @@ class Draw:
     def is_kernel(self):
         return self.case.name == "KernelLogistic"
 
+    @property
+    def plain_penalty(self):
+        """The built-in penalty that equals this one, which the oracle can read."""
+        twins = {OwnLasso: tp.Lasso(), OwnPositiveLasso: tp.Lasso(positive=True)}
+        return twins.get(type(self.penalty), self.penalty)
+
     def loss(self):
         return oracle.Case(self.case.name, self.X, self.y, self.options).loss()
 
@@ -95,7 +120,7 @@ class Draw:
     def check(self, solution, case=None):
         """The solution is optimal at its λ."""
         case = case or self.case
-        penalty = tp.Lasso() if isinstance(self.penalty, OwnLasso) else self.penalty
+        penalty = self.plain_penalty
         if not 1e-10 < solution.lam < np.inf:
             return
         if case.name in POLYHEDRAL:
@@ -104,6 +129,25 @@ class Draw:
         else:
             error = oracle.kkt(case, solution, penalty)
             assert error <= TOLERANCE or error * solution.lam <= ROUNDING, error
+
+    def check_meaning(self, solution):
+        """The bounds hold, unpenalised features are kept, and no noise displaces a strong one."""
+        if self.is_graph or self.is_kernel:
+            return
+        penalty = self.plain_penalty
+        coef = oracle.tensor(solution.coef)
+        lower, upper = oracle.box(penalty, coef)
+        assert ((lower <= coef) & (coef <= upper)).all(), "a bound is broken"
+        if isinstance(penalty, tp.GroupLasso):
+            return
+
+        used = coef.reshape(-1, coef.shape[-1]).any(0)
+        weights = oracle.tensor(1 if penalty.weights is None else penalty.weights).expand(len(used))
+        assert not used[weights.isinf()].any(), "an excluded feature is used"
+        if self.case.name not in POLYHEDRAL:  # At a vertex, any coefficient can be exactly zero.
+            assert used[weights == 0].all(), "an unpenalised feature is dropped"
+        if self.design == "planted" and used[PLANTED[-1] + 1 : -1].any():
+            assert used[PLANTED].all(), f"noise displaces a strong feature: {solution.active}"
 
 
 def _options(name, rows, rng):
@@ -126,6 +170,10 @@ def _options(name, rows, rng):
 def _penalty(name, case):
     if name == "own":
         return OwnLasso()
+    if name == "own positive":
+        return OwnPositiveLasso()
+    if name == "free":
+        return tp.Lasso(np.arange(case.X.shape[1]) > 0)
     if name == "box":
         return tp.Lasso(lower=-0.2, upper=0.4)
     return make_penalty(name, case, 1 + (case.X.shape[1] < len(case.X) // 4))
@@ -154,24 +202,77 @@ def _contained(container, case, rng):
     return X, y, options
 
 
+def _choice(rng, shares):
+    return str(rng.choice(list(shares), p=list(shares.values())))
+
+
+def _planted(rng):
+    """Columns, and a signal to which only the first four of them contribute.
+
+    The others are made uncorrelated with it, so that no chance can favour them.
+    """
+    columns = rng.standard_normal((240, 12))
+    basis = np.linalg.qr(columns - columns.mean(0))[0] * np.sqrt(len(columns))
+    X, noise = basis[:, :-1], basis[:, -1]
+    return X, X[:, :4] @ [0.4, 1.0, 1.0, 1.0] + noise
+
+
+def _columns(design, rng):
+    """X, and the signal behind the response if the design has its own."""
+    rows = int(rng.integers(40, 90))
+    if design == "planted":
+        return _planted(rng)
+    if design == "low rank":  # The entries are halves, so the rank survives every container.
+        rank = int(rng.integers(4, 7))
+        loadings = np.c_[np.eye(rank), rng.integers(-1, 2, (rank, int(rng.integers(8, 30))))]
+        return rng.integers(-3, 4, (rows, rank)) @ loadings / 2, None
+    columns = 110 if design == "wide" else int(rng.integers(5, 12))
+    return correlated(rng, rows, columns, rng.choice([0.3, 0.9])), None
+
+
+def _make_difficult(case, difficulty, rng):
+    rows = len(case.X)
+    if difficulty == "large weights":
+        case.options["weights"] = np.round(10 ** rng.uniform(2, 4, rows))
+    elif difficulty == "rare class" and case.name in [*BINARY, "Multinomial"]:
+        members = np.flatnonzero(case.y == case.y.max())
+        case.y[rng.permutation(members)[6:]] -= 1
+        if "weights" in case.options:
+            case.options["weights"][members] = 1.0
+    elif difficulty == "outliers":
+        wild = rng.choice(rows, 2, replace=False)
+        if case.name in ("LeastSquares", "Huber", "Quantile", "Criterion"):
+            case.y[wild] *= 100
+        else:
+            case.X[wild, -1] *= 8
+
+
 def draw(seed, losses, said):
     rng = np.random.default_rng([seed, 1])
-    name = rng.choice(losses)
-    container = rng.choice(CONTAINERS)
-    rows = int(rng.integers(40, 90))
-    wide = rng.random() < 0.15 and "Kernel" not in name and name != "GaussianGraphical"
-    X = correlated(rng, rows, 110 if wide else int(rng.integers(5, 12)), rng.choice([0.3, 0.9]))
-    if container == "sparse":
+    name = str(rng.choice(losses))
+    has_features = "Kernel" not in name and name != "GaussianGraphical"
+    container = str(rng.choice(CONTAINERS))
+    design = _choice(rng, DESIGNS) if has_features else "correlated"
+    difficulty = "none" if design == "planted" else _choice(rng, DIFFICULTIES)
+
+    X, signal = _columns(design, rng)
+    if container == "sparse" and design in ("correlated", "wide"):
         X *= rng.random(X.shape) < 0.6
     X = np.round(2 * X) if container == "int8" else X.astype(np.float32).astype(float)
-    case = make_case(name, X, seed, **_options(name, rows, rng))
+    case = make_case(name, X, seed, signal=signal, **_options(name, len(X), rng))
+    _make_difficult(case, difficulty, rng)
 
     any_penalty = name not in POLYHEDRAL
-    kinds = [kind for kind in PENALTIES if any_penalty or kind == "box" or makes_sense(name, kind)]
+    kinds = [k for k in PENALTIES if any_penalty or k in ("box", "free") or makes_sense(name, k)]
     kinds = [kind for kind in kinds if kind != "GroupLasso" or case.y is not None]
-    kind = rng.choice(kinds)
-    said += [name, kind, container, str(X.shape), *case.options]
-    return Draw(rng, case, _penalty(kind, case), container, *_contained(container, case, rng), said)
+    kinds = [kind for kind in kinds if kind != "free" or has_features]
+    if design == "planted":  # Unequal weights may rightly prefer noise.
+        kinds = ["free" if kind == "weighted" else kind for kind in kinds]
+    kind = str(rng.choice(kinds))
+
+    said += [name, kind, design, difficulty, container, str(X.shape), *case.options]
+    data = _contained(container, case, rng)
+    return Draw(rng, case, _penalty(kind, case), design, difficulty, container, *data, said)
 
 
 # Entry points. Each checks its answer, and returns a solution for a later use.
@@ -208,7 +309,7 @@ def solve(d):
 
 
 def sparsify(d):
-    size = d.pick("size", 2, 4)
+    size = d.pick("size", 2, 4, 4)
     ridge = None if d.case.name in POLYHEDRAL or d.is_graph else d.pick("ridge", None, 0.03)
     each = np.ndim(d.case.y) == 2 or (d.case.name == "Multinomial")
     each = each and not isinstance(d.penalty, tp.GroupLasso) and d.pick("per_output", False, True)
@@ -221,10 +322,8 @@ def sparsify(d):
         assert (coef.count_nonzero(-1) <= size).all()
     elif not isinstance(d.penalty, tp.GroupLasso):
         assert len(solution.active) <= size
-    if not (d.is_graph or d.is_kernel):
-        lower, upper = oracle.box(d.penalty, coef)
-        assert ((lower <= coef) & (coef <= upper)).all()
     if ridge and not d.is_kernel:
+        lower, upper = oracle.box(d.plain_penalty, coef)
         # With a given ridge, the weights are a minimum on their support, unless a bound stops them.
         total = ridge + d.case.options.get("ridge", 0)
         gradient = replace(d.case, options=d.case.options | {"ridge": total}).gradients(solution)[1]
@@ -371,14 +470,14 @@ ONE_OUTPUT = ["LeastSquares", "Poisson", "Gamma", *SPLINES, *POLYHEDRAL, *BINARY
 ENTRY_POINTS = {
     trace: LOSSES,
     solve: LOSSES,
-    sparsify: LOSSES,
+    sparsify: [*LOSSES, "Multinomial", "Multinomial"],
     cross_validate: LOSSES,
     stability: LOSSES,
     batch: ONE_OUTPUT,
     estimator: ["LeastSquares", "Logistic", "Multinomial"],
     callback: ["Multinomial"],
 }
-SHARES = np.array([4, 4, 4, 3, 2, 3, 2, 0.5])
+SHARES = np.array([4, 5, 5, 1.5, 1.5, 2, 1.5, 0.3])
 REFUSALS = (
     "refit needs the training data",
     "centres can move only if",
@@ -390,25 +489,43 @@ REFUSALS = (
 """What the library may say that it cannot do. Any other refusal is a fault."""
 
 
+def _may_refuse(d, error):
+    reasons = list(REFUSALS)
+    if d.plain_penalty is not d.penalty and "sparsify" in " ".join(d.said):
+        reasons.append(type(d.penalty).__name__)  # A budget honours one's own penalty, or names it.
+    if d.difficulty == "rare class":  # One free feature can separate a few rows.
+        reasons.append("unpenalised coefficients have no")
+    return isinstance(error, tp.InputError) and any(reason in str(error) for reason in reasons)
+
+
+def _cause(failure):
+    """An exception, and the line that raised it."""
+    place = traceback.extract_tb(failure.__traceback__)[-1]
+    return f"{failure!r} at {Path(place.filename).name}:{place.lineno}"
+
+
 def judge(seed):
     """The outcome of one draw, and a description of it."""
     rng = np.random.default_rng(seed)
     entry_point = rng.choice(list(ENTRY_POINTS), p=SHARES / SHARES.sum())
     said = [f"meetings seed {seed}:", entry_point.__name__]
     d = draw(seed, ENTRY_POINTS[entry_point], said)
+    thresholds = routes.drawn_thresholds(seed)
+    said.append(f"({len(thresholds)} thresholds lowered)")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), routes.lowered(thresholds):
             warnings.simplefilter("ignore")
             solution = entry_point(d)
             if solution is not None:
+                d.check_meaning(solution)
                 d.pick("then", predict, store, export, refit, plot)(d, solution)
     except TimeoutError:
         return "hung", " ".join(said)
     except AssertionError as failure:
-        return "silently wrong", f"{' '.join(said)}: {failure!r}"
+        return "silently wrong", f"{' '.join(said)}: {_cause(failure)}"
     except Exception as failure:
-        known = isinstance(failure, tp.InputError) and any(r in str(failure) for r in REFUSALS)
-        return "refused" if known else "raised", f"{' '.join(said)}: {failure!r}"
+        outcome = "refused" if _may_refuse(d, failure) else "raised"
+        return outcome, f"{' '.join(said)}: {_cause(failure)}"
     finally:
         plt.close("all")
     return "exact", " ".join(said)

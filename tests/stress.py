@@ -1,16 +1,20 @@
 """Trace many random and degenerate problems, and count the outcomes: `make stress`."""
 
 import argparse
+import logging
 import multiprocessing
 import signal
 import sys
+import time
 from collections import Counter
+from contextlib import ExitStack
 from functools import partial
 from types import SimpleNamespace
 
 import meetings
 import numpy as np
 import oracle
+import routes
 import torch
 from problems import FAMILIES, POLYHEDRAL
 
@@ -93,31 +97,61 @@ def _time_out(*_):
     raise TimeoutError
 
 
-def _guarded(family, seed):
-    signal.signal(signal.SIGALRM, _time_out)
-    signal.alarm(60)
+def _guarded(family, other_release, seed):
+    """A draw's outcome and description, the routes that it reached, and its CPU time."""
+    if other_release:
+        routes.forget_missing()
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    signal.signal(signal.SIGPROF, _time_out)
+    signal.setitimer(signal.ITIMER_PROF, 60)  # In CPU time, which a busy machine does not use up.
+    began = time.process_time()
     try:
-        return judge(seed, family)
+        with routes.watched() as reached:
+            return *judge(seed, family), reached, time.process_time() - began
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=10_000)
     parser.add_argument("--family", choices=[*FAMILIES, "meetings"], default="small")
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=0, help="the first of `count` seeds")
+    parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--slow", type=float, default=20, help="list draws over so many seconds")
+    parser.add_argument(
+        "--other-release", action="store_true", help="skip the names in routes.py that it lacks"
+    )
     options = parser.parse_args()
-    counts, seeds = Counter(), range(options.first, options.first + options.count)
-    with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
-        for outcome, description in pool.imap_unordered(
-            partial(_guarded, options.family), seeds, chunksize=5
-        ):
+    if options.other_release:
+        routes.forget_missing()
+    for name in [*routes.THRESHOLDS, *routes.ROUTES]:
+        routes.places(name)
+
+    seeds = options.seeds or range(options.first, options.first + options.count)
+    run = partial(_guarded, options.family, options.other_release)
+    counts = Counter()
+    visits = Counter()
+    seconds = 0.0
+    with ExitStack() as stack:
+        results = map(run, seeds)
+        if options.workers > 1:
+            pool = stack.enter_context(multiprocessing.get_context("spawn").Pool(options.workers))
+            results = pool.imap_unordered(run, seeds, chunksize=5)
+        for outcome, description, reached, spent in results:
             counts[outcome] += 1
+            visits.update(reached)
+            seconds += spent
             if outcome not in ("exact", "refused"):
                 print(f"{outcome}: {description}", flush=True)
+            elif spent > options.slow:
+                print(f"slow, {spent:.1f} s: {description}", flush=True)
+
     print(", ".join(f"{counts[outcome]} {outcome}" for outcome in SOUND + FAULTS))
+    print(f"{seconds / len(seeds):.2f} s of CPU for each draw")
+    unreached = [name for name in routes.ROUTES if not visits[name]]
+    print(f"Routes that no draw reached: {', '.join(unreached) or 'none'}")
     sys.exit(any(counts[outcome] for outcome in FAULTS))
 
 
