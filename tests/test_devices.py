@@ -2,6 +2,7 @@
 
 import gc
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import oracle
@@ -13,6 +14,7 @@ from problems import correlated, make_case
 from torch.testing import assert_close
 
 import torchpath as tp
+from torchpath.inputs import memory
 from torchpath.lightning import PathCallback, gathering
 from torchpath.linalg import dense
 from torchpath.linalg.entries import Entries
@@ -69,15 +71,46 @@ def test_the_callback_leaves_no_rows_on_the_device(device):
     assert callback.solution.refit().active == callback.solution.active
 
 
-def test_features_that_do_not_fit_beside_training_are_traced_on_the_host(monkeypatch):
+@pytest.mark.parametrize("shortage", ["every row", "training rows", "the fit"])
+def test_what_does_not_fit_beside_training_is_traced_on_the_host(shortage, device, monkeypatch):
+    def logistic(X, y):
+        if shortage == "the fit" and found and not X.is_cpu:
+            raise torch.OutOfMemoryError
+        return tp.losses.Logistic(X, y)
+
     found = []
-    for room in (math.inf, 100):
+    small = {"every row": 100, "training rows": 40 * 8 * 4, "the fit": math.inf}[shortage]
+    for room in (math.inf, small):
         monkeypatch.setattr(gathering, "room_for_features", lambda device, room=room: room)
-        trainer(callback := PathCallback("head", select=2), max_epochs=1).fit(
-            Network(), loader(shuffle=False)
-        )
-        found.append(callback.solution.coef)
+        callback = PathCallback("head", logistic, select=2)
+        on_host = pytest.warns(UserWarning, match="fitted on the CPU")
+        with on_host if found and device.type != "cpu" else nullcontext():
+            run = trainer(callback, max_epochs=1)
+            run.fit(Network(), loader(shuffle=False), loader(30, shuffle=False))
+        found.append((callback.solution.coef, callback.history[0]["deviance"]))
     assert_close(*found, atol=1e-6, rtol=0)
+
+
+def test_leaving_the_device_evaluates_no_kernel_on_the_host(device):
+    def kernel(a, b):
+        places.add(a.device)
+        return (-torch.cdist(a, b).square()).exp()
+
+    places = set()
+    callback = PathCallback("head", select=3, loss_args={"kernel": kernel})
+    trainer(callback, max_epochs=1).fit(Network(), loader())
+    assert callback.state_dict()["solution"]
+    assert places == {device}
+
+
+def test_work_is_refused_by_the_memory_that_training_leaves(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (10**9, 80 * 10**9))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 79 * 10**9)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 77 * 10**9)
+    memory.require_memory("X", (3, 10**9), 1, torch.device("cuda"), "use less")
+    with pytest.raises(tp.InputError, match=r"has 3\.0 GB") as caught:
+        memory.require_memory("X", (4, 10**9), 1, torch.device("cuda"), "use less")
+    assert memory.is_out_of_memory(caught.value)
 
 
 def test_features_on_the_host_go_up_a_piece_at_a_time(device, monkeypatch):

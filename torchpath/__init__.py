@@ -7,6 +7,7 @@ from .batches.stability import Stability, stability
 from .errors import InputError, PathError, Stop
 from .fitting.binding import load
 from .fitting.cross_validation import CrossValidation, cross_validate
+from .fitting.pruning import prune
 from .fitting.sparsifying import sparsify
 from .interface import solve, trace
 from .losses.base import Loss
@@ -47,6 +48,7 @@ __all__ = [
     "load",
     "losses",
     "modules",
+    "prune",
     "solve",
     "sparsify",
     "stability",

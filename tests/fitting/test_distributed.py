@@ -105,6 +105,45 @@ def callback_under_ddp():
         assert [e.name for e in callbacks[3].path.events] == [e.name for e in kernel.events]
 
 
+def pruning_under_ddp(rank):
+    from networks import Network, dataset, loader, trainer
+    from torch.nn.parallel import DistributedDataParallel
+    from torch.utils.data import DataLoader, DistributedSampler
+
+    from torchpath.lightning import PruningCallback
+
+    def everywhere(tensor):
+        both = [torch.empty_like(tensor), torch.empty_like(tensor)]
+        dist.all_gather(both, tensor.detach())
+        return torch.equal(*both)
+
+    data, network = dataset(), Network()
+    network.body[3].p = 0.0
+    rows = DataLoader(data, 8, sampler=DistributedSampler(data))
+    whole = tp.losses.Logistic(*tp.gather_features(network, "head", [data.tensors]))
+    model = DistributedDataParallel(network, static_graph=True)
+    optimizer = torch.optim.SGD(model.parameters(), 0.001, momentum=0.9)
+    cut = tp.prune(model, "head", rows, size=3, ridge=0.01, optimizer=optimizer)
+    assert_close(cut.solution.coef, tp.sparsify(whole, size=3, ridge=0.01).coef, atol=1e-5, rtol=0)
+    for x, y in rows:
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(model(x), y).backward()
+        optimizer.step()
+    assert network.head.weight.any(0).sum() == 3
+    assert everywhere(network.head.weight)
+
+    network = Network()
+    network.body[0].weight.data += rank
+    with pytest.raises(tp.InputError, match="ranks hold different weights"):
+        tp.prune(network, "head", rows, size=3)
+
+    network = Network(norm=True)
+    run = trainer(PruningCallback("head", {0: 4, 1: 2}), strategy="ddp", devices=2)
+    run.fit(network, loader(64))
+    assert network.head.weight.any(0).sum() == 2
+    assert everywhere(network.head.weight)
+
+
 def ranks_that_disagree(rank):
     import pandas
 
@@ -235,6 +274,7 @@ elif __name__ == "__main__":
     errors_reach_every_rank(dist.get_rank())
     ranks_that_disagree(dist.get_rank())
     callback_under_ddp()
+    pruning_under_ddp(dist.get_rank())
     awkward_projects(dist.get_rank())
     dist.barrier()
     dist.destroy_process_group()

@@ -149,3 +149,40 @@ def test_figures_are_kept_for_each_step_and_each_name(tmp_path):
     trainer(*callbacks, logger=Album(tmp_path)).fit(Network(), loader(), held)
     assert len(list(tmp_path.glob("figures/*.png"))) == 2 * 2 * 3
     assert [entry[1:] for entry in sent if entry[0] == "a/b/sizes"] == [(3, 4), (3, 9)]
+
+
+def test_validation_rows_of_a_class_that_training_lacks_count_as_errors():
+    x, y = dataset(48, seed=1).tensors
+    y = y.index_fill(0, torch.arange(6), 2)
+    callback = PathCallback("body", select=2, name="p")
+    with pytest.warns(UserWarning, match="6 of the 48 validation rows"):
+        (run := trainer(callback, max_epochs=1)).fit(
+            Network(), loader(), DataLoader(TensorDataset(x, y), 48)
+        )
+    wanted = (callback.solution.predict(x) == y).double().mean()
+    assert run.callback_metrics["p/accuracy"] == pytest.approx(float(wanted))
+
+
+def test_a_model_that_cannot_be_scored_shows_no_accuracy():
+    x, y = dataset(48, seed=1).tensors
+    run = trainer(PathCallback("body", select=2, name="p"), max_epochs=1)
+    run.fit(Network(), loader(), DataLoader(TensorDataset(x, y + 2), 48))
+    assert set(run.callback_metrics) == {"p/size", "p/lambda", "p/score", "p/kkt"}
+
+
+def test_a_feature_in_large_units_is_reported_at_the_users_line():
+    x, y = dataset().tensors
+    x[:, 4] *= 1e5
+    with pytest.warns(UserWarning, match="smaller units.*standardize") as caught:
+        trainer(PathCallback("body"), max_epochs=1).fit(
+            Network(), DataLoader(TensorDataset(x, y), 16)
+        )
+    assert [w.filename for w in caught if "smaller units" in str(w.message)] == [__file__]
+
+
+def test_no_trace_comes_before_the_first_step_of_accumulated_gradients(tmp_path):
+    callback = PathCallback("head", select=2, name="p")
+    saver = ModelCheckpoint(tmp_path, monitor="p/score", every_n_train_steps=2)
+    options = {"accumulate_grad_batches": 2, "enable_checkpointing": True, "max_epochs": 1}
+    trainer(callback, saver, **options).fit(Network(), loader(64))
+    assert [entry["step"] for entry in callback.history] == [2]

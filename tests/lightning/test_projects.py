@@ -76,6 +76,28 @@ def test_a_module_that_has_only_a_step(base):
     assert len(network.losses) == 10
 
 
+def test_a_step_that_toggles_optimizers_and_accumulates_trains_as_it_does_alone():
+    class Alternating(Stepping, LightningModule):
+        def training_step(self, batch, batch_idx):
+            for optimizer in self.optimizers():
+                self.toggle_optimizer(optimizer)
+                if batch_idx == 0:
+                    optimizer.zero_grad()
+                self.manual_backward(self.head(self.body(batch[0])).square().mean())
+                optimizer.step()
+                self.untoggle_optimizer(optimizer)
+
+        def configure_optimizers(self):
+            return [torch.optim.SGD(part.parameters(), 0.01) for part in (self.body, self.head)]
+
+    outcomes = []
+    for callbacks in ([], [PathCallback("head", select=2, every_n_steps=4)]):
+        torch.manual_seed(0)
+        trainer(*callbacks, max_epochs=1).fit(network := Alternating(), loader())
+        outcomes.append(network.state_dict())
+    assert_close(*outcomes, rtol=0, atol=0)
+
+
 def test_a_step_that_changes_the_inputs_of_forward_is_reported():
     class Scaling(Network):
         def training_step(self, batch):

@@ -22,7 +22,7 @@ from ..objectives.parametrization import (
 from ..penalties.base import Penalty, Terms, flattened, rebuilt
 from ..penalties.lasso import Lasso
 from ..penalties.proximal import Proximal
-from ..results import storage
+from ..results import checkpoints, storage
 from ..results.curve import Curve
 from ..results.path import Path
 from ..results.solution import Solution, State
@@ -128,8 +128,9 @@ def load(
     penalty: Penalty | None = None,
     kernel: Callable[[Any, Any], Any] | None = None,
     device: torch.device | str | None = None,
+    name: str | None = None,
 ) -> Any:
-    """Read a saved `Path` or `Solution` onto `device` (by default the loss's, or the CPU).
+    """Read a saved `Path` or `Solution`, or the solution in a Lightning checkpoint.
 
     Args:
         file: where it was saved.
@@ -138,7 +139,8 @@ def load(
         penalty: a penalty of your own, which is not in the file. It is needed with `loss`.
         kernel: a kernel of your own, which is not in the file. It is needed to predict without
             `loss`.
-        device: where the path is to live.
+        device: where to put the result. By default the loss's device, or the CPU.
+        name: the `name` of the callback, if a checkpoint holds the solutions of several.
 
     Returns:
         The `Path` or the `Solution` that the file holds.
@@ -157,6 +159,11 @@ def load(
         # Features may stay on the host while the work is on a device.
         device = device or next((place for place in held if place.type != "cpu"), None)
     device = torch.device(device or "cpu")
+    if checkpoints.is_checkpoint(file):
+        return _from_checkpoint(file, name, loss, kernel).to(device)
+    if name is not None:
+        raise InputError(f"name chooses among the solutions of a checkpoint, but {file} is not one")
+
     record, kind = storage.read(file, device)
     if loss is not None:
         if kind == "solution":
@@ -179,6 +186,14 @@ def load(
         kernel = kernels.frozen(kernels.as_module(kernel), device)
         record = replace(record, parametrization=replace(model, kernel=kernel))
     return Path(record, None) if kind == "path" else Solution(State.of(record))
+
+
+def _from_checkpoint(
+    file: str | os.PathLike[str], name: str | None, loss: Loss | None, kernel: Any
+) -> Solution:
+    if loss is not None:
+        raise InputError(f"{file} holds one solution, which needs no loss; leave it out")
+    return Solution(State.of(checkpoints.read(file, name, kernel)))
 
 
 def _require_own_kernel(loss: Loss, kernel: Any) -> None:

@@ -28,13 +28,25 @@ def require_memory(
         raise InputError(
             f"{what} can reach {sizes} and need {needed / 1e9:,.1f} GB, "
             f"but this process has {memory / 1e9:,.1f} GB on {device}; {remedy}"
-        )
+        ) from MemoryError()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed, or `require_memory` saw that it would."""
+    causes = error, error.__cause__
+    return any(isinstance(cause, MemoryError | torch.OutOfMemoryError) for cause in causes)
+
+
+def free_memory(device: torch.device) -> int:
+    """The bytes that torch can still allocate on a CUDA device, those in its cache included."""
+    free, _ = torch.cuda.mem_get_info(device)
+    return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
 
 
 def _capacity(device: torch.device) -> float:
     """The least of the limits of the machine, the container and the process, in bytes."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+        return free_memory(device)
     if not hasattr(os, "sysconf"):
         return math.inf
     import resource  # Windows has neither.

@@ -1,5 +1,6 @@
-"""Trace regularization paths on a network's features while Lightning trains it."""
+"""Observe or prune a network while Lightning trains it."""
 
 from .callback import PathCallback
+from .pruning import PruningCallback
 
-__all__ = ["PathCallback"]
+__all__ = ["PathCallback", "PruningCallback"]

@@ -20,8 +20,10 @@ from .gathering import Source
 from .probe import Probe
 from .reporting import Reporter, plot_history
 from .schedule import Moment, Schedule
+from .sharing import trace_together
 from .steps import InputCheck
-from .tracer import Tracer, trace_together
+from .timing import awaits_epoch_end, is_due
+from .tracer import Tracer
 from .weights import fingerprint, follow_averagers
 from .writing import Writer
 
@@ -180,7 +182,7 @@ class PathCallback(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        if self._tracer.awaits_epoch_end(trainer, pl_module):
+        if awaits_epoch_end(self._tracer, trainer, pl_module):
             checkpoint.get("callbacks", {}).get(self.state_key, {})["overdue"] = True
         if self._tracer.amend(trainer, pl_module, checkpoint["state_dict"]):
             # The digest is that of the weights with the head that they had before.
@@ -194,7 +196,7 @@ class PathCallback(Callback):
         follow_averagers(trainer, self)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._tracer.release(pl_module)
+        self._tracer.release(trainer, pl_module)
         if trainer.local_rank == 0:
             self._tracer.mailbox.send(self._tracer.results)
 
@@ -204,7 +206,7 @@ class PathCallback(Callback):
         if self._check is not None:
             self._check.handle.remove()
             self._check = None
-        self._tracer.release(pl_module)
+        self._tracer.release(trainer, pl_module)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._tracer.prepare(trainer, pl_module)
@@ -255,7 +257,7 @@ class PathCallback(Callback):
             )
 
     def _trace(self, trainer: Trainer, module: LightningModule, moment: Moment) -> None:
-        if self._tracer.due(trainer, module, moment):
+        if is_due(self._tracer, trainer, module, moment):
             later = dropwhile(lambda callback: callback is not self, vars(trainer)["callbacks"])
             tracers = [other._tracer for other in later if isinstance(other, PathCallback)]
             trace_together(self._tracer, tracers[1:], trainer, module, moment)

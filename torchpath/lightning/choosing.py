@@ -12,17 +12,18 @@ import torch
 from torch import Tensor
 
 from ..batches.stability import stability
-from ..errors import InputError
-from ..fitting import binding
+from ..fitting.largest import largest_size, within_size
 from ..fitting.solving import warn_if_short
 from ..fitting.sparsifying import sparsified
 from ..fitting.tracing import trace
-from ..losses.base import Loss, objective_of
+from ..losses.base import Loss
+from ..networks.options import unwrapped
 from ..penalties.base import Penalty
-from ..results.criteria import CRITERIA, warn_at_the_edge
+from ..results.criteria import CRITERIA, at_the_edge
 from ..results.path import Path, curve_of
 from ..results.solution import Solution, state_of
-from .held_out import Validation, unwrapped
+from ..runtime.notices import warn
+from .held_out import Validation
 
 _LADDER_RATIO = 1.4
 """The ratio between neighbours among the first sizes that validation tries."""
@@ -87,9 +88,11 @@ class Candidates:
             return self._within(select) if budget is None else self._of_size(select, budget)
 
         scores = self.path.criterion(select) if select in CRITERIA else self._deviances
-        if self.default_end:
-            advice = "pass trace_args={'lambda_min_ratio': 1e-3}"
-            warn_at_the_edge(select, scores, curve_of(self.path), advice)
+        if self.default_end and (reason := at_the_edge(scores, curve_of(self.path))):
+            warn(
+                f"the {select} score {reason}, so a larger model may be better; pass "
+                "loss_args={'standardize': True} or trace_args={'lambda_min_ratio': 1e-3}"
+            )
         best = int(scores.argmin())
         if budget is None:
             return Choice(self._point(best), float(scores[best]))
@@ -143,13 +146,6 @@ class Candidates:
     def _outputs(self) -> int:
         return getattr(unwrapped(self.loss), "outputs", 1)
 
-    def _largest_size(self, budget: Budget) -> int:
-        """The number of terms that can be chosen. A dead unit is not one of them."""
-        objective = objective_of(unwrapped(self.loss))
-        count = binding.bind(objective, binding.checked(self.loss, self.penalty)).candidates
-        shared_centres = objective.parametrization.is_kernel and self.penalty is None
-        return count // self._outputs if budget.per_output or shared_centres else count
-
     def _sparsified(self, sizes: list[int], budget: Budget) -> list[Solution]:
         return sparsified(
             self.loss,
@@ -162,13 +158,10 @@ class Candidates:
         )
 
     def _of_size(self, size: int, budget: Budget) -> Choice:
-        try:
-            (solution,) = self._sparsified([size], budget)
-        except InputError:  # Counting the terms takes a pass over the rows, so it waits until now.
-            largest = self._largest_size(budget)
-            if size <= largest:
-                raise
-            (solution,) = self._sparsified([largest], budget)
+        def fit(size: int) -> Solution:
+            return self._sparsified([size], budget)[0]
+
+        solution = within_size(fit, self.loss, self.penalty, size, budget.per_output)
         return Choice(solution, _mean_loss(solution))
 
     def _best_size(self, guess: int, budget: Budget) -> Choice:
@@ -177,7 +170,8 @@ class Candidates:
         The lasso needs more terms than a refit does, so the search ends a step above its size.
         """
         smallest = int(self.path.sizes[0]) and self._size_at(0, budget)
-        largest = min(max(1, math.ceil(guess * _LADDER_RATIO)), self._largest_size(budget))
+        available = largest_size(self.loss, self.penalty, budget.per_output)
+        largest = min(max(1, math.ceil(guess * _LADDER_RATIO)), available)
         ladder = _ladder(min(max(1, smallest), guess), guess, largest)
         tried = self._scored(ladder, budget)
 

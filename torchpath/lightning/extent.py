@@ -7,11 +7,11 @@ from typing import Any
 from ..fitting.stopping import PastMinimum
 from ..losses import GaussianGraphical
 from ..losses.base import Loss
+from ..networks.options import unwrapped
 from ..objectives.plan import MANY_OUTPUTS
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
 from ..results.criteria import CRITERIA
-from .held_out import unwrapped
 
 _END = 1e-2
 """The default end of a path, as a share of the first knot."""

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import losses
 from ..errors import InputError
+from ..linalg.shards import Shards
 from ..losses.base import Loss, replaced, shards_of
+from ..networks.options import class_labels, unwrapped
+from ..networks.rows import Rows
 from ..results.solution import Solution
+from ..runtime.notices import warn
 from ..validation import scores
 
 _LEARNS = (
@@ -18,10 +21,6 @@ _LEARNS = (
     "training rows, but it learns more from its rows than a scale and a shift of each column; "
     "move that step into the network, or select by a criterion"
 )
-
-
-def unwrapped(loss: Loss) -> Loss:
-    return loss.loss if isinstance(loss, losses.Spline) else loss
 
 
 class HeldOut(NamedTuple):
@@ -36,10 +35,15 @@ class HeldOut(NamedTuple):
 class Validation:
     """`both` is the loss of the training and the validation rows; `held` marks the latter.
 
-    With `plain_accuracy`, the rows' weights count in the deviance alone.
+    With `plain_accuracy`, the rows' weights count in the deviance alone. `known_share` is the share
+    of the validation rows that are in `both`. The others are of classes that the training rows
+    lack, so they count as errors in the accuracy.
     """
 
-    def __init__(self, trained: Loss, both: Loss, held: Tensor, plain_accuracy: bool) -> None:
+    def __init__(
+        self, trained: Loss, both: Loss, held: Tensor, plain_accuracy: bool, known_share: float
+    ) -> None:
+        self.known_share = known_share
         trained = unwrapped(trained)
         both = unwrapped(both)
         if not isinstance(both, scores.DataLoss):
@@ -60,7 +64,8 @@ class Validation:
         """The deviance of each solution, and the accuracy of a classifier."""
         found = {"deviance": self._mean("deviance", self.test, solutions)}
         if self.classes:
-            found["accuracy"] = 1 - self._mean("error", self.counted, solutions)
+            errors = self._mean("error", self.counted, solutions)
+            found["accuracy"] = self.known_share * (1 - errors)
         return found
 
     def _mean(self, score: str, weights: Tensor, solutions: list[Solution]) -> Tensor:
@@ -69,6 +74,30 @@ class Validation:
         if total > 0:
             local = scores.held_out(score, self.loss, self.train, weights, solutions) * total
         return self.shards.sum(local) / self.shards.sum(total)
+
+
+def of_known_classes(
+    loss: Loss, train: Rows, validation: Rows, shards: Shards
+) -> tuple[Rows, float]:
+    """The validation rows whose class the model can predict, and their share of all."""
+    classes = getattr(unwrapped(loss), "classes", None)
+    if not classes or train.targets is None or validation.targets is None:
+        return validation, 1.0
+    seen = class_labels(train.targets).unique().tolist()
+    if set().union(*shards.gather(seen)) != set(classes):  # A function has relabelled the rows.
+        return validation, 1.0
+
+    labels = class_labels(validation.targets).double()
+    known = torch.isin(labels, labels.new_tensor(classes))
+    kept = sum(shards.gather(int(known.sum())))
+    total = sum(shards.gather(len(known)))
+    if kept in (0, total):
+        return validation, 1.0
+    warn(
+        f"{total - kept} of the {total} validation rows are of classes that the training rows "
+        "lack; they count as errors in the accuracy, and are left out of the deviance"
+    )
+    return validation.take(known), kept / total
 
 
 def _as_in_training(trained: Loss, both: Loss, held: Tensor) -> dict[str, Any]:

@@ -16,19 +16,21 @@ from ..fitting.sizes import Shared, default_penalty
 from ..fitting.tracing import check_options, trace
 from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of
-from ..modules import KernelLayer, trained_kernel
+from ..modules import KernelLayer
+from ..networks import options
+from ..networks.options import unwrapped
+from ..networks.recipe import Recipe
 from ..networks.rows import Rows
+from ..networks.runner import Terminated
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
 from ..results.criteria import CRITERIA
 from ..results.path import Path, curve_of
 from ..results.solution import Solution, detached
 from ..runtime.state import full_precision
-from . import extent, options
+from . import extent
 from .choosing import Budget, Candidates
-from .gathering import Terminated
-from .held_out import HeldOut, Validation, unwrapped
-from .recipe import Recipe
+from .held_out import HeldOut, Validation, of_known_classes
 
 _SCORED = (*CRITERIA, "validation")
 """The values of `select` that compare the points of a path by a score."""
@@ -42,7 +44,7 @@ class Result(NamedTuple):
     held_out: HeldOut | None
     unscored: Exception | None
     """Why validation data that no choice rests on gave no score."""
-    tempered: bool
+    shrunk: bool
     """Whether the solution was shrunk for training to go on from."""
 
 
@@ -93,44 +95,31 @@ class Probe:
 
     def at(self, layer: nn.Module | None, traces: int) -> Probe:
         """This probe on the inputs of `layer`, or on other features, after so many traces."""
-        probe = self
-        if isinstance(layer, KernelLayer):
-            probe = self._on_kernel_layer(layer)
-        elif self.written and self.recipe.has_kernel:
-            raise InputError(
-                "write=True needs a linear model for an nn.Linear; to write a kernel model, make "
-                "the layer a tp.modules.KernelLayer"
-            )
-        elif self.written and getattr(layer, "bias", None) is None:
-            probe = self._with_default("intercept", False)
+        probe = replace(self, loss_args=self.recipe.for_layer(layer).arguments)
+        if isinstance(layer, KernelLayer) and (self.written or probe.recipe.has_kernel):
+            probe = probe._within_centres(len(layer.centres))
         if isinstance(probe.select, list):
-            return replace(probe, select=probe.select[min(traces, len(probe.select) - 1)])
+            return replace(probe, select=probe.size_at(traces))
         return replace(probe, select="bic") if probe.select is None else probe
 
-    def _with_default(self, keyword: str, value: Any) -> Probe:
-        if not self.recipe.leaves_open(keyword):
-            return self
-        return replace(self, loss_args={keyword: value} | self.loss_args)
+    def size_at(self, traces: int) -> int | None:
+        """The size that the user has asked for after this many traces, if any."""
+        if isinstance(self.select, list):
+            return self.select[min(traces, len(self.select) - 1)]
+        return self.select if isinstance(self.select, int) else None
 
-    def _on_kernel_layer(self, layer: KernelLayer) -> Probe:
-        """The layer's kernel and count of centres are the defaults of a model that may be its."""
-        if not (self.written or self.loss is None or self.recipe.has_kernel):
-            return self
-        count = len(layer.centres)
-        kernel: Any = trained_kernel(layer)
-        if layer.has_default_gamma:
-            kernel.gamma = None
-        probe = self._with_default("kernel", kernel)
+    def _within_centres(self, count: int) -> Probe:
+        """A kernel layer's number of centres is the default size, and limits a written model."""
         if self.select is None:
-            return replace(probe, select=count)
+            return replace(self, select=count)
         if not self.written:
-            return probe
+            return self
         if isinstance(self.select, str):
-            return replace(probe, trace_args={"max_active": count} | self.trace_args)
+            return replace(self, trace_args={"max_active": count} | self.trace_args)
         largest = max(self.select) if isinstance(self.select, list) else self.select
         if largest > count and isinstance(self.penalty, GroupLasso | None):
             raise InputError(f"select is {largest}, but the KernelLayer has only {count} centres")
-        return probe
+        return self
 
     @full_precision()
     def run(
@@ -140,15 +129,15 @@ class Probe:
         shards: Shards,
         poll: Callable[[], None],
         progress: bool,
-        temper: Callable[[Solution], Solution] | None = None,
+        shrink: Callable[[Solution, Loss], Solution] | None = None,
     ) -> Result:
         """Fit, choose and score.
 
-        `poll` is called at every iteration, and may end the work by raising. `temper` may put
+        `poll` is called at every iteration, and may end the work by raising. `shrink` may put
         another model on the same terms in the place of the one that was chosen.
         """
         assert isinstance(self.select, int | str)
-        X, y = _with_float64(train)
+        X, y, _ = train
         loss = self.recipe.build(X, y, shards)
         penalty = self._penalty(loss)
         # Scoring takes another copy of the rows, so it waits for the solve unless it chooses.
@@ -165,7 +154,7 @@ class Probe:
         )
         budget = Budget(self.per_output, self.move) if self.sparsify else None
         chosen, score = candidates.choose(self.select, budget)
-        solution = chosen if temper is None else temper(chosen)
+        solution = chosen if shrink is None else shrink(chosen, loss)
         if solution is not chosen:
             score = candidates.score(self.select, solution)
 
@@ -175,10 +164,10 @@ class Probe:
             metrics |= {name: float(value) for name, value in held.scores([solution]).items()}
         metrics["score"] = score
         curve = _held_out_curve(candidates, metrics) if held and self.drawn else None
-        tempered = solution is not chosen
+        shrunk = solution is not chosen
         if shards_of(loss):
             solution = detached(solution)
-        return Result(self._path(candidates), solution, metrics, curve, unscored, tempered)
+        return Result(self._path(candidates), solution, metrics, curve, unscored, shrunk)
 
     def _penalty(self, loss: Loss) -> Penalty | None:
         if self.penalty is not None:
@@ -225,13 +214,14 @@ class Probe:
             return None, RuntimeError(repr(error))
 
     def _validation(self, loss: Loss, train: Rows, validation: Rows, shards: Shards) -> Validation:
-        X, y = _with_float64(train)
-        held_X, held_y = _with_float64(validation)
+        validation, known_share = of_known_classes(loss, train, validation, shards)
+        X, y, _ = train
+        held_X, held_y, _ = validation
         targets = None if y is None or held_y is None else torch.cat([y, held_y])
         both = self.recipe.build(torch.cat([X, held_X]), targets, shards, training_rows=len(X))
         held = torch.arange(len(X) + len(held_X), device=X.device) >= len(X)
         held = held if shards_of(both) else shards.concatenate(held)
-        return Validation(loss, both, held, plain_accuracy=self.recipe.weighs_classes)
+        return Validation(loss, both, held, self.recipe.weighs_classes, known_share)
 
 
 def _checked_select(select: Any) -> str | int | list[int] | None:
@@ -253,9 +243,3 @@ def _held_out_curve(candidates: Candidates, metrics: dict[str, float]) -> HeldOu
     shown = "accuracy" if "accuracy" in scores else "deviance"
     chosen = int(metrics["size"]), metrics[shown]
     return HeldOut(candidates.path.sizes, scores[shown], shown, chosen)
-
-
-def _with_float64(rows: Rows) -> tuple[Tensor, Tensor | None]:
-    """The features and the targets, on a device that has float64."""
-    device = inputs.common_device(X=rows.features)
-    return rows.features.to(device), None if rows.targets is None else rows.targets.to(device)

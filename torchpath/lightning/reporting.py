@@ -15,12 +15,13 @@ import torch
 from lightning.pytorch import Trainer
 
 from ..errors import InputError
+from ..networks.layers import is_a
 from ..results import plots
 from ..results.solution import Solution, state_of
 from ..runtime.notices import warn
 from .held_out import HeldOut
 from .results import Results
-from .steps import callbacks_of, is_a
+from .steps import callbacks_of
 
 _WORST = 1e30
 """The metric of a failed trace. A monitor that finds none, or an infinite one, ends the run."""
@@ -32,6 +33,7 @@ _WORST_METRICS = {
     "accuracy": 0.0,
     "deviance": _WORST,
 }
+HELD_OUT_METRICS = ("accuracy", "deviance")
 
 
 @dataclass
@@ -68,8 +70,12 @@ class Reporter:
 
     def withdraw(self, trainer: Trainer, validated: bool) -> None:
         """Replace the last trace's metrics by the worst, which stand if the next one fails."""
-        left_out = () if validated else ("accuracy", "deviance")
+        left_out = () if validated else HELD_OUT_METRICS
         self._publish(trainer, {k: v for k, v in _WORST_METRICS.items() if k not in left_out})
+
+    def drop(self, trainer: Trainer, key: str) -> None:
+        trainer.callback_metrics.pop(f"{self.name}/{key}", None)
+        trainer.logged_metrics.pop(f"{self.name}/{key}", None)
 
     def retire(self, trainer: Trainer, monitored: set[str], for_good: bool) -> None:
         """Take back the metrics of a model that training has moved on from.
@@ -80,8 +86,7 @@ class Reporter:
         for key, worst in _WORST_METRICS.items():
             name = f"{self.name}/{key}"
             if name not in monitored and key != "size":
-                trainer.callback_metrics.pop(name, None)
-                trainer.logged_metrics.pop(name, None)
+                self.drop(trainer, key)
             elif name in monitored and for_good:
                 self._publish(trainer, {key: worst})
 

@@ -9,24 +9,19 @@ import uuid
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import kernels
-from ..errors import InputError
-from ..objectives.parametrization import KernelParametrization
 from ..penalties.base import Penalty
-from ..results import storage
-from ..results.path import Path, curve_of, moved_path
-from ..results.record import Record
-from ..results.solution import Solution, State, detached, moved_solution, state_of
+from ..results.checkpoints import STATE_VERSION, decoded, encoded, require_known_version
+from ..results.path import Path, curve_of
+from ..results.solution import Solution, State, detached, state_of
 from ..runtime.state import full_precision
 from ..runtime.transfer import Transfer
-
-STATE_VERSION = 2
 
 
 @dataclass(eq=False)
@@ -39,6 +34,15 @@ class Results:
     """The weights that are kept in a head that has been written."""
     fingerprint: str | None = None
     """A digest of the weights that the solution belongs to."""
+    inherited: int = 0
+    """The entries at the start of the history that a run with a larger budget made."""
+    parked: tuple[Solution, dict[str, Any]] | None = None
+    """A solution that has left its device, and the state that gives it its rows back."""
+
+    @property
+    def traces(self) -> int:
+        """The traces that count towards `max_traces` and a list of sizes."""
+        return len(self.history) - self.inherited
 
     def traced_path(self) -> Path | None:
         if self.path is not None and not isinstance(self.path, Path):
@@ -46,19 +50,34 @@ class Results:
         return self.path
 
     def leave_device(self) -> None:
-        """Move the results to the host, since they hold their rows and training needs the room."""
-        transfer = Transfer("cpu", (Penalty,))
-        if self.solution is None or self.solution.coef.is_cpu:
+        """Move the results to the host, since they hold their rows and training needs the room.
+
+        Building a loss again takes passes over its rows, so that waits until a result is read.
+        """
+        solution = self.solution
+        if solution is None or solution.coef.is_cpu:
             return
-        self.solution = moved_solution(self.solution, transfer)
-        path = self.path
-        self.path = moved_path(path, transfer) if isinstance(path, Path) else transfer(path)
+        transfer = Transfer("cpu", (Penalty,))
+        self.solution = detached(solution).to("cpu")
+        self.parked = self.solution, transfer(solution.__getstate__())
+        if isinstance(self.path, Path):
+            self.path = partial(_rebuilt, Path, transfer(self.path.__getstate__()))
+        else:
+            self.path = transfer(self.path)
 
     def solution_on(self, device: torch.device) -> Solution | None:
         """The solution on a device. Its rows stay where they are."""
-        if self.solution is None or self.solution.coef.device == device:
-            return self.solution
-        return detached(self.solution).to(device)
+        if self.solution is None:
+            return None
+        if self.solution.coef.device != device:
+            return detached(self.solution).to(device)
+
+        if self.parked is not None and self.parked[0] is self.solution:
+            whole = _rebuilt(Solution, self.parked[1])
+            whole.kkt = self.solution.kkt  # For a kernel it would take a pass over all pairs.
+            self.solution = whole
+        self.parked = None
+        return self.solution
 
     def path_on(self, device: torch.device) -> Path | None:
         """The path on a device. Its rows stay where they are."""
@@ -80,49 +99,40 @@ class Results:
     @full_precision()
     def state(self) -> dict[str, Any]:
         """Tensors and plain values alone, so that a checkpoint loads with weights_only=True."""
-        solution = self.solution and _encoded(state_of(detached(self.solution)).record())
+        solution = self.solution and encoded(state_of(detached(self.solution)).record())
         plain = {"history": list(self.history), "mask": self.mask, "fingerprint": self.fingerprint}
-        return {"version": STATE_VERSION, "solution": solution, **plain}
+        return {
+            "version": STATE_VERSION,
+            "solution": solution,
+            "inherited": self.inherited,
+            **plain,
+        }
 
     @classmethod
     @full_precision()
     def of(cls, state: dict[str, Any], kernel: Any) -> Results:
         """The inverse of `state`. A `kernel` of the user's own gets its weights back."""
-        if state["version"] > STATE_VERSION:
-            raise InputError(
-                "the checkpoint's PathCallback state is from a newer torchpath; upgrade"
-            )
-        path, solution = (state.get(k) and _decoded(state[k], kernel) for k in ("path", "solution"))
+        require_known_version(state)
+        path, solution = (state.get(k) and decoded(state[k], kernel) for k in ("path", "solution"))
         return cls(
             None if path is None else Path(path, None),
             None if solution is None else Solution(State.of(solution)),
             list(state["history"]),
             state["mask"],
             state.get("fingerprint"),
+            state.get("inherited", 0),
         )
+
+
+def _rebuilt(kind: type[Any], state: dict[str, Any]) -> Any:
+    result = object.__new__(kind)
+    result.__setstate__(state)
+    return result
 
 
 def _minus(names: list[str], others: list[str]) -> list[str]:
     known = set(others)
     return [name for name in names if name not in known]
-
-
-def _encoded(record: Record) -> dict[str, Any]:
-    content = storage.encode(record)
-    kernel = getattr(record.parametrization, "kernel", None)
-    if kernel is not None and not kernels.is_built_in(kernel):
-        content["own_kernel"] = dict(kernel.state_dict())
-    return storage.mapped(content, lambda tensor: tensor.detach().to("cpu", copy=True))
-
-
-def _decoded(content: dict[str, Any], kernel: Any) -> Record:
-    record = storage.decode(storage.mapped(content, Tensor.cpu))
-    if "own_kernel" not in content or not callable(kernel):
-        return record
-    kernel = kernels.frozen(kernels.as_module(kernel), torch.device("cpu"))
-    kernel.load_state_dict(content["own_kernel"])
-    assert isinstance(record.parametrization, KernelParametrization)
-    return replace(record, parametrization=replace(record.parametrization, kernel=kernel))
 
 
 class Mailbox:
@@ -145,7 +155,7 @@ class Mailbox:
         if parent is None or parent.pid != self.owner:
             return
         traced = results.traced_path()
-        path = None if traced is None else _encoded(curve_of(traced).detached())
+        path = None if traced is None else encoded(curve_of(traced).detached())
         _discard(self.file, os.getpid())
         with open(os.open(self.file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as stream:
             torch.save(results.state() | {"path": path}, stream)

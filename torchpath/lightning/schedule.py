@@ -9,8 +9,9 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from .. import inputs
+from ..networks.layers import is_a
 from ..runtime.notices import warn
-from .steps import callbacks_of, is_a
+from .steps import callbacks_of
 
 
 class Moment(Enum):
@@ -111,6 +112,8 @@ class Schedule:
         # The last trace comes before the last validation and checkpoint, so that they have it.
         over = closes and training_is_over(trainer, moment)
         if moment is Moment.BATCH_END:
+            if step == self.first_step:  # Gradients are still being accumulated for the first step.
+                return False
             due = self.steps is not None and step // self.steps > self.last_step // self.steps
             readers = monitors + (callbacks_of(trainer, "ModelCheckpoint") if over else [])
             return due or any(_reads_step(reader, trainer) for reader in readers)

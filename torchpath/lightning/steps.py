@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
@@ -12,10 +11,10 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from ..errors import InputError
 from ..networks.batches import UNPACK, Batch, Signature, first_tensor, leaves, moved
 from ..networks.collector import Call
-from ..networks.evaluation import values_kept
+from ..networks.evaluation import parameters_kept, values_kept
+from ..networks.layers import is_a
 from ..runtime.notices import warn
 
 _BASES = ("LightningModule", "DataHooks", "Module")
@@ -30,11 +29,6 @@ def defines(owner: Any, method: str) -> bool:
     return home is not None and not (
         home.__name__ in _BASES and home.__module__.split(".")[0] in packages
     )
-
-
-def is_a(instance: Any, *names: str) -> bool:
-    """`isinstance` by class name, since `pytorch_lightning` has classes of its own."""
-    return any(kind.__name__ in names for kind in type(instance).__mro__)
 
 
 def callbacks_of(trainer: Trainer, *names: str) -> list[Any]:
@@ -60,49 +54,36 @@ class Steps(ExitStack):
         wrapped = wrapper is not None and is_a(wrapper, "FullyShardedDataParallel")
         self.module = module
         self.model: Any = wrapper if wrapped else module
-        self.guarded: set[str] = set()
+        # Listed now, because trial steps put copies in their places.
+        self.parameters = list(module.parameters())
+        self.guarded = False
 
     def forward(self, batch: Batch) -> Any:
         device = self.module.device
         return self.model(*moved(batch.args, device), **moved(batch.kwargs, device))
 
-    def step(self, name: str, batch: Batch) -> Any:
+    def callable(self, name: str) -> list[Call]:
+        """The step of this name, if the module has one that can be called directly."""
+        usable = defines(self.module, name) and self.model is self.module
+        return [partial(self._step, name)] if usable else []
+
+    def _step(self, name: str, batch: Batch) -> Any:
         """The result of a step, with logging off. One that calls `manual_backward` ends there."""
-        if name not in self.guarded:
-            self._guard(name)
+        if not self.guarded:
+            self._guard()
         method = getattr(self.module, name)
         indexed = len(inspect.signature(method).parameters) > 1
-        with suppress(_Backward):
+        with parameters_kept(self.parameters), suppress(_Backward):
             return method(batch.whole, 0) if indexed else method(batch.whole)
         return None
 
-    def _guard(self, name: str) -> None:
-        """Steps update metrics in place, and a training step may move a teacher's weights."""
+    def _guard(self) -> None:
+        """Steps log, and update the tensors of their metrics in place."""
         module = self.module
         held = [v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor)]
-        if name == "training_step":
-            held += [p for p in module.parameters() if not p.requires_grad]
-        self.guarded.add(name)
+        self.guarded = True
         self.enter_context(values_kept(held))
         vars(module).update(log=_nothing, log_dict=_nothing, manual_backward=_stop)
-
-
-@contextmanager
-def calls(trainer: Trainer, module: LightningModule) -> Iterator[list[Call]]:
-    """The ways to run the module, in the order in which to try them."""
-    with Steps(trainer, module) as steps:
-        found: list[Call] = [steps.forward] if defines(module, "forward") else []
-        for name in ("validation_step", "training_step"):
-            if defines(module, name) and steps.model is module:
-                found.append(partial(steps.step, name))
-        if not found:
-            raise InputError(
-                "the module must define forward, for the callback to run it on a batch"
-            )
-        yield found
-    for part in module.modules():
-        if is_a(part, "FSDPModule"):
-            part.reshard()  # type: ignore[operator]
 
 
 def _nothing(*_: Any, **__: Any) -> None:
@@ -133,7 +114,7 @@ class InputCheck:
         self.handle.remove()
         if self.changed and all(self.changed):
             warn(
-                "training_step changes its inputs before it calls forward, but PathCallback gives "
+                "training_step changes its inputs before it calls forward, but the callback gives "
                 f"forward the batch's own. If the change is more than augmentation, {UNPACK} that "
                 "makes it too"
             )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import gc
-import traceback
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,16 +17,20 @@ from ..inputs.arrays import common_device
 from ..modules import KernelLayer
 from ..networks.collector import Request
 from ..networks.layers import find_layer
+from ..networks.placement import fit_where_there_is_room
 from ..networks.rows import Rows
-from ..networks.streams import random_streams_kept
+from ..networks.runner import Terminated
+from ..networks.writing import sample_for
 from ..runtime.notices import warn
-from .gathering import Source, Terminated, give_way, shards_in, shows_progress
+from . import monitors, writing
+from .gathering import Source
 from .probe import Probe, Result
-from .reporting import Reporter
+from .reporting import HELD_OUT_METRICS, Reporter
 from .results import Mailbox, Results
+from .runner import TrainerRunner, shards_in, shows_progress
 from .schedule import Moment, Schedule, logged_step, training_is_over
 from .steps import callbacks_of
-from .weights import averaged, averagers, fingerprint
+from .weights import averagers, fingerprint
 from .writing import Writer
 
 _MODULES: weakref.WeakKeyDictionary[Tracer, Any] = weakref.WeakKeyDictionary()
@@ -87,7 +89,7 @@ class Tracer:
     @property
     def is_spent(self) -> bool:
         """Whether `max_traces` allows no more."""
-        return self.schedule.is_spent(len(self.results.history))
+        return self.schedule.is_spent(self.results.traces)
 
     def current_results(self) -> Results:
         """The results. If the head has trained on since its write, the solution is that head."""
@@ -105,6 +107,13 @@ class Tracer:
         if self.writer is None or self.writer.deferred:
             return False
         return self.results.mask is not None and self.results.solution is not None
+
+    @property
+    def _cuts_remain(self) -> bool:
+        """Whether a list of sizes has more to write."""
+        sizes = self.probe.select
+        unfinished = isinstance(sizes, list) and self.results.traces < len(sizes)
+        return unfinished and self.writer is not None and not self.is_spent
 
     def restore(self, state: dict[str, Any]) -> None:
         self.mailbox.receive(self._kernel)  # What it holds is older.
@@ -130,30 +139,43 @@ class Tracer:
     def begin(self, trainer: Trainer, module: LightningModule) -> None:
         self.schedule.begin(trainer)
         self.tempered = False
-        if self.restored and self.results.history:  # The run had its start before the checkpoint.
+        if self.restored and self._exceeds_budget():
+            self.results.inherited = len(self.results.history)
+        elif self.restored and self.results.history:  # The run had its start before the checkpoint.
             self.schedule.traced_step = trainer.global_step if self.schedule.at_start else None
         if self.writer is not None:
             self.writer.resume(trainer, module, self.results, self.restored)
             if self._has_data(trainer):
-                self.writer.study(trainer, module, self.train)
+                self.writer.study(trainer, module, self.request, self.train)
         self.restored = False
+
+    def _exceeds_budget(self) -> bool:
+        """Whether the last model is larger than this callback would have made it."""
+        results = self.results
+        size = self.probe.size_at(results.traces - 1)
+        if size is None or results.solution is None or not results.traces:
+            return False
+        outputs = len(torch.atleast_2d(results.solution.coef)) if self.probe.per_output else 1
+        return results.history[-1]["size"] > size * outputs
 
     def _has_data(self, trainer: Trainer) -> bool:
         """Whether the rows can be read. If not, each trace says why, and training goes on."""
         try:
-            self.train.resolved(trainer)
+            self.train.feed(trainer)
         except InputError:
             return False
         return True
 
     def note_step(self, trainer: Trainer) -> None:
         """After an optimizer step, stop showing the metrics of a model that is no longer there."""
+        if self._cuts_remain:
+            monitors.suspend_early_stopping(trainer)
+
         if self.outdated or trainer.global_step == self.schedule.last_step:
             return
         self.outdated = True
         if self._trains_through or self.is_spent:
-            monitored = {monitor.monitor for monitor in self.schedule.monitors(trainer)}
-            self.reporter.retire(trainer, monitored, for_good=self.is_spent)
+            self.reporter.retire(trainer, self._monitored(trainer), for_good=self.is_spent)
 
     def amend(self, trainer: Trainer, module: LightningModule, state: dict[str, Any]) -> bool:
         """Put a deferred head into a checkpoint's averaged weights, and say whether it went in."""
@@ -169,21 +191,24 @@ class Tracer:
         if self.writer is not None and self.writer.deferred:
             with self._only_warning(trainer):
                 self.writer.write(trainer, module, self.results, last=True)
+        # An observer that is stopped early has done no harm.
+        harmless = self.writer is None and trainer.should_stop
         sizes = self.probe.select
-        traces = len(self.results.history)
-        if isinstance(sizes, list) and 0 < traces < len(sizes) and not trainer.should_stop:
+        traces = self.results.traces
+        if isinstance(sizes, list) and 0 < traces < len(sizes) and not harmless:
             warn(
-                f"{self} has ended at size {sizes[traces - 1]}, after {traces} of the "
-                f"{len(sizes)} sizes in select; trace more often, or train for longer"
+                f"the model of {self.request.layer!r} has ended at size {sizes[traces - 1]}, after "
+                f"{traces} of the {len(sizes)} sizes in select; trace more often, or train longer"
             )
 
-    def release(self, module: LightningModule) -> None:
-        """Leave no hook on the module."""
+    def release(self, trainer: Trainer, module: LightningModule) -> None:
+        """Leave no hook on the module, and the other callbacks as they were."""
         with suppress(InputError):  # The run may have ended because of the layer.
             self.current_results()
         self.outdated = False
         if self.writer is not None:
-            self.writer.release(module)
+            writing.release(module, self.request.layer)
+            monitors.resume_early_stopping(trainer)
 
     def validates(self, trainer: Trainer) -> bool:
         """Whether there are validation data to score the model on, or have to be."""
@@ -191,56 +216,9 @@ class Tracer:
             return True
         return trainer.state.fn == "fit" and trainer.enable_validation
 
-    def due(self, trainer: Trainer, module: LightningModule, moment: Moment) -> bool:
-        if moment is Moment.EVALUATION:
-            return self._due_outside_fit(trainer, module)
-        if moment is Moment.TRAINING_END and self._repeats(trainer, moment):
-            return True
-        if self.is_spent:
-            return False
-        if moment is Moment.TRAINING_START and self.overdue:
-            self.overdue = False
-            return True
-        # A state of version 1 has no solution to bring up to date at the end.
-        closes = self.results.solution is not None or not self.results.history
-        if moment is not Moment.TRAINING_END:
-            return self.schedule.due(trainer, moment, closes)
-        if not closes:
-            return False
-        if self.failed and trainer.global_step == self.schedule.traced_step:
-            return False
-        return self._has_changed(trainer, module) or trainer.global_step != self.schedule.last_step
-
-    def awaits_epoch_end(self, trainer: Trainer, module: LightningModule) -> bool:
-        """Whether an epoch's last batch is done, and its trace is still to come."""
-        return (
-            trainer.training
-            and trainer.is_last_batch
-            and self.due(trainer, module, Moment.EPOCH_END)
-        )
-
-    def _repeats(self, trainer: Trainer, moment: Moment) -> bool:
+    def repeats(self, trainer: Trainer, moment: Moment) -> bool:
         """Whether training has stopped early, just after a head was written to train on from."""
         return self.tempered and moment.last and trainer.global_step == self.schedule.traced_step
-
-    def _has_changed(self, trainer: Trainer, module: LightningModule) -> bool:
-        return all(shards_in(trainer).gather(self.results.fingerprint != fingerprint(module)))
-
-    def _due_outside_fit(self, trainer: Trainer, module: LightningModule) -> bool:
-        results = self.results
-        self.restored = False
-        if self.train.loader is not None and not self.is_spent:
-            self.prepare(trainer, module)
-            return self._has_changed(trainer, module)
-        if not results.history:
-            warn(f"pass loader= to {self}, to trace outside fit")
-        elif results.fingerprint not in (None, fingerprint(module)):
-            remedy = "max_traces allows no more" if self.is_spent else "pass loader= to trace again"
-            warn(
-                f"the solution of {self} is that of the weights at step "
-                f"{results.history[-1]['step']}, and not of these; {remedy}"
-            )
-        return False
 
     def trace(
         self,
@@ -251,7 +229,8 @@ class Tracer:
     ) -> None:
         """Trace on the training rows and any validation rows that were `found`."""
         results = self.results
-        traces = len(results.history) - self._repeats(trainer, moment)
+        repeated = self.repeats(trainer, moment)
+        traces = results.traces - repeated
         self.schedule.traced_step = trainer.global_step
         self.failed = True
         self.tempered = False
@@ -259,20 +238,26 @@ class Tracer:
         with self._only_warning(trainer):
             with shards_in(trainer).together():
                 result = self._solved(trainer, module, found, moment, traces)
-            self._warn_if_unscored(result.unscored)
+            if result.unscored is not None:
+                self._report_unscored(trainer, result.unscored)
 
-            del results.history[traces:]
+            del results.history[results.inherited + traces :]
             clock = {"epoch": trainer.current_epoch, "step": trainer.global_step}
             results.add(result.path, result.solution, clock | result.metrics)
             results.fingerprint = fingerprint(module)
             self.failed = False
             self.outdated = False
-            self.tempered = result.tempered
+            self.tempered = result.shrunk
 
             step = logged_step(trainer, moment)
             self.reporter.log(trainer, result.metrics, step)
             if self.writer is not None:
                 self.writer.write(trainer, module, results, moment.last)
+                resized = not traces or self.probe.size_at(traces) != self.probe.size_at(traces - 1)
+                if resized and not repeated:
+                    self._restart_monitors(trainer, moment)
+                if not self._cuts_remain:
+                    monitors.resume_early_stopping(trainer)
             self.reporter.draw(trainer, results, result.held_out, self.schedule.clock, step)
             results.leave_device()
 
@@ -284,27 +269,56 @@ class Tracer:
         moment: Moment,
         traces: int,
     ) -> Result:
-        train = _unwrapped(found[0])
-        held = found[1] if len(found) > 1 else None
+        if isinstance(found[0], Exception):
+            raise found[0]
         probe = self._probe_of(module, traces)
-        temper = None
+        shrink = None
         if self.writer is not None:
-            rehearsal = self.writer.study(trainer, module, self.train)
-            self.writer.keep_sample(module, train.features)
-            probe = replace(probe, class_weights=self.writer.usage.class_weights)
+            trial = self.writer.study(trainer, module, self.request, self.train)
+            self.writer.sample = sample_for(trial.layer, found[0].features)
+            probe = replace(probe, class_weights=trial.usage.class_weights)
             if not (training_is_over(trainer, moment) or averagers(trainer)):
-                temper = partial(self.writer.trainable, rehearsal)
-        poll = partial(give_way, trainer)
-        return probe.run(train, held, shards_in(trainer), poll, shows_progress(trainer), temper)
+                shrink = partial(trial.trainable, sample=self.writer.sample)
+
+        runner = TrainerRunner.of(trainer, module)
+        parts = [part for part in found if isinstance(part, Rows)]
+        failure = next((part for part in found if isinstance(part, Exception)), None)
+
+        def fit(parts: list[Rows]) -> Result:
+            held = parts[1] if len(parts) > 1 else failure
+            progress = shows_progress(trainer)
+            return probe.run(parts[0], held, runner.shards, runner.poll, progress, shrink)
+
+        return fit_where_there_is_room(fit, parts, runner.device, runner.shards)
 
     def _probe_of(self, module: LightningModule, traces: int) -> Probe:
         layer = find_layer(module, self.request.layer)
         return self.probe.at(layer if self.request.source == "input" else None, traces)
 
-    def _warn_if_unscored(self, cause: Exception | None) -> None:
+    def _report_unscored(self, trainer: Trainer, cause: Exception) -> None:
         """The Trainer's own validation data need not suit the loss, so that alone is no fault."""
-        if cause and (self.validation.loader is not None or not isinstance(cause, InputError)):
+        monitored = self._monitored(trainer)
+        wanted = self.validation.loader is not None or not isinstance(cause, InputError)
+        for key in HELD_OUT_METRICS:
+            if f"{self.reporter.name}/{key}" in monitored:
+                wanted = True
+            else:
+                self.reporter.drop(trainer, key)
+        if wanted:
             warn(f"{self} has no held-out score: {cause!r}")
+
+    def _monitored(self, trainer: Trainer) -> set[str]:
+        return {monitor.monitor for monitor in self.schedule.monitors(trainer)}
+
+    def _restart_monitors(self, trainer: Trainer, moment: Moment) -> None:
+        """Keep the models from before a cut from winning against those after it."""
+        if not moment.last:
+            monitors.restart(trainer)
+        elif monitors.ranking_checkpoints(trainer):
+            warn(
+                f"{self.request.layer!r} was cut after the last checkpoint, so the best checkpoint "
+                "has a larger head; call trainer.save_checkpoint after fit, or use PruningCallback"
+            )
 
     @contextmanager
     def _only_warning(self, trainer: Trainer) -> Iterator[None]:
@@ -317,48 +331,3 @@ class Tracer:
 
     def __str__(self) -> str:
         return f"PathCallback[{self.reporter.name}]"
-
-
-def trace_together(
-    first: Tracer, later: list[Tracer], trainer: Trainer, module: LightningModule, moment: Moment
-) -> None:
-    """Trace for `first`, and for those of the `later` ones that are due and can share its pass."""
-    group = [first]
-    # A head that is written changes the features of the callbacks that follow.
-    for other in later if first.writer is None else ():
-        if other.train.key == first.train.key and other.due(trainer, module, moment):
-            group.append(other)
-        if other.writer is not None:
-            break
-    found: dict[Tracer, list[Rows | Exception]] = {tracer: [] for tracer in group}
-    passes: dict[Any, tuple[Source, list[Tracer]]] = {"training": (first.train, group)}
-    for tracer in group:
-        if tracer.validates(trainer):
-            passes.setdefault(tracer.validation.key, (tracer.validation, []))[1].append(tracer)
-    with random_streams_kept(), averaged(trainer, module, moment.before_averaging):
-        for source, members in passes.values():
-            rows = _gathered(source, members, trainer, module)
-            for tracer in members:
-                found[tracer].append(rows.pop(0))
-        for tracer in group:
-            tracer.trace(trainer, module, found.pop(tracer), moment)
-    # Solvers and the frames of errors hold tensors in cycles, and training needs their memory.
-    if first.device.type != "cpu" or any(tracer.failed for tracer in group):
-        gc.collect()
-
-
-def _gathered(
-    source: Source, tracers: list[Tracer], trainer: Trainer, module: LightningModule
-) -> list[Rows | Exception]:
-    try:
-        with (shards := shards_in(trainer)).together():
-            return [*source.gather(trainer, module, [t.request for t in tracers], shards)]
-    except Exception as error:
-        traceback.clear_frames(error.__traceback__)
-        return [error] * len(tracers)
-
-
-def _unwrapped(rows: Rows | Exception) -> Rows:
-    if isinstance(rows, Exception):
-        raise rows
-    return rows

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from .steps import callbacks_of, is_a
-
-_SAMPLES = 64
-"""Entries of each tensor that tell whether it has changed. A step changes nearly all."""
+from ..networks.fingerprints import digest
+from ..networks.layers import is_a
+from .steps import callbacks_of
 
 
 def averagers(trainer: Trainer) -> list[Any]:
@@ -43,12 +40,5 @@ def averaged(trainer: Trainer, module: LightningModule, swap: bool) -> Iterator[
 
 def fingerprint(module: LightningModule) -> str:
     """A digest of a sample of the weights, which is the same on every device, pruned or not."""
-    samples = []
-    for name, tensor in chain(module.named_parameters(), module.named_buffers()):
-        local = getattr(tensor, "to_local", tensor.detach)().detach()
-        plain = type(local) is torch.Tensor and local.layout == torch.strided and not local.is_meta
-        if plain and local.is_floating_point() and not name.endswith("weight_mask"):
-            entries = local.flatten()[:: max(1, local.numel() // _SAMPLES) | 1]
-            samples.append(entries.to(module.device, torch.float32))
-    data = torch.cat(samples).cpu().numpy().tobytes() if samples else b""
-    return hashlib.sha256(data).hexdigest()
+    named = chain(module.named_parameters(), module.named_buffers())
+    return digest((t for name, t in named if not name.endswith("weight_mask")), module.device)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from array import array
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -62,12 +63,14 @@ class Collector:
         limit: int | None,
         sink: Callable[[Rows], None] | None = None,
         room: float = math.inf,
+        differentiable: bool = False,
     ) -> None:
         """Rows go to any `sink`. With none they are kept, and on the host beyond `room` bytes."""
         self.request = request
         self.limit = limit
         self.sink = sink
         self.room = room
+        self.differentiable = differentiable
         self.layer = find_layer(model, request.layer)
         self.time_first = declared_time_first(enclosing(model, request.layer))
         self.may_be_time_first = any(declared_time_first([m]) for m in model.modules())
@@ -76,6 +79,8 @@ class Collector:
         self.seen: list[_Seen] = []
         self.waiting: list[tuple[_Seen, Batch]] = []
         self.parts: list[Rows] = []
+        self.sunk = array("q")  # The example of each row that has gone to the sink.
+        self.device = torch.device("cpu")
         self.started = False
         self.count = 0
         self.examples = 0
@@ -91,7 +96,8 @@ class Collector:
             found = first_tensor(value)
             x, real = (None, None) if found is None else padded(found)
             # A copy, since the layer or the next may work in place.
-            x = None if x is None else x.detach().clone()
+            x = None if x is None else x.clone()
+            x = x if x is None or self.differentiable else x.detach()
             self.seen.append(_Seen(x, real, padding.candidates({}), len(channels.calls)))
 
         if self.request.source == "output":
@@ -169,9 +175,12 @@ class Collector:
         rows = rows.take(slice(wanted))
         if self.sink is not None:
             self.sink(rows)
+            self.sunk.extend(rows.examples.tolist())
+            self.device = rows.examples.device
             return
         fitted = self.room >= 0
-        self.room -= rows.features.nbytes
+        # Half precision saves nothing, since a fit computes in float32 at least.
+        self.room -= rows.features.numel() * max(4, rows.features.element_size())
         if fitted and self.room < 0:
             self.parts = [part.to("cpu") for part in self.parts]
         self.parts.append(rows if self.room >= 0 else rows.to("cpu"))
@@ -213,8 +222,12 @@ class Collector:
 
     @without_autocast()
     def rows(self) -> Rows:
-        """All the rows that were kept."""
+        """All the rows. Of those that have gone to a sink, only the examples are left."""
         self.finish()
+        if self.sink is not None:
+            examples = torch.tensor(self.sunk, dtype=torch.long, device=self.device)
+            return Rows(examples.new_empty(len(examples), 0), None, examples)
+
         targets = [part.targets for part in self.parts if part.targets is not None]
         features = [part.features for part in self.parts]
         if any(len({t.shape[1:] for t in each}) > 1 for each in (features, targets)):

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
+from .batches import leaves
 from .streams import random_streams_kept
+
+_OPERATORS = ("setitem", "iadd", "isub", "imul", "itruediv", "idiv", "ipow")
+_WRITING_OPERATORS = {f"__{name}__" for name in _OPERATORS}
+_FLAG_SETTERS = {"requires_grad_", "detach_", "share_memory_"}
+"""These have the name of an in-place function, but change no values."""
 
 
 @contextmanager
@@ -54,8 +62,7 @@ def _attributes_kept(module: nn.Module) -> Iterator[None]:
 @contextmanager
 def values_kept(tensors: Iterable[Tensor]) -> Iterator[None]:
     """Undo whatever is written into these tensors."""
-    plain = (t for t in tensors if type(t) in (Tensor, nn.Parameter) and t.layout == torch.strided)
-    saved = [(t, t.detach().clone()) for t in plain if not (t.is_meta or t.is_nested)]
+    saved = [(t, t.detach().clone()) for t in tensors if _is_plain(t)]
     try:
         yield
     finally:
@@ -65,3 +72,63 @@ def values_kept(tensors: Iterable[Tensor]) -> Iterator[None]:
             elif not torch.equal(tensor, value):
                 with torch.inference_mode(tensor.is_inference()):
                     tensor.data.copy_(value)
+
+
+@contextmanager
+def parameters_kept(parameters: list[nn.Parameter]) -> Iterator[None]:
+    """Undo what a training step does to parameters: to their values, gradients and freezing.
+
+    A parameter is copied only when something is about to write into it, as the update of a
+    teacher network does. So a frozen backbone takes no more memory.
+    """
+    flags = [(parameter, parameter.requires_grad, parameter.grad) for parameter in parameters]
+    values = [(parameter, parameter.data) for parameter in parameters if _is_plain(parameter)]
+    writes = _CopyOnWrite([data for _, data in values])
+    for parameter in parameters:
+        parameter.grad = None
+    try:
+        with writes:
+            yield
+    finally:
+        for data, original in writes.originals:
+            data.copy_(original)
+        for parameter, data in values:
+            parameter.data = data
+        for parameter, requires_grad, gradient in flags:
+            parameter.requires_grad = requires_grad
+            parameter.grad = gradient
+
+
+class _CopyOnWrite(TorchFunctionMode):
+    """Copies each of some tensors just before the first in-place function on its memory."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        super().__init__()
+        self.originals: list[tuple[Tensor, Tensor]] = []
+        self.unwritten: dict[int, list[Tensor]] = defaultdict(list)
+        for tensor in tensors:
+            self.unwritten[tensor.untyped_storage().data_ptr()].append(tensor)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        targets = [kwargs.get("out")]
+        if _is_in_place(getattr(func, "__name__", "")):
+            targets.append(args[0] if args else kwargs.get("tensor"))
+
+        for target in filter(_is_plain, leaves(targets)):
+            for tensor in self.unwritten.pop(target.untyped_storage().data_ptr(), ()):
+                self.originals.append((tensor, tensor.clone()))
+        return func(*args, **kwargs)
+
+
+def _is_in_place(function: str) -> bool:
+    if function.endswith("__"):
+        return function in _WRITING_OPERATORS
+    return function.endswith("_") and function not in _FLAG_SETTERS
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether `value` is a dense tensor with memory of its own."""
+    if type(value) not in (Tensor, nn.Parameter):
+        return False
+    return value.layout == torch.strided and not (value.is_meta or value.is_nested)

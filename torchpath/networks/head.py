@@ -1,31 +1,33 @@
-"""Which layers can be written, and how a written layer keeps its zeros through training."""
+"""Which layers a model can be written into."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.utils import parametrize, prune
+from torch.nn.utils import parametrize
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..errors import InputError
 from ..modules import KernelLayer
-from ..runtime.state import full_precision
+from .batches import leaves
 
 Head = nn.Linear | KernelLayer
-_UNMASKED = {"bias", "centres", "log_bandwidth"}
-"""The parameters that a head may have beside its weight."""
+USE_MODULE = "fit the model without writing it, and use solution.module().float() as the head"
+_PARAMETERS = {"weight", "bias", "centres", "log_bandwidth"}
 
 
 def writable(model: nn.Module, layer: nn.Module) -> Head:
     """`layer`, if writing its parameters changes what it computes, and nothing else."""
     held = dict(layer.named_parameters(recurse=False))
-    plain = {"weight_orig" if hasattr(layer, "weight_mask") else "weight"}
     forwards = (nn.Linear.forward, KernelLayer.forward)
     owners = (m for m in model.modules() if m is not layer)
     elsewhere = {id(p) for m in owners for p in m.parameters(recurse=False)}
     if not isinstance(layer, Head) or type(layer).forward not in forwards:
         fault = f"is a {type(layer).__name__}"
-    elif parametrize.is_parametrized(layer) or set(held) - _UNMASKED != plain:
+    elif parametrize.is_parametrized(layer) or "weight" not in held or set(held) - _PARAMETERS:
         fault = "computes its weight from other parameters"
     elif layer.weight.ndim != 2 or any(
         type(p) is not nn.Parameter or not p.is_floating_point() for p in held.values()
@@ -36,71 +38,72 @@ def writable(model: nn.Module, layer: nn.Module) -> Head:
     else:
         return layer
     raise InputError(
-        f"write=True needs a plain nn.Linear or KernelLayer, but the layer {fault}; drop "
-        "write=True, and use callback.solution.module() as the head"
+        f"pruning or write=True needs a plain nn.Linear or KernelLayer, but the layer {fault}; "
+        f"{USE_MODULE}"
     )
 
 
-@full_precision()
-def mask(layer: Head, kept: Tensor) -> None:
-    """Prune `layer` to the entries `kept`. Its state dict stays that of a plain layer."""
-    if kept.shape != layer.weight.shape:
-        raise InputError("the checkpoint's mask is that of a layer of another shape")
-    if not hasattr(layer, "weight_mask"):
-        if bool(kept.all()):
-            return
-        prune.identity(layer, "weight")
-        _bias_last(layer)
-        layer.register_forward_hook(_detach)
-        layer.register_state_dict_post_hook(_to_plain)
-        layer.register_load_state_dict_pre_hook(_from_plain)
-        layer.register_load_state_dict_post_hook(_recompute)
-    layer.get_buffer("weight_mask").copy_(kept)
-    _recompute(layer)
+def require_last(model: nn.Module, name: str, layer: Head, run: Callable[[], Any]) -> None:
+    """Refuse a hidden layer: one whose outputs reach another layer's weights during `run`."""
+    flow = _Dataflow(model, layer.out_features)
+    try:
+        with layer.register_forward_hook(flow.start), flow:
+            run()
+    finally:
+        if flow.reached is not None:
+            raise InputError(
+                f"layer {name!r} is a hidden layer: its outputs feed the weights {flow.reached!r}. "
+                "The model that is written predicts the targets, and would destroy the features "
+                "that those weights expect; name the network's last layer"
+            )
 
 
-@full_precision()
-def release(layer: nn.Module) -> None:
-    """Undo `mask`: the layer keeps its zeros, and is a plain layer again."""
-    if _detach not in vars(layer)["_forward_hooks"].values():
-        return
-    if hasattr(layer, "weight_mask"):  # Lightning's ModelPruning takes the masks off every layer.
-        prune.remove(layer, "weight")
-    _bias_last(layer)
-    # A copy of the layer has the hooks too, and no handles to remove them by.
-    for hooks in (v for name, v in vars(layer).items() if name.endswith("_hooks")):
-        for key, hook in list(hooks.items()):
-            if getattr(hook, "hook", hook) in (_detach, _to_plain, _from_plain, _recompute):
-                del hooks[key]
+class _Dataflow(TorchFunctionMode):
+    """Follows a layer's outputs through torch's functions, until they meet a weight matrix."""
+
+    def __init__(self, model: nn.Module, outputs: int) -> None:
+        super().__init__()
+        self.outputs = outputs
+        self.reached: str | None = None
+        self.downstream = WeakIdKeyDictionary()
+        # Each parameter's name, which its transposes, casts and the like inherit.
+        self.weights = WeakIdKeyDictionary()
+        for name, parameter in model.named_parameters():
+            self.weights[parameter] = name
+
+    def start(self, _: nn.Module, __: Any, output: Tensor) -> None:
+        self.downstream[output] = True
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+
+        name = getattr(func, "__name__", "")
+        operands = _operands(name, _tensors((args, kwargs)))
+        results = _tensors(args[0] if name == "__setitem__" else result)
+        outputs = [tensor for tensor in operands if tensor in self.downstream]
+        weights = [tensor for tensor in operands if tensor in self.weights]
+        if outputs:
+            self.downstream.update((tensor, True) for tensor in results)
+            for weight in weights:
+                if self.reached is None and self._mixes(weight, outputs[0], results):
+                    self.reached = self.weights[weight]
+        elif weights and len(weights) == len(operands):
+            self.weights.update((tensor, self.weights[weights[0]]) for tensor in results)
+        return result
+
+    def _mixes(self, weight: Tensor, output: Tensor, results: list[Tensor]) -> bool:
+        """Whether `weight` is more than a temperature or an offset for each output."""
+        if weight.ndim < 2:
+            return False
+        return weight.numel() > self.outputs or any(r.shape != output.shape for r in results)
 
 
-def _bias_last(layer: nn.Module) -> None:
-    """Undo pruning's change to the order of the parameters, by which an optimizer's state goes."""
-    bias = layer.get_parameter("bias") if layer.bias is not None else None
-    del layer.bias
-    layer.register_parameter("bias", bias)
+def _tensors(value: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(value) if isinstance(leaf, Tensor)]
 
 
-def _recompute(layer: nn.Module, *_: Any) -> None:
-    if not hasattr(layer, "weight_mask"):
-        return
-    weight = layer.get_parameter("weight_orig").detach() * layer.get_buffer("weight_mask")
-    vars(layer)["weight"] = weight
-
-
-def _detach(layer: nn.Module, *_: Any) -> None:
-    """Pruning leaves a weight that is inside a graph, and no module with one can be copied."""
-    if "weight" in vars(layer):
-        vars(layer)["weight"] = vars(layer)["weight"].detach()
-
-
-def _to_plain(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    if prefix + "weight_orig" in state:
-        weight = state.pop(prefix + "weight_orig") * state.pop(prefix + "weight_mask")
-        state[prefix + "weight"] = weight
-
-
-def _from_plain(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    if hasattr(layer, "weight_mask") and prefix + "weight" in state:
-        weight = state.pop(prefix + "weight")
-        state[prefix + "weight_orig"], state[prefix + "weight_mask"] = weight, weight != 0
+def _operands(function: str, tensors: list[Tensor]) -> list[Tensor]:
+    """The arguments whose values a function reads. Others only lend a shape, type or device."""
+    if function.startswith("new_") or function.endswith("_like"):
+        return []
+    return tensors[:1] if function == "to" or function.endswith("_as") else tensors

@@ -25,6 +25,7 @@ from torch.utils.data import (
 )
 
 from ..errors import InputError
+from ..linalg import draws
 
 _STATE = 64
 """An array with more entries than this is taken for data, which a copy of a stream shares."""
@@ -41,7 +42,8 @@ def side_reading(loader: Any, most_batches: int | None, shuffled: bool, spare: b
 
     A `spare` loader is one that training does not read, so a stream in it need not be copied.
     """
-    if not isinstance(loader, DataLoader):
+    # Accelerate's wrapper passes `isinstance`, but has none of a DataLoader's attributes itself.
+    if not issubclass(type(loader), DataLoader):
         source = loader if spare or isinstance(loader, list | tuple) else _independent(loader)
         return Reading(islice(source, most_batches))
     twin = copy.copy(loader)
@@ -87,7 +89,7 @@ def _plan(batch_sampler: Any, most: int | None, shuffled: bool) -> list[list[Any
 
 
 def _shuffled(items: list[Any]) -> list[Any]:
-    return random.Random(0).sample(items, len(items))
+    return [items[place] for place in draws.generator().permutation(len(items))]
 
 
 def _share(sampler: DistributedSampler) -> int:

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..linalg import draws
+
 _KINDS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
 _PARTS = ("sampler", "batch_sampler", "dataset", "_sampler")
 """Where a loader keeps its parts. The last is in Lightning's distributed wrapper of a sampler."""
@@ -26,8 +28,10 @@ def random_streams_kept(*holders: Any, replay: bool = False) -> Iterator[None]:
     with ExitStack() as stack:
         for stream in streams:
             stack.callback(_restorer(stream))
-        for seed, stream in enumerate(streams if replay else ()):
-            _seed(stream, seed)
+        if replay:
+            seeds = draws.generator().integers(2**32, size=len(streams)).tolist()
+            for stream, seed in zip(streams, seeds, strict=True):
+                _seed(stream, seed)
         if (accelerator := _accelerator()) is not None:
             stack.callback(_restore_if_changed, accelerator, accelerator.get_rng_state())
         yield

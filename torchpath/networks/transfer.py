@@ -27,8 +27,8 @@ _KERNEL_TOLERANCE = 1e-2
 
 
 @full_precision()
-def write(layer: Head, solution: Solution, usage: Usage, rows: Tensor | None) -> Tensor:
-    """Make the network compute the solution's linear predictor, and return which weights it uses.
+def write(layer: Head, solution: Solution, usage: Usage, rows: Tensor | None) -> None:
+    """Make the network compute the solution's linear predictor.
 
     Some `rows` of the layer's inputs set the normalization of a kernel layer.
     """
@@ -36,7 +36,7 @@ def write(layer: Head, solution: Solution, usage: Usage, rows: Tensor | None) ->
     wanted = KernelParametrization if isinstance(layer, KernelLayer) else LinearParametrization
     if type(model) is not wanted:
         raise InputError(
-            "write=True needs a linear model for an nn.Linear, and a kernel model for a KernelLayer"
+            "an nn.Linear takes only a linear model, and a KernelLayer only a kernel model"
         )
     assert isinstance(model, LinearParametrization)
     module: Any = solution.module()
@@ -54,13 +54,10 @@ def write(layer: Head, solution: Solution, usage: Usage, rows: Tensor | None) ->
     if not all(bool(value.isfinite().all()) for value in values.values()):
         raise InputError(f"the solution is too large for the layer's {layer.weight.dtype}")
     _load(layer, values)
-    return (values["weight"] != 0).cpu()
 
 
 def tensors_of(layer: nn.Module) -> dict[str, Tensor]:
-    """The layer's parameters and buffers, under the names that they have with no mask."""
-    held = dict(layer.named_parameters()) | dict(layer.named_buffers())
-    return {name.removesuffix("_orig"): tensor for name, tensor in held.items()}
+    return dict(layer.named_parameters()) | dict(layer.named_buffers())
 
 
 def _load(layer: nn.Module, values: dict[str, Tensor]) -> None:
@@ -103,6 +100,13 @@ def _for_each_output(
     return coef, bias
 
 
+def predictor(layer: Head, table: Tensor, classes: list[Any], outputs: int) -> Tensor:
+    """From a column for each of the layer's outputs to one for each of a model's `outputs`."""
+    if (places := _output_rows(layer, classes)) is not None:
+        table = table[:, places]
+    return table.diff(dim=1) if outputs == 1 < table.shape[1] else table
+
+
 def _linear_values(
     layer: nn.Linear, model: LinearParametrization, coef: Tensor, bias: Tensor
 ) -> dict[str, Tensor]:
@@ -114,7 +118,7 @@ def _linear_values(
     if layer.bias is not None:
         return {"weight": coef, "bias": bias}
     if model.intercept:
-        raise InputError("the layer has no bias; pass loss_args={'intercept': False}")
+        raise InputError("the layer has no bias, so the loss needs intercept=False")
     if bool(bias.any()):
         raise InputError("the layer has no bias with which to make up for the offset after it")
     return {"weight": coef}
@@ -130,6 +134,11 @@ def _kernel_layer_values(
         raise InputError(
             f"the solution has {used} support vectors, but the KernelLayer has only {count} centres"
         )
+    if getattr(model.kernel, "projection", None) is not None:
+        raise InputError(
+            "a KernelLayer cannot hold a kernel with a projection; pass a class as the loss, or "
+            "give the kernel a gamma"
+        )
     twin = snapshot(layer, coef.device)
     twin.centres[:used] = model.support
     values: dict[str, Tensor] = {"centres": twin.centres}
@@ -144,7 +153,7 @@ def _kernel_layer_values(
     wanted = model.basis(points)
     if used and (basis[:, :used] - wanted).abs().max() > _KERNEL_TOLERANCE * wanted.abs().max():
         raise InputError(
-            "the KernelLayer cannot compute the solution's kernel; leave kernel out of loss_args, "
+            "the KernelLayer cannot compute the solution's kernel; do not give the loss a kernel, "
             "and standardize only with an RBF or Laplacian kernel"
         )
 
@@ -178,7 +187,7 @@ def read(layer: Head, written: Solution, usage: Usage) -> Solution:
     assert isinstance(model, LinearParametrization)
     device = written.coef.device
     held = {name: tensor.detach().to(device).double() for name, tensor in tensors_of(layer).items()}
-    coef = held["weight"] * held.get("weight_mask", 1.0)
+    coef = held["weight"]
     bias = held.get("bias", coef.new_zeros(len(coef)))
     if isinstance(layer, KernelLayer):
         coef = coef * (held["norm.running_var"] + layer.norm.eps).rsqrt()
@@ -188,14 +197,9 @@ def read(layer: Head, written: Solution, usage: Usage) -> Solution:
         terms = flattened(penalty, model, device)[1]
 
     scale, offset = _scale_and_offset(usage, bias)
-    coef = coef * scale[:, None]
-    bias = bias * scale + offset
-    if (places := _output_rows(layer, model.classes or [])) is not None:
-        coef = coef[places]
-        bias = bias[places]
-    if model.outputs == 1 < len(coef):
-        coef = coef.diff(dim=0)
-        bias = bias.diff()
+    classes = model.classes or []
+    coef = predictor(layer, coef.T * scale, classes, model.outputs).T
+    bias = predictor(layer, (bias * scale + offset)[None], classes, model.outputs)[0]
     return Solution(State(Node.of(0.0, model.encode(coef, bias)), model, terms, None))
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,12 @@ from torch.overrides import TorchFunctionMode
 
 from ..errors import InputError
 from ..runtime.notices import warn
-from .batches import first_tensor
+from .batches import Batch, first_tensor
+from .collector import Call
+from .evaluation import undisturbed
+from .head import USE_MODULE, Head, require_last
+from .runner import Runner
+from .streams import random_streams_kept
 
 _SOFTMAX = (functional.cross_entropy, functional.nll_loss)
 _ELEMENTWISE = (
@@ -23,6 +29,8 @@ _ELEMENTWISE = (
     functional.huber_loss,
     functional.smooth_l1_loss,
 )
+_INVERSE_LINKS = ("softmax", "log_softmax", "sigmoid")
+"""If `forward` returns probabilities, the logits are the argument of one of these."""
 _TOLERANCE = 0.02
 """Outputs agree if they differ by this share of their range, which allows for bfloat16."""
 _MOST_ROWS = 256
@@ -38,9 +46,13 @@ class Usage:
     class_weights: Tensor | None = None
     """The weight that the network's loss gives to each class."""
 
+    def applied(self, outputs: Tensor) -> Tensor:
+        scale = torch.as_tensor(self.scale).to(outputs)
+        return outputs * scale + torch.as_tensor(self.offset).to(outputs)
+
 
 class _Criterion(NamedTuple):
-    """One call of a loss function, or else the network's own output."""
+    """The scores that reach a loss function, a softmax or a sigmoid, or the network's output."""
 
     scores: Tensor
     """(rows, outputs), in float64 on the host."""
@@ -50,27 +62,63 @@ class _Criterion(NamedTuple):
     is_loss: bool = True
 
 
-def usage_of(name: str, layer: nn.Module, outputs: int, run: Callable[[], Any]) -> Usage | None:
+def find_usage(runner: Runner, name: str, layer: Head, batches: list[Batch]) -> Usage:
+    """What happens to the layer's outputs, by the first way to run the network that shows it."""
+
+    def run(call: Call) -> Any:
+        with random_streams_kept(), runner.autocast():
+            return call(batches[0])
+
+    class_weights = _held_class_weights(runner.model, layer)
+    with undisturbed(runner.model), runner.calls() as calls:
+        for call in calls.to_loss if batches else ():
+            try:
+                require_last(runner.model, name, layer, partial(run, call))
+                found = _usage_in(name, layer, partial(run, call), class_weights)
+            except InputError:
+                raise
+            except Exception:  # A separate loader need not suit the training step.
+                continue
+            if found is not None:
+                return found
+    return Usage(class_weights=class_weights)
+
+
+def _held_class_weights(model: nn.Module, layer: Head) -> Tensor | None:
+    """The weights of a loss module that the network holds, if it has one for each output."""
+    for part in model.modules():
+        weights = part.weight if isinstance(part, nn.CrossEntropyLoss | nn.NLLLoss) else None
+        if weights is not None and len(weights) == layer.out_features:
+            return _on_host(weights)
+    return None
+
+
+def _usage_in(
+    name: str, layer: Head, run: Callable[[], Any], class_weights: Tensor | None
+) -> Usage | None:
     """How `run`, a training step or a forward pass, uses the layer; None if that does not show.
 
     The layer's outputs are replaced by known values three times. Two runs give the scale and the
-    offset, and the third checks them.
+    offset, and the third checks them. `class_weights` apply if `run` calls no loss function.
     """
-    ramp = 1 + torch.arange(outputs, dtype=torch.float64, device="cpu") % 4
+    ramp = 1 + torch.arange(layer.out_features, dtype=torch.float64, device="cpu") % 4
     probes = [0 * ramp, ramp, 2 * ramp.roll(1) - 7]
     seen = [_criteria(layer, probe, run) for probe in probes]
     for calls in zip(*seen, strict=False):
         zero, first, second = (call.scores for call in calls)
         if zero.shape == first.shape == second.shape and not torch.equal(zero, first):
-            return _fitted(name, calls, probes)
+            found = _fitted(name, calls, probes)
+            if found is None or calls[0].is_loss:
+                return found
+            return replace(found, class_weights=class_weights)
     return None
 
 
 def _fitted(name: str, calls: tuple[_Criterion, ...], probes: list[Tensor]) -> Usage | None:
     criterion = calls[0]
     found = _affine(torch.stack([call.scores for call in calls]), probes, criterion.softmax)
-    if not criterion.is_loss and (found is None or not _same_in_every_row(*found)):
-        return None  # The forward pass may well end in probabilities, or in something else.
+    if found is None and not criterion.is_loss:
+        return None  # The forward pass may well end in predicted labels, or in something else.
     if criterion.label_weights is not None and bool((criterion.label_weights != 1).any()):
         warn(
             f"the network's loss has a pos_weight for each label, which the model written into "
@@ -85,8 +133,8 @@ def _fitted(name: str, calls: tuple[_Criterion, ...], probes: list[Tensor]) -> U
     scale, offsets = found
     if not _same_in_every_row(scale, offsets):
         raise InputError(
-            f"write=True cannot honour an offset after {name!r} that differs from row to row, such "
-            "as a margin or a second branch; drop write=True, and use callback.solution.module()"
+            f"a written model cannot allow for an offset after {name!r} that differs from row to "
+            f"row, such as a margin or a second branch; {USE_MODULE}"
         )
     return Usage(scale, offsets[0], criterion.class_weights)
 
@@ -127,11 +175,11 @@ def _criteria(layer: nn.Module, probe: Tensor, run: Callable[[], Any]) -> list[_
         result = first_tensor(run())
     if isinstance(result, Tensor) and result.ndim:
         listener.note(result, is_loss=False)
-    return listener.calls
+    return sorted(listener.calls, key=lambda call: not call.is_loss)
 
 
 class _Listener(TorchFunctionMode):
-    """Notes the arguments of torch's loss functions, which its loss modules call too."""
+    """Notes the arguments of torch's loss functions, and of a softmax or a sigmoid."""
 
     def __init__(self, outputs: int) -> None:
         super().__init__()
@@ -150,6 +198,8 @@ class _Listener(TorchFunctionMode):
                 self.note(args[0], class_weights=weights)
             else:
                 self.note(args[0], label_weights=positive)
+        elif args and getattr(func, "__name__", "") in _INVERSE_LINKS:
+            self.note(args[0], is_loss=False)
         return func(*args, **kwargs)
 
     def note(self, scores: Tensor, **details: Any) -> None:

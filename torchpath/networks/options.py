@@ -1,4 +1,4 @@
-"""Check the callback's loss and its arguments at once, and choose a loss where none is given."""
+"""Check a `loss=` and its arguments at once, and choose a loss where none is given."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import pkgutil
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import losses
 from ..errors import InputError
@@ -23,11 +23,24 @@ def resolve(loss: str | Callable[..., Any]) -> Callable[..., Any]:
             loss = pkgutil.resolve_name(loss) if "." in loss else getattr(losses, loss)
     except (AttributeError, ImportError, ValueError) as error:
         raise InputError(f"loss {loss!r} is neither importable nor in {losses.__all__}") from error
-    if isinstance(loss, Loss) or not callable(loss):
+    criterion = (
+        isinstance(loss, nn.Module) or getattr(loss, "__module__", "") == "torch.nn.functional"
+    )
+    if criterion or not callable(loss):
         raise InputError(
-            "loss must be a class or a function of (features, targets), not an instance"
+            "loss must be a class such as tp.losses.LeastSquares, its name, or a function from "
+            "(features, targets) to a tp.Loss, and not an instance or one of torch's criteria"
         )
     return loss
+
+
+def unwrapped(loss: Loss) -> Loss:
+    return loss.loss if isinstance(loss, losses.Spline) else loss
+
+
+def class_labels(y: Tensor) -> Tensor:
+    """One label for each row, from a vector, a column or one-hot rows."""
+    return y.reshape(len(y)) if y.shape[1:].numel() == 1 else y.argmax(1)
 
 
 def keywords(function: Callable[..., Any]) -> set[str] | None:

@@ -1,24 +1,25 @@
-"""Build the callback's loss from gathered rows, on one rank or on several."""
+"""Build a loss from gathered rows, on one rank or on several."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .. import losses
+from .. import kernels, losses
 from ..errors import InputError
 from ..linalg.shards import Shards
 from ..losses.base import Loss
 from ..losses.graphical import with_constants
 from ..losses.linear_model import LinearModel, sums_over_rows
+from ..modules import KernelLayer, trained_kernel
 from ..runtime.notices import warn
 from . import options
-from .held_out import unwrapped
+from .options import unwrapped
 
 _PRIOR_COUNT = 0.5
 """A label that no row has, or that all have, is fitted as if half a row more were an exception."""
@@ -64,6 +65,36 @@ class Recipe:
         """Whether the loss is a class with this argument, and the user has not set it."""
         takes = isinstance(self.kind, type) and keyword in (self.keywords or ())
         return takes and keyword not in self.given
+
+    def for_layer(self, layer: nn.Module | None) -> Recipe:
+        """This recipe with the defaults of a model that stands for `layer`."""
+        if isinstance(layer, KernelLayer):
+            return self._for_kernel_layer(layer)
+        if self.written and self.has_kernel:
+            raise InputError(
+                "an nn.Linear takes only a linear model; to write a kernel model, make the layer "
+                "a tp.modules.KernelLayer"
+            )
+        if self.written and getattr(layer, "bias", None) is None:
+            return self.with_default("intercept", False)
+        return self
+
+    def _for_kernel_layer(self, layer: KernelLayer) -> Recipe:
+        if not (self.written or self.loss is None or self.has_kernel):
+            return self
+        kernel: Any = trained_kernel(layer)
+        if layer.has_default_gamma:
+            kernel.gamma = None
+        recipe = self.with_default("kernel", kernel)
+        if not (self.written and "kernel" in recipe.given):
+            return recipe
+        unprojected = kernels.without_learned_projection(recipe.given["kernel"])
+        return replace(recipe, arguments=recipe.arguments | {"kernel": unprojected})
+
+    def with_default(self, keyword: str, value: Any) -> Recipe:
+        if not self.leaves_open(keyword):
+            return self
+        return replace(self, arguments=self.arguments | {keyword: value})
 
     @property
     def weighs_classes(self) -> bool:
@@ -111,7 +142,7 @@ class Recipe:
         """The class weight of each row, scaled to a mean of 1 since a weight counts rows."""
         assert self.class_weights is not None
         by_class = self.class_weights.to(y.device)
-        labels = y.reshape(len(y)) if y.shape[1:].numel() == 1 else y.argmax(1)
+        labels = options.class_labels(y)
         weights = by_class[labels.round().long() if labels.is_floating_point() else labels.long()]
         return weights * sum(shards.gather(len(y))) / shards.sum(weights.sum())
 
@@ -130,12 +161,12 @@ class Recipe:
             and torch.equal(model.features.to_dense().T.to(X), X)
         ):
             raise InputError(
-                "write=True needs a model of the layer's own inputs, but the loss function changes "
-                "them or adds an offset; to scale them, give the loss standardize=True"
+                "only a model of the layer's own inputs can be written, but the loss function "
+                "changes them or adds an offset; to scale them, give the loss standardize=True"
             )
         if self.class_weights is not None and bool((model.weights == model.weights[:1]).all()):
             warn(
-                "the network's own loss weighs its classes, but PathCallback's loss function does "
+                "the network's own loss weighs its classes, but the function given as loss= does "
                 "not; give the rows weights= there, or pass a class of loss"
             )
         return loss

@@ -1,0 +1,263 @@
+"""`prune`: replace a network's last layer by a sparse model, and hold its zeros in training."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, islice
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import inputs
+from ..errors import InputError
+from ..inputs.files import replacing
+from ..losses.base import Loss
+from ..modules import KernelLayer
+from ..networks import holding, options, transfer, trial_steps, writing
+from ..networks.batches import Unpack
+from ..networks.collector import Request
+from ..networks.head import Head
+from ..networks.passes import Source
+from ..networks.placement import fit_where_there_is_room
+from ..networks.recipe import Recipe
+from ..networks.rows import Rows
+from ..networks.runner import Runner
+from ..networks.spool import Spool, mapped
+from ..networks.usage import Usage
+from ..networks.wrappers import runner_of
+from ..networks.writing import Trial
+from ..penalties.base import Penalty
+from ..penalties.group import GroupLasso
+from ..results.solution import Solution, detached
+from ..runtime.state import full_precision
+from . import binding
+from .largest import within_size
+from .progress import delayed_bar
+from .sparsifying import sparsified
+
+
+class Cut:
+    """A layer that `prune` has written. Its zeros are held until `remove` is called."""
+
+    def __init__(self, layer: Head, solution: Solution, usage: Usage) -> None:
+        self._layer = layer
+        self._solution = solution
+        self._usage = usage
+        self._mask = holding.mask_of(layer)
+        self._written = self._tensors()
+
+    @property
+    def solution(self) -> Solution:
+        """The sparse model that the layer holds, without the rows that it was fitted on.
+
+        Once training has changed the layer, this has the trained weights, and a `kkt` of NaN.
+        """
+        device = inputs.common_device(weight=self._layer.weight)
+        solution = self._solution.to(device)
+        if all(map(torch.equal, self._tensors(), self._written)):
+            return solution
+        return transfer.read(self._layer, solution, self._usage)
+
+    def remove(self) -> None:
+        """Stop holding the zeros. The weights stay as they are until the next training step."""
+        if holding.mask_of(self._layer) is self._mask:  # A later cut has a mask of its own.
+            holding.release(self._layer)
+
+    def _tensors(self) -> list[Tensor]:
+        tensors = transfer.tensors_of(self._layer).values()
+        return [tensor.detach().to("cpu", copy=True) for tensor in tensors]
+
+    def __repr__(self) -> str:
+        return f"Cut({self.solution!r})"
+
+
+def prune(
+    model: nn.Module,
+    layer: str,
+    batches: Iterable[Any],
+    *,
+    size: int | None = None,
+    per_output: bool = False,
+    optimizer: Any = None,
+    loss: str | Callable[..., Loss] | None = None,
+    penalty: Penalty | None = None,
+    ridge: float | None = None,
+    move: bool = True,
+    max_rows: int | None = None,
+    axes: str = "auto",
+    unpack: Unpack | None = None,
+    file: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Cut:
+    """Prune a network's last layer to a budget, and hold its zeros while training continues.
+
+    This gathers the layer's inputs, calls `sparsify` on them, and writes the result into the
+    layer's own parameters. The weights are scaled down if dropout or SGD would otherwise make the
+    loss diverge. The zeros then hold under any optimizer, and the state dict keeps its keys.
+
+    If `torch.distributed` is initialized, call this on every rank. The rows of all ranks are used,
+    and all get the same layer.
+
+    Args:
+        model: the network. It may be wrapped by DDP, Fabric or `torch.compile`.
+        layer: the name of an `nn.Linear` or a `KernelLayer`, as in `model.named_modules()`. Its
+            outputs must not feed another layer with weights.
+        batches: a loader of training data, or any iterable of batches.
+        size: the number of weights, groups or support vectors to keep, as in `sparsify`. For a
+            `KernelLayer` the default is its number of centres.
+        per_output: whether the size is a budget for each class or output.
+        optimizer: the optimizer that will train the network, or a list of them. Pass it if it is
+            SGD, so that a few of its steps can be simulated. Its state is not changed.
+        loss: a loss class, its name, or a function (features, targets) -> Loss. By default
+            `Logistic`, `Multinomial` or `Binomial`, whichever suits the targets.
+        penalty: what a term is, as in `sparsify`. With `GroupLasso()`, the size counts features
+            that all outputs share.
+        ridge: as in `sparsify`.
+        move: as in `sparsify`.
+        max_rows: the most rows to gather, over all ranks. Those of a `DataLoader` are a random
+            sample, and otherwise they are the first.
+        axes: what becomes of sequence or spatial positions; see `gather_features`.
+        unpack: maps a batch to (inputs, targets); see `gather_features`.
+        file: a .npy file to keep the features in, if they do not fit in memory. Each rank needs
+            its own.
+        progress: whether a run of over two seconds shows a bar.
+
+    Returns:
+        An object with `solution`, the sparse model that the layer holds, and `remove()`, which
+        stops holding the zeros. They are also held if you discard this object.
+
+    Example:
+        >>> import torch
+        >>> from torch import nn
+        >>> import torchpath as tp
+        >>> net = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 3))
+        >>> x = torch.randn(200, 4)
+        >>> cut = tp.prune(net, "2", [(x, x[:, :3].argmax(1))], size=2, per_output=True)
+        >>> net[2].weight.count_nonzero(1).tolist()
+        [2, 2, 2]
+        >>> cut.remove()
+    """
+    choices = {"ridge": ridge, "move": move}
+    pruner = Pruner(Request(layer, "input", axes), loss, penalty, bool(per_output), choices, file)
+    size = None if size is None else inputs.count("size", size, 0)
+    cap = None if max_rows is None else inputs.count("max_rows", max_rows, 1)
+
+    bar = partial(delayed_bar, "gathering", progress, unit=" batches")
+    runner, name = runner_of(model, layer, optimizer, bar)
+    pruner = replace(pruner, request=replace(pruner.request, layer=name))
+    return pruner.cut(runner, Source(batches, unpack, cap), size, progress)
+
+
+@dataclass(frozen=True, eq=False)
+class Pruner:
+    """What `prune` and `PruningCallback` share: everything but the training loop and the size."""
+
+    request: Request
+    loss: str | Callable[..., Loss] | None
+    penalty: Penalty | None
+    per_output: bool
+    choices: dict[str, Any] = field(default_factory=dict)
+    """Further keyword arguments of `sparsify`."""
+    file: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        binding.checked_penalty(self.penalty)
+        if self._recipe.graphical:
+            raise InputError("a layer can hold a linear model or a kernel model, but not a graph")
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(None if self.loss is None else options.resolve(self.loss), {}, written=True)
+
+    def checked_size(self, layer: Head, size: int | None) -> int:
+        """`size` or its default, if the layer can hold such a model."""
+        self._recipe.for_layer(layer)
+        outputs, columns = layer.weight.shape
+        has_kernel = isinstance(layer, KernelLayer)
+        if size is None and not has_kernel:
+            raise InputError("pass size=, the number of weights of the nn.Linear to keep")
+
+        grouped = isinstance(self.penalty, GroupLasso) or (has_kernel and self.penalty is None)
+        most = columns if grouped or self.per_output else outputs * columns
+        if size is not None and size > most:
+            noun = "centres" if has_kernel else "inputs"
+            raise InputError(
+                f"size is {size}, but layer {self.request.layer!r} has only {columns} {noun} "
+                f"and {outputs} outputs"
+            )
+        return columns if size is None else size
+
+    def cut(self, runner: Runner, source: Source, size: int | None, progress: bool) -> Cut:
+        """Gather, fit, write and hold. After an error the layer is as it was."""
+        peeked = source
+        if isinstance(source.loader, Iterator):  # It can be read only once.
+            first = list(islice(source.loader, trial_steps.SETTINGS.steps))
+            peeked = replace(source, loader=first)
+            source = replace(source, loader=chain(first, source.loader))
+        trial = Trial.of(runner, self.request, peeked)
+        layer = trial.layer
+        size = self.checked_size(layer, size)
+
+        with runner.shards.together():
+            rows = self._gather(runner, source)
+        sample = writing.sample_for(layer, rows.features)
+
+        def fit(parts: list[Rows]) -> Solution:
+            loss = self._loss(trial, parts[0])
+            solution = self._sparsified(runner, loss, size, progress)
+            return detached(trial.trainable(solution, loss, sample))
+
+        with runner.shards.together():
+            if self.file is None:
+                solution = fit_where_there_is_room(fit, [rows], runner.device, runner.shards)
+            else:
+                solution = fit([rows])
+        writing.write(layer, solution, trial.usage, sample, runner.shards)
+        return Cut(layer, solution, trial.usage)
+
+    def _gather(self, runner: Runner, source: Source) -> Rows:
+        if self.file is None:
+            return _or_raise(source.gather(runner, [self.request])[0])
+
+        files = runner.shards.gather(os.path.abspath(os.path.expanduser(self.file)))
+        if len(set(files)) < len(files):
+            raise InputError("several ranks have the same file=; put the rank into its name")
+        with replacing(self.file) as stream:
+            spool = Spool(stream)
+            examples = _or_raise(source.gather(runner, [self.request], spool.add)[0]).examples
+            spool.header()
+
+        # The work is done where the targets are. A rank that repeats another has no examples.
+        device = inputs.common_device(examples=examples)
+        targets = None if spool.targets is None else spool.targets.to(device)
+        return Rows(mapped(self.file), targets, examples).take(slice(len(examples)))
+
+    @full_precision()
+    def _loss(self, trial: Trial, rows: Rows) -> Loss:
+        recipe = replace(self._recipe, class_weights=trial.usage.class_weights)
+        recipe = recipe.for_layer(trial.layer).with_default("copy", self.file is None)
+        return recipe.build(rows.features, rows.targets, trial.runner.shards)
+
+    def _sparsified(self, runner: Runner, loss: Loss, size: int, progress: bool) -> Solution:
+        def fit(size: int) -> Solution:
+            return sparsified(
+                loss,
+                self.penalty,
+                [size],
+                per_output=self.per_output,
+                progress=progress and runner.shards.rank == 0,
+                poll=lambda _: runner.poll(),
+                **self.choices,
+            )[0]
+
+        return within_size(fit, loss, self.penalty, size, self.per_output)
+
+
+def _or_raise(rows: Rows | InputError) -> Rows:
+    if isinstance(rows, InputError):
+        raise rows
+    return rows

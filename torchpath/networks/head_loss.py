@@ -1,0 +1,66 @@
+"""The fitted loss as a function of a network's weights, for loops whose own loss cannot be run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from .. import losses
+from ..errors import InputError
+from ..losses.linear_model import LinearModel, traits_of
+from ..runtime.state import without_autocast
+from .batches import Batch
+from .collector import Collector, Request, collect
+from .head import Head
+from .options import class_labels
+from .runner import Calls
+from .transfer import predictor
+from .usage import Usage
+
+
+@dataclass(frozen=True, eq=False)
+class HeadLoss:
+    """`loss` on the outputs of `layer`, with the default reduction of torch's criteria."""
+
+    model: nn.Module
+    request: Request
+    layer: Head
+    usage: Usage
+    loss: LinearModel
+
+    def __call__(self, calls: Calls, batch: Batch) -> Tensor:
+        request = replace(self.request, source="output")
+        collector = Collector(self.model, request, None, differentiable=True)
+        collect(self.model, [collector], [batch._replace(filler=False)], calls.to_layer)
+        outputs, targets, _ = collector.rows().to(self.loss.weights.device)
+        if targets is None:
+            raise InputError("the batches have no targets")
+
+        with without_autocast():
+            classes = self.loss.classes or []
+            scores = self.usage.applied(outputs.double())
+            eta = predictor(self.layer, scores, classes, self.loss.outputs).squeeze(1)
+            if classes:
+                return self._of_labels(eta, class_labels(targets), classes)
+            return self._of_values(eta, targets.double().reshape(eta.shape))
+
+    def _of_labels(self, eta: Tensor, labels: Tensor, classes: list[float]) -> Tensor:
+        matches = labels.double()[:, None] == eta.new_tensor(classes)
+        # A class that the fitted rows lack has no weight.
+        weights = matches.any(1).double()
+        if not weights.any():
+            raise InputError("the targets of a batch are not the classes of the fitted model")
+        if self.usage.class_weights is not None:
+            weights = weights * self.usage.class_weights.to(weights.device)[labels.long()]
+
+        codes = matches.int().argmax(1)
+        return self._mean(eta, 2 * codes.double() - 1 if eta.ndim == 1 else codes, weights)
+
+    def _of_values(self, eta: Tensor, y: Tensor) -> Tensor:
+        value = self._mean(eta, y, torch.ones(len(y)).to(y)) / self.loss.outputs
+        return 2 * value if isinstance(self.loss, losses.LeastSquares) else value
+
+    def _mean(self, eta: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        return traits_of(self.loss).fit(y, weights / weights.sum(), slice(None)).value(eta)

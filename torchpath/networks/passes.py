@@ -1,0 +1,225 @@
+"""Gather the features of several layers in one pass over a loader, on one rank or on several."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .batches import Batch, Signature, Unpack, leaves, moved
+from .collector import Collector, Request, collect, warn_if_sorted
+from .evaluation import undisturbed
+from .loaders import Reading, side_reading
+from .placement import room_for_features
+from .rows import Rows
+from .runner import Runner
+from .streams import random_streams_kept
+
+
+class Feed(NamedTuple):
+    """A loader, and the terms on which it is read."""
+
+    loader: Any
+    most_batches: int | None
+    spare: bool
+    """Whether it can be read without a copy, since training does not depend on its position."""
+
+
+@dataclass(eq=False)
+class Source:
+    """Where rows come from, and what earlier passes have shown about them."""
+
+    loader: Any
+    unpack: Unpack | None
+    max_rows: int | None
+    shuffled: bool = field(default=False, init=False)
+    """Whether the cap is known to cut the data short, so that it must take a random sample."""
+    replicas: int = field(default=1, init=False)
+    """How many ranks are known to read each row."""
+    withheld: frozenset[str] = field(default=frozenset(), init=False)
+    """The arguments of `forward` that training does not pass."""
+
+    @contextmanager
+    def opened(self, runner: Runner) -> Iterator[Feed]:
+        yield Feed(self.loader, None, spare=True)
+
+    def room(self, runner: Runner) -> float:
+        """The bytes of features that may stay on the network's device."""
+        return room_for_features(runner.device)
+
+    def gather(
+        self,
+        runner: Runner,
+        requests: list[Request],
+        sink: Callable[[Rows], None] | None = None,
+    ) -> list[Rows | InputError]:
+        """This rank's rows for each request, or why there are none.
+
+        Their `examples` are indices into the data set if the loader shows those, and otherwise
+        count the examples as they came. A `sink` gets the rows in place of the result, which is
+        then left with no features.
+        """
+        repeatable = sink is None and not isinstance(self.loader, Iterator)
+        if not repeatable:
+            self.shuffled = self.max_rows is not None
+
+        while True:
+            reader = _Pass(self, runner)
+            collectors = reader.collectors(requests, sink)
+            reports = runner.shards.gather(reader.run(collectors))
+
+            sums = [report.checksum for report in reports]
+            same = [[a != 0 and math.isclose(a, b, rel_tol=1e-9) for b in sums] for a in sums]
+            replicas = min(map(sum, same))
+            unfair = any(report.unfair for report in reports)
+            too_few = replicas > self.replicas and any(report.cut_short for report in reports)
+            self.shuffled = self.shuffled or unfair
+            self.replicas = max(replicas, self.replicas)
+
+            if not (repeatable and (unfair or too_few)):
+                rank = runner.shards.rank
+                duplicate = any(same[rank][:rank])
+                return [reader.rows(collector, duplicate) for collector in collectors]
+
+    def sample(self, runner: Runner, count: int) -> list[Batch]:
+        """Some batches, drawn at random if they can be. Every rank gets equally many."""
+        return _Pass(self, runner).sample(count)
+
+
+class _Report(NamedTuple):
+    """How a pass went on one rank."""
+
+    checksum: float
+    cut_short: bool
+    unfair: bool
+    """Whether the cap took the first rows, where it could have taken a sample."""
+
+
+class _Pass:
+    """One reading of a source. Every rank calls the model equally often, as FSDP needs."""
+
+    def __init__(self, source: Source, runner: Runner) -> None:
+        self.source = source
+        self.runner = runner
+        self.shards = runner.shards
+        self.cap = source.max_rows
+        if self.cap:
+            ranks = len(self.shards.gather(None))
+            self.cap = math.ceil(self.cap * source.replicas / ranks)
+        self.reading = Reading(())
+        self.shuffled = source.shuffled
+        self.checksum = 0.0
+        self.exhausted = False
+
+    def collectors(
+        self, requests: list[Request], sink: Callable[[Rows], None] | None
+    ) -> list[Collector]:
+        room = self.source.room(self.runner) / len(requests)
+        model = self.runner.model
+        return [Collector(model, request, self.cap, sink, room) for request in requests]
+
+    def run(self, collectors: list[Collector]) -> _Report:
+        runner = self.runner
+        with self._opened():
+            self._share_buffers()
+            with runner.autocast(), runner.calls() as calls:
+                batches = self._in_step(self._own(collectors))
+                collect(runner.model, collectors, batches, calls.to_layer)
+        in_order = not self.shuffled and self.reading.order is not None
+        return _Report(self.checksum, not self.exhausted, in_order and not self.exhausted)
+
+    def sample(self, count: int) -> list[Batch]:
+        self.shuffled = True
+        with self._opened():
+            return list(self._in_step(islice(self.reading.batches, count)))
+
+    @contextmanager
+    def _opened(self) -> Iterator[None]:
+        with (
+            undisturbed(self.runner.model),
+            self.source.opened(self.runner) as (loader, limit, spare),
+            # A history names support vectors by row, so every pass must read the same rows.
+            random_streams_kept(loader, replay=True),
+        ):
+            self.reading = side_reading(loader, limit, self.shuffled, spare)
+            if not self.shuffled and len(self.reading.order or ()) > (self.cap or math.inf):
+                self.shuffled = True
+                self.reading = side_reading(loader, limit, self.shuffled, spare)
+            yield
+
+    def _share_buffers(self) -> None:
+        """Batch norms drift apart between steps. The first rank's are those that get saved."""
+        if self.shards and self.runner.shares_buffers:
+            buffers = self.runner.model.buffers()
+            self.shards.broadcast([buffer for buffer in buffers if buffer.is_floating_point()])
+
+    def _own(self, collectors: list[Collector]) -> Iterator[Any]:
+        """This rank's batches, on the host, for as long as some layer wants them."""
+        for batch in self.runner.bar(self.reading.batches):
+            self.runner.poll()
+            self.checksum += sum(map(_checksum, leaves(batch))) if self.shards else 0.0
+            yield batch
+            if all(collector.done for collector in collectors):
+                full = [c for c in collectors if c.error is None]
+                count = len(self.reading.order or ())
+                self.exhausted = all(c.examples == count and c.count == c.limit for c in full)
+                return
+        self.exhausted = True
+
+    def _in_step(self, own: Iterator[Any]) -> Iterator[Batch]:
+        """This rank's batches on its device, and then fillers while another rank has more."""
+        last = None
+        signature = Signature.of(self.runner.model)._replace(withheld=self.source.withheld)
+
+        def prepared(raw: Any) -> Batch:
+            return signature.read(self.runner.prepared(raw), self.source.unpack)
+
+        while True:
+            raw = next(own, None)
+            batch = None if raw is None else prepared(raw)
+            going = batch is not None
+            lacking = batch is None and last is None
+            if self.shards:
+                going, lacking = self.shards.max(torch.tensor([going, lacking]).int()).tolist()
+            if not going:
+                return
+            if lacking:  # A rank with no rows borrows a batch, to learn their shape.
+                offered = self.shards.gather(moved(raw, torch.device("cpu")))
+                last = batch or prepared(next(b for b in offered if b is not None))
+            last = batch or last
+            assert last is not None
+            yield batch or last._replace(filler=True)
+
+    def rows(self, collector: Collector, duplicate: bool) -> Rows | InputError:
+        try:
+            rows = collector.rows()
+        except InputError as error:
+            return error
+
+        order = self.reading.order
+        if order is None and not self.exhausted:
+            warn_if_sorted(rows.targets)
+        if order is not None and collector.examples <= len(order):
+            numbers = torch.tensor(order, dtype=torch.long).to(rows.examples.device)[rows.examples]
+            rows = rows._replace(examples=numbers)
+            if collector.sink is None and (numbers[1:] < numbers[:-1]).any():
+                rows = rows.take(numbers.argsort(stable=True))
+        return rows.take(slice(0)) if duplicate else rows
+
+
+def _checksum(leaf: Any) -> float:
+    """A number for part of a batch, whose sum over batches does not depend on their order."""
+    if isinstance(leaf, str):
+        return zlib.crc32(leaf.encode())
+    if not isinstance(leaf, Tensor) or leaf.layout != torch.strided or leaf.is_nested:
+        return 0.0
+    table = torch.atleast_1d(leaf).detach().cpu().unsqueeze(-1).flatten(1).double().nan_to_num()
+    return float(table.sum(0) @ (2 + torch.arange(table.shape[1], device="cpu").double().sin()))

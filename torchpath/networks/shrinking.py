@@ -1,0 +1,78 @@
+"""Shrink a model until training can continue from it.
+
+The most accurate sparse head has large weights. They multiply the noise of any dropout before the
+head, and the curvature that SGD meets in the layers below it. A ridge on the same terms cures both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..results.refits import takes_ridge
+from ..results.solution import Solution, state_of
+from ..solvers.origin import origin
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The gain of a head is how much lower its loss is than that of the empty model."""
+
+    harmless_share: float = 0.1
+    """Training is stable if it raises the loss by less than this share of the gain. The noise
+    between batches is smaller than that."""
+    first_share: float = 0.1
+    """The first ridge costs this share of the gain, since a smaller one changes little."""
+    ridge_ratio: float = 4.0
+    """Each ridge is this multiple of the last. The loss in training is flat near its minimum."""
+    max_ridges: int = 10
+    """The last ridge leaves practically the empty model."""
+
+
+SETTINGS = Settings()
+
+
+class Losses(NamedTuple):
+    """The network's mean loss on a few batches, with some model as its head."""
+
+    in_evaluation: float
+    in_training: float
+
+
+def shrunk_until_stable(
+    solution: Solution, try_out: Callable[[Solution], Losses | None]
+) -> Solution:
+    """`solution` if training is stable with it, or else the ridge refit that trains best."""
+    problem = state_of(solution).problem
+    if problem is None or not (solution.active and takes_ridge(problem)):
+        return solution
+    losses = try_out(solution)
+    if losses is None:
+        return solution
+
+    gain = problem.value(origin(problem)[0]) - problem.value(state_of(solution).node)
+    best = solution
+    least = losses.in_training
+    refits = _refits(solution, gain)
+    # A larger ridge only raises the loss in evaluation, so nothing beyond this point can do better.
+    while least > losses.in_evaluation + SETTINGS.harmless_share * gain:
+        refit = next(refits, None)
+        losses = None if refit is None else try_out(refit)
+        if refit is None or losses is None:
+            break
+        if losses.in_training < least:
+            best = refit
+            least = losses.in_training
+    return best
+
+
+def _refits(solution: Solution, gain: float) -> Iterator[Solution]:
+    """The fits on the solution's terms, under increasing ridges."""
+    node, _, terms, *_ = state_of(solution)
+    weights = node.values[terms.term[node.index] >= 0]
+    ridge = SETTINGS.first_share * gain / float(weights.square().sum())
+    for _ in range(SETTINGS.max_ridges if ridge > 0 else 0):
+        solution = solution.refit(ridge=ridge)
+        yield solution
+        ridge *= SETTINGS.ridge_ratio

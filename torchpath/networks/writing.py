@@ -1,0 +1,129 @@
+"""Write a sparse model into a network's last layer, in a form that training can continue from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from ..linalg.shards import Shards
+from ..losses.base import Loss
+from ..losses.linear_model import LinearModel
+from ..results.solution import Solution
+from ..runtime.notices import warn
+from ..runtime.state import full_precision
+from . import holding, transfer, trial_steps
+from .batches import Batch
+from .collector import Request
+from .evaluation import values_kept
+from .head import Head, writable
+from .head_loss import HeadLoss
+from .layers import find_layer
+from .options import unwrapped
+from .passes import Source
+from .runner import Calls, Runner, Terminated
+from .shrinking import Losses, shrunk_until_stable
+from .trial_steps import Objective
+from .usage import Usage, find_usage
+
+_SAMPLE_ROWS = 4096
+"""The rows that set a kernel layer's normalization. They give its statistics to about 2%."""
+
+
+def sample_for(layer: Head, features: Tensor) -> Tensor | None:
+    """The rows of the layer's inputs that a write needs, on the host."""
+    if isinstance(layer, nn.Linear):
+        return None
+    return features[:: 1 + len(features) // _SAMPLE_ROWS].to("cpu", copy=True)
+
+
+@full_precision()
+def write(
+    layer: Head, solution: Solution, usage: Usage, sample: Tensor | None, shards: Shards
+) -> Tensor:
+    """Write `solution` on every rank, hold its zeros, and return which weights it keeps."""
+    _put(layer, solution, usage, sample, shards)
+    kept = (layer.weight != 0).cpu()
+    holding.hold(layer, kept)
+    return kept
+
+
+@full_precision()
+def _put(
+    layer: Head, solution: Solution, usage: Usage, sample: Tensor | None, shards: Shards
+) -> None:
+    transfer.write(layer, solution, usage, sample)
+    if shards:  # Each rank has its own sample of the rows.
+        shards.broadcast(list(transfer.tensors_of(layer).values()))
+    torch.clear_autocast_cache()  # It may hold casts of the old weights.
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A few batches on which to try out heads, and what the network does with a head's outputs."""
+
+    runner: Runner
+    request: Request
+    layer: Head
+    batches: list[Batch]
+    usage: Usage
+
+    @classmethod
+    def of(cls, runner: Runner, request: Request, source: Source) -> Trial:
+        """Raises InputError if no model can be written into the layer."""
+        with runner.shards.together():
+            layer = writable(runner.model, find_layer(runner.model, request.layer))
+            batches = source.sample(runner, trial_steps.SETTINGS.steps)
+            usage = find_usage(runner, request.layer, layer, batches)
+        return cls(runner, request, layer, batches, usage)
+
+    def trainable(self, solution: Solution, loss: Loss, sample: Tensor | None) -> Solution:
+        """A model on the solution's terms from which training can continue."""
+        model = unwrapped(loss)
+        objectives: list[Objective] = [_training_loss]
+        if isinstance(model, LinearModel):
+            network = self.runner.model
+            objectives.append(HeadLoss(network, self.request, self.layer, self.usage, model))
+
+        with values_kept(transfer.tensors_of(self.layer).values()):
+            return shrunk_until_stable(solution, partial(self._try_out, objectives, sample))
+
+    def _try_out(
+        self, objectives: list[Objective], sample: Tensor | None, solution: Solution
+    ) -> Losses | None:
+        """The losses with this head, as a mean over the ranks; None if they cannot be computed.
+
+        The first objective that works is the only one left in `objectives` for the next heads.
+        """
+        shards = self.runner.shards
+        _put(self.layer, solution, self.usage, sample, shards)
+
+        for objective in list(objectives):
+            found = shards.gather(self._losses(objective))
+            errors = [result for result in found if isinstance(result, str)]
+            if not errors:
+                objectives[:] = [objective]
+                return Losses(*(sum(values) / len(found) for values in zip(*found, strict=True)))
+        warn(
+            f"the trial steps before writing {self.request.layer!r} failed ({errors[0]}), so its "
+            "weights may be too large for dropout or SGD; if the loss diverges, lower the "
+            "learning rate or give the fit a ridge"
+        )
+        return None
+
+    def _losses(self, objective: Objective) -> Losses | str:
+        try:
+            return trial_steps.trial_losses(self.runner, self.layer, self.batches, objective)
+        except Terminated:
+            raise
+        except Exception as error:  # A step may need its loop's own state, or other batches.
+            return repr(error)
+
+
+def _training_loss(calls: Calls, batch: Batch) -> Tensor:
+    if calls.training_loss is None:
+        raise InputError("the training loop has no function that returns its loss")
+    return calls.training_loss(batch)
