@@ -82,6 +82,15 @@ def test_an_old_checkpoint_of_a_kernel_layer_predicts_as_it_did_and_resumes():
     assert len(callback.history) == 1
 
 
+def test_an_old_layer_that_was_pickled_while_its_zeros_were_held():
+    layer = pickle.loads((FIXTURES / "3d84792-held-layer.pickle").read_bytes())
+    plain = torch.nn.Linear(2, 2)
+    plain.load_state_dict(layer.state_dict())
+    layer.load_state_dict(plain.state_dict())
+    assert plain.weight.tolist() == [[1.0, 0.0], [0.0, 4.0]]
+    assert_close(layer(torch.ones(2)), plain(torch.ones(2)))
+
+
 def test_an_old_checkpoint_holds_its_moved_centres():
     checkpoint = torch.load(FIXTURES / "cd83a80-kernel.ckpt", weights_only=False)
     callback = PathCallback("head", "KernelLogistic", select=3, sparsify=True)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from sklearn.datasets import make_circles
+from sklearn.datasets import load_digits, make_circles
 from torch.testing import assert_close
 
 import torchpath as tp
@@ -27,7 +27,8 @@ def test_it_learns_its_centres_and_bandwidth():
     layer, X, y = trained(steps=100)
     assert (layer(X).argmax(1) == y).all() and layer.log_bandwidth.all()
     distances = torch.cdist(*(side / layer.log_bandwidth.exp() for side in (X, layer.centres)))
-    values = layer.norm((-layer.kernel.gamma[0] * distances.square()).exp())
+    values = (-layer.kernel.gamma[0] * distances.square()).exp()
+    values = (values - layer.basis_mean) / layer.basis_std
     assert_close(layer(X), values @ layer.weight.T + layer.bias, atol=1e-3, rtol=0)
 
 
@@ -53,21 +54,44 @@ def test_it_exports_to_onnx(kernel, tmp_path):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("kind", ["layer", "solution"])
-def test_autocast_changes_nothing(kind, dtype):
+def test_autocast_changes_nothing(kind, dtype, device):
     layer, X, y = trained()
     if kind == "solution":
         layer = tp.solve(tp.losses.KernelLogistic(300 * X, y), size=3).module().float()
         X = 300 * X  # The squares of these overflow in float16.
+    if device.type == "cuda":  # The stand-in has no autocast.
+        layer, X = layer.to(device), X.to(device)
     X = X.to(dtype).requires_grad_()
-    with torch.autocast("cpu", dtype):
+    with torch.autocast(X.device.type, dtype):
         found = layer(X)
     assert_close(found, layer(X.float()), rtol=0, atol=0)
     assert torch.autograd.grad(found.sum(), X)[0].isfinite().all()
 
 
-def test_a_last_batch_of_one_row_trains():
+def test_a_row_is_independent_of_its_batch_and_of_the_mode():
     layer, X, _ = trained()
-    assert_close(layer.train()(X[:1]), layer.eval()(X[:1]))
+    wanted = layer(X)
+    for height in (1, 2, 200):
+        assert_close(layer.train()(X[:height]), wanted[:height], atol=1e-4, rtol=0)
+    assert torch.equal(layer.eval()(X), wanted)
+
+
+def test_it_learns_the_digits_from_scratch():
+    torch.manual_seed(0)
+    X, y = map(torch.tensor, load_digits(return_X_y=True))
+    X = X.float() / 16
+    net = torch.nn.Sequential(torch.nn.Linear(64, 32), torch.nn.ReLU(), KernelLayer(32, 10, 12))
+    optimizer = torch.optim.Adam(net.parameters(), 0.01)
+    for rows in torch.randint(1200, (100, 16)):
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(net(X[rows]), y[rows]).backward()
+        optimizer.step()
+    assert (net(X[1200:]).argmax(1) == y[1200:]).float().mean() > 0.75
+
+
+def test_a_narrow_kernel_gives_moderate_outputs_at_its_centres():
+    layer = KernelLayer(64, 2, centres=3, kernel=tp.kernels.RBF(5.0))
+    assert layer(layer.centres).abs().max() < 100
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,7 @@ from .linalg.sparse import design_of
 from .losses import Logistic
 from .losses.kernel_design import Gram
 from .losses.linear_model import LinearModel
+from .networks import head
 from .objectives.autograd import AutogradObjective
 from .objectives.base import Objective, Sample, Smoothness
 from .objectives.fits import Fit, KinkFit, RowFit, SplineFit
@@ -76,6 +77,26 @@ def _evaluate(*_: Any) -> None:
     """Stands for the function in a kernel's columns, whose arguments alone are read."""
 
 
+def _ignore(*_: Any) -> None:
+    """Stands for a hook that is no longer needed."""
+
+
+# Release 3d84792 held zeros with torch's pruning, so a network pickled in training has these hooks.
+
+
+def _to_plain(layer: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if prefix + "weight_orig" in state:
+        weight = state.pop(prefix + "weight_orig") * state.pop(prefix + "weight_mask")
+        state[prefix + "weight"] = weight
+
+
+def _from_plain(layer: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if hasattr(layer, "weight_mask") and prefix + "weight" in state:
+        weight = state.pop(prefix + "weight")
+        state[prefix + "weight_orig"] = weight
+        state[prefix + "weight_mask"] = weight != 0
+
+
 def install() -> None:
     for old, new in _MOVED.items():
         _publish(old, import_module(f"{__package__}.{new}"))
@@ -96,6 +117,9 @@ def install() -> None:
         setattr(LinearModel, old, property(partial(_method, new)))
         # These were static, so a pickle names them on the class.
         setattr(Logistic, old, staticmethod(partial(getattr(Logistic, new), None)))
+    vars(head).update(
+        _detach=_ignore, _recompute=_ignore, _to_plain=_to_plain, _from_plain=_from_plain
+    )
     SplineFit._bend = None  # type: ignore[attr-defined]
     for kind, migrate in ((Path, _path), (Solution, _solution), (LinearModel, _linear_model)):
         kind.__setstate__ = _migrating(kind.__setstate__, migrate)  # type: ignore[method-assign]

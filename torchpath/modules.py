@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from . import inputs, kernels
 from .errors import InputError
-from .runtime.state import snapshot
+from .linalg import draws
+from .runtime.state import full_precision, snapshot
 
 __all__ = ["KernelLayer", "from_state_dict"]
 
@@ -33,7 +34,9 @@ _FIRST_SPREAD = 0.5
 _FIRST_WEIGHT = 1.0
 """The typical size of a new layer's outputs."""
 _LEAST_VARIANCE = 1e-10
-"""Batch normalization's epsilon. The values of a wide kernel vary far less than its default."""
+"""Added to the variance of a centre's kernel values, which is tiny for a wide kernel."""
+_REFERENCE_ROWS = 256
+"""The random inputs that a new layer's kernel values are standardized on, to within about 5%."""
 
 
 class Affine(nn.Module):
@@ -124,7 +127,8 @@ class KernelLayer(nn.Module):
     """X ↦ Σⱼ weightⱼ·kernel(x, centreⱼ) + bias: a layer with a fixed number of support vectors.
 
     The centres, the weights and the bandwidth are parameters. Each centre's kernel values are
-    batch-normalized, which in evaluation mode only rescales the weights and shifts the bias.
+    standardized by two constants, so that ordinary learning rates suit the weights. A row's output
+    does not depend on the rest of its batch, and is the same in training and evaluation mode.
     Autocast is off inside the layer, since a kernel's distances do not survive half precision.
 
     Args:
@@ -132,7 +136,7 @@ class KernelLayer(nn.Module):
         out_features: the number of outputs, which share the centres.
         centres: the number of support vectors.
         kernel: by default `RBF()`. The layer trains a copy. With no `gamma`, the bandwidth starts
-            as one for inputs of about unit size, and a `PathCallback` that writes chooses its own.
+            as one for inputs of about unit size, and `torchpath.prune` chooses a new one.
             A kernel of your own trains whatever parameters it has.
 
     Attributes:
@@ -141,12 +145,18 @@ class KernelLayer(nn.Module):
             Laplacian have one for each input, Polynomial has one, and other kernels have None.
         weight: (out_features, centres).
         bias: (out_features,).
+        basis_mean: (centres,), a buffer that is subtracted from the kernel values.
+        basis_std: (centres,), a buffer that they are then divided by. `torchpath.prune` sets both
+            from the data. Training does not change them.
 
     Example:
         >>> layer = KernelLayer(64, 10, centres=3)
         >>> layer(torch.randn(32, 64)).shape
         torch.Size([32, 10])
     """
+
+    basis_mean: Tensor
+    basis_std: Tensor
 
     def __init__(
         self, in_features: int, out_features: int, centres: int = 10, kernel: Any = None
@@ -158,6 +168,10 @@ class KernelLayer(nn.Module):
         given = kernels.RBF() if kernel is None else kernels.as_module(kernel)
         if isinstance(given, kernels.Sobolev):
             raise InputError("a KernelLayer's centres would leave the Sobolev kernel's unit cube")
+        if isinstance(given, kernels.RBF) and getattr(given, "projection", None) is not None:
+            raise InputError(
+                "a KernelLayer takes no kernel with a projection; put an nn.Linear before the layer"
+            )
 
         self.centres = nn.Parameter(torch.empty(count, self.in_features))
         self.has_default_gamma = type(given) in GAMMA_POWERS and given.gamma is None
@@ -167,7 +181,8 @@ class KernelLayer(nn.Module):
         else:
             self.kernel = copy.deepcopy(given).to(self.centres)
             self.register_parameter("log_bandwidth", None)
-        self.norm = nn.BatchNorm1d(count, eps=_LEAST_VARIANCE, affine=False)
+        self.register_buffer("basis_mean", torch.empty(count))
+        self.register_buffer("basis_std", torch.empty(count))
         self.weight = nn.Parameter(torch.empty(self.out_features, count))
         self.bias = nn.Parameter(torch.empty(self.out_features))
         self.reset_parameters()
@@ -179,7 +194,19 @@ class KernelLayer(nn.Module):
         nn.init.zeros_(self.bias)
         if self.log_bandwidth is not None:
             nn.init.zeros_(self.log_bandwidth)
-        self.norm.reset_running_stats()
+        if not self.centres.is_meta:
+            self._standardize()
+
+    def _standardize(self) -> None:
+        """Set the constants from random inputs that are distributed like the centres."""
+        noise = draws.generator().normal(0, _FIRST_SPREAD, (_REFERENCE_ROWS, self.in_features))
+        with full_precision():
+            # Without the centres themselves, a narrow kernel would be zero on every row.
+            rows = torch.cat([self.centres, self.centres.new_tensor(noise)])
+            variance, mean = torch.var_mean(self.basis(rows), 0, correction=0)
+            # A kernel of the user's own need not be defined on these rows.
+            self.basis_mean.copy_(mean.nan_to_num(0.0, 0.0, 0.0))
+            self.basis_std.copy_(deviation(variance.nan_to_num(1.0, 1.0)))
 
     def forward(self, X: Tensor) -> Tensor:
         """The outputs (..., out_features) of the inputs (..., in_features)."""
@@ -187,27 +214,43 @@ class KernelLayer(nn.Module):
             if _autocasts(X):
                 with torch.autocast(X.device.type, enabled=False):
                     return self.forward(X)
-        values = self._normalized(self.basis(X.reshape(-1, X.shape[-1])))
+        values = (self.basis(X.reshape(-1, X.shape[-1])) - self.basis_mean) / self.basis_std
         outputs = nn.functional.linear(values, self.weight, self.bias)
         return outputs.reshape(list(X.shape[:-1]) + [self.out_features])  # noqa: RUF005
 
     def basis(self, rows: Tensor) -> Tensor:
-        """The kernel between some rows and the centres, before it is normalized."""
+        """The kernel between some rows and the centres, before it is standardized."""
         rows = rows.to(self.centres.dtype)
         if self.log_bandwidth is None:
             return self.kernel(rows, self.centres)
         factor = (-self.log_bandwidth).exp()
         return self.kernel(rows * factor, self.centres * factor)
 
-    def _normalized(self, values: Tensor) -> Tensor:
-        if self.norm.training and values.shape[0] == 1:  # One row has no variance of its own.
-            mean = self.norm.running_mean
-            variance = self.norm.running_var
-            return nn.functional.batch_norm(values, mean, variance, eps=self.norm.eps)
-        return self.norm(values)
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # Earlier releases had a batch norm, whose running statistics give the same outputs.
+        names = "running_mean", "running_var", "num_batches_tracked"
+        mean, variance, _ = (state_dict.pop(f"{prefix}norm.{name}", None) for name in names)
+        if mean is not None and variance is not None:
+            state_dict[prefix + "basis_mean"] = mean
+            state_dict[prefix + "basis_std"] = deviation(variance)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (norm := state["_modules"].pop("norm", None)) is not None:
+            self.register_buffer("basis_mean", norm.running_mean)
+            self.register_buffer("basis_std", deviation(norm.running_var))
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, centres={len(self.centres)}"
+
+
+def deviation(variance: Tensor) -> Tensor:
+    """A standard deviation of kernel values that is safe to divide by, in half precision too."""
+    wide = torch.promote_types(variance.dtype, torch.float32)
+    return (variance.to(wide) + _LEAST_VARIANCE).sqrt().to(variance.dtype)
 
 
 def _with_full_gamma(kernel: Any, centres: Tensor) -> nn.Module:

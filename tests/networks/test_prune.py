@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch import nn
+from torch.nn.utils import prune
 from torch.optim import optimizer as optimizers
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -133,6 +134,14 @@ def test_the_zeros_of_loaded_weights_are_held():
     assert torch.equal(net.head.weight != 0, other.head.weight != 0)
     with pytest.warns(UserWarning, match="64 nonzero weights.*pruned to 6"):
         net.load_state_dict(dense)
+
+
+def test_a_mask_of_torchs_pruning_is_replaced():
+    net, wanted = Net(), Net()
+    prune.l1_unstructured(net.head, "weight", 60)
+    for each in (net, wanted):
+        tp.prune(each, "head", BATCHES, **QUICK)
+    assert_close(dict(net.state_dict()), dict(wanted.state_dict()))
 
 
 class Checkpointed(Net):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
+from torch.nn.utils import parametrize, prune
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -22,6 +22,8 @@ _PARAMETERS = {"weight", "bias", "centres", "log_bandwidth"}
 def writable(model: nn.Module, layer: nn.Module) -> Head:
     """`layer`, if writing its parameters changes what it computes, and nothing else."""
     held = dict(layer.named_parameters(recurse=False))
+    if hasattr(layer, "weight_mask") and "weight_orig" in held:
+        held["weight"] = held.pop("weight_orig")
     forwards = (nn.Linear.forward, KernelLayer.forward)
     owners = (m for m in model.modules() if m is not layer)
     elsewhere = {id(p) for m in owners for p in m.parameters(recurse=False)}
@@ -41,6 +43,12 @@ def writable(model: nn.Module, layer: nn.Module) -> Head:
         f"pruning or write=True needs a plain nn.Linear or KernelLayer, but the layer {fault}; "
         f"{USE_MODULE}"
     )
+
+
+def remove_torch_pruning(layer: nn.Module) -> None:
+    """Take off any mask of `torch.nn.utils.prune`, which would hide the new weights."""
+    if hasattr(layer, "weight_mask"):
+        prune.remove(layer, "weight")
 
 
 def require_last(model: nn.Module, name: str, layer: Head, run: Callable[[], Any]) -> None:

@@ -16,6 +16,7 @@ from torch.utils.hooks import RemovableHandle, unserializable_hook
 
 from ..errors import InputError
 from ..runtime.notices import warn
+from .head import remove_torch_pruning
 
 
 class Mask:
@@ -61,6 +62,7 @@ _STEP_HOOKS: list[RemovableHandle] = []
 
 def hold(layer: nn.Module, kept: Tensor) -> Mask:
     """Keep the weights of `layer` at zero outside `kept`, in place of any earlier mask."""
+    remove_torch_pruning(layer)
     if kept.shape != layer.get_parameter("weight").shape:
         raise InputError("the checkpoint's mask is that of a layer of another shape")
     release(layer)

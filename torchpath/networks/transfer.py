@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..modules import GAMMA_POWERS, KernelExpansion, KernelLayer, trained_kernel
+from ..modules import GAMMA_POWERS, KernelExpansion, KernelLayer, deviation, trained_kernel
 from ..objectives.parametrization import KernelParametrization, LinearParametrization
 from ..penalties.base import flattened
 from ..penalties.group import GroupLasso
@@ -17,7 +17,7 @@ from ..penalties.lasso import Lasso
 from ..results.solution import Solution, State, state_of
 from ..runtime.state import full_precision, snapshot
 from ..solvers.nodes import Node
-from .head import Head
+from .head import Head, remove_torch_pruning
 from .usage import Usage
 
 _NEVER = -1e4
@@ -30,8 +30,9 @@ _KERNEL_TOLERANCE = 1e-2
 def write(layer: Head, solution: Solution, usage: Usage, rows: Tensor | None) -> None:
     """Make the network compute the solution's linear predictor.
 
-    Some `rows` of the layer's inputs set the normalization of a kernel layer.
+    Some `rows` of the layer's inputs set the standardization of a kernel layer.
     """
+    remove_torch_pruning(layer)
     model = state_of(solution).parametrization
     wanted = KernelParametrization if isinstance(layer, KernelLayer) else LinearParametrization
     if type(model) is not wanted:
@@ -157,13 +158,13 @@ def _kernel_layer_values(
             "and standardize only with an RBF or Laplacian kernel"
         )
 
-    # The weights make up for the normalization, so the layer computes the same in evaluation mode.
+    # The weights make up for the standardization, so the layer computes the same model.
     variance, mean = torch.var_mean(basis, 0, correction=0)
     coef = nn.functional.pad(coef, (0, count - used))
     return values | {
-        "norm.running_mean": mean,
-        "norm.running_var": variance,
-        "weight": coef * (variance + layer.norm.eps).sqrt(),
+        "basis_mean": mean,
+        "basis_std": deviation(variance),
+        "weight": coef * deviation(variance),
         "bias": bias + coef @ mean,
     }
 
@@ -190,8 +191,8 @@ def read(layer: Head, written: Solution, usage: Usage) -> Solution:
     coef = held["weight"]
     bias = held.get("bias", coef.new_zeros(len(coef)))
     if isinstance(layer, KernelLayer):
-        coef = coef * (held["norm.running_var"] + layer.norm.eps).rsqrt()
-        bias = bias - coef @ held["norm.running_mean"]
+        coef = coef / held["basis_std"]
+        bias = bias - coef @ held["basis_mean"]
         model = _on_centres(model, held["centres"], trained_kernel(layer).to(device))
         penalty = Lasso() if terms.labels is None else GroupLasso()
         terms = flattened(penalty, model, device)[1]

@@ -30,7 +30,7 @@ from .trial_steps import Objective
 from .usage import Usage, find_usage
 
 _SAMPLE_ROWS = 4096
-"""The rows that set a kernel layer's normalization. They give its statistics to about 2%."""
+"""The rows that set a kernel layer's standardization. They give its statistics to about 2%."""
 
 
 def sample_for(layer: Head, features: Tensor) -> Tensor | None:
