@@ -9,6 +9,7 @@ SOURCE = Path(__file__).parent.parent / "torchpath"
 FOREIGN = {"_replace", "_buffers", "_C", "_InferenceMode", "_on_before_batch_transfer"}
 """A named tuple's public method, and the private hook of Lightning that the manual lists."""
 FOREIGN |= {"_get_fp32_precision_getter", "_set_fp32_precision_setter"}
+FOREIGN |= {"_is_view", "_nnz"}  # Tensors have no public forms of these.
 
 
 @pytest.mark.parametrize(

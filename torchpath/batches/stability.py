@@ -24,6 +24,7 @@ from ..results.solution import Solution, State, state_of
 from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from ..solvers.problem import Problem
+from ..validation.scores import holds_rows
 from . import solving
 from .batch import reweighted, subsample
 from .stars import stable_edges
@@ -107,7 +108,7 @@ def stability(
     any other weights, a row stays whole.
 
     Args:
-        loss: a built-in loss that holds its rows.
+        loss: a built-in loss that holds its rows, or a `ModuleLoss`.
         penalty: by default `Lasso()`.
         subsamples: how many fits. Halves come in pairs, so an odd number is rounded up.
         size: the terms in each fit, with any unpenalised ones. By default it is those, and
@@ -127,8 +128,11 @@ def stability(
     """
     penalty = binding.checked(loss, penalty)
     count = inputs.count("subsamples", subsamples, 2)
-    if not isinstance(loss, LinearModel | GaussianGraphical) or loss.weights is None:
-        raise InputError("loss must be a built-in loss that holds its rows, to be subsampled")
+    if not holds_rows(loss):
+        raise InputError(
+            "loss must be a built-in loss that holds its rows, to be subsampled; for a model of "
+            "your own, use tp.losses.ModuleLoss"
+        )
     seed = inputs.count("seed", seed, 0)
     shards = shards_of(loss)
     with shards.together(), public_errors():

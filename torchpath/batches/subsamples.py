@@ -19,7 +19,7 @@ from torch import Tensor
 from ..linalg.shards import Shards
 from ..losses import Binomial
 from ..losses.base import shards_of
-from ..losses.linear_model import LinearModel, traits_of
+from ..losses.strata import strata_of
 from ..validation.folds import dealt
 
 _MAX_COUNT = 10**9
@@ -39,7 +39,7 @@ def halves(loss: Any, count: int, draws: np.random.Generator) -> Halves:
     """At least `count` subsamples, each with half of the observations of every class."""
     shards = shards_of(loss)
     weights, own = _of_all_ranks(loss.weights, shards)
-    strata = traits_of(loss).strata if isinstance(loss, LinearModel) else None
+    strata = strata_of(loss)
     codes = np.zeros(len(weights)) if strata is None else _of_all_ranks(strata, shards)[0]
     pairs = range(math.ceil(count / 2))
 

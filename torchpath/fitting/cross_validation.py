@@ -15,7 +15,8 @@ from .. import kernels as kernel_functions
 from ..errors import InputError
 from ..losses import Spline
 from ..losses.base import Loss, objective_of, shards_of
-from ..losses.linear_model import LinearModel, traits_of
+from ..losses.linear_model import LinearModel
+from ..losses.strata import strata_of
 from ..objectives.base import Smoothness
 from ..penalties.base import Penalty
 from ..results import plots
@@ -159,7 +160,7 @@ def cross_validate(
     """Fit a grid of λ, or some sizes, without each fold in turn, and score it on that fold.
 
     Args:
-        loss: a built-in loss.
+        loss: a built-in loss, or a `ModuleLoss`.
         penalty: by default `Lasso()`.
         folds: a count (shuffled by `seed`, and stratified for classes and events), a label per
             row, each fold's held-out rows, (train, test) index pairs, or a scikit-learn splitter.
@@ -251,7 +252,8 @@ def _data_of(loss: Loss) -> scores.DataLoss:
     data = loss.loss if isinstance(loss, Spline) else loss
     if not scores.holds_rows(data) or shards_of(loss):
         raise InputError(
-            "loss must be a built-in loss that holds all its rows, to be split in folds"
+            "loss must be a built-in loss that holds all its rows, to be split in folds; for a "
+            "model of your own, use tp.losses.ModuleLoss"
         )
     return data
 
@@ -261,7 +263,7 @@ def _parts(
 ) -> Folds:
     """The weights of each fold's training rows and of its held-out rows."""
     assert data.weights is not None
-    strata = traits_of(data).strata if isinstance(data, LinearModel) else None
+    strata = strata_of(data)
     groups = inputs.by_row("groups", groups, data.index)
     folds = inputs.by_row("folds", folds, data.index)
     parts = split(folds, groups, strata, data.weights.double(), seed)

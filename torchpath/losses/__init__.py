@@ -9,6 +9,7 @@ from .criterion import Criterion
 from .graphical import GaussianGraphical
 from .kernel import KernelLogistic
 from .least_squares import LeastSquares
+from .module import ModuleLoss
 from .multinomial import Multinomial
 from .piecewise import Hinge, Huber, Quantile, SquaredHinge
 from .quasi import Gamma, NegativeBinomial, Quasi, Tweedie
@@ -27,6 +28,7 @@ __all__ = [
     "KernelLogistic",
     "LeastSquares",
     "Logistic",
+    "ModuleLoss",
     "Multinomial",
     "NegativeBinomial",
     "PanelCount",

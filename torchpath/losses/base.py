@@ -27,6 +27,9 @@ class Loss(nn.Module):
     Write `forward(coef)`, which maps (size,) to a scalar, and hold data as buffers; torch.func
     supplies the derivatives. Override `gradient` or `hessian` where a closed form is faster. If the
     loss is the mean negative log-likelihood of `n_samples` rows, say so to enable `Path.select`.
+
+    Only `coef` is fitted. An `nn.Parameter` that the loss holds keeps its value, as data does, and
+    `solve` is differentiable in it. To fit a module's own parameters, use `tp.losses.ModuleLoss`.
     """
 
     _shards = Shards()
@@ -71,9 +74,8 @@ class Loss(nn.Module):
             require_slope(name, self.forward, self.gradient, zero)
             if hessian is None:
                 _first_row(self.gradient, zero)
-        return AutogradObjective(
-            self.size, device, self.forward, self.gradient, hessian, self.n_samples
-        )
+        gradient = self.gradient if _is_users(self, "gradient") else None
+        return AutogradObjective(self.size, device, self.forward, gradient, hessian, self.n_samples)
 
     def _device(self) -> torch.device:
         held = chain(self.named_parameters(), self.named_buffers(), vars(self).items())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +13,9 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import Data
 from ..objectives.autograd import NUDGE, without_nudge
-from ..runtime.state import full_precision, snapshot
-from .derivatives import differentiating
+from ..runtime.state import full_precision
 from .linear_model import LinearModel
-
-_PER_ROW = "make it return one value per row, as torch's losses do with reduction='none'"
+from .row_criterion import RowCriterion, require_row_by_row, row_criterion
 
 
 class Criterion(LinearModel):
@@ -47,23 +44,12 @@ class Criterion(LinearModel):
             or getattr(criterion, "func", criterion) is nn.functional.cross_entropy
         )
         super().__init__(X, y, **options)
-        reduction = getattr(criterion, "reduction", None)
-        self._keywords = {}
-        if isinstance(criterion, nn.Module):
-            criterion = snapshot(criterion, self.y.device)
-            if reduction is not None:
-                vars(criterion)["reduction"] = "none"
-        elif inspect.isfunction(getattr(criterion, "func", criterion)):
-            parameter = inspect.signature(criterion).parameters.get("reduction")
-            if parameter is not None:
-                reduction = parameter.default
-                self._keywords = {"reduction": "none"}
-        self.criterion = criterion
-        self._averages = reduction == "mean"
         with self._shards.together():
-            self._reduces = self._probe()
-            if self._reduces and len(self.y):
-                self._require_row_by_row()
+            found = self._probe(criterion)
+            self.criterion = found.function
+            self._keywords = found.keywords
+            self._averages = found.averages
+            self._reduces = found.reduces
             self._require_derivatives("criterion")
 
     def _response(self, y: Data) -> Tensor:
@@ -77,39 +63,15 @@ class Criterion(LinearModel):
         self._require(values, valid, f"classes are numbered from 0 to {self.outputs - 1}")
         return values.long()
 
-    def _probe(self) -> bool:
-        """Whether the criterion returns a scalar."""
-        eta = self.weights.new_zeros(len(self.y), self.outputs).squeeze(1)
-        try:
-            result = self.criterion(eta, self.y.detach(), **self._keywords)
-        except (RuntimeError, ValueError, TypeError, AttributeError) as error:
-            raise InputError(
-                f"criterion fails on predictions of shape {tuple(eta.shape)} and targets of "
-                f"shape {tuple(self.y.shape)}: {error}"
-            ) from error
-        if not isinstance(result, Tensor) or result.shape not in ((), eta.shape[:1], eta.shape):
-            raise InputError("criterion must return a tensor with one value per row, or a scalar")
-        return result.ndim == 0
-
-    @full_precision()
-    def _require_row_by_row(self) -> None:
-        """Refuse a scalar that is not a sum or mean of what the criterion gives each row alone."""
+    def _probe(self, criterion: Callable[[Tensor, Tensor], Tensor]) -> RowCriterion:
         shape = (len(self.y), self.outputs)
         y = self.y.detach()
         steps = torch.arange(math.prod(shape), dtype=torch.float64, device=y.device)
         eta = (steps.sin() / 10).view(shape).squeeze(1)
-        with differentiating("criterion"):
-            whole = torch.func.grad(lambda eta: self.criterion(eta, y, **self._keywords))(eta)
-        try:
-            alone = self._derivative(eta, y)
-        except (RuntimeError, ValueError) as error:
-            raise InputError(f"criterion fails on a single row ({error}); {_PER_ROW}") from error
-        gaps = torch.stack([(alone - c * whole).abs().max() for c in (1, len(y))])
-        if gaps.min() > 1e-5 * alone.abs().max():
-            raise InputError(
-                "criterion is not a plain sum or mean over the rows, as when it divides by class "
-                f"weights; {_PER_ROW}"
-            )
+        found = row_criterion(criterion, self.weights.new_zeros(eta.shape), y)
+        with full_precision():
+            require_row_by_row(found, eta.clone(), y)
+        return found
 
     def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return without_nudge(super()._derivative(eta + NUDGE, y))
@@ -121,10 +83,4 @@ class Criterion(LinearModel):
         return None if self.y.is_floating_point() else self.y
 
     def _value(self, eta: Tensor, y: Tensor) -> Tensor:
-        if self._reduces:
-            # On a batch of one row, a mean and a sum agree.
-            return torch.func.vmap(self.criterion)(eta[:, None], y[:, None])
-        values = self.criterion(eta, y, **self._keywords)
-        if values.ndim == 1:
-            return values
-        return values.mean(1) if self._averages else values.sum(1)
+        return RowCriterion(self.criterion, self._keywords, self._averages, self._reduces)(eta, y)

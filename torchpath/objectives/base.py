@@ -51,6 +51,10 @@ class Expansion(ABC):
     def diagonal(self) -> Tensor:
         return self.hessian().diagonal()
 
+    def approximate_diagonal(self) -> Tensor:
+        """An estimate of the diagonal, where that is far cheaper."""
+        return self.diagonal()
+
     def approximate_hvp(self, v: Tensor) -> Tensor:
         """The product in the precision of the steps, which is enough for an inexact one."""
         return self.hvp(v)
@@ -164,6 +168,8 @@ class Objective(ABC):
     outputs = 1
     summands = 1
     """How many free coordinates' gradients add up to that of a pinned one."""
+    independent_intercepts = True
+    """Whether the coordinates that belong to no term are sure not to depend on each other."""
     has_value = True
     """False for an estimating equation, whose Jacobian need not be symmetric."""
     bounded_domain = False

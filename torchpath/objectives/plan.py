@@ -92,7 +92,16 @@ _GRAPH_ENTRY = 2000
 _GRAPH_FACTOR = 20
 """The cost of factoring and updating a graph's Hessian, over its size cubed."""
 _VMAP = 16
-"""Autograd gives so many rows of a Hessian in the time of one gradient."""
+"""Autograd gives so many rows of a Hessian in the time of one gradient, on small data."""
+_ACTIVATION = 60
+"""The cost of an entry that autograd computes, stores and differentiates."""
+_AUTOGRAD_HESSIAN = 25.0
+"""L-BFGS takes about so many gradients at one λ, so a Hessian that costs more does not pay."""
+_AUTOGRAD_FACTOR_COST = 1000.0
+"""Where autograd's Hessian is needed all the same, it is formed up to this cost in gradients. No
+good preconditioner is known for it, so conjugate gradients win later than for a linear model."""
+_VMAPPED_ENTRIES = 2**24
+"""The most activations (128 MB) in the rows of a Hessian that autograd takes at once."""
 
 
 class Smoothness(Enum):
@@ -102,6 +111,25 @@ class Smoothness(Enum):
     QUADRATIC = auto()
     PIECEWISE_QUADRATIC = auto()
     PIECEWISE_LINEAR = auto()
+
+
+class Workload(NamedTuple):
+    """The work in a loss that autograd differentiates, for each of its chunks of rows."""
+
+    data: int = 0
+    """The entries that are read and do not depend on the coefficients."""
+    activations: int = 0
+    """The entries that are computed from the coefficients."""
+    products: int = 0
+    """The multiplications in matrix products."""
+    single: bool = False
+    """Whether the loss can be evaluated in float32."""
+
+    @property
+    def row_cost(self) -> float:
+        """The cost of a row of the Hessian, in gradients. Rows share the calls and the reading."""
+        arithmetic = _MULTIPLY * self.products + _ACTIVATION * self.activations
+        return (_CALLS / _VMAP + 2 * arithmetic) / (_CALLS + _READ * self.data + arithmetic)
 
 
 class Shape(NamedTuple):
@@ -126,6 +154,8 @@ class Shape(NamedTuple):
     """The sizes of a graph's blocks, which no edge joins, without its isolated variables."""
     row_groups: bool = False
     """Whether the penalty's terms are whole rows of the (features, outputs) table."""
+    workload: Workload | None = None
+    """That of a loss which is known only through autograd."""
 
     @property
     def quadratic(self) -> bool:
@@ -154,6 +184,9 @@ class System(Enum):
     """Preconditioned by the Cholesky factors of each output's own block."""
     BLOCK_LBFGS = auto()
     """Around the same factors."""
+    DIAGONAL_LBFGS = auto()
+    """Around an estimate of the diagonal, from gradients alone. The working set is every
+    coordinate, since a gradient costs no less on a few."""
 
 
 class Plan(NamedTuple):
@@ -200,7 +233,13 @@ class Plan(NamedTuple):
     def approximate(self) -> bool:
         """Whether a failure may be the plan's fault, and not the problem's."""
         rough = self.precision == torch.float32 and not self.gram
-        return rough or self.system in (System.LBFGS, System.BLOCK_LBFGS)
+        return rough or self.system in (System.LBFGS, System.BLOCK_LBFGS, System.DIAGONAL_LBFGS)
+
+    @property
+    def all_single(self) -> bool:
+        """Whether a step's gradient is summed afresh in float32, and not only its change."""
+        afresh = self.streamed or self.system is System.DIAGONAL_LBFGS
+        return afresh and self.precision == torch.float32
 
     @property
     def floor(self) -> float:
@@ -217,6 +256,8 @@ def plan(shape: Shape, precision: torch.dtype = torch.float32, factor: bool = Fa
     approximate = precision == torch.float32
     if _is_streamed(shape, factor):
         return _streamed(shape, approximate)
+    if approximate and not (factor or affords_hessian(shape)):
+        return _from_gradients(shape)
 
     storage = _storage(shape, approximate)
     if storage is not Storage.IN_PLACE:
@@ -255,9 +296,30 @@ def _storage(shape: Shape, approximate: bool) -> Storage:
 def _affords_factor(shape: Shape, cost: float, shared: bool) -> bool:
     if shape.variables >= WIDE_GRAPH:  # Its Hessian products are cheap beside any factor.
         return False
+    if shape.workload is not None:
+        return shape.size <= FACTOR_SIZE and cost <= _AUTOGRAD_FACTOR_COST
     if shared:
         return not shape.row_groups and shape.size <= _SHARED_FACTOR_SHARE * FACTOR_SIZE
     return shape.size <= FACTOR_SIZE and (shape.quadratic or cost <= FACTOR_COST)
+
+
+def affords_hessian(shape: Shape) -> bool:
+    """False where autograd's Hessian costs more than the gradients that it saves."""
+    return shape.workload is None or shape.size * shape.workload.row_cost <= _AUTOGRAD_HESSIAN
+
+
+def hessian_rows_at_once(workload: Workload) -> int:
+    return max(1, min(256, _VMAPPED_ENTRIES // max(1, workload.activations)))
+
+
+def _from_gradients(shape: Shape) -> Plan:
+    work = shape.workload
+    assert work is not None
+    # float32 halves the cost of the products. It pays if what it saves outweighs all the rest.
+    saved = (_READ * work.data + _MULTIPLY * work.products) / 2
+    single = work.single and saved > _CALLS + _ACTIVATION * work.activations
+    precision = torch.float32 if single else torch.float64
+    return Plan(precision, system=System.DIAGONAL_LBFGS, cost=_cost(shape, precision, 0))
 
 
 def _iterative_system(shape: Shape) -> System:
@@ -361,7 +423,7 @@ def _cost(shape: Shape, precision: torch.dtype, sample: int) -> float:
         gradient = _GRAPH_CALLS + _INVERSE * sum(width**3 for width in shape.components)
         return _LEAST_COST + (_GRAPH_ENTRY * size**2 + _GRAPH_FACTOR * size**3) / gradient
     if not shape.rows:
-        return _LEAST_COST + size / _VMAP
+        return _LEAST_COST + size * (shape.workload or Workload()).row_cost
     rows = sample if shape.stored is None else shape.stored / max(1, shape.features)
     # The factor is float64, and so twice the price beside gradients in float32.
     factoring = size**3 * (8 // precision.itemsize) + _PER_OUTPUT * (shape.outputs - 1)

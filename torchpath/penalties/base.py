@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from .. import inputs
 from ..errors import InputError
 from ..inputs.labels import plain as plain_label
+from ..objectives.module_parametrization import ModuleParametrization
 from ..objectives.parametrization import Parametrization
 from .flat import AT_BOUND, FlatPenalty
 from .proximal import Proximal
@@ -91,6 +92,9 @@ class Penalty:
     intercept, and a graph's diagonal reads as zero.
     """
 
+    _by_parameter: ClassVar[dict[str, float]] = {}
+    """The arguments that may map a module's parameter names to values, and their defaults."""
+
     def value(self, coef: Tensor) -> Tensor:
         """The penalty at `coef`, a scalar."""
         raise InputError(f"{type(self).__name__} does not define value(self, coef)")
@@ -163,7 +167,12 @@ def flattened(
             stacklevel=2,
         )
     classes = getattr(parametrization, "classes", None)
-    return penalty._ordered(parametrization.labels, classes)._bind(parametrization, device)
+    ordered = penalty._ordered(parametrization.labels, classes)
+    if isinstance(parametrization, ModuleParametrization):
+        for name, default in ordered._by_parameter.items():
+            if isinstance(given := getattr(ordered, name, None), Mapping):
+                setattr(ordered, name, parametrization.by_name(name, given, default))
+    return ordered._bind(parametrization, device)
 
 
 def rebuilt(terms: Terms) -> Penalty:

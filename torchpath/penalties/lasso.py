@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import fields
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -21,6 +22,13 @@ from .l1 import L1
 
 class Coordinatewise(Penalty):
     """A penalty whose terms are the coefficients."""
+
+    _by_parameter: ClassVar[dict[str, float]] = {
+        "weights": 1.0,
+        "positive": 0.0,
+        "lower": -math.inf,
+        "upper": math.inf,
+    }
 
     def __init__(self, weights: Data = None) -> None:
         self.weights = weights
@@ -127,7 +135,8 @@ class Lasso(_Bounded):
     """Σⱼ weightⱼ·|βⱼ|, over lower ≤ β ≤ upper.
 
     Each argument has one entry per feature, or the shape of `coef`. All but `weights` may also be
-    a single value. A pandas Series is matched to the columns by its labels.
+    a single value. A pandas Series is matched to the columns by its labels. For a `ModuleLoss`,
+    each may be a dictionary from parameter names to values that broadcast to those parameters.
 
     Args:
         weights: a weight of 0 leaves a feature unpenalised, and infinity excludes it.

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ..objectives.graph_parametrization import GraphParametrization
+from ..objectives.module_parametrization import ModuleParametrization
 from .solution import Solution, state_of
 
 
@@ -32,6 +33,8 @@ def coefficients(solutions: Iterable[Solution]) -> Any:
         name = model.feature_name if model.is_kernel else model.name
         table = table[..., used]
         columns = pandas.Index([name(j) for j in used])
+    elif isinstance(model, ModuleParametrization):
+        columns = pandas.Index(map(model.feature_name, range(model.features)))
     else:
         columns = pandas.Index(model.names or range(model.features))
     if table.ndim == 3:

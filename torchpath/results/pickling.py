@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import InputError
+from ..objectives.module_parametrization import ModuleParametrization
 from ..objectives.parametrization import KernelParametrization
 from ..penalties.base import flattened, rebuilt
 from ..penalties.proximal import Proximal
@@ -30,6 +31,8 @@ def state(record: Record, problem: Problem | None) -> dict[str, Any]:
         own["link"] = link
     if isinstance(parametrization, KernelParametrization) and parametrization.kernel is not None:
         own["kernel"] = snapshot(parametrization.kernel)
+    if isinstance(parametrization, ModuleParametrization):
+        own["template"] = parametrization.template
     content = storage.mapped(storage.encode(record), Tensor.detach)
     result = {"version": VERSION, "record": content, "own": own}
     if problem is not None:

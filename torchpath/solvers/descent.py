@@ -144,7 +144,7 @@ class _Descent:
             self.progress.record(now.error)
             if self._has_converged(now):
                 return now.point
-            if self._is_hopeless(now):
+            if self._is_hopeless(now) or self._is_outmatched(now, iteration):
                 break
             self._count_iteration()
             if self._needs_float64(now):
@@ -191,6 +191,11 @@ class _Descent:
         if unbounded(self.work, now.point, self.lam):
             raise Halt(Stop.UNBOUNDED)
         return False
+
+    def _is_outmatched(self, now: Iterate, iteration: int) -> bool:
+        """Whether the problem is so ill-conditioned that the caller should turn to Hessians."""
+        active = int(now.host_interior.sum())
+        return self.system.is_outmatched(iteration, active + self.work.objective.spare(active))
 
     def _failure(self) -> Exception:
         if self.search.left_domain and self.work.objective.bounded_domain:
@@ -256,6 +261,8 @@ class _Descent:
         new = None if self.progress.may_cycle else steps.projected()
         if new is not None or self._is_within_rounding(now):
             return new
+        if self.search.noise and not (self.search.exact or self.work.objective.closed_form):
+            return self._in_float64(now)  # Nothing bounds the rounding in a user's module.
         self.progress.failed_steps += 1
         if not self.system.complete and self.progress.failed_steps > _MAX_FAILED_STEPS:
             raise self._failure()

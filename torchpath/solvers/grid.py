@@ -12,7 +12,7 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.factors import Indefinite
 from ..objectives.base import Expansion, Restriction
-from ..objectives.plan import Smoothness
+from ..objectives.plan import Smoothness, System, affords_hessian
 from .continuation import LOOSE, Budget, Continuation
 from .descent import minimise
 from .divergence import runs_away
@@ -234,8 +234,19 @@ class Grid(Continuation):
     def _give_up_approximation(self, node: Node) -> None:
         self.precision = torch.float64
         if self.has_working_set and self.work.plan.approximate:
+            keep = self.problem.allowed & ~self.outside
+            if self.work.plan.system is System.DIAGONAL_LBFGS and screens(self.problem, False):
+                keep = self._screened_again(node)
             self.has_working_set = False
-            self._rebuild_working_set(self.problem.allowed & ~self.outside, node)
+            self._rebuild_working_set(keep, node)
+
+    def _screened_again(self, node: Node) -> Tensor:
+        """A working set that is small enough for Hessians, after one of every coordinate."""
+        self.screens = True
+        self.whole.replace(self.point.certified()[1])
+        entry = self.penalty.entry_lambda(self.gradient)
+        spare = self.problem.objective.spare(len(node.index))
+        return screen(self.problem, node, entry, spare, torch.zeros_like(self.outside))
 
     def _grow(self, entry: Tensor, threshold: float, node: Node, hint: Node | None = None) -> bool:
         """Rebuild the working set if a coordinate outside enters above `threshold`, and say so."""
@@ -260,6 +271,8 @@ class Grid(Continuation):
         return True
 
     def _rebuild_working_set(self, keep: Tensor, node: Node) -> None:
+        if self._uses_gradients_alone(keep):
+            keep = self.problem.allowed
         index = keep.nonzero()[:, 0]
         self.outside = self.problem.allowed & ~keep
         self.screens &= len(index) < self.problem.count
@@ -275,6 +288,13 @@ class Grid(Continuation):
         self.work = working_set(self.problem, index, start, self.precision, previous)
         self.point = start(self.work.loss)
         self.has_working_set = True
+
+    def _uses_gradients_alone(self, keep: Tensor) -> bool:
+        """Whether a working set is too large for its Hessian. Screening then saves nothing."""
+        objective = self.problem.objective
+        if objective.closed_form or self.precision != torch.float32:
+            return False
+        return not affords_hessian(objective.shape(keep.nonzero()[:, 0]))
 
     def warm_start(self) -> WarmStart | None:
         """The work so far, for any problem with the same coordinates. It holds no data."""

@@ -60,7 +60,7 @@ class LineSearch:
         """Whether steps in float32 have been given up for steps in float64."""
         self.noise = 0.0
         """The error, in tolerances, that float32 hides."""
-        if work.plan.streamed and work.loss.inexact:
+        if work.plan.all_single:
             scale = work.tolerance.group_scale * (_SINGLE_ROUNDING * work.problem.magnitude)
             self.noise = float((scale / work.tolerance.allowed(accuracy * lam, 0)).median())
 

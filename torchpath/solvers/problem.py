@@ -75,8 +75,8 @@ class Problem:
                 "the loss is not finite with every coefficient at zero, where the path starts; "
                 "check the offset, the link and the intercept"
             )
-        # Intercepts and a graph's diagonal never depend on each other.
-        if 1 < len(free) <= _MAX_FREE and objective.has_value and (terms.term[free] >= 0).any():
+        may_depend = not objective.independent_intercepts or (terms.term[free] >= 0).any()
+        if 1 < len(free) <= _MAX_FREE and objective.has_value and may_depend:
             self.allowed[free[_dependent(start)]] = False
         self.count = int(self.allowed.count_nonzero())
 

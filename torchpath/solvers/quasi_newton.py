@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import replace
 
 import torch
@@ -28,6 +27,40 @@ _MOST_OUTSIDE = 0.1
 """An estimate is replaced if more than this share of its step lies outside the active set."""
 
 
+class _Pairs:
+    """The latest steps and their changes in the gradient, in a ring buffer."""
+
+    def __init__(self, memory: int, like: Tensor) -> None:
+        self.table = like.new_empty(2, memory, len(like))
+        self.sizes = like.new_empty(memory)
+        """Each step's squared length, in the units of the Hessian's diagonal."""
+        self.count = 0
+
+    def clear(self) -> None:
+        self.count = 0
+
+    def append(self, step: Tensor, change: Tensor, h: Tensor) -> None:
+        slot = self.count % len(self.sizes)
+        self.table[0, slot] = step
+        self.table[1, slot] = change
+        self.sizes[slot] = step.square() @ h
+        self.count += 1
+
+    @property
+    def steps(self) -> Tensor:
+        """The steps in every coordinate, in the order of their slots."""
+        return self.table[0, : self.count]
+
+    def on(self, index: Tensor) -> Tensor:
+        """The steps and the changes in some coordinates, in the order of their slots."""
+        table = self.table[:, : self.count]
+        return table.gather(2, index.expand(*table.shape[:2], -1))
+
+    def oldest_first(self, values: Tensor) -> Tensor:
+        """Values that are in the order of the slots, in that of time."""
+        return values.roll(-self.count, 0) if self.count > len(self.sizes) else values
+
+
 class LBFGS(NewtonSystem):
     """`inner` is the initial matrix of the two-loop recursion (Nocedal and Wright, 7.2).
 
@@ -42,7 +75,7 @@ class LBFGS(NewtonSystem):
         self.rounds = inner.rounds
         self.relative_floor = inner.relative_floor
         self.extra_iterations = inner.extra_iterations
-        self.pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY * inner.patience)
+        self.pairs = _Pairs(_MEMORY * inner.patience, inner.anchor.x)
         self.patience = inner.patience
         self.complete = inner.complete
         self.fresh = False
@@ -75,43 +108,52 @@ class LBFGS(NewtonSystem):
 
     def update(self, before: Expansion, after: Expansion) -> None:
         self.inner.update(before, after)
-        self.pairs.append((after.x - before.x, after.gradient - before.gradient))
+        self.pairs.append(after.x - before.x, after.gradient - before.gradient, self.h)
 
     def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         self.inner.factorize(active, penalty_hessian)
-        self.on, self.penalty_hessian = active.mask, penalty_hessian
+        self.active = active
+        self.penalty_hessian = penalty_hessian
 
     def solve(self, rhs: Tensor, forcing: float = 0.0, guess: Tensor | None = None) -> Tensor:
-        if not self.pairs:
+        if not self.pairs.count:
             return self.inner.solve(rhs)
-        on = self.on
-        steps, changes = (torch.stack(part) for part in zip(*self.pairs, strict=True))
-        outside = steps * ~on
-        steps = steps * on
-        size = steps.square() @ self.h
+        index = self.active.index
+        steps, changes, valid = map(self.pairs.oldest_first, self._active_pairs())
+
+        # With the products between pairs, each loop is a triangular solve (Byrd et al. 1994).
+        upper = (steps @ changes.T).where(valid[:, None] & valid, (~valid).double().diag()).triu_()
+        along = steps @ rhs[index] * valid
+        alpha = torch.linalg.solve_triangular(upper, along[:, None], upper=True)[:, 0]
+        inner = self.inner.solve(rhs.index_add(0, index, alpha @ changes, alpha=-1))
+        gap = upper.diagonal() * alpha - changes @ inner[index] * valid
+        beta = torch.linalg.solve_triangular(upper.T, gap[:, None], upper=False)[:, 0]
+        return inner.index_add(0, index, beta @ steps)
+
+    def _active_pairs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The steps and the changes on the active set, and a mask of the pairs that are of use."""
+        index = self.active.index
+        on = self.active.mask
+        steps, changes = self.pairs.on(index)
+        size = steps.square() @ self.h[index]
         if self.complete:  # The estimate accounts for what other coordinates added to a change.
-            changes = (changes - self.inner.hvps(outside)) * on
+            changes -= self.inner.hvps(self.pairs.steps * ~on)[:, index]
             least = self.relative_floor
         else:
-            changes = changes * on
+            outside = self.pairs.sizes[: len(size)] - size
+            size = size.where(outside <= _MOST_OUTSIDE * size, torch.inf)
             least = _LEAST_CURVATURE
-            size = size.where(outside.square() @ self.h <= _MOST_OUTSIDE * size, torch.inf)
+
         valid = (steps * changes).sum(1) > _LEAST_CURVATURE * least * size
         if self.penalty_hessian is not None:
-            changes += self.penalty_hessian.times(steps) * on
-        # With the products between pairs, each loop is a triangular solve (Byrd et al. 1994).
-        products = steps @ changes.T
-        steps = steps * valid[:, None]
-        changes = changes * valid[:, None]
-        upper = (products * torch.outer(valid, valid)).triu_() + (~valid).diag()
-        alpha = torch.linalg.solve_triangular(upper, (steps @ rhs)[:, None], upper=True)[:, 0]
-        inner = self.inner.solve(rhs - alpha @ changes)
-        gap = upper.diagonal() * alpha - changes @ inner
-        beta = torch.linalg.solve_triangular(upper.T, gap[:, None], upper=False)[:, 0]
-        return inner + beta @ steps
+            changes += self.penalty_hessian.times(self.pairs.steps * on)[:, index]
+        return steps, changes, valid
 
     def hvp(self, v: Tensor) -> Tensor:
         return self.inner.hvp(v)
+
+    def is_outmatched(self, iteration: int, working_set: int) -> bool:
+        return self.inner.is_outmatched(iteration, working_set)
 
     def dependent(self) -> Tensor | None:
         # A floor at the level of float32 hides the rank, and keeps every step finite.

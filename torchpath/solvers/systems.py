@@ -145,6 +145,10 @@ class NewtonSystem(ABC):
         """Take note of a step."""
         return
 
+    def is_outmatched(self, iteration: int, working_set: int) -> bool:
+        """Whether the Hessian of a working set of this size would have cost less than the steps."""
+        return False
+
     def dependent(self) -> Tensor | None:
         """A mask of the active coordinates that added nothing to the rank, if that is known."""
         return None

@@ -15,6 +15,7 @@ from ..objectives.plan import Plan, Smoothness, System, plan
 from ..objectives.quadratic import Quadratic, SharedQuadratic
 from ..penalties.flat import ActiveSystem, SeparablePenalty
 from .block_cholesky import BlockCholesky
+from .diagonal import ScaledDiagonal
 from .nodes import Node
 from .problem import Problem
 from .quasi_newton import LBFGS
@@ -158,6 +159,8 @@ def _build(
 
 def _iterative(chosen: Plan, anchor: Expansion) -> NewtonSystem:
     """A Newton system that never holds the whole Hessian."""
+    if chosen.system is System.DIAGONAL_LBFGS:
+        return LBFGS(ScaledDiagonal(anchor, chosen.cost / len(anchor.x)), None)
     if chosen.system is System.BLOCK_LBFGS:
         return LBFGS(BlockCholesky(anchor, _SAMPLED_FLOOR), None)
     if chosen.system is System.BLOCK_CG:
