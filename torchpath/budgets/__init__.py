@@ -1,1 +1,1 @@
-"""The most accurate model within a budget: choose its terms, refit them, and move any centres."""
+"""The method of `sparsify`. Start reading at `families.py`."""

@@ -23,16 +23,16 @@ _SHRINK = 0.75
 """The matrices are cut down to what is left whenever that is under this share of them."""
 
 
-def eliminate_in_blocks(inverse: Tensor, x: Tensor, kept: Tensor, spared: int = 0) -> Tensor:
+def eliminate_in_blocks(inverse: Tensor, x: Tensor, kept: Tensor) -> Tensor:
     """The saliency of each entry of x (blocks, width), given each block's `inverse` Hessian.
 
-    Entries that are `kept` have an infinite one, as have the last `spared` others of a full block.
+    Entries that are `kept` have an infinite one.
     """
     inverse = inverse.clone()
     saliency = torch.full_like(x, torch.inf)
     highest = torch.zeros_like(x[:, :1])
     gone = kept.clone()
-    for _ in range(int((~kept).sum(1).max()) - spared):
+    for _ in range(int((~kept).sum(1).max())):
         costs = (x.square() / inverse.diagonal(dim1=1, dim2=2)).masked_fill_(gone, torch.inf)
         cost, going = costs.min(1, keepdim=True)
         any_left = cost.isfinite()
@@ -88,7 +88,8 @@ def _saliencies(inverse: Tensor, table: Tensor, members: Tensor) -> Tensor:
         return (table.square().sum(1) / inverse.diagonal())[members[:, 0]]
     blocks = inverse[members[:, :, None], members[:, None]] + (members < 0).diag_embed()
     rows = table[members]
-    return (rows * torch.linalg.solve_ex(blocks, rows).result).sum((1, 2))
+    factors = cholesky(blocks, 1e-14 * blocks.diagonal(dim1=1, dim2=2).abs() + 1e-300)
+    return torch.linalg.solve_triangular(factors, rows, upper=False).square().sum((1, 2))
 
 
 def _remove(inverse: Tensor, table: Tensor, rows: Tensor) -> None:

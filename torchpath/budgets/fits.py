@@ -18,10 +18,10 @@ from ..solvers.nodes import Node
 from ..solvers.problem import Problem, nonempty
 from . import lbfgs
 from .curvature import inverse_blocks, inverse_times
+from .request import polling
 from .rows import loss_unit
 from .saliency import saliency
 from .shrinkage import Shrinkage
-from .tuning import polling
 
 _MAX_STEPS = 50
 _TOLERANCE = 1e-3

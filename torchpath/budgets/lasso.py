@@ -17,6 +17,7 @@ from ..objectives.base import Objective
 from ..objectives.graphical import GraphObjective
 from ..objectives.linear import LinearObjective
 from ..penalties.box import constraints
+from ..penalties.group_norm import GroupNorm
 from ..solvers.continuation import Budget
 from ..solvers.minima import continuation
 from ..solvers.nodes import Node
@@ -61,50 +62,72 @@ def standard_lasso(problem: Problem, spread: Tensor | None) -> Problem:
     return problem.replaced(penalty=penalty, terms=terms)
 
 
+def standard_group_lasso(problem: Problem, spread: Tensor | None) -> Problem:
+    """The group lasso with a problem's groups and weights. Each group gets unit mean variance."""
+    penalty = problem.penalty
+    if not isinstance(penalty, GroupNorm):
+        return standard_lasso(problem, spread)
+    weights = penalty.weights
+    if spread is not None:
+        variance = penalty.parts.each(penalty.parts.mean(spread))
+        weights = weights * variance.sqrt().where(variance > 0, 1.0)
+    return problem.replaced(penalty=GroupNorm(weights, penalty.parts, None))
+
+
 class LassoPath:
     """Solutions of `problem` at falling λ, each found when it is first asked for."""
 
-    def __init__(self, problem: Problem, most: int) -> None:
-        """`most` is about the largest number of terms that will be asked for."""
+    def __init__(self, problem: Problem, most: int, first: float | None = None) -> None:
+        """`most` is about the largest number of terms that will be asked for.
+
+        The λ fall from `first`, by default the first knot. Paths with the same `first` share them.
+        """
         self.problem = problem
         self.origin, self.null_gradient = origin(problem)
         self.known = [self.origin]
-        self._rest = self._descend(Budget(most, problem.size))
+        self._rest = self._descend(Budget(most, problem.size), first or self.origin.lam)
 
-    def _descend(self, budget: Budget) -> Iterator[Node]:
-        lam = self.origin.lam
-        if not 0 < lam < math.inf:
+    def _descend(self, budget: Budget, first: float) -> Iterator[Node]:
+        if not 0 < self.origin.lam < math.inf:
             return
+        lam = first
         grid = continuation(self.problem, self.origin, self.null_gradient)
         with suppress(Halt, PathError, Indefinite):
-            while (lam := _STEP * lam) > _DEPTH * self.origin.lam:
-                yield grid.solve(lam, _ACCURACY, budget)
+            while (lam := _STEP * lam) > _DEPTH * first:
+                yield grid.solve(lam, _ACCURACY, budget) if lam < self.origin.lam else self.origin
+
+    def step(self, number: int) -> Node | None:
+        """The solution after so many steps in λ. None if the path ends before."""
+        while len(self.known) <= number:
+            if (node := next(self._rest, None)) is None:
+                return None
+            self.known.append(node)
+        return self.known[number]
 
     def __iter__(self) -> Iterator[Node]:
-        yield from list(self.known)
-        while (node := next(self._rest, None)) is not None:
-            self.known.append(node)
+        number = 0
+        while (node := self.step(number)) is not None:
             yield node
+            number += 1
 
-    def reaching(self, count: int, further: bool) -> Node:
-        """The first solution with `count` terms, or the last. It goes no `further` unless told."""
-        for node in self if further else self.known:
+    def reaching(self, count: int) -> Node:
+        """The first solution with `count` terms, or the last."""
+        for node in self:
             if self.problem.size(node) >= count:
                 break
         return node
 
-    def at(self, lam: float) -> Node:
-        """The solution at about `lam`, between the two on either side of it."""
-        above = self.origin
-        for below in self:
-            if below.lam <= lam:
-                break
-            above = below
-        if below is above:
-            return below
-        size = self.problem.parametrization.size
-        share = (above.lam - lam) / (above.lam - below.lam)
-        return Node.of(lam, torch.lerp(above.dense(size), below.dense(size), share))
+    def at(self, steps: float) -> Node:
+        """The solution after any number of steps, by interpolation."""
+        whole = math.floor(steps)
+        above = self.step(whole) or self.known[-1]
+        below = self.step(whole + 1) if steps > whole else None
+        if below is None:
+            return above
+        share = steps - whole
+        index = torch.cat([above.index, below.index]).unique()
+        values = torch.lerp(above.on(index), below.on(index), share)
+        return Node(above.lam + share * (below.lam - above.lam), index, values, values.sign())
 
     @property
     def unit(self) -> float:

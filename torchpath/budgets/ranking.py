@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from ..solvers.problem import Problem
 
 ABSENT = -1.0
 """The score of a coordinate that must not be picked."""
+_HIGHEST = 1e200
+"""A score above all others, which is still finite when summed over a group."""
 
 
 class Ranking:
@@ -30,6 +33,18 @@ class Ranking:
             return len(self.term[index].unique())
         return int((index % self.outputs).bincount().max()) if len(index) else 0
 
+    @cached_property
+    def always_kept(self) -> int:
+        """The number of unpenalised terms, which count toward every size."""
+        return self.count(self.forced.nonzero()[:, 0])
+
+    def weights(self, size: int) -> int:
+        """About how many coefficients a model of this size has."""
+        if not self.grouped:
+            return size * self.outputs
+        candidates = self.candidates.nonzero()[:, 0]
+        return round(size * len(candidates) / max(1, self.count(candidates)))
+
     def scores(self, index: Tensor, values: Tensor) -> Tensor:
         """Scores for the coordinates `index` alone."""
         return values.new_full(self.term.shape, ABSENT).index_copy_(0, index, values)
@@ -39,7 +54,9 @@ class Ranking:
 
         A group's score is the sum of its coordinates'.
         """
-        scores = scores.masked_fill(~self.candidates, ABSENT).masked_fill_(self.forced, math.inf)
+        # No other term may tie with an unpenalised one, even if its score is infinite.
+        scores = scores.clamp_max(_HIGHEST).masked_fill_(~self.candidates, ABSENT)
+        scores = scores.masked_fill_(self.forced, math.inf)
         table = self._by_group(scores)[:, None] if self.grouped else scores.view(-1, self.outputs)
         top = table.topk(min(count, len(table)), dim=0, sorted=False)
         chosen = torch.zeros_like(table, dtype=torch.bool).scatter_(0, top.indices, top.values >= 0)

@@ -1,36 +1,21 @@
-"""A linear model's loss as a function of its predictions, and what leaving a row out would cost.
-
-A row that is left out moves its own prediction by one Newton step, which needs only its leverage.
-This is approximate leave-one-out (Rad and Maleki 2020). It is exact for least squares.
-"""
+"""A linear model's loss as a function of its predictions."""
 
 from __future__ import annotations
 
 import copy
-import math
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..objectives.base import Objective
-from ..objectives.fits import RowFit
+from ..objectives.fits import SplineFit
 from ..objectives.graphical import GraphObjective
 from ..objectives.linear import LinearObjective
-from ..objectives.plan import Smoothness
-
-_UNKNOWN_ROWS = 1000
-"""A loss that does not say how many rows it has is taken to have so many."""
-_SECANT_SHARE = 0.5
-"""A piecewise quadratic's curvature is averaged over this share of a typical residual."""
-
-
-def counted_rows(objective: Objective) -> float:
-    """The rows by their weights and trials. Weights that average under 1 are not counts."""
-    sample = objective.sample
-    if sample is None:
-        return _UNKNOWN_ROWS
-    return sample.observations / min(1.0, sample.mean_weight)
+from ..objectives.plan import tile_height
+from ..objectives.smoothed import SmoothedKinks
 
 
 def classifies(objective: Objective) -> bool:
@@ -46,6 +31,16 @@ def loss_unit(objective: Objective, value: float) -> float:
     return 1.0 if classifies(objective) or isinstance(objective, GraphObjective) else abs(value)
 
 
+class NullScale(NamedTuple):
+    """The units of a loss, as the empty model shows them. An outlier has little effect on either,
+    unless it has a large effect on the loss's gradient too."""
+
+    curvature: float
+    """The mean second derivative of a row's loss in one prediction."""
+    dispersion: float
+    """The loss that makes one nat: 1 for a likelihood, and the variance for least squares."""
+
+
 class Rows:
     """This rank's rows of a linear model. Predictions η are (rows, outputs), without the offset."""
 
@@ -54,7 +49,6 @@ class Rows:
         self.fit = objective.fit
         self.offset = objective.offset
         self.sum = objective.shards.sum
-        self.count = counted_rows(objective)
 
     def take(self, rows: Tensor | slice, dtype: torch.dtype = torch.float64) -> Rows:
         """Some of the rows of a model with several outputs. They keep their weights."""
@@ -77,47 +71,41 @@ class Rows:
 
     def curvatures(self, eta: Tensor) -> Tensor:
         """The diagonal of the loss's Hessian in η."""
-        if self.objective.smoothness is not Smoothness.PIECEWISE_QUADRATIC:
-            return self.fit.curvature(self._shifted(eta)).diagonal().abs().reshape(eta.shape)
-        # Most rows may lie on a straight piece, and yet near enough to a bend to feel it.
-        typical = self.sum(self.value(eta)) / self.sum(self.slopes(eta).abs().sum())
-        step = _SECANT_SHARE * typical.nan_to_num(0.0) + 1e-9
-        return (self.slopes(eta + step) - self.slopes(eta - step)) / (2 * step)
+        return self.fit.curvature(self._shifted(eta)).diagonal().abs().reshape(eta.shape)
 
     def null(self) -> Tensor:
         """The predictions of the empty model."""
         return self.fit.weights.new_zeros(len(self.fit.weights), self.objective.outputs)
 
+    def tiles(self) -> Iterator[Rows]:
+        """The rows in parts, so that no table of all the rows by all the outputs is held."""
+        if self.objective.outputs == 1:
+            yield self
+            return
+        height = tile_height(1, self.objective.outputs, self.objective.device)
+        for start in range(0, max(1, len(self.fit.weights)), height):
+            yield self.take(slice(start, start + height))
+
     @cached_property
-    def null_curvature(self) -> float:
-        """The curvature of a row's loss in the empty model. Logits count as of unit scale."""
-        objective = self.objective
-        if classifies(objective) or objective.smoothness is not Smoothness.PIECEWISE_QUADRATIC:
-            return objective.curvature
-        return float(self.sum(self.curvatures(self.null()).sum())) or objective.curvature
+    def null_scale(self) -> NullScale:
+        sums = self.fit.weights.new_zeros(2)
+        for part in self.tiles():
+            slopes = part.slopes(part.null())
+            sums[0] += part._null_curvatures(slopes).sum()
+            sums[1] += (slopes.square().sum(1) / part.fit.weights).sum()
 
-    def dispersion(self, value: float) -> float:
-        """How much of a loss with this mean `value` makes one nat."""
-        return 1.0 if classifies(self.objective) else 2 * abs(value) / self.objective.outputs or 1.0
+        curvature, squares = self.sum(sums).tolist()
+        if not (curvature > 0 and squares > 0):
+            return NullScale(self.objective.curvature, 1.0)
+        return NullScale(curvature / self.objective.outputs, squares / curvature)
 
-    def left_out(self, eta: Tensor, leverage: Tensor) -> tuple[Tensor, float]:
-        """Each row's η had it been left out, and the loss that this does not show.
+    def _null_curvatures(self, slopes: Tensor) -> Tensor:
+        eta = self.null()
+        if not isinstance(self.fit, SplineFit | SmoothedKinks):
+            return self.curvatures(eta)
 
-        `leverage` is xᵀH⁻¹x for each row x and each output's Hessian H. A row that counts several
-        times leaves once. If those are trials, their outcomes vary about the row's share.
-        """
-        share = (self.fit.weights * self.count).clamp_min(1).reciprocal()[:, None]
-        reach = share * leverage
-        remaining = (1 - reach * self.curvatures(eta)).clamp_min(1e-12)
-        moved = eta + self.slopes(eta) * reach / remaining
-        model = self.objective.parametrization
-        if model.link != "logit" or model.classes is not None or not isinstance(self.fit, RowFit):
-            return moved, 0.0
-        successes = self.fit.y.reshape(eta.shape)
-        within = successes * (1 - successes) * (1 - share) * self.fit.weights[:, None]
-        return moved, float(self.sum((within * leverage).sum())) / self.count
-
-    def risk(self, eta: Tensor) -> float:
-        """The mean loss of these rows, over all the ranks. It is infinite outside the domain."""
-        total = float(self.sum(self.value(eta)) / self.sum(self.fit.weights.sum()))
-        return total if math.isfinite(total) else math.inf
+        # Most rows may lie where the loss is straight. As in iteratively reweighted least squares,
+        # a row's curvature is then its slope over its residual.
+        shifted = self._shifted(eta)
+        secants = (slopes[:, 0] / (self.fit.y - shifted)).abs()
+        return torch.fmin(secants, self.fit.metric(shifted).diagonal())

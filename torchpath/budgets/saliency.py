@@ -22,8 +22,6 @@ from .curvature import Block, inverse_blocks
 from .elimination import eliminate_in_blocks, elimination_order, members_of
 from .rows import Rows
 
-_MAX_SINGLY = 200
-"""Up to this many coordinates of one block go one at a time."""
 _MAX_SHARED = 4096
 """The most features whose Gram matrix stands in for the Hessian of every output."""
 
@@ -33,7 +31,8 @@ def saliency(
 ) -> Tensor:
     """For each coordinate `index` of a fit x, a number that ranks its term. Higher is better.
 
-    The curvature is the loss's at `point`, plus diag(`ridge`). The best `spared` terms may tie.
+    The curvature is the loss's at `point`, plus diag(`ridge`). The best `spared` of the
+    penalised terms may be in any order.
     """
     objective = problem.objective
     kept = (problem.terms.term[index] < 0) | (problem.terms.weights[index] == 0)
@@ -43,11 +42,10 @@ def saliency(
             blocks = inverse_blocks(point, objective.shape(index), ridge)
         group = problem.terms.term[index].masked_fill(kept, -1)
         whole = blocks is not None and blocks[0].slots.shape == (1, len(index))
-        singly = problem.terms.labels is None and not (whole and len(index) > _MAX_SINGLY)
-        if blocks is not None and singly:
-            return _singly(blocks, x, kept, spared if whole else 0)
         if blocks is not None and whole:
             return _ranks(blocks[0].inverse[0], x[:, None], group, spared)
+        if blocks is not None and problem.terms.labels is None:
+            return _within_blocks(blocks, x, kept)
         shared = _by_shared_gram(problem, index, x, point, ridge, group, spared)
         if shared is not None:
             return shared
@@ -56,13 +54,13 @@ def saliency(
     return x.square() * (point.diagonal().abs() + ridge)
 
 
-def _singly(blocks: list[Block], x: Tensor, kept: Tensor, spared: int) -> Tensor:
+def _within_blocks(blocks: list[Block], x: Tensor, kept: Tensor) -> Tensor:
     size = len(x)
     x = pad(x, (0, 2))
     kept = pad(kept, (0, 2), value=True)
     found = torch.zeros_like(x)
     for slots, inverse in blocks:
-        found[slots] = eliminate_in_blocks(inverse, x[slots], kept[slots], spared)
+        found[slots] = eliminate_in_blocks(inverse, x[slots], kept[slots])
     return found[:size]
 
 

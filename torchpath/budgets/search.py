@@ -1,126 +1,105 @@
-"""Models of several sizes from one problem: tune the shrinkage once, and then select for each."""
+"""Select and fit the terms of each size, under a regularization that has been chosen."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ..losses.base import Loss
-from ..objectives.graphical import GraphObjective
-from ..results.refits import takes_ridge
+from ..results.refits import Refit
 from ..results.solution import Solution
-from ..runtime.notices import warn
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from .fits import Fitter
-from .graphs import best_forest
-from .lasso import LassoPath, standard_lasso, variances
+from .lasso import LassoPath, standard_group_lasso, standard_lasso, variances
 from .ranking import Ranking
 from .request import Request, solution_of
-from .rows import counted_rows
 from .selection import POOL, Selection
 from .shrinkage import Shrinkage
-from .tuning import Tuning, tuned
 
 _TIGHT_TERMS = 40
-"""A budget of up to so many terms is tight, as is one of a few for each output."""
-_ROWS_WITHOUT_SHRINKAGE = 12
-"""With fewer rows than this for each weight, a fit with no shrinkage gets a warning."""
+"""The largest budget whose whole pool comes from the lasso path, for a model with few outputs."""
+_LEAST_REACH = 2000
+"""Terms that the lasso path may reach for any budget, so that tuning does not depend on size."""
 
 
-def searched(loss: Loss, problem: Problem, request: Request) -> Iterator[Solution]:
-    """A model for each of the request's sizes."""
-    if not takes_ridge(problem):
-        yield from _without_shrinkage(loss, problem, request)
-        return
-    ranking = Ranking(problem, request.per_output)
-    spread = variances(problem.objective)
-    largest = _weights(ranking, request.sizes[-1])
-    path = LassoPath(standard_lasso(problem, spread), max(POOL * largest, 1000))
-    tuning = tuned(loss, path, spread, largest) if request.ridge is None else Tuning()
-    if isinstance(problem.objective, GraphObjective) and not ranking.grouped:
-        tuning = tuning._replace(rival=best_forest(problem))
+class Teacher(NamedTuple):
+    """What a sparse model needs to know of the tuned model with no budget."""
 
-    if request.ridge is None:
-        shrinkage = Shrinkage.chosen(problem, tuning.teacher, spread)
-    else:
-        shrinkage = Shrinkage.given(problem, request.ridge)
-
-    previous = path.origin
-    for size in request.sizes:
-        fitter = Fitter(problem, shrinkage, path.unit)
-        selection = Selection(ranking, fitter, path.problem, size)
-        if size:
-            pool = _pool(path, previous, size * ranking.outputs)
-            refit = selection.run(pool, _first(tuning.rival, ranking, size))
-        else:
-            refit = fitter.exact(path.origin, path.origin.index[:0])
-        previous = refit.node
-        yield solution_of(problem, refit.result(path.unit), fitter.shrinkage.ridge)
+    gradient: Tensor | None
+    """The gradient of the loss at the teacher's coefficients. None if it would not shrink."""
+    terms: int = 0
+    """The size of the lasso that tuning has solved on all the rows."""
 
 
-def first_choices(problem: Problem, sizes: list[int]) -> Iterator[Tensor]:
-    """For each size, the coordinates of the terms that a lasso would take first."""
-    ranking = Ranking(problem, per_output=False)
-    path = LassoPath(standard_lasso(problem, None), sizes[-1])
-    fitter = Fitter(problem, Shrinkage.given(problem, 0.0), path.unit)
-    for size in sizes:
-        selection = Selection(ranking, fitter, path.problem, size)
-        yield selection.largest(path.reaching(size, further=True), size)
+class Search:
+    """The search for the request's models in `problem`, whose loss is smooth enough for a ridge."""
 
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self.problem = problem
+        self.request = request
+        self.ranking = Ranking(problem, request.per_output)
+        self.spread = variances(problem.objective)
+        self.reach = max(POOL * self.ranking.weights(request.sizes[-1]), _LEAST_REACH)
 
-def _weights(ranking: Ranking, size: int) -> int:
-    """About how many coefficients a model of this size has."""
-    if not ranking.grouped:
-        return size * ranking.outputs
-    candidates = ranking.candidates.nonzero()[:, 0]
-    return round(size * len(candidates) / max(1, ranking.count(candidates)))
+    @cached_property
+    def path(self) -> LassoPath:
+        return LassoPath(standard_lasso(self.problem, self.spread), self.reach)
 
+    @cached_property
+    def grouped_path(self) -> LassoPath:
+        """The path whose terms are the budget's: the group lasso's, if those are groups."""
+        if not self.ranking.grouped:
+            return self.path
+        return LassoPath(standard_group_lasso(self.problem, self.spread), self.reach)
 
-def _pool(path: LassoPath, previous: Node, terms: int) -> Node:
-    """Where the search for so many `terms` starts.
+    def shrinkage(self, teacher: Teacher | None) -> Shrinkage:
+        if self.request.ridge is not None:
+            return Shrinkage.given(self.problem, self.request.ridge)
+        gradient = None if teacher is None else teacher.gradient
+        return Shrinkage.chosen(self.problem, gradient, self.spread)
 
-    A lasso's pool is the best for a tight budget, and among a kernel's columns, whose gradients
-    are all alike. For a generous one it would be the costliest part of the path, so the search
-    grows from the largest model that is at hand.
-    """
-    problem = path.problem
-    objective = problem.objective
-    tight = terms <= max(_TIGHT_TERMS, POOL * objective.outputs)
-    pool = path.reaching(POOL * terms, further=tight or objective.collinear)
-    if tight or objective.collinear:
-        return pool
-    return max(pool, previous, key=problem.size)
+    def models(self, teacher: Teacher | None, ordered: Tensor | None = None) -> Iterator[Solution]:
+        """A model for each size. The first coordinates of `ordered` are tried as a support too."""
+        for size in self.request.sizes:
+            yield self.model(size, teacher, ordered)
 
+    def model(self, size: int, teacher: Teacher | None, ordered: Tensor | None = None) -> Solution:
+        refit, ridge = self.fit(size, teacher, ordered)
+        return solution_of(self.problem, refit.result(self.path.unit), ridge)
 
-def _first(rival: Tensor | None, ranking: Ranking, size: int) -> Tensor | None:
-    """The support of the first terms in a `rival` order, after any that are always kept."""
-    if rival is None or ranking.grouped or not len(rival):
-        return None
-    ranks = (rival.new_ones(len(rival)).cumsum(0)).double().reciprocal()
-    return ranking.best(ranking.scores(rival, ranks), size)
+    def fit(
+        self, size: int, teacher: Teacher | None, ordered: Tensor | None = None
+    ) -> tuple[Refit, float]:
+        """The fit with `size` terms, and its ridge."""
+        path = self.path
+        fitter = Fitter(self.problem, self.shrinkage(teacher), path.unit)
+        if not size:
+            return fitter.exact(path.origin, path.origin.index[:0]), fitter.shrinkage.ridge
 
+        pool = self._pool(size * self.ranking.outputs, teacher)
+        selection = Selection(self.ranking, fitter, path.problem, size)
+        refit = selection.run(pool, self._alternative_support(ordered, size))
+        return refit, fitter.shrinkage.ridge
 
-def _without_shrinkage(loss: Loss, problem: Problem, request: Request) -> Iterator[Solution]:
-    """Models for a piecewise linear loss or an equation. Its own path gives the pools."""
-    ranking = Ranking(problem, request.per_output)
-    weights = _weights(ranking, request.sizes[-1])
-    sample = problem.objective.sample
-    if sample is not None and counted_rows(problem.objective) < _ROWS_WITHOUT_SHRINKAGE * weights:
-        warn(
-            f"{type(loss).__name__} is refitted with no shrinkage, so {weights} weights may "
-            "overfit these few rows; use tp.solve(size=), or a loss such as Huber or SquaredHinge"
-        )
-    nodes = request.knots(loss, request.penalty, POOL * request.sizes[-1] * ranking.outputs)
-    lasso = standard_lasso(problem, None)
-    for size in request.sizes:
-        wanted = POOL * size * ranking.outputs
-        pool = next((node for node in nodes if problem.size(node) >= wanted), nodes[-1])
-        unit = pool.lam if 0 < pool.lam < float("inf") else 1.0
-        fitter = Fitter(problem, Shrinkage.given(problem, 0.0), unit)
-        if size:
-            refit = Selection(ranking, fitter, lasso, size).run(pool)
-        else:
-            refit = fitter.exact(pool, pool.index[:0])
-        yield solution_of(problem, refit.result(unit), 0.0)
+    def _pool(self, terms: int, teacher: Teacher | None) -> Node:
+        """The lasso from which the search for so many `terms` starts.
+
+        It is the best start for a tight budget, and among a kernel's columns, whose gradients are
+        all alike. The end of the path is costly, so a generous budget starts from a smaller lasso.
+        """
+        objective = self.problem.objective
+        if objective.collinear:
+            return self.path.reaching(POOL * terms)
+        affordable = POOL * max(_TIGHT_TERMS, POOL * objective.outputs)
+        solved = teacher.terms if teacher else 0
+        return self.path.reaching(min(POOL * terms, max(affordable, solved)))
+
+    def _alternative_support(self, ordered: Tensor | None, size: int) -> Tensor | None:
+        """The first terms of `ordered`, after any that are always kept."""
+        if ordered is None or self.ranking.grouped or not len(ordered):
+            return None
+        ranks = ordered.new_ones(len(ordered)).cumsum(0).double().reciprocal()
+        return self.ranking.best(self.ranking.scores(ordered, ranks), size)

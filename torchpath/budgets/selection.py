@@ -80,8 +80,7 @@ class Selection:
         """A fit with about twice the size or more. A small pool doubles until it is that large."""
         offered = max(self.ranking.count(pool.support()), _LEAST_GROWTH)
         useful = max(POOL * self.size, self._wide)
-        always_kept = self.ranking.count(self.ranking.forced.nonzero()[:, 0])
-        count = max(min(offered, useful), always_kept)
+        count = max(min(offered, useful), self.ranking.always_kept)
         if 2 * count >= self._wide:  # One doubling would do, so the first fit takes it.
             count = max(count, self._wide)
         fit = self.fitter.rough(pool, self.largest(pool, count))
@@ -97,7 +96,8 @@ class Selection:
         """The fit on `size` of a fit's terms. At most half of them go between two fits."""
         while (count := self._count(fit)) > self.size:
             left = self.size if count <= self._wide else max(self.size, count // 2)
-            saliency = self.fitter.saliency(fit, left).clamp_min(0).nan_to_num(0.0, math.inf)
+            free_places = left - self.ranking.always_kept
+            saliency = self.fitter.saliency(fit, free_places).clamp_min(0).nan_to_num(0.0, math.inf)
             scores = self.ranking.scores(
                 fit.node.index, saliency.where(fit.node.values != 0, ABSENT)
             )

@@ -17,11 +17,10 @@ import torch
 from torch import Tensor
 
 from ..objectives.linear import LinearObjective
-from ..results.refits import LEAST_NORM
+from ..results.refits import LEAST_NORM, counted_rows
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from .rows import Rows, classifies, counted_rows
-from .teacher import Teacher
+from .rows import Rows, classifies
 
 TRUST = 0.9
 """The share of the way from the targets to the teacher's predictions."""
@@ -51,11 +50,14 @@ class Shrinkage:
         return cls(ridge, torch.ones_like, lambda index: LEAST_NORM * information(index))
 
     @classmethod
-    def chosen(cls, problem: Problem, teacher: Teacher | None, spread: Tensor | None) -> Shrinkage:
-        """A ridge that is worth at most one row, for columns of the variances `spread`."""
+    def chosen(cls, problem: Problem, gradient: Tensor | None, spread: Tensor | None) -> Shrinkage:
+        """A ridge that is worth at most one row, for columns of the variances `spread`.
+
+        `gradient` is that of the loss at the teacher, if there is one.
+        """
         objective = problem.objective
         linear = objective if isinstance(objective, LinearObjective) else None
-        curvature = Rows(linear).null_curvature if linear else 1.0
+        curvature = Rows(linear).null_scale.curvature if linear and not classifies(linear) else 1.0
 
         def units(index: Tensor) -> Tensor:
             if spread is not None:
@@ -67,7 +69,7 @@ class Shrinkage:
             classes = min(max(objective.outputs, _FEW_CLASSES), _MANY_CLASSES)
             ceiling *= math.sqrt(_FEW_CLASSES / classes)
         ridge = _FIRST_SHARE * ceiling if linear and not classifies(objective) else ceiling
-        tilt = None if teacher is None else -TRUST * teacher.gradient * (problem.terms.term >= 0)
+        tilt = None if gradient is None else -TRUST * gradient * (problem.terms.term >= 0)
         return cls(ridge, units, lambda index: LEAST_NORM * curvature * units(index), tilt, ceiling)
 
     def strengths(self, index: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast, overload
 
 from .. import inputs
-from ..budgets.models import budget_models
+from ..budgets.families import family_of
+from ..budgets.linear.scaling import warn_if_units_decide
 from ..budgets.request import Request
-from ..budgets.units import warn_if_units_decide
+from ..budgets.tuning.folds import checked_splitting
 from ..errors import InputError, Stop
 from ..losses.base import Loss, objective_of, shards_of
 from ..losses.spline import Spline
@@ -37,6 +38,8 @@ def sparsify(
     per_output: bool = False,
     ridge: float | None = None,
     move: bool = True,
+    folds: Any = 5,
+    groups: inputs.Data = None,
     progress: bool = True,
 ) -> Solution: ...
 @overload
@@ -48,6 +51,8 @@ def sparsify(
     per_output: bool = False,
     ridge: float | None = None,
     move: bool = True,
+    folds: Any = 5,
+    groups: inputs.Data = None,
     progress: bool = True,
 ) -> list[Solution]: ...
 def sparsify(
@@ -58,6 +63,8 @@ def sparsify(
     per_output: bool = False,
     ridge: float | None = None,
     move: bool = True,
+    folds: Any = 5,
+    groups: inputs.Data = None,
     progress: bool = True,
 ) -> Solution | list[Solution]:
     """An accurate model with exactly `size` weights, groups, support vectors or edges.
@@ -90,7 +97,9 @@ def sparsify(
     """
     several = hasattr(size, "__iter__") and getattr(size, "ndim", 1) > 0
     sizes = [inputs.count("size", one, 0) for one in (cast(Any, size) if several else [size])]
-    found = sparsified(loss, penalty, sizes, per_output, ridge, move, progress)
+    found = sparsified(
+        loss, penalty, sizes, per_output, ridge, move, progress, folds=folds, groups=groups
+    )
     return found if several else found[0]
 
 
@@ -104,6 +113,9 @@ def sparsified(
     move: bool = True,
     progress: bool = False,
     poll: Callable[[float], None] | None = None,
+    *,
+    folds: Any = 5,
+    groups: inputs.Data = None,
 ) -> list[Solution]:
     """`sparsify` for a list of sizes. `poll` is called at every iteration, and may raise."""
     checked = binding.checked(loss, penalty)
@@ -119,9 +131,14 @@ def sparsified(
         problem.counts.poll = poll
         _check(problem, sizes, per_output, ridge)
         rising = sorted(set(sizes))
-        request = Request(checked, rising, per_output, ridge, move, problem.counts, _knots)
+        splitting = checked_splitting(loss, folds, groups)
+        request = Request(
+            checked, rising, per_output, ridge, move, splitting, problem.counts, _knots
+        )
+        family = family_of(loss, problem)
         with iterations_shown(problem, "sparsifying", progress):
-            by_size = dict(zip(rising, budget_models(loss, problem, request), strict=True))
+            models = family.models(family.tune(request), request)
+            by_size = dict(zip(rising, models, strict=True))
         if rising[-1]:
             warn_if_units_decide(loss, problem, by_size[rising[-1]])
     noun = problem.terms.noun(problem.parametrization)
@@ -134,6 +151,11 @@ def sparsified(
 def _check(problem: Problem, sizes: list[int], per_output: bool, ridge: float | None) -> None:
     terms = problem.terms
     outputs = problem.objective.outputs if per_output else 1
+    if terms.by_user:
+        raise InputError(
+            f"sparsify cannot tell the terms and bounds of your own penalty {terms.name}; use "
+            "tp.solve(size=), or Lasso or GroupLasso with weights and bounds"
+        )
     if per_output and not isinstance(problem.penalty, L1):
         raise InputError(
             f"per_output counts single weights, which {terms.name} does not; use Lasso"

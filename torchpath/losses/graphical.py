@@ -266,12 +266,22 @@ def _symmetric(S: Tensor) -> Tensor:
     return inputs.symmetric("S", inputs.dense("S", S, S.device))
 
 
-def held_out_covariance(loss: GaussianGraphical, train: Tensor, test: Tensor) -> Tensor:
-    """The second moments of the rows with weight in `test`, about the mean of those in `train`."""
+def held_out_covariance(
+    loss: GaussianGraphical, train: Tensor, test: Tensor, clipped: bool = False
+) -> Tensor:
+    """The second moments of the rows with weight in `test`, about the mean of those in `train`.
+
+    Each value may first be `clipped` to the range of its column in the training rows.
+    """
     training = replaced(loss, weights=train)
     mean, covariance, _ = training._moments()
     rows = (test > 0).nonzero()[:, 0]
-    return moments.about(mean, training._table()[rows], test[rows], covariance)
+    table = training._table()
+    held_out = table[rows]
+    if clipped:
+        high, negated_low = loss._shards.max(moments.extremes(table, train))
+        held_out = held_out.double().clamp(-negated_low, high)
+    return moments.about(mean, held_out, test[rows], covariance)
 
 
 def with_constants(X: Data, **options: Any) -> GaussianGraphical:

@@ -124,6 +124,17 @@ def rank_scores(data: Tensor, weights: Tensor) -> Tensor:
     return (ranks / deviation).nan_to_num(0.0, 0.0, 0.0).masked_fill(gaps, torch.nan).T
 
 
+def extremes(data: Tensor, weights: Tensor) -> Tensor:
+    """(largest, −smallest) for each column, over the rows of positive weight and without gaps."""
+    found = weights.new_full((2, data.shape[1]), -torch.inf, dtype=torch.float64)
+    for columns, counts in _bands(data.detach(), weights) if len(data) else ():
+        signed = torch.stack([columns, -columns])
+        found = found.maximum(
+            signed.masked_fill_(signed.isnan() | (counts == 0), -torch.inf).amax(2)
+        )
+    return found
+
+
 def about(mean: Tensor, data: Tensor, weights: Tensor, otherwise: Tensor) -> Tensor:
     """The mean products of a table's distances from `mean`; `otherwise` where no row has a pair."""
     centred = (data - mean).nan_to_num(0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator
@@ -32,6 +33,12 @@ class Folds:
             self.parts.append((None if rest else train, test))
         if len(self) < 2:
             raise InputError(f"folds gives {len(self)} fold, but a standard error needs at least 2")
+
+    def reweighted(self, weights: Tensor) -> Folds:
+        """The same split of rows that have other weights."""
+        twin = copy.copy(self)
+        twin.weights = weights
+        return twin
 
     def __len__(self) -> int:
         return len(self.parts)

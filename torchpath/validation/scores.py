@@ -33,6 +33,14 @@ def holds_rows(loss: Loss) -> TypeGuard[DataLoss]:
     return isinstance(loss, DataLoss) and loss.weights is not None
 
 
+def columns_of(loss: DataLoss) -> Tensor:
+    """The loss's inputs, as a table (columns, rows)."""
+    if isinstance(loss, LinearModel):
+        return loss.features
+    assert loss.data is not None
+    return loss.data.T
+
+
 def _codes(loss: DataLoss) -> Tensor | None:
     """Each row's class, or whether it is an event."""
     coded = isinstance(loss, LinearModel) and not isinstance(loss, Binomial)

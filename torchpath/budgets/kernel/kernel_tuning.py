@@ -13,8 +13,10 @@ from ...losses.base import objective_of, replaced
 from ...losses.linear_model import LinearModel, traits_of
 from ...objectives.linear import LinearObjective
 from ...objectives.parametrization import KernelParametrization
-from .. import ridge
-from ..rows import Rows, counted_rows
+from ...results.refits import counted_rows
+from ..linear.ridge import best_ridge
+from ..request import Request
+from ..rows import Rows, classifies
 from . import bandwidth
 from .samples import Sampler
 
@@ -45,23 +47,24 @@ def chooses_bandwidth(loss: LinearModel) -> bool:
 
 
 def tuned_kernel(
-    loss: LinearModel, sampler: Sampler, whole: LinearObjective, poll: Callable[[], None]
+    loss: LinearModel, sampler: Sampler, whole: LinearObjective, request: Request
 ) -> KernelTuning:
     """The tuning of the sampler's loss. `loss` is that with its bandwidth fixed as in `whole`."""
     model = cast(KernelParametrization, whole.parametrization)
-    plain, rows = _judged(loss, sampler, whole, poll)
+    plain, rows = _judged(loss, sampler, whole, request)
     if not chooses_bandwidth(sampler.loss):
         return plain
 
     each = 2 * len(loss.features) <= min(len(rows.fit.weights), bandwidth.MAX_ROWS)
-    kernel = _learned(sampler.with_rows(loss, bandwidth.MAX_ROWS), model, each, poll)
-    learned, _ = _judged(replaced(loss, kernel=kernel), sampler, whole, poll)
-    nats = (plain.risk - learned.risk) * rows.count / rows.dispersion(learned.risk)
+    kernel = _learned(sampler.with_rows(loss, bandwidth.MAX_ROWS), model, each, request.poll)
+    learned, _ = _judged(replaced(loss, kernel=kernel), sampler, whole, request)
+    dispersion = 1.0 if classifies(whole) else 2 * abs(learned.risk) / whole.outputs or 1.0
+    nats = (plain.risk - learned.risk) * counted_rows(rows.objective) / dispersion
     return learned if nats > max(_LEAST_GAIN, each * len(loss.features) / 2) else plain
 
 
 def _judged(
-    loss: LinearModel, sampler: Sampler, whole: LinearObjective, poll: Callable[[], None]
+    loss: LinearModel, sampler: Sampler, whole: LinearObjective, request: Request
 ) -> tuple[KernelTuning, Rows]:
     """The best ridge for the kernel of `loss`, and the sample of rows that chose it."""
     centres = sampler.candidates(_CENTRES)
@@ -70,13 +73,12 @@ def _judged(
     sample = sampler.with_rows(sample if free else replaced(sample, centres=centres), _ROWS)
     objective = cast(LinearObjective, objective_of(sample))
     rows = Rows(objective)
-    components = ridge.principal_components(_nystroem(objective, centres), rows)
-    fit = ridge.best_ridge(components, rows, poll) if len(components.scores) else None
+    fit = best_ridge(sample, objective, _nystroem(objective, centres), request)
     count = counted_rows(whole)
     if fit is None:
         return KernelTuning(loss, _FALLBACK_RIDGE * whole.curvature / count, torch.inf), rows
     # A ridge is a prior, whose weight in a mean loss falls with the rows.
-    return KernelTuning(loss, fit.ridge * rows.count / count, fit.risk), rows
+    return KernelTuning(loss, fit.ridge * counted_rows(objective) / count, fit.loss), rows
 
 
 def _nystroem(objective: LinearObjective, centres: Tensor) -> Tensor:

@@ -17,16 +17,14 @@ from ...objectives.parametrization import KernelParametrization
 from ...penalties.box import Box
 from ...penalties.group import GroupLasso
 from ...penalties.lasso import Lasso
-from ...results.refits import takes_ridge
+from ...results.refits import counted_rows, takes_ridge
 from ...results.solution import Solution, with_ridge
 from ...solvers.origin import origin
 from ...solvers.problem import Problem
 from ..fits import Fitter
-from ..request import Request, solution_of
-from ..rows import counted_rows
-from ..search import first_choices, searched
+from ..linear.family import linear_models
+from ..request import Request, polling, solution_of
 from ..shrinkage import Shrinkage
-from ..tuning import polling
 from .centres import Mover, movable
 from .kernel_tuning import chooses_bandwidth, tuned_kernel
 from .samples import Sampler
@@ -34,12 +32,6 @@ from .samples import Sampler
 _CANDIDATES_EACH = 10
 _LEAST_CANDIDATES = 1000
 """Centres that stay are chosen among ten candidates for each, and among at least so many."""
-_STARTS_EACH = 2
-_LEAST_STARTS = 50
-"""The fewest candidates for centres that will move, whose choice matters little."""
-_ROWS_EACH = 20
-_LEAST_ROWS = 2000
-"""The fewest rows that are read to choose centres that will move."""
 _WIDER = 0.1
 _WIDER_RIDGE = 1e-4
 """With fewer centres than outputs, these shares of gamma and of the ridge are tried too. So few
@@ -47,6 +39,18 @@ columns can tell the outputs apart only with large weights."""
 _SPACING = 4.0
 """In d dimensions, m centres reach all the points if Σ gamma·variance is under m^(2/d) over
 this."""
+
+
+class KernelFamily:
+    def __init__(self, loss: LinearModel, problem: Problem) -> None:
+        self.loss = loss
+        self.problem = problem
+
+    def tune(self, request: Request) -> None:
+        return None
+
+    def models(self, tuning: None, request: Request) -> Iterator[Solution]:
+        return kernel_models(self.loss, self.problem, request)
 
 
 def kernel_models(loss: LinearModel, whole: Problem, request: Request) -> Iterator[Solution]:
@@ -64,12 +68,12 @@ def kernel_models(loss: LinearModel, whole: Problem, request: Request) -> Iterat
     fixed = loss if model.kernel is None else replaced(loss, kernel=model.kernel)
     ridge = request.ridge or 0.0
     if request.ridge is None and takes_ridge(whole):
-        tuning = tuned_kernel(fixed, sampler, objective, polling(whole))
+        tuning = tuned_kernel(fixed, sampler, objective, request)
         fixed = tuning.loss
         ridge = max(0.0, tuning.ridge - float(loss.ridge))
     if moving:
         if request.sizes[0] == 0:
-            yield from searched(loss, whole, replace(request, sizes=[0], ridge=0.0))
+            yield from linear_models(loss, whole, replace(request, sizes=[0], ridge=0.0))
         yield from _Pursuit(sampler, whole, request, fixed, ridge).models()
         return
 
@@ -77,7 +81,9 @@ def kernel_models(loss: LinearModel, whole: Problem, request: Request) -> Iterat
     narrow = sampler.with_candidates(replaced(fixed, ridge=loss.ridge + ridge), count)
     problem = request.bind(narrow)
     problem.objective.expect_many_passes()
-    for solution in searched(narrow, problem, replace(request, ridge=0.0)):
+    for solution in linear_models(
+        narrow, problem, replace(request, ridge=0.0 if takes_ridge(whole) else request.ridge)
+    ):
         yield with_ridge(solution, ridge)
 
 
@@ -113,15 +119,9 @@ class _Pursuit:
         sizes = [size for size in self.request.sizes if size]
         if not sizes:
             return
-        loss = replaced(self.loss, ridge=self.loss.ridge + self.ridge)
-        loss = self.sampler.with_candidates(loss, max(_LEAST_STARTS, _STARTS_EACH * sizes[-1]))
-        loss = self.sampler.with_rows(loss, max(_LEAST_ROWS, _ROWS_EACH * sizes[-1]))
-        problem = self.request.bind(loss)
-        problem.objective.expect_many_passes()
         assert self.model.points is not None
-        for support in first_choices(problem, sizes):
-            rows = (support // self.objective.outputs).unique()
-            yield self._moved(self.model.points[rows])
+        for size in sizes:
+            yield self._moved(self.model.points[self.sampler.candidates(size)[:size]])
 
     def _moved(self, start: Tensor) -> Solution:
         """The model whose centres have moved from `start`."""

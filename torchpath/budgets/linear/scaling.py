@@ -1,7 +1,7 @@
 """Warn where the units of the columns, and not what they tell, have decided a budget's terms.
 
-The search itself standardizes the columns of a dense matrix. It cannot do so for a sparse matrix, a
-piecewise linear loss, or the inputs of a kernel whose bandwidth is given.
+The search itself standardizes the columns of a dense matrix. It cannot do so for a sparse matrix,
+or for the inputs of a kernel whose bandwidth is given.
 """
 
 from __future__ import annotations
@@ -11,20 +11,18 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..linalg.sparse import design_of
-from ..losses.base import Loss
-from ..losses.linear_model import LinearModel, traits_of
-from ..objectives.linear import LinearObjective
-from ..objectives.parametrization import KernelParametrization
-from ..results.refits import takes_ridge
-from ..results.solution import Solution, state_of
-from ..runtime.notices import warn
-from ..solvers.problem import Problem
-from .rows import Rows
+from ...linalg.sparse import design_of
+from ...losses.base import Loss
+from ...losses.linear_model import LinearModel, traits_of
+from ...objectives.linear import LinearObjective
+from ...objectives.parametrization import KernelParametrization
+from ...results.solution import Solution, state_of
+from ...runtime.notices import warn
+from ...solvers.problem import Problem
+from ..rows import Rows
 
 _FAR_SMALLER = 30.0
 """A column is drowned out by one whose range is so many times its own."""
-_BAND = 4096
 
 
 def warn_if_units_decide(loss: Loss, problem: Problem, solution: Solution) -> None:
@@ -32,25 +30,28 @@ def warn_if_units_decide(loss: Loss, problem: Problem, solution: Solution) -> No
     if not isinstance(loss, LinearModel) or loss.standardize or loss.precomputed:
         return
     objective = cast(LinearObjective, problem.objective)
-    if loss.kernel is None and takes_ridge(problem) and not objective.design.is_sparse:
+    if loss.kernel is None and not objective.design.is_sparse:
         return
     _, model, *_ = state = state_of(solution)
+    if isinstance(model, KernelParametrization) and not _has_one_bandwidth(model.kernel):
+        return
+
     slopes, deviations, ranges = _columns(loss, objective)
-    if isinstance(model, KernelParametrization):
-        gamma = getattr(model.kernel, "gamma", None)
-        if not isinstance(gamma, Tensor) or gamma.numel() > 1:
-            return
-        loudest = int(deviations.argmax())
-    else:
-        loudest = int(slopes.argmax())
+    largest = int((slopes if loss.kernel is None else deviations).argmax())
     best = int((slopes / deviations).nan_to_num(0.0, 0.0).argmax())
     used = loss.kernel is None and bool((state.node.support() // objective.outputs == best).any())
-    if not used and ranges[loudest] > _FAR_SMALLER * ranges[best] > 0:
+    if not used and ranges[largest] > _FAR_SMALLER * ranges[best] > 0:
         warn(
-            f"column {best} of X is the most correlated with y, but column {loudest} is "
-            f"{float(ranges[loudest] / ranges[best]):.0f} times as large and crowds it out; "
+            f"column {best} of X is the most correlated with y, but column {largest} is "
+            f"{float(ranges[largest] / ranges[best]):.0f} times as large and crowds it out; "
             "pass standardize=True",
         )
+
+
+def _has_one_bandwidth(kernel: object) -> bool:
+    gamma = getattr(kernel, "gamma", None)
+    projects = getattr(kernel, "projection", None) is not None
+    return isinstance(gamma, Tensor) and gamma.numel() == 1 and not projects
 
 
 def _columns(loss: LinearModel, objective: LinearObjective) -> tuple[Tensor, Tensor, Tensor]:
@@ -60,12 +61,8 @@ def _columns(loss: LinearModel, objective: LinearObjective) -> tuple[Tensor, Ten
     if isinstance(counted := traits_of(loss).counted, Tensor):
         columns = columns.take(counted)
     weights = rows.fit.weights
-    # The first output stands for all, in bands, so that no table of rows by outputs is held.
-    bands = [rows]
-    if objective.outputs > 1:
-        starts = range(0, max(1, len(weights)), _BAND)
-        bands = [rows.take(slice(start, start + _BAND)) for start in starts]
-    errors = torch.cat([band.slopes(band.null())[:, 0].clone() for band in bands])
+    # The first output stands for all.
+    errors = torch.cat([band.slopes(band.null())[:, 0].clone() for band in rows.tiles()])
     mean = rows.sum(columns.rmatvec(weights))
     slopes = rows.sum(columns.rmatvec(errors)) - mean * rows.sum(errors.sum())
     deviations = rows.sum(columns.squares(weights, mean)).sqrt()

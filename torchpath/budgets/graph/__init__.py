@@ -1,0 +1,1 @@
+"""Budgets of edges in a Gaussian graphical model."""

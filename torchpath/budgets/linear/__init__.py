@@ -1,0 +1,1 @@
+"""Budgets of weights or groups in a linear model."""

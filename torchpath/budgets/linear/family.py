@@ -1,0 +1,48 @@
+"""Budgets for a linear model. The teacher is a mixture of a lasso and a ridge fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ...losses.linear_model import LinearModel
+from ...results.refits import takes_ridge
+from ...results.solution import Solution
+from ...solvers.problem import Problem
+from ..request import Request
+from ..search import Search, Teacher
+from .piecewise import PiecewiseLinearFamily
+from .teacher import best_mixture
+
+
+class LinearTuning(NamedTuple):
+    """A search, and its teacher if it has one."""
+
+    search: Search
+    teacher: Teacher | None
+
+
+class LinearFamily:
+    def __init__(self, loss: LinearModel, problem: Problem) -> None:
+        self.loss = loss
+        self.problem = problem
+
+    def tune(self, request: Request) -> LinearTuning:
+        search = Search(self.problem, request)
+        mixture = best_mixture(self.loss, search) if request.wants_tuning else None
+        return LinearTuning(search, mixture and mixture.teacher)
+
+    def models(self, tuning: LinearTuning, request: Request) -> Iterator[Solution]:
+        return tuning.search.models(tuning.teacher)
+
+
+def linear_family(loss: LinearModel, problem: Problem) -> LinearFamily | PiecewiseLinearFamily:
+    """The family of a linear model, whose columns may also be those of a kernel."""
+    kind = LinearFamily if takes_ridge(problem) else PiecewiseLinearFamily
+    return kind(loss, problem)
+
+
+def linear_models(loss: LinearModel, problem: Problem, request: Request) -> Iterator[Solution]:
+    """A tuned model for each of the request's sizes."""
+    family: Any = linear_family(loss, problem)
+    return family.models(family.tune(request), request)

@@ -1,0 +1,138 @@
+"""A linear model's teacher: the mixture of a lasso and a ridge fit that predicts best."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ...linalg.standardized import Standardized
+from ...losses.linear_model import LinearModel
+from ...objectives.linear import LinearObjective
+from ...solvers.nodes import Node
+from ...solvers.problem import Problem
+from ..request import polling
+from ..rows import Rows
+from ..search import Search, Teacher
+from ..tuning.folds import Fold
+from ..tuning.lasso import LassoChoice, LassoValidation, is_past_trial
+from ..tuning.settings import TUNING
+from .held_out import HeldOutRows
+from .ridge import RidgeFit, RidgeValidation
+from .settings import LINEAR
+
+
+class Mixture(NamedTuple):
+    """A teacher, with the share and the coefficients of each model in it."""
+
+    teacher: Teacher
+    models: list[tuple[float, Tensor]]
+
+
+class Columns(NamedTuple):
+    """The columns of a ridge fit: the problem's `features`, each multiplied by its `scale`."""
+
+    design: Standardized
+    features: Tensor
+    scale: Tensor
+
+
+RidgeSolver = Callable[[Standardized, list[Fold]], RidgeFit | None]
+
+
+def best_mixture(
+    loss: LinearModel, search: Search, solver: RidgeSolver | None = None
+) -> Mixture | None:
+    """The teacher for a search, or None if no rows can be held out.
+
+    `solver` cross-validates the ridge, if there is a faster way than L-BFGS.
+    """
+    problem = search.problem
+    objective = cast(LinearObjective, problem.objective)
+    dispersion = Rows(objective).null_scale.dispersion
+    held_out = partial(HeldOutRows, loss)
+    path = search.grouped_path
+    lassos = LassoValidation(loss, path, search.request, held_out, dispersion, search.reach)
+    if not lassos.parts:
+        return None
+
+    columns = _ridge_columns(problem, search.spread)
+    ridge = None
+    if len(columns.features) and solver is not None:
+        ridge = solver(columns.design, lassos.folds)
+    elif len(columns.features):
+        validation = RidgeValidation(loss, objective, columns.design, polling(problem))
+        ridge = validation.best(lassos.folds)
+
+    choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
+    share = 1.0 if ridge is None else _lasso_share(lassos, choice, ridge)
+    gradient = torch.zeros_like(path.null_gradient)
+    models = []
+    terms = 0
+    if share > 0:
+        node = path.at(lassos.steps_on_all_rows(choice))
+        gradient += share * problem.gradient(node)
+        models.append((share, node.dense(len(gradient))))
+        terms = problem.size(node)
+    if ridge is not None and share < 1:
+        coef, slopes = _in_coordinates(ridge, columns, objective)
+        gradient += (1 - share) * slopes
+        models.append((1 - share, coef))
+    return Mixture(Teacher(gradient, terms), models)
+
+
+def _gives_up(ridge_loss: float, problem: Problem, node: Node, least: float) -> bool:
+    trails = least > ridge_loss and is_past_trial(problem, node)
+    return trails or len(node.support()) > TUNING.most_weights
+
+
+def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:
+    """The candidate features, standardized as in the search."""
+    objective = cast(LinearObjective, problem.objective)
+    outputs = objective.outputs
+    used = problem.allowed.view(-1, outputs).any(1).nonzero()[:, 0]
+    design = objective.design.select(used)
+    features = used[: design.raw.count]
+
+    free = (problem.terms.weights == 0).view(-1, outputs)[features].all(1)
+    scale = torch.where(free, LINEAR.free_scale, 1.0).double()
+    if spread is not None:
+        scale *= spread[features * outputs].rsqrt().nan_to_num(posinf=0.0)
+    scaled = Standardized(design.raw, design.center, design.factor * scale, design.ones)
+    return Columns(scaled, features, scale)
+
+
+def _lasso_share(lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit) -> float:
+    """The share of the lasso in the mixture of out-of-fold predictions with the least loss."""
+    totals = [0.0] * len(TUNING.shares)
+    for part, dense in zip(lassos.parts, ridge.predictions, strict=True):
+        rows = cast(HeldOutRows, part.held_out)
+        sparse = rows.predictions(part.path.problem, part.path.at(choice.steps))
+        for i, share in enumerate(TUNING.shares):
+            totals[i] += rows.loss_of(torch.lerp(dense, sparse, share))
+    totals = [total if math.isfinite(total) else math.inf for total in totals]
+    return TUNING.shares[totals.index(min(totals))]
+
+
+def _in_coordinates(
+    ridge: RidgeFit, columns: Columns, objective: LinearObjective
+) -> tuple[Tensor, Tensor]:
+    """The ridge fit's coefficients and gradient, as vectors over the problem's coordinates."""
+    _, features, scale = columns
+    count = len(features)
+    coef = ridge.coef.new_zeros(objective.design.count, objective.outputs)
+    coef[features] = ridge.coef[:count] * scale[:, None]
+    if columns.design.ones:
+        coef[-1] = ridge.coef[-1]
+
+    # The loss's own ridge supplies part of the regularization already.
+    missing = 1.0
+    if objective.ridge is not None and objective.coupling is None:
+        missing = max(0.0, 1 - float(objective.ridge * scale.square().median()) / ridge.ridge)
+    gradient = torch.zeros_like(coef)
+    gradient[features] = ridge.gradient[:count] * (missing / scale.where(scale > 0, 1.0))[:, None]
+    return coef.view(-1), gradient.view(-1)

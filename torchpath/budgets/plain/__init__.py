@@ -1,0 +1,1 @@
+"""Budgets for any loss that no other family serves."""

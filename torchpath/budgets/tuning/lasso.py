@@ -1,0 +1,145 @@
+"""Cross-validate the λ of a lasso, for any loss that has rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple, Protocol
+
+from ...errors import InputError
+from ...losses.base import replaced
+from ...solvers.nodes import Node
+from ...solvers.problem import Problem
+from ...validation import scores
+from ..lasso import LassoPath, standard_group_lasso, variances
+from ..request import Request
+from .early_stopping import EarlyStopping
+from .folds import Fold, folds_of
+from .settings import TUNING
+
+
+class HeldOut(Protocol):
+    """The held-out rows of one fold."""
+
+    def loss(self, problem: Problem, node: Node) -> float:
+        """Their weighted sum of losses under a solution of the fold's `problem`."""
+
+
+class LassoChoice(NamedTuple):
+    """The best number of `steps` along the path, and its mean held-out loss."""
+
+    steps: int
+    loss: float
+    complete: bool
+    """False if the search was given up while the loss was still falling."""
+
+
+class FoldLasso:
+    """The lasso path of one fold's training rows."""
+
+    def __init__(self, fold: Fold, path: LassoPath, held_out: HeldOut) -> None:
+        self.fold = fold
+        self.path = path
+        self.held_out = held_out
+        self._losses: dict[int, float] = {}
+
+    def loss(self, steps: int) -> float:
+        """The total held-out loss after so many steps. It is infinite if the path has ended."""
+        if steps not in self._losses:
+            node = self.path.step(steps)
+            ended = node is None
+            self._losses[steps] = math.inf if ended else self.held_out.loss(self.path.problem, node)
+        return self._losses[steps]
+
+
+class LassoValidation:
+    """Lasso paths on as many folds as it takes to compare models, at the λ of the `whole` path.
+
+    Args:
+        loss: holds the rows.
+        whole: the path on all the rows.
+        request: says how to split the rows.
+        held_out: makes the scorer of a fold.
+        dispersion: the loss of a row that makes one nat.
+        most: about the largest number of terms that will be asked for.
+    """
+
+    def __init__(
+        self,
+        loss: scores.DataLoss,
+        whole: LassoPath,
+        request: Request,
+        held_out: Callable[[Fold], HeldOut],
+        dispersion: float,
+        most: int,
+    ) -> None:
+        self.dispersion = dispersion
+
+        def fitted() -> Iterator[FoldLasso]:
+            for fold in folds_of(loss, request.splitting):
+                # Unpenalised features can separate the classes of a fold, and not of the whole.
+                with suppress(InputError):
+                    problem = request.bind(replaced(loss, weights=fold.train))
+                    lasso = standard_group_lasso(problem, variances(problem.objective))
+                    yield FoldLasso(fold, LassoPath(lasso, most, whole.origin.lam), held_out(fold))
+
+        self.parts: list[FoldLasso] = []
+        for part in fitted():
+            self.parts.append(part)
+            if request.splitting.by_count and self._is_informative():
+                break
+
+    @property
+    def folds(self) -> list[Fold]:
+        return [part.fold for part in self.parts]
+
+    @property
+    def nat(self) -> float:
+        """The difference in mean held-out loss that makes one nat over all the held-out rows."""
+        return self.dispersion / sum(fold.rows for fold in self.folds)
+
+    def mean_loss(self, steps: int) -> float:
+        return sum(part.loss(steps) for part in self.parts) / sum(f.weight for f in self.folds)
+
+    def steps_on_all_rows(self, choice: LassoChoice) -> float:
+        """The place of a choice on the path of all the rows."""
+        return choice.steps
+
+    def _is_informative(self) -> bool:
+        """Whether the rows held out so far show the signal clearly enough to need no others.
+
+        The measure is the log likelihood that a small lasso gains on them. Rare events and a faint
+        signal give little of it, however many rows there are. One row counts for a nat at most.
+        """
+        if self.dispersion / self.nat < TUNING.enough_nats:
+            return False
+        target = self.mean_loss(0) - TUNING.enough_nats * self.nat
+        choice = self.best(
+            lambda problem, node, loss: loss < target or is_past_trial(problem, node)
+        )
+        return choice.loss < target
+
+    def best(self, gives_up: Callable[[Problem, Node, float], bool]) -> LassoChoice:
+        """Lower λ until the held-out loss stops falling, or until `gives_up` says so.
+
+        That function gets the first fold's problem and solution, and the least loss so far.
+        """
+        first = self.parts[0].path
+        stopping = EarlyStopping(TUNING.lasso_patience, self.nat)
+        complete = True
+        for steps, node in enumerate(first):
+            improved = stopping.improves(self.mean_loss(steps))
+            if stopping.should_stop:
+                break
+            if gives_up(first.problem, node, stopping.least):
+                complete = not improved
+                break
+        return LassoChoice(stopping.best, stopping.least, complete)
+
+
+def is_past_trial(problem: Problem, node: Node) -> bool:
+    """Whether a lasso is large enough to have shown what it can do."""
+    weights = int((problem.terms.term[node.support()] >= 0).sum())
+    trial = max(TUNING.trial_weights, 3 * problem.objective.outputs)
+    return weights > trial and problem.size(node) > TUNING.trial_terms

@@ -1,0 +1,36 @@
+"""The numbers that steer cross-validation."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TuningSettings:
+    enough_nats: float = 200.0
+    """No more folds are fitted once a model gains this much log likelihood on the held-out rows.
+    The standard error of such a gain is about a tenth of it."""
+    clearly_worse: float = 10.0
+    """A fit that loses this many nats to an earlier one has overfitted beyond doubt."""
+    negligible_nats: float = 0.1
+    negligible_share: float = 0.01
+    """A gain under both of these counts as no progress. The share is of the held-out loss, and
+    lets a search go on where the data have no noise."""
+    lasso_patience: int = 2
+    """Steps without progress that end the lasso's path. Its last steps are the costly ones."""
+    ridge_patience: int = 6
+    """The same for the ridge, which may pass many strong components before a faint useful one."""
+    ridge_step: float = 10**-0.5
+    """The factor between two ridges. The held-out loss is flat over about this range."""
+    first_ridge: float = 10.0
+    """The first ridge, over the loss's mean curvature. It leaves the model almost empty."""
+    ridges: int = 24
+    """The most ridges that are tried. Below the last, rounding takes over."""
+    trial_weights: int = 100
+    trial_terms: int = 30
+    """A lasso with more weights and terms than these is given up if the ridge predicts better."""
+    most_weights: int = 2000
+    """The largest lasso in a mixture. Beyond, each fold costs more than the whole search."""
+    shares: tuple[float, ...] = (1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.0)
+    """The shares of the lasso that are tried in its mixture with the ridge."""
+
+
+TUNING = TuningSettings()
