@@ -91,11 +91,11 @@ class Search:
         all alike. The end of the path is costly, so a generous budget starts from a smaller lasso.
         """
         objective = self.problem.objective
-        if objective.collinear:
+        tight = max(_TIGHT_TERMS, POOL * objective.outputs)
+        if terms <= tight or objective.collinear:
             return self.path.reaching(POOL * terms)
-        affordable = POOL * max(_TIGHT_TERMS, POOL * objective.outputs)
         solved = teacher.terms if teacher else 0
-        return self.path.reaching(min(POOL * terms, max(affordable, solved)))
+        return self.path.reaching(min(POOL * terms, max(2 * tight, solved)))
 
     def _alternative_support(self, ordered: Tensor | None, size: int) -> Tensor | None:
         """The first terms of `ordered`, after any that are always kept."""

@@ -85,11 +85,13 @@ class Shrinkage:
         objective = problem.objective
         penalised = (problem.terms.term[node.index] >= 0) & (node.values != 0)
         count = int(penalised.sum())
-        if self.ceiling is None or not count or not isinstance(objective, LinearObjective):
+        if self.ceiling is None or not count or objective.sample is None:
             return self
         squares = float(self.units(node.index[penalised]) @ node.values[penalised].square())
         noise = 2 * abs(loss) / objective.outputs
-        if classifies(objective):
+        if not isinstance(objective, LinearObjective):
+            noise = objective.sample.observations / objective.sample.total
+        elif classifies(objective):
             # With more classes each has fewer rows, and its weights overstate their prior more.
             noise = math.sqrt(objective.outputs) / 2
         ridge = noise * count / (2 * counted_rows(objective) * squares)

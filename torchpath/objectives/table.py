@@ -105,7 +105,13 @@ class Table:
 
     def within(self, matrix: Tensor) -> list[Tensor]:
         """The blocks of a matrix between the features, which every output shares."""
-        return [matrix[feature[..., None], feature[:, None]] for _, _, feature in self.batches]
+        blocks = []
+        for _, _, feature in self.batches:
+            # Under a penalty on whole features the blocks are equal, and one copy serves them all.
+            distinct = feature[:1] if (feature == feature[:1]).all() else feature
+            block = matrix[distinct[..., None], distinct[:, None]]
+            blocks.append(block.expand(len(feature), -1, -1))
+        return blocks
 
     def sampled(self, design: Design, rows: Tensor, weights: Tensor, double: bool) -> list[Tensor]:
         """Σ weight·xxᵀ over each output's own sample of `rows`; both are (outputs, draws).

@@ -11,7 +11,7 @@ from ...linalg.standardized import Standardized
 from ...losses.linear_model import LinearModel
 from ...objectives.linear import LinearObjective
 from ..linear.held_out import HeldOutColumns
-from ..linear.ridge import RidgeFit
+from ..linear.ridge import FoldFits, RidgeFit, search_ridges
 from ..rows import Rows
 from ..tuning.early_stopping import EarlyStopping
 from ..tuning.folds import Fold
@@ -32,30 +32,19 @@ def best_ridge_by_factors(
     trains = [fold.train[counted] / rows.sum(fold.train.sum()) for fold in folds]
     parts = [squares_of(design, rows, weights, poll) for weights in trains]
     held_out = [HeldOutColumns(loss, fold, objective, design) for fold in folds]
-    weight = sum(fold.weight for fold in folds)
     penalised = torch.arange(design.count, device=design.device) < design.raw.count
 
-    def prior(ridge: float) -> Tensor:
-        return 2 * ridge * penalised.double()
-
-    nat = rows.null_scale.dispersion / sum(fold.rows for fold in folds)
-    stopping = EarlyStopping(TUNING.ridge_patience, nat)
-    ridge = TUNING.first_ridge * float(parts[0].gram.diagonal()[penalised].mean())
-    best = None
-    for _ in range(TUNING.ridges):
+    def fits(ridge: float) -> FoldFits:
         poll()
-        tables = [part.minimum(prior(ridge)) for part in parts]
-        etas = [test.predictions_of(table) for test, table in zip(held_out, tables, strict=True)]
-        total = sum(test.loss_of(eta) for test, eta in zip(held_out, etas, strict=True))
-        if stopping.improves(total / weight):
-            best = ridge, etas
-        if stopping.should_stop:
-            break
-        ridge *= TUNING.ridge_step
+        tables = [part.minimum(2 * ridge * penalised.double()) for part in parts]
+        losses = [part.value(table) for part, table in zip(parts, tables, strict=True)]
+        return FoldFits(tables, sum(losses) / len(losses))
+
+    curvature = float(parts[0].gram.diagonal()[penalised].mean())
+    best = search_ridges(fits, curvature, folds, held_out, rows.null_scale.dispersion)
     if best is None:
         return None
 
-    ridge, etas = best
-    del parts
-    table = squares_of(design, rows, objective.fit.weights, poll).minimum(prior(ridge))
-    return RidgeFit(ridge, stopping.least, etas, table, -prior(ridge)[:, None] * table)
+    parts.clear()
+    whole = squares_of(design, rows, objective.fit.weights, poll)
+    return best._replace(coef=whole.minimum(2 * best.ridge * penalised.double()))

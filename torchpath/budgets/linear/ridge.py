@@ -29,16 +29,53 @@ from .stack import Stack, Subset
 
 
 class RidgeFit(NamedTuple):
-    """The best ridge, and the fit with it on all the rows. Tables are (columns, outputs)."""
+    """The best ridge, and the fit with it on all the rows. `coef` is (columns, outputs)."""
 
     ridge: float
     loss: float
     """The mean held-out loss."""
+    gap: float
+    """That less the mean training loss."""
     predictions: list[Tensor]
     """For each fold, η on the rows that its `HeldOutRows` scores."""
     coef: Tensor
-    gradient: Tensor
-    """The gradient of the loss without the ridge."""
+
+
+class FoldFits(NamedTuple):
+    """The folds' coefficients under one ridge, and the mean of their training losses."""
+
+    tables: list[Tensor]
+    loss: float
+
+
+def search_ridges(
+    fits: Callable[[float], FoldFits],
+    curvature: float,
+    folds: list[Fold],
+    held_out: list[HeldOutColumns],
+    dispersion: float,
+) -> RidgeFit | None:
+    """Lower the ridge until the held-out loss stops falling. The result has the folds' mean fit.
+
+    `curvature` is the mean eigenvalue of the loss's Hessian.
+    """
+    weight = sum(fold.weight for fold in folds)
+    stopping = EarlyStopping(TUNING.ridge_patience, dispersion / sum(fold.rows for fold in folds))
+    ridge = TUNING.first_ridge * curvature
+    best = None
+    for _ in range(TUNING.ridges):
+        tables, training_loss = fits(ridge)
+        etas = [rows.predictions_of(table) for rows, table in zip(held_out, tables, strict=True)]
+        loss = sum(rows.loss_of(eta) for rows, eta in zip(held_out, etas, strict=True)) / weight
+        gap = loss - training_loss
+        if stopping.improves(loss + TUNING.optimism * gap):
+            best = RidgeFit(ridge, loss, gap, etas, torch.stack(tables).mean(0))
+        if stopping.should_stop:
+            break
+        ridge *= TUNING.ridge_step
+    return best
+
+
 
 
 def best_ridge(
@@ -93,29 +130,20 @@ class RidgeValidation:
             return None
         paths = self._paths(folds)
         held_out = [HeldOutColumns(self.loss, fold, self.objective, self.design) for fold in folds]
-        weight = sum(fold.weight for fold in folds)
-        nat = self.scale.dispersion / sum(fold.rows for fold in folds)
 
-        stopping = EarlyStopping(TUNING.ridge_patience, nat)
-        ridge = TUNING.first_ridge * self.scale.curvature * self._mean_variance()
-        best = None
-        for _ in range(TUNING.ridges):
+        def fits(ridge: float) -> FoldFits:
             coef = torch.cat([path.lower(ridge) for path in paths])
-            etas = [rows.predictions_of(own.T) for rows, own in zip(held_out, coef, strict=True)]
-            total = sum(rows.loss_of(eta) for rows, eta in zip(held_out, etas, strict=True))
-            if stopping.improves(total / weight):
-                best = ridge, etas, coef.mean(0, keepdim=True), paths[0].curvature
-            if stopping.should_stop:
-                break
-            ridge *= TUNING.ridge_step
+            loss = sum(float(path.value) for path in paths) / len(folds)
+            return FoldFits(list(coef.mT), loss)
+
+        first = self.scale.curvature * self._mean_variance()
+        best = search_ridges(fits, first, folds, held_out, self.scale.dispersion)
         if best is None:
             return None
 
-        ridge, etas, start, curvature = best
-        del paths
-        whole = self._path([self.loss.weights.detach().double()], curvature, start)
-        coef = whole.lower(ridge)
-        return RidgeFit(ridge, stopping.least, etas, self._table(coef), self._table(whole.gradient))
+        weights = self.loss.weights.detach().double()
+        whole = self._path([weights], paths[0].curvature, best.coef.T[None].contiguous())
+        return best._replace(coef=self._table(whole.lower(best.ridge)))
 
     def _mean_variance(self) -> float:
         """The mean eigenvalue of the covariance, over the directions that the rows can span."""
@@ -153,7 +181,7 @@ class RidgeValidation:
         return fit
 
     def _table(self, values: Tensor) -> Tensor:
-        """One fit's coefficients or gradient, for the columns that were given."""
+        """One fit's coefficients, for the columns that were given."""
         table = values[0].T
         if not self.components.complete:
             return table

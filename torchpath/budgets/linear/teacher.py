@@ -24,6 +24,7 @@ from ..tuning.settings import TUNING
 from .held_out import HeldOutRows
 from .ridge import RidgeFit, RidgeValidation
 from .settings import LINEAR
+from .stack import Stack, Subset
 
 
 class Mixture(NamedTuple):
@@ -70,24 +71,19 @@ def best_mixture(
 
     choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
     share = 1.0 if ridge is None else _lasso_share(lassos, choice, ridge)
-    gradient = torch.zeros_like(path.null_gradient)
-    models = []
-    terms = 0
-    if share > 0:
-        node = path.at(lassos.steps_on_all_rows(choice))
-        gradient += share * problem.gradient(node)
-        models.append((share, node.dense(len(gradient))))
-        terms = problem.size(node)
-    if ridge is not None and share < 1:
-        coef, slopes = _in_coordinates(ridge, columns, objective)
-        gradient += (1 - share) * slopes
-        models.append((1 - share, coef))
-    return Mixture(Teacher(gradient, terms), models)
+    node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin
+    sparse = node.dense(len(path.null_gradient))
+    if ridge is None or share == 1:
+        return Mixture(Teacher(problem.gradient(node), problem.size(node)), [(1.0, sparse)])
+
+    dense = _in_coordinates(ridge, columns, objective)
+    gradient = _gradient(objective, torch.lerp(dense, sparse, share))
+    return Mixture(Teacher(gradient, problem.size(node)), [(share, sparse), (1 - share, dense)])
 
 
 def _gives_up(ridge_loss: float, problem: Problem, node: Node, least: float) -> bool:
-    trails = least > ridge_loss and is_past_trial(problem, node)
-    return trails or len(node.support()) > TUNING.most_weights
+    too_large = len(node.support()) > TUNING.most_weights
+    return is_past_trial(problem, node) and (least > ridge_loss or too_large)
 
 
 def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:
@@ -108,7 +104,8 @@ def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:
 
 def _lasso_share(lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit) -> float:
     """The share of the lasso in the mixture of out-of-fold predictions with the least loss."""
-    totals = [0.0] * len(TUNING.shares)
+    weight = sum(fold.weight for fold in lassos.folds)
+    totals = [(1 - share) * TUNING.optimism * ridge.gap * weight for share in TUNING.shares]
     for part, dense in zip(lassos.parts, ridge.predictions, strict=True):
         rows = cast(HeldOutRows, part.held_out)
         sparse = rows.predictions(part.path.problem, part.path.at(choice.steps))
@@ -118,21 +115,26 @@ def _lasso_share(lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit) 
     return TUNING.shares[totals.index(min(totals))]
 
 
-def _in_coordinates(
-    ridge: RidgeFit, columns: Columns, objective: LinearObjective
-) -> tuple[Tensor, Tensor]:
-    """The ridge fit's coefficients and gradient, as vectors over the problem's coordinates."""
+def _in_coordinates(ridge: RidgeFit, columns: Columns, objective: LinearObjective) -> Tensor:
+    """The ridge fit's coefficients, as a vector over the problem's coordinates."""
     _, features, scale = columns
-    count = len(features)
     coef = ridge.coef.new_zeros(objective.design.count, objective.outputs)
-    coef[features] = ridge.coef[:count] * scale[:, None]
+    coef[features] = ridge.coef[: len(features)] * scale[:, None]
     if columns.design.ones:
         coef[-1] = ridge.coef[-1]
+    return coef.view(-1)
 
-    # The loss's own ridge supplies part of the regularization already.
-    missing = 1.0
+
+def _gradient(objective: LinearObjective, coef: Tensor) -> Tensor:
+    """The loss's gradient at dense coefficients, less what its own ridge accounts for."""
+    design = objective.design
+    table = coef.view(design.count, objective.outputs)
+    shift = coef.new_zeros(()) if objective.offset is None else objective.offset
+    shift = shift.expand(design.rows, objective.outputs) if objective.outputs > 1 else shift
+    rows = Subset(torch.arange(design.rows, device=coef.device), objective.fit, shift)
+    gradient = Stack(design, [rows], objective)(table.T[None])[1][0].T
     if objective.ridge is not None and objective.coupling is None:
-        missing = max(0.0, 1 - float(objective.ridge * scale.square().median()) / ridge.ridge)
-    gradient = torch.zeros_like(coef)
-    gradient[features] = ridge.gradient[:count] * (missing / scale.where(scale > 0, 1.0))[:, None]
-    return coef.view(-1), gradient.view(-1)
+        # If the loss's own ridge is the stronger one, the teacher must not undo it.
+        remaining = gradient + 2 * objective.ridge * table
+        gradient = remaining.where(remaining * gradient > 0, 0.0)
+    return gradient.reshape(-1)

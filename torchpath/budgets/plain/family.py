@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ..search import Search, Teacher
 from ..tuning.akaike import least_aic
 from ..tuning.folds import Fold
 from ..tuning.lasso import HeldOut, LassoValidation
+from ..tuning.settings import TUNING
 from ..unregularized import unregularized_models
 
 
@@ -81,7 +83,13 @@ def lasso_teacher(
         validation = LassoValidation(loss, path, search.request, held_out, dispersion, search.reach)
         if not validation.parts:
             return None
-        choice = validation.best(lambda part, node, _: part.size(node) > search.reach)
+        # Far below the sampling error of the gradient, λ has no noise left to remove.
+        least = TUNING.least_lambda * path.origin.lam / math.sqrt(sample.effective_rows)
+
+        def gives_up(part: Problem, node: Node, loss: float) -> bool:
+            return part.size(node) > search.reach or node.lam < least
+
+        choice = validation.best(gives_up)
         steps = validation.steps_on_all_rows(choice)
     else:
         choice = least_aic(path, search.reach)

@@ -48,8 +48,9 @@ class FoldLasso:
         """The total held-out loss after so many steps. It is infinite if the path has ended."""
         if steps not in self._losses:
             node = self.path.step(steps)
-            ended = node is None
-            self._losses[steps] = math.inf if ended else self.held_out.loss(self.path.problem, node)
+            if node is None:
+                return math.inf
+            self._losses[steps] = self.held_out.loss(self.path.problem, node)
         return self._losses[steps]
 
 
@@ -110,9 +111,9 @@ class LassoValidation:
         """Whether the rows held out so far show the signal clearly enough to need no others.
 
         The measure is the log likelihood that a small lasso gains on them. Rare events and a faint
-        signal give little of it, however many rows there are. One row counts for a nat at most.
+        signal give little of it, however many rows there are.
         """
-        if self.dispersion / self.nat < TUNING.enough_nats:
+        if sum(fold.rows for fold in self.folds) < TUNING.enough_rows:
             return False
         target = self.mean_loss(0) - TUNING.enough_nats * self.nat
         choice = self.best(

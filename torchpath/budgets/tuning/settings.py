@@ -8,6 +8,8 @@ class TuningSettings:
     enough_nats: float = 200.0
     """No more folds are fitted once a model gains this much log likelihood on the held-out rows.
     The standard error of such a gain is about a tenth of it."""
+    enough_rows: int = 50
+    """Fewer held-out rows than this are not representative, however much each of them shows."""
     clearly_worse: float = 10.0
     """A fit that loses this many nats to an earlier one has overfitted beyond doubt."""
     negligible_nats: float = 0.1
@@ -24,11 +26,17 @@ class TuningSettings:
     """The first ridge, over the loss's mean curvature. It leaves the model almost empty."""
     ridges: int = 24
     """The most ridges that are tried. Below the last, rounding takes over."""
+    optimism: float = 0.2
+    """The share of its generalization gap that is added to a ridge fit's held-out loss. On wide
+    data a fit that interpolates the noise predicts as well as any, but passes that noise on."""
     trial_weights: int = 100
     trial_terms: int = 30
     """A lasso with more weights and terms than these is given up if the ridge predicts better."""
     most_weights: int = 2000
-    """The largest lasso in a mixture. Beyond, each fold costs more than the whole search."""
+    """A lasso with more weights, and `trial_terms`, is given up in any case. Each of its folds
+    would cost more than the whole search."""
+    least_lambda: float = 0.2
+    """With no ridge fit beside it, the lasso ends at this times the first knot over √rows."""
     shares: tuple[float, ...] = (1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.0)
     """The shares of the lasso that are tried in its mixture with the ridge."""
 
