@@ -1,7 +1,7 @@
 """The routes that a problem's size switches on, and how to reach them on small data.
 
 A name is "module:attribute" under `torchpath`. The attribute may be dotted, as for a method or for
-a field of a frozen dataclass of settings: "budgets.settings:SETTINGS.max_entries". A name that no
+a field of a frozen dataclass of settings: "budgets.linear.settings:LINEAR.components". A name that no
 longer exists raises an error, so these tables cannot fall behind the source unnoticed.
 """
 
@@ -19,9 +19,13 @@ THRESHOLDS = {
     "batches.solver:_WIDE": (2, 20),
     "batches.solving:_ENTRIES": (100, 400),
     "batches.stars:_KEPT_ENTRIES": (1, 2),
-    "budgets.covariance:_MANY_WEIGHTS": (1, 4),
+    "budgets.layer.family:LAYER.searched_weights": (1, 4),
     "budgets.curvature:_FEW": (1, 8),
-    "budgets.ridge:_LEAVE_OUT_FLOPS": (5e3, 3e4),
+    "budgets.linear.settings:LINEAR.components": (2, 8),
+    "budgets.linear.settings:LINEAR.component_rows": (12, 24),
+    "budgets.linear.settings:LINEAR.stacked_coefficients": (1, 40),
+    "budgets.tuning.settings:TUNING.enough_nats": (1, 5),
+    "budgets.tuning.settings:TUNING.enough_rows": (1, 5),
     "linalg.computed:CHEAP_ENTRIES": (1, 1000),
     "linalg.computed:KEPT_ENTRIES": (1, 1000),
     "linalg.computed:SHORTLIST": (20, 40),
@@ -59,7 +63,10 @@ THRESHOLDS = {
 
 ROUTES = [
     # Each is a function that runs only on its route.
-    "budgets.ridge:_HeldOut.__init__",
+    "budgets.layer.family:LayerFamily._eliminated",
+    "budgets.layer.ridge:best_ridge_by_factors",
+    "budgets.linear.components:_dominant_subspace",
+    "budgets.linear.piecewise:_row_slopes",
     "linalg.cache:Cache.select",
     "linalg.computed:Shortlist.__init__",
     "linalg.deflation:deflated",

@@ -14,8 +14,6 @@ def test_a_draw_is_right_or_refused_for_a_known_reason(seed):
     outcome, description = meetings.judge(seed)
     if on_device.lacks_sparse(description):
         pytest.skip("the stand-in has no sparse tensors")
-    if "own positive" in description and "a bound is broken" in description:
-        pytest.xfail("sparsify ignores a penalty of one's own")
     assert outcome in ("exact", "refused"), description
 
 

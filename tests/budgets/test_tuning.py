@@ -83,7 +83,7 @@ def test_the_units_of_dense_columns_do_not_matter():
     "make",
     [
         lambda X, y: losses.LeastSquares(X, y, kernel=RBF(1e-7)),
-        lambda X, y: losses.Quantile(X, y),
+        lambda X, y: losses.LeastSquares(scipy.sparse.csr_array(X), y),
     ],
 )
 def test_units_that_decide_the_choice_get_a_warning(make):
@@ -174,9 +174,12 @@ def test_noisy_outputs_share_the_right_features():
     X = rng.standard_normal((1200, 80))
     signal = X[:, :12] @ rng.standard_normal((12, 50))
     Y = signal[:200] + 3 * rng.standard_normal((200, 50))
-    model = tp.sparsify(losses.LeastSquares(X[:200], Y), tp.GroupLasso(), size=12)
+    loss = losses.LeastSquares(X[:200], Y)
+    model = tp.sparsify(loss, tp.GroupLasso(), size=12)
     assert model.coef[:, :12].all()
-    assert error(model, X[200:], signal[200:]) < 1.1 * 9 * 13 / 187  # That of least squares.
+    # The teacher is a cross-validated group lasso, and the true features alone must beat it.
+    teacher = tp.cross_validate(loss, tp.GroupLasso(), 5, lambdas=20, lambda_min_ratio=0.01).best
+    assert error(model, X[200:], signal[200:]) < 0.8 * error(teacher, X[200:], signal[200:])
 
 
 @pytest.mark.parametrize("kind", [RBF, Laplacian])
@@ -266,12 +269,6 @@ def test_a_teacher_does_not_copy_the_noise_of_wide_data(signal):
         shares.append(error / np.mean((y[:100].mean() - y[100:]) ** 2))
     assert np.mean(shares) <= 1.06
     assert max(shares) <= 1.3
-
-
-def test_a_loss_that_takes_no_shrinkage_warns_on_few_rows():
-    X = np.random.default_rng(0).standard_normal((60, 30))
-    with pytest.warns(UserWarning, match="no shrinkage, so 10 weights may overfit"):
-        tp.sparsify(tp.losses.Hinge(X, X[:, 0] + X[::-1, 1] > 0), size=10)
 
 
 @pytest.mark.parametrize(("size", "floor"), [(15, 0.645), (60, 0.102)])

@@ -24,11 +24,11 @@ from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
 
-_STEP = 0.6
+STEP = 0.6
 """The factor by which λ falls from one solution to the next."""
-_DEPTH = 1e-4
-"""The share of the first knot at which the path ends."""
-_ACCURACY = 0.05
+STEPS = 18
+"""The path ends after so many steps, at a ten-thousandth of the first knot."""
+_ACCURACY = 0.2
 """The KKT error of a solution, which only has to rank its terms and to predict."""
 
 
@@ -93,7 +93,8 @@ class LassoPath:
         lam = first
         grid = continuation(self.problem, self.origin, self.null_gradient)
         with suppress(Halt, PathError, Indefinite):
-            while (lam := _STEP * lam) > _DEPTH * first:
+            for _ in range(STEPS):
+                lam *= STEP
                 yield grid.solve(lam, _ACCURACY, budget) if lam < self.origin.lam else self.origin
 
     def step(self, number: int) -> Node | None:

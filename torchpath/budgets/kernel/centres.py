@@ -110,7 +110,10 @@ class Mover:
 
         zero = objective.restrict(objective.excluded().new_zeros(1, dtype=torch.long))
         self.loss_scale = float(zero.at(self.origin.new_zeros(1)).magnitude()) ** 2 or 1.0
-        self.eta_scale = math.sqrt(self.loss_scale / (1.0 if classifies(self.rows.objective) else self.rows.null_scale.curvature))
+        self.eta_scale = math.sqrt(
+            self.loss_scale
+            / (1.0 if classifies(self.rows.objective) else self.rows.null_scale.curvature)
+        )
         """With these two scales, the units of y do not matter."""
 
     def _standardized(self, points: Tensor) -> Tensor:
@@ -163,7 +166,12 @@ class Mover:
         """A better model and its mean loss. With no `scales`, no centre moves."""
         values = basis(start.centres)
         gram = basis.kernel(start.centres, start.centres)
-        prior = 2 * ridge / (1.0 if classifies(self.rows.objective) else self.rows.null_scale.curvature) * gram
+        prior = (
+            2
+            * ridge
+            / (1.0 if classifies(self.rows.objective) else self.rows.null_scale.curvature)
+            * gram
+        )
         whitened = _Whitened(start, values, prior, scales, self)
 
         def function(x: Tensor) -> tuple[Tensor, Tensor]:

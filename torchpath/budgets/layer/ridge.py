@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
 
 from ...linalg.standardized import Standardized
 from ...losses.linear_model import LinearModel
@@ -13,9 +12,7 @@ from ...objectives.linear import LinearObjective
 from ..linear.held_out import HeldOutColumns
 from ..linear.ridge import FoldFits, RidgeFit, search_ridges
 from ..rows import Rows
-from ..tuning.early_stopping import EarlyStopping
 from ..tuning.folds import Fold
-from ..tuning.settings import TUNING
 from .squares import squares_of
 
 

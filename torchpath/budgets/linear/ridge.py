@@ -34,8 +34,6 @@ class RidgeFit(NamedTuple):
     ridge: float
     loss: float
     """The mean held-out loss."""
-    gap: float
-    """That less the mean training loss."""
     predictions: list[Tensor]
     """For each fold, η on the rows that its `HeldOutRows` scores."""
     coef: Tensor
@@ -67,15 +65,12 @@ def search_ridges(
         tables, training_loss = fits(ridge)
         etas = [rows.predictions_of(table) for rows, table in zip(held_out, tables, strict=True)]
         loss = sum(rows.loss_of(eta) for rows, eta in zip(held_out, etas, strict=True)) / weight
-        gap = loss - training_loss
-        if stopping.improves(loss + TUNING.optimism * gap):
-            best = RidgeFit(ridge, loss, gap, etas, torch.stack(tables).mean(0))
+        if stopping.improves(loss + TUNING.gap_share * (loss - training_loss)):
+            best = RidgeFit(ridge, loss, etas, torch.stack(tables).mean(0))
         if stopping.should_stop:
             break
         ridge *= TUNING.ridge_step
     return best
-
-
 
 
 def best_ridge(

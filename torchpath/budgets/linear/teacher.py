@@ -15,6 +15,7 @@ from ...losses.linear_model import LinearModel
 from ...objectives.linear import LinearObjective
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
+from ..lasso import STEPS
 from ..request import polling
 from ..rows import Rows
 from ..search import Search, Teacher
@@ -25,6 +26,8 @@ from .held_out import HeldOutRows
 from .ridge import RidgeFit, RidgeValidation
 from .settings import LINEAR
 from .stack import Stack, Subset
+
+
 
 
 class Mixture(NamedTuple):
@@ -71,6 +74,9 @@ def best_mixture(
 
     choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
     share = 1.0 if ridge is None else _lasso_share(lassos, choice, ridge)
+    if share == 1 and choice.steps == STEPS:  # No λ was small enough, so the targets have no noise.
+        return Mixture(Teacher(None), [])
+
     node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin
     sparse = node.dense(len(path.null_gradient))
     if ridge is None or share == 1:
@@ -103,16 +109,20 @@ def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:
 
 
 def _lasso_share(lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit) -> float:
-    """The share of the lasso in the mixture of out-of-fold predictions with the least loss."""
-    weight = sum(fold.weight for fold in lassos.folds)
-    totals = [(1 - share) * TUNING.optimism * ridge.gap * weight for share in TUNING.shares]
+    """The lasso's share in the mixture, from the loss of the mixed out-of-fold predictions.
+
+    The shares are averaged by their likelihood. The best alone would jump with a single row.
+    """
+    totals = torch.zeros(len(TUNING.shares), dtype=torch.float64, device="cpu")
     for part, dense in zip(lassos.parts, ridge.predictions, strict=True):
         rows = cast(HeldOutRows, part.held_out)
         sparse = rows.predictions(part.path.problem, part.path.at(choice.steps))
-        for i, share in enumerate(TUNING.shares):
-            totals[i] += rows.loss_of(torch.lerp(dense, sparse, share))
-    totals = [total if math.isfinite(total) else math.inf for total in totals]
-    return TUNING.shares[totals.index(min(totals))]
+        totals += totals.new_tensor([rows.loss_of(dense.lerp(sparse, s)) for s in TUNING.shares])
+
+    nats = totals / (lassos.nat * sum(fold.weight for fold in lassos.folds))
+    likelihoods = (-nats.nan_to_num(math.inf)).softmax(0)
+    # Rounding spares the fit of a model whose share would be negligible.
+    return round(float(likelihoods @ totals.new_tensor(TUNING.shares)), 2)
 
 
 def _in_coordinates(ridge: RidgeFit, columns: Columns, objective: LinearObjective) -> Tensor:

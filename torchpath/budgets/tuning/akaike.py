@@ -23,4 +23,4 @@ def least_aic(path: LassoPath, most: int) -> LassoChoice:
         if problem.size(node) > most:
             complete = False
             break
-    return LassoChoice(stopping.best, stopping.least, complete)
+    return LassoChoice(stopping.best, complete)

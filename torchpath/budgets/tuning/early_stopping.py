@@ -21,10 +21,8 @@ class EarlyStopping:
         """Record the next fit's loss, and say whether it is the least so far."""
         loss = loss if math.isfinite(loss) else math.inf
         self.losses.append(loss)
-        negligible = min(TUNING.negligible_nats * self.nat, TUNING.negligible_share * abs(loss))
-        self.stalled = 0 if loss < self.least - negligible else self.stalled + 1
-
         improved = loss < self.least
+        self.stalled = 0 if improved else self.stalled + 1
         self.least = min(self.least, loss)
         return improved
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from statistics import fmean
 from typing import NamedTuple, Protocol
 
 from ...errors import InputError
-from ...losses.base import replaced
+from ...losses.base import replaced, shards_of
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ...validation import scores
-from ..lasso import LassoPath, standard_group_lasso, variances
+from ..lasso import STEP, LassoPath, standard_group_lasso, variances
 from ..request import Request
 from .early_stopping import EarlyStopping
 from .folds import Fold, folds_of
@@ -27,10 +28,9 @@ class HeldOut(Protocol):
 
 
 class LassoChoice(NamedTuple):
-    """The best number of `steps` along the path, and its mean held-out loss."""
+    """The best number of `steps` along the path."""
 
     steps: int
-    loss: float
     complete: bool
     """False if the search was given up while the loss was still falling."""
 
@@ -91,6 +91,12 @@ class LassoValidation:
             if request.splitting.by_count and self._is_informative():
                 break
 
+        shards = shards_of(loss)
+        assert loss.weights is not None
+        trained = sum(float(shards.sum(fold.train.sum())) for fold in self.folds)
+        total = float(shards.sum(loss.weights.detach().sum()))
+        self.training_share = min(1.0, trained / (max(1, len(self.parts)) * total))
+
     @property
     def folds(self) -> list[Fold]:
         return [part.fold for part in self.parts]
@@ -101,11 +107,14 @@ class LassoValidation:
         return self.dispersion / sum(fold.rows for fold in self.folds)
 
     def mean_loss(self, steps: int) -> float:
+        """The mean loss of all the held-out rows after so many steps."""
         return sum(part.loss(steps) for part in self.parts) / sum(f.weight for f in self.folds)
 
     def steps_on_all_rows(self, choice: LassoChoice) -> float:
-        """The place of a choice on the path of all the rows."""
-        return choice.steps
+        """The place of a choice on the path of all the rows. The best λ falls with √rows."""
+        if not choice.steps:
+            return 0.0
+        return choice.steps + math.log(self.training_share, STEP) / 2
 
     def _is_informative(self) -> bool:
         """Whether the rows held out so far show the signal clearly enough to need no others.
@@ -116,10 +125,11 @@ class LassoValidation:
         if sum(fold.rows for fold in self.folds) < TUNING.enough_rows:
             return False
         target = self.mean_loss(0) - TUNING.enough_nats * self.nat
-        choice = self.best(
-            lambda problem, node, loss: loss < target or is_past_trial(problem, node)
-        )
-        return choice.loss < target
+
+        def settled(problem: Problem, node: Node, least: float) -> bool:
+            return least < target or is_past_trial(problem, node)
+
+        return self.mean_loss(self.best(settled).steps) < target
 
     def best(self, gives_up: Callable[[Problem, Node, float], bool]) -> LassoChoice:
         """Lower λ until the held-out loss stops falling, or until `gives_up` says so.
@@ -128,15 +138,13 @@ class LassoValidation:
         """
         first = self.parts[0].path
         stopping = EarlyStopping(TUNING.lasso_patience, self.nat)
-        complete = True
         for steps, node in enumerate(first):
             improved = stopping.improves(self.mean_loss(steps))
             if stopping.should_stop:
                 break
             if gives_up(first.problem, node, stopping.least):
-                complete = not improved
-                break
-        return LassoChoice(stopping.best, stopping.least, complete)
+                return LassoChoice(stopping.best, complete=not improved)
+        return LassoChoice(stopping.best, complete=True)
 
 
 def is_past_trial(problem: Problem, node: Node) -> bool:

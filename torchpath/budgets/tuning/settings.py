@@ -12,10 +12,6 @@ class TuningSettings:
     """Fewer held-out rows than this are not representative, however much each of them shows."""
     clearly_worse: float = 10.0
     """A fit that loses this many nats to an earlier one has overfitted beyond doubt."""
-    negligible_nats: float = 0.1
-    negligible_share: float = 0.01
-    """A gain under both of these counts as no progress. The share is of the held-out loss, and
-    lets a search go on where the data have no noise."""
     lasso_patience: int = 2
     """Steps without progress that end the lasso's path. Its last steps are the costly ones."""
     ridge_patience: int = 6
@@ -26,9 +22,9 @@ class TuningSettings:
     """The first ridge, over the loss's mean curvature. It leaves the model almost empty."""
     ridges: int = 24
     """The most ridges that are tried. Below the last, rounding takes over."""
-    optimism: float = 0.2
-    """The share of its generalization gap that is added to a ridge fit's held-out loss. On wide
-    data a fit that interpolates the noise predicts as well as any, but passes that noise on."""
+    gap_share: float = 0.2
+    """The share of a ridge fit's generalization gap that counts against it. On wide data,
+    a fit that interpolates the noise predicts as well as any, but it would pass that noise on."""
     trial_weights: int = 100
     trial_terms: int = 30
     """A lasso with more weights and terms than these is given up if the ridge predicts better."""
