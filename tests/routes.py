@@ -1,8 +1,8 @@
 """The routes that a problem's size switches on, and how to reach them on small data.
 
 A name is "module:attribute" under `torchpath`. The attribute may be dotted, as for a method or for
-a field of a frozen dataclass of settings: "budgets.linear.settings:LINEAR.components". A name that no
-longer exists raises an error, so these tables cannot fall behind the source unnoticed.
+a field of a frozen dataclass of settings: "budgets.linear.settings:LINEAR.components". A name
+that no longer exists raises an error, so these tables cannot fall behind the source unnoticed.
 """
 
 import importlib

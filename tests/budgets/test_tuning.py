@@ -12,6 +12,7 @@ from sklearn.utils import shuffle
 
 import torchpath as tp
 from torchpath import losses
+from torchpath.budgets import selection
 from torchpath.kernels import RBF, Laplacian
 from torchpath.sklearn import PathClassifier, SparseKernelClassifier
 
@@ -271,9 +272,17 @@ def test_a_teacher_does_not_copy_the_noise_of_wide_data(signal):
     assert max(shares) <= 1.3
 
 
-@pytest.mark.parametrize(("size", "floor"), [(15, 0.645), (60, 0.102)])
-def test_a_wide_pool_and_exchanges_find_better_terms(size, floor):
-    """A pool of the size itself leaves a loss of 0.67 at 15, and no exchange one of 0.11 at 60."""
-    X, y = (part[:1200] for part in load_digits(return_X_y=True))
-    model = tp.sparsify(tp.losses.Multinomial(X, y, standardize=True), size=size)
-    assert log_loss(y, model.predict_proba(X).cpu()) <= floor
+def test_exchanges_lower_the_loss_of_the_selected_terms(monkeypatch):
+    X, y = (part[:600] for part in load_digits(return_X_y=True))
+    loss = losses.Multinomial(X, y, standardize=True)
+
+    def objectives():
+        models = tp.sparsify(loss, size=[15, 25, 40], ridge=1e-3)
+        scale = torch.tensor(X.std(0))
+        return sum(
+            loss(m.coef, m.intercept) + 1e-3 * (m.coef * scale).square().sum() for m in models
+        )
+
+    with_exchanges = objectives()
+    monkeypatch.setattr(selection, "_EXCHANGES", 0)
+    assert with_exchanges < 0.99 * objectives()

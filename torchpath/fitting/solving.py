@@ -16,6 +16,7 @@ from ..errors import InputError, Stop
 from ..losses.base import Loss, objective_of, shards_of
 from ..penalties.base import Penalty
 from ..results.solution import Solution, State, state_of
+from ..runtime.notices import warn
 from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from ..solvers.implicit import implicit
@@ -128,7 +129,7 @@ def require_size(problem: Problem, size: int) -> str:
 
 def warn_if_short(count: int, size: int, noun: str, lam: float, stop: Stop) -> None:
     if shortfall := _shortfall(count, size, noun, lam, stop):
-        warnings.warn(shortfall, stacklevel=4)
+        warn(shortfall)
 
 
 def _shortfall(count: int, size: int, noun: str, lam: float, stop: Stop) -> str | None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...linalg.standardized import Standardized
 from ...losses.linear_model import LinearModel
+from ...objectives.base import Sample
 from ...objectives.linear import LinearObjective
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
@@ -26,8 +27,6 @@ from .held_out import HeldOutRows
 from .ridge import RidgeFit, RidgeValidation
 from .settings import LINEAR
 from .stack import Stack, Subset
-
-
 
 
 class Mixture(NamedTuple):
@@ -57,6 +56,7 @@ def best_mixture(
     """
     problem = search.problem
     objective = cast(LinearObjective, problem.objective)
+    sample = cast(Sample, objective.sample)
     dispersion = Rows(objective).null_scale.dispersion
     held_out = partial(HeldOutRows, loss)
     path = search.grouped_path
@@ -73,7 +73,7 @@ def best_mixture(
         ridge = validation.best(lassos.folds)
 
     choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
-    share = 1.0 if ridge is None else _lasso_share(lassos, choice, ridge)
+    share = 1.0 if ridge is None else _lasso_share(lassos, choice, ridge, sample)
     if share == 1 and choice.steps == STEPS:  # No λ was small enough, so the targets have no noise.
         return Mixture(Teacher(None), [])
 
@@ -108,7 +108,9 @@ def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:
     return Columns(scaled, features, scale)
 
 
-def _lasso_share(lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit) -> float:
+def _lasso_share(
+    lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit, sample: Sample
+) -> float:
     """The lasso's share in the mixture, from the loss of the mixed out-of-fold predictions.
 
     The shares are averaged by their likelihood. The best alone would jump with a single row.
@@ -119,8 +121,13 @@ def _lasso_share(lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit) 
         sparse = rows.predictions(part.path.problem, part.path.at(choice.steps))
         totals += totals.new_tensor([rows.loss_of(dense.lerp(sparse, s)) for s in TUNING.shares])
 
-    nats = totals / (lassos.nat * sum(fold.weight for fold in lassos.folds))
-    likelihoods = (-nats.nan_to_num(math.inf)).softmax(0)
+    losses = totals.nan_to_num(math.inf) / sum(fold.weight for fold in lassos.folds)
+
+    dispersion = lassos.dispersion
+    if sample.dispersion:  # The noise may be far smaller than the empty model's residuals.
+        noise = sample.dispersion * float(losses.min()) / sample.responses
+        dispersion = min(dispersion, max(noise, math.ulp(dispersion)))
+    likelihoods = (-losses * sum(fold.rows for fold in lassos.folds) / dispersion).softmax(0)
     # Rounding spares the fit of a model whose share would be negligible.
     return round(float(likelihoods @ totals.new_tensor(TUNING.shares)), 2)
 

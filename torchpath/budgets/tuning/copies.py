@@ -1,4 +1,4 @@
-"""Find the rows of a table that are identical, in one pass and without a copy of it."""
+"""Find the identical rows of a table, and order the rest, without a copy of the table."""
 
 from __future__ import annotations
 
@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from ...linalg.draws import generator
+from ...linalg.shards import Shards
+from ...linalg.sparse import design_of
+from ...losses.moments import extremes
 from ...objectives.plan import tile_height
 
 
@@ -37,7 +40,25 @@ def _mixed(values: Tensor) -> Tensor:
     return bits ^ (bits >> 32)
 
 
-def numbered(keys: np.ndarray) -> np.ndarray:
-    """A number for each distinct key, from 0 in the order of their first appearance."""
+def row_positions(columns: Tensor, counted: Tensor, shards: Shards) -> np.ndarray:
+    """A random projection of each row, after the columns of a dense table are scaled to one range.
+
+    It puts the rows in an order that depends neither on their given order nor on any units.
+    """
+    count = len(columns)
+    direction = torch.from_numpy(generator().standard_normal(count)).to(columns.device)
+    columns = columns.detach()
+    if columns.layout != torch.strided:
+        return design_of(columns).matvec(direction).cpu().numpy()
+
+    high, negated_low = shards.max(extremes(columns.T, counted.to(columns.device).double()))
+    direction = (direction / (high + negated_low)).nan_to_num(0.0, 0.0, 0.0)
+    tiles = columns.split(tile_height(count, 1, columns.device), 1)
+    parts = [direction @ (tile + negated_low[:, None]).nan_to_num(0.0, 0.0, 0.0) for tile in tiles]
+    return torch.cat(parts).cpu().numpy()
+
+
+def numbered(keys: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """A number for each distinct key, from 0 in the order of its first row's position."""
     _, first, number = np.unique(keys, return_index=True, return_inverse=True)
-    return first.argsort().argsort()[number]
+    return positions[first].argsort(stable=True).argsort()[number]

@@ -24,7 +24,7 @@ from ...losses.base import Loss, shards_of
 from ...losses.linear_model import LinearModel, traits_of
 from ...validation import scores
 from ...validation.folds import dealt, split
-from .copies import numbered, row_hashes
+from .copies import numbered, row_hashes, row_positions
 
 DEFAULT_FOLDS = 5
 
@@ -104,7 +104,7 @@ def _drawn(loss: scores.DataLoss, weights: Tensor, splitting: Splitting) -> list
         given = labels.read_groups("groups", splitting.groups, len(counted))
         given = list(chain.from_iterable(shards.gather(list(compress(given, counted)))))
         codes = labels.encode(given, labels.distinct("groups", given), torch.device("cpu"))
-        unit = numbered(codes.numpy())
+        unit = codes.numpy()
     fold_of_row = _fold_of_unit(unit, strata, splitting.folds)[unit]
 
     start = sum(shards.gather(int(counted.sum()))[: shards.rank])
@@ -150,7 +150,9 @@ def _strata(loss: scores.DataLoss) -> Tensor:
 def _copies(loss: scores.DataLoss, counted: np.ndarray, shards: Shards) -> np.ndarray:
     """A number for each counted row of every rank. Rows with identical features share it."""
     columns = scores.columns_of(loss)
-    cell = numbered(_joined(shards, row_hashes(columns)[counted]))
+    assert loss.weights is not None
+    positions = _joined(shards, row_positions(columns, loss.weights > 0, shards)[counted])
+    cell = numbered(_joined(shards, row_hashes(columns)[counted]), positions)
     cells = cell.max() + 1
     if not isinstance(loss, LinearModel) or cells == len(cell) or cells > len(columns) + 1:
         return cell
@@ -160,7 +162,7 @@ def _copies(loss: scores.DataLoss, counted: np.ndarray, shards: Shards) -> np.nd
     targets = _joined(shards, row_hashes(loss.y.reshape(len(loss.y), -1).T)[counted])
     first = np.unique(cell, return_index=True)[1]
     varies = np.isin(cell, cell[targets != targets[first][cell]])
-    return numbered(np.where(varies, cells + np.arange(len(cell)), cell))
+    return numbered(np.where(varies, cells + np.arange(len(cell)), cell), positions)
 
 
 def _fold_of_unit(unit: np.ndarray, strata: np.ndarray, count: int) -> np.ndarray:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from statistics import fmean
 from typing import NamedTuple, Protocol
 
 from ...errors import InputError
