@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import meetings_pruning
 import numpy as np
 import oracle
 import pandas as pd
@@ -476,8 +477,10 @@ ENTRY_POINTS = {
     batch: ONE_OUTPUT,
     estimator: ["LeastSquares", "Logistic", "Multinomial"],
     callback: ["Multinomial"],
+    meetings_pruning.prune: ["Multinomial"],
+    meetings_pruning.pruning_callback: ["Multinomial"],
 }
-SHARES = np.array([4, 5, 5, 1.5, 1.5, 2, 1.5, 0.3])
+SHARES = np.array([4, 5, 5, 1.5, 1.5, 2, 1.5, 0.3, 0.3, 0.2])
 REFUSALS = (
     "refit needs the training data",
     "centres can move only if",

@@ -28,8 +28,10 @@ STEP = 0.6
 """The factor by which λ falls from one solution to the next."""
 STEPS = 18
 """The path ends after so many steps, at a ten-thousandth of the first knot."""
-_ACCURACY = 0.2
+_ACCURACY = 0.05
 """The KKT error of a solution, which only has to rank its terms and to predict."""
+_FOLD_ACCURACY = 0.2
+"""That of a fold's solution, which is only scored. It saves a third of the Newton steps."""
 
 
 def variances(objective: Objective) -> Tensor | None:
@@ -77,15 +79,16 @@ def standard_group_lasso(problem: Problem, spread: Tensor | None) -> Problem:
 class LassoPath:
     """Solutions of `problem` at falling λ, each found when it is first asked for."""
 
-    def __init__(self, problem: Problem, most: int, first: float | None = None) -> None:
+    def __init__(self, problem: Problem, most: int, whole: LassoPath | None = None) -> None:
         """`most` is about the largest number of terms that will be asked for.
 
-        The λ fall from `first`, by default the first knot. Paths with the same `first` share them.
+        The λ fall from the first knot. The path of a fold has those of the `whole` data's path.
         """
         self.problem = problem
         self.origin, self.null_gradient = origin(problem)
         self.known = [self.origin]
-        self._rest = self._descend(Budget(most, problem.size), first or self.origin.lam)
+        self.accuracy = _ACCURACY if whole is None else _FOLD_ACCURACY
+        self._rest = self._descend(Budget(most, problem.size), (whole or self).origin.lam)
 
     def _descend(self, budget: Budget, first: float) -> Iterator[Node]:
         if not 0 < self.origin.lam < math.inf:
@@ -95,7 +98,8 @@ class LassoPath:
         with suppress(Halt, PathError, Indefinite):
             for _ in range(STEPS):
                 lam *= STEP
-                yield grid.solve(lam, _ACCURACY, budget) if lam < self.origin.lam else self.origin
+                empty = lam >= self.origin.lam
+                yield self.origin if empty else grid.solve(lam, self.accuracy, budget)
 
     def step(self, number: int) -> Node | None:
         """The solution after so many steps in λ. None if the path ends before."""

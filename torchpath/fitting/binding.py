@@ -13,6 +13,7 @@ import torch
 from .. import kernels
 from ..errors import InputError
 from ..losses.base import Loss, objective_of, shards_of
+from ..losses.module import ModuleLoss, with_module
 from ..objectives.base import Objective, Smoothness
 from ..objectives.parametrization import (
     KernelParametrization,
@@ -25,6 +26,7 @@ from ..penalties.proximal import Proximal
 from ..results import checkpoints, storage
 from ..results.curve import Curve
 from ..results.path import Path
+from ..results.record import Record
 from ..results.solution import Solution, State
 from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
@@ -135,7 +137,8 @@ def load(
     Args:
         file: where it was saved.
         loss: the loss that a path was traced from, which makes it exact at every λ. Without one, a
-            curved path is interpolated to about 1e-6 of its largest coefficient.
+            curved path is interpolated to about 1e-6 of its largest coefficient. The results of a
+            `ModuleLoss` need it to predict, since a file does not hold the module.
         penalty: a penalty of your own, which is not in the file. It is needed with `loss`.
         kernel: a kernel of your own, which is not in the file. It is needed to predict without
             `loss`.
@@ -167,7 +170,7 @@ def load(
     record, kind = storage.read(file, device)
     if loss is not None:
         if kind == "solution":
-            raise InputError(f"{file} holds one solution, which needs no loss; leave it out")
+            return _with_module(file, record, loss)
         with shards_of(loss).together(), public_errors():
             problem = attach(Curve(record, None), loss, penalty)
         return Path(replace(record, parametrization=problem.parametrization), problem)
@@ -186,6 +189,14 @@ def load(
         kernel = kernels.frozen(kernels.as_module(kernel), device)
         record = replace(record, parametrization=replace(model, kernel=kernel))
     return Path(record, None) if kind == "path" else Solution(State.of(record))
+
+
+def _with_module(file: str | os.PathLike[str], record: Record, loss: Loss) -> Solution:
+    """A stored solution of a `ModuleLoss`, which takes its module from the loss."""
+    if not isinstance(loss, ModuleLoss):
+        raise InputError(f"{file} holds one solution, which needs no loss; leave it out")
+    model = with_module(record.parametrization, loss)
+    return Solution(State.of(replace(record, parametrization=model)))
 
 
 def _from_checkpoint(

@@ -136,7 +136,7 @@ class LinearModel(Loss):
             self.register_buffer("y", self._response(y))
             self.register_buffer("offset", self._offset(offset))
             self.register_buffer("ridge", self._ridge(ridge, kernel is not None))
-            self._hold_kernel(kernel, centres)
+            self._hold_kernel(kernel, centres, bool(copy))
             shape = (self.size, self.outputs)
             advice = "use fewer features, outputs or centres"
             inputs.require_memory("the coefficients", shape, _BYTES_PER_COEFFICIENT, device, advice)
@@ -161,7 +161,7 @@ class LinearModel(Loss):
             state_dict[prefix + "y"] = y.argmax(1)  # Classes were once held one-hot.
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _hold_kernel(self, kernel: Kernel | None, centres: Data) -> None:
+    def _hold_kernel(self, kernel: Kernel | None, centres: Data, copy: bool) -> None:
         self.precomputed = isinstance(kernel, str)
         self.kernel = None if kernel is None or self.precomputed else kernels.as_module(kernel)
         if kernel is None and centres is not None:
@@ -171,15 +171,13 @@ class LinearModel(Loss):
         if self.precomputed and self._free_centres is not None:
             raise InputError("centres must be row numbers, as a Gram matrix has lost the points")
         if kernel is not None:
-            inputs.require_memory(
-                "a kernel's inputs",
-                self.features.shape,
-                24,
-                self.weights.device,
-                "use fewer rows or columns",
-            )
-            points = self.features.to_dense().to(self.weights.device)
-            self.features = points if points.is_floating_point() else points.float()
+            device = self.weights.device
+            in_place = not (copy or self.precomputed or self.features.is_sparse)
+            if not (in_place and self.features.device == device):
+                advice = "use fewer rows or columns"
+                inputs.require_memory("a kernel's inputs", self.features.shape, 24, device, advice)
+                points = self.features.to_dense().to(device)
+                self.features = points if points.is_floating_point() else points.float()
             self.size = len(self.weights if self._free_centres is None else self._free_centres)
         if isinstance(kernel, str):
             checks = self.standardize, bool(self.ridge > 0)

@@ -288,6 +288,8 @@ class KernelParametrization(LinearParametrization):
     input_factor: Tensor
     on_rows: bool = field(default=True, kw_only=True)
     """False if the centres are points of their own, which `points` and `rows` then number."""
+    examples: Tensor | None = field(default=None, kw_only=True)
+    """For each feature, the data set's index of its row, or of the row nearest to its centre."""
 
     noun = "support vectors"
     is_kernel = True
@@ -300,16 +302,18 @@ class KernelParametrization(LinearParametrization):
         return self.spread("factor", self.factor > 0)
 
     def feature_name(self, feature: int) -> str:
-        return f"{'row' if self.on_rows else 'centre'} {feature}"
+        if self.examples is None:
+            return f"{'row' if self.on_rows else 'centre'} {feature}"
+        return f"{'row' if self.on_rows else 'centre near row'} {int(self.examples[feature])}"
 
     def reduced(self, used: Tensor) -> Parametrization:
         # The factor marks the candidates, which an information criterion counts.
         kept = self._holding(used)
         held = kept[self.rows]
         points = None if self.points is None else self.points[held].double()
-        return replace(
-            self, center=self.center.where(kept, 0.0), rows=self.rows[held], points=points
-        )
+        center = self.center.where(kept, 0.0)
+        examples = None if self.examples is None else self.examples.where(kept, 0)
+        return replace(self, center=center, rows=self.rows[held], points=points, examples=examples)
 
     def used(self, coef: Tensor) -> Tensor:
         return coef.reshape(-1, self.features).any(0).nonzero()[:, 0]

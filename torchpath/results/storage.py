@@ -17,6 +17,7 @@ from ..inputs import labels
 from ..inputs.files import replacing
 from ..objectives.base import Sample
 from ..objectives.graph_parametrization import GraphParametrization
+from ..objectives.module_parametrization import ModuleParametrization
 from ..objectives.parametrization import (
     KernelParametrization,
     LinearParametrization,
@@ -35,6 +36,7 @@ PARAMETRIZATIONS = {
     "linear": LinearParametrization,
     "kernel": KernelParametrization,
     "graph": GraphParametrization,
+    "module": ModuleParametrization,
 }
 _KEYS = {"term": "unit"}
 """The keys in a file that differ from the names of their fields."""
@@ -93,11 +95,13 @@ def _shallow(instance: Any) -> dict[str, Any]:
 
 
 def encode(record: Record) -> dict[str, Any]:
-    """Tensors and plain values, without any function or kernel of a user's own."""
+    """Tensors and plain values, without any function, kernel or module of a user's own."""
     parametrization = _shallow(record.parametrization)
     nodes = record.nodes
     if callable(parametrization.get("link")):
         parametrization["link"] = None
+    if "template" in parametrization:
+        parametrization["template"] = None
     if parametrization.get("kernel") is not None:
         parametrization["kernel"] = _describe(parametrization["kernel"])
     if parametrization.get("classes") is not None:

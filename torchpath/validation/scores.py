@@ -12,10 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import InputError
-from ..losses import Binomial, Cox, GaussianGraphical
+from ..losses import Binomial, Cox, GaussianGraphical, ModuleLoss
 from ..losses.base import Loss, replaced
 from ..losses.graphical import held_out_covariance
 from ..losses.linear_model import LinearModel, traits_of
+from ..losses.module import rows_of
+from ..losses.strata import strata_of
 from ..objectives.fits import Fit
 from ..results.solution import Solution, state_of
 
@@ -23,7 +25,7 @@ Score = str | Callable[[Tensor, Tensor, Tensor], Tensor | float]
 NAMES = ("deviance", "error", "auc", "concordance")
 RISING = ("auc", "concordance")
 """The scores for which higher is better."""
-DataLoss = LinearModel | GaussianGraphical
+DataLoss = LinearModel | GaussianGraphical | ModuleLoss
 _ENTRIES = 2**22
 """The most linear predictors that are held at once."""
 
@@ -37,14 +39,15 @@ def columns_of(loss: DataLoss) -> Tensor:
     """The loss's inputs, as a table (columns, rows)."""
     if isinstance(loss, LinearModel):
         return loss.features
+    if isinstance(loss, ModuleLoss):
+        return rows_of(loss).columns()
     assert loss.data is not None
     return loss.data.T
 
 
 def _codes(loss: DataLoss) -> Tensor | None:
     """Each row's class, or whether it is an event."""
-    coded = isinstance(loss, LinearModel) and not isinstance(loss, Binomial)
-    return traits_of(loss).strata if coded else None  # type: ignore[arg-type]
+    return None if isinstance(loss, Binomial) else strata_of(loss)
 
 
 def check(score: Score, loss: DataLoss, train: Tensor, test: Tensor, where: str) -> None:
@@ -67,7 +70,7 @@ def check(score: Score, loss: DataLoss, train: Tensor, test: Tensor, where: str)
 
 def _suits(score: Score, loss: DataLoss, strata: Tensor | None) -> bool:
     if not isinstance(score, str):
-        return isinstance(loss, LinearModel)
+        return not isinstance(loss, GaussianGraphical)
     survival = isinstance(loss, Cox)
     if score == "error":
         return strata is not None and not survival
@@ -76,8 +79,10 @@ def _suits(score: Score, loss: DataLoss, strata: Tensor | None) -> bool:
     return survival or score != "concordance"
 
 
-def _require_fit(loss: LinearModel, train: Tensor, where: str) -> None:
+def _require_fit(loss: LinearModel | ModuleLoss, train: Tensor, where: str) -> None:
     """Refuse training rows on which an intercept has no finite value."""
+    if isinstance(loss, ModuleLoss):
+        return
     if isinstance(loss, Binomial) and loss.intercept:
         shares = loss.y[train > 0].reshape(-1, loss.outputs)
         lacking = (shares.amax(0) <= 0) | (shares.amin(0) >= 1)
@@ -91,7 +96,9 @@ def _require_fit(loss: LinearModel, train: Tensor, where: str) -> None:
         raise InputError(f"y is zero in every training row of {where}; use fewer folds")
 
 
-def _require_strata(loss: LinearModel, strata: Tensor, weights: Tensor, part: str) -> None:
+def _require_strata(
+    loss: LinearModel | ModuleLoss, strata: Tensor, weights: Tensor, part: str
+) -> None:
     """Refuse a part of the rows that lacks a class, or has no events."""
     survival = isinstance(loss, Cox)
     classes = getattr(loss, "classes", None)
@@ -120,12 +127,20 @@ def held_out(
         parts = (torch.zeros_like(test).index_copy_(0, band, test[band]) for band in bands)
         means = [p.sum() * held_out(score, loss, train, p, solutions) for p in parts]
         return torch.stack(means).sum(0) / test.sum()
-    if score == "deviance":
+    if isinstance(loss, ModuleLoss):
+        module = rows_of(loss)
+        outputs = (module.outputs(s.coef, s.intercept, rows) for s in solutions)
+        if score == "deviance":
+            return torch.stack([2 * weights @ module.criterion(o, loss.y[rows]) for o in outputs])
+        etas: Iterator[Tensor] = (o.flatten() if loss.outputs == 1 else o for o in outputs)
+    elif score == "deviance":
         return _total_deviance(loss, test, solutions) / test.sum()
-    etas = predictors(loss, rows, solutions)
+    else:
+        etas = predictors(loss, rows, solutions)
     strata = _codes(loss)
     y = (loss.y if strata is None else strata)[rows]
     if callable(score):
+        y = y.flatten() if loss.outputs == 1 else y
         return weights.new_tensor([float(score(eta, y, weights)) for eta in etas])
     if score == "error":
         wrong = ((eta.argmax(1) if eta.ndim == 2 else eta > 0) != y for eta in etas)

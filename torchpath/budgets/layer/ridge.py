@@ -38,7 +38,7 @@ def best_ridge_by_factors(
         return FoldFits(tables, sum(losses) / len(losses))
 
     curvature = float(parts[0].gram.diagonal()[penalised].mean())
-    best = search_ridges(fits, curvature, folds, held_out, rows.null_scale.dispersion)
+    best = search_ridges(fits, curvature, folds, held_out, rows)
     if best is None:
         return None
 

@@ -18,7 +18,7 @@ from ...objectives.smoothed import SmoothedKinks
 from ...validation import scores
 from .. import lbfgs
 from ..request import Request
-from ..rows import Rows
+from ..rows import Rows, classifies
 from ..tuning.early_stopping import EarlyStopping
 from ..tuning.folds import Fold, folds_of
 from ..tuning.settings import TUNING
@@ -51,23 +51,25 @@ def search_ridges(
     curvature: float,
     folds: list[Fold],
     held_out: list[HeldOutColumns],
-    dispersion: float,
+    rows: Rows,
 ) -> RidgeFit | None:
     """Lower the ridge until the held-out loss stops falling. The result has the folds' mean fit.
 
     `curvature` is the mean eigenvalue of the loss's Hessian.
     """
     weight = sum(fold.weight for fold in folds)
-    stopping = EarlyStopping(TUNING.ridge_patience, dispersion / sum(fold.rows for fold in folds))
+    nat = rows.null_scale.dispersion / sum(fold.rows for fold in folds)
+    stopping = EarlyStopping(TUNING.ridge_patience, nat)
     ridge = TUNING.first_ridge * curvature
     best = None
     for _ in range(TUNING.ridges):
         tables, training_loss = fits(ridge)
-        etas = [rows.predictions_of(table) for rows, table in zip(held_out, tables, strict=True)]
-        loss = sum(rows.loss_of(eta) for rows, eta in zip(held_out, etas, strict=True)) / weight
+        etas = [test.predictions_of(table) for test, table in zip(held_out, tables, strict=True)]
+        loss = sum(test.loss_of(eta) for test, eta in zip(held_out, etas, strict=True)) / weight
         if stopping.improves(loss + TUNING.gap_share * (loss - training_loss)):
             best = RidgeFit(ridge, loss, etas, torch.stack(tables).mean(0))
-        if stopping.should_stop:
+        separated = classifies(rows.objective) and training_loss < TUNING.separated * nat
+        if stopping.should_stop or separated:
             break
         ridge *= TUNING.ridge_step
     return best
@@ -108,7 +110,7 @@ class RidgeValidation:
         self.loss = loss
         self.objective = objective
         self.poll = poll
-        self.scale = Rows(objective).null_scale
+        self.rows = Rows(objective)
 
         columns = Standardized(design.raw, design.center, design.factor, ones=False)
         self.components = components_of(columns, objective)
@@ -131,8 +133,8 @@ class RidgeValidation:
             loss = sum(float(path.value) for path in paths) / len(folds)
             return FoldFits(list(coef.mT), loss)
 
-        first = self.scale.curvature * self._mean_variance()
-        best = search_ridges(fits, first, folds, held_out, self.scale.dispersion)
+        first = self.rows.null_scale.curvature * self._mean_variance()
+        best = search_ridges(fits, first, folds, held_out, self.rows)
         if best is None:
             return None
 
@@ -152,7 +154,9 @@ class RidgeValidation:
         together = max(1, together)
         weights = [fold.train for fold in folds]
         starts = range(0, len(folds), together)
-        return [self._path(weights[i : i + together], self.scale.curvature) for i in starts]
+        return [
+            self._path(weights[i : i + together], self.rows.null_scale.curvature) for i in starts
+        ]
 
     def _path(
         self, weights: list[Tensor], curvature: float, start: Tensor | None = None

@@ -22,6 +22,7 @@ from ...linalg.draws import generator
 from ...linalg.shards import Shards
 from ...losses.base import Loss, shards_of
 from ...losses.linear_model import LinearModel, traits_of
+from ...losses.strata import strata_of
 from ...validation import scores
 from ...validation.folds import dealt, split
 from .copies import numbered, row_hashes, row_positions
@@ -68,8 +69,7 @@ def checked_splitting(loss: Loss, folds: Any, groups: Any) -> Splitting:
     if shards_of(loss):
         raise InputError("with a process_group, folds must be a count; groups may be given too")
 
-    strata = traits_of(loss).strata if isinstance(loss, LinearModel) else None
-    parts = split(folds, groups, strata, loss.weights.detach().double(), seed=0)
+    parts = split(folds, groups, strata_of(loss), loss.weights.detach().double(), seed=0)
     if isinstance(folds, int):
         return Splitting(folds, groups)
     for number, (train, test) in enumerate(parts):
@@ -138,12 +138,10 @@ def _joined(shards: Shards, values: np.ndarray) -> np.ndarray:
 def _strata(loss: scores.DataLoss) -> Tensor:
     """Each row's class, or whether it is an event. A nonzero count is an event too."""
     assert loss.weights is not None
-    if isinstance(loss, LinearModel):
-        traits = traits_of(loss)
-        if traits.strata is not None:
-            return traits.strata
-        if traits.link == "log" and loss.y.ndim == 1:
-            return (loss.y > 0).long()
+    if (strata := strata_of(loss)) is not None:
+        return strata
+    if isinstance(loss, LinearModel) and traits_of(loss).link == "log" and loss.y.ndim == 1:
+        return (loss.y > 0).long()
     return torch.zeros_like(loss.weights, dtype=torch.long)
 
 

@@ -82,7 +82,7 @@ class LassoValidation:
                 with suppress(InputError):
                     problem = request.bind(replaced(loss, weights=fold.train))
                     lasso = standard_group_lasso(problem, variances(problem.objective))
-                    yield FoldLasso(fold, LassoPath(lasso, most, whole.origin.lam), held_out(fold))
+                    yield FoldLasso(fold, LassoPath(lasso, most, whole), held_out(fold))
 
         self.parts: list[FoldLasso] = []
         for part in fitted():

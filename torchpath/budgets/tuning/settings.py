@@ -22,6 +22,9 @@ class TuningSettings:
     """The first ridge, over the loss's mean curvature. It leaves the model almost empty."""
     ridges: int = 24
     """The most ridges that are tried. Below the last, rounding takes over."""
+    separated: float = 0.1
+    """A classifier with under so many nats of training loss has separated the classes. A smaller
+    ridge would only scale it up."""
     gap_share: float = 0.2
     """The share of a ridge fit's generalization gap that counts against it. On wide data,
     a fit that interpolates the noise predicts as well as any, but it would pass that noise on."""
