@@ -21,7 +21,7 @@ from ..losses.linear_model import LinearModel
 from ..results.solution import Solution
 from ..solvers.problem import Problem
 from .graph.family import GraphFamily
-from .kernel.pursuit import KernelFamily
+from .kernel.family import KernelFamily
 from .layer.family import LayerFamily, is_layer
 from .linear.family import linear_family
 from .plain.family import PlainFamily

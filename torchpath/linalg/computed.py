@@ -90,8 +90,8 @@ class Kernel(_Computed):
         twin.matrix = self.matrix.transient()
         return twin
 
-    def band(self, rows: slice) -> Tensor:
-        """The candidates' columns on a range of the rows: (candidates, rows)."""
+    def band(self, rows: Part) -> Tensor:
+        """The candidates' columns on some of the rows: (candidates, rows)."""
         if self.cache is not None:
             return self.cache[:, rows]
         return self.matrix.block(self.centres, rows if self.some is None else self.some[rows])

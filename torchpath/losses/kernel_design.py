@@ -175,12 +175,19 @@ class Gram:
     def block(self, left: Part, right: Part, single: bool = False) -> Tensor:
         if torch.is_grad_enabled():
             return self._values(*map(self._standardized, self.sides, (left, right)))
+        if self._is_lone_column(left):
+            return self._in_bands(left, right)
         if self.prepares and (lifted := self._lifted_single if single else self._lifted):
             a = lifted[0][left]
             return (torch.cat([a[:, :-2], a[:, -2:].flip(1)], 1) @ lifted[1][right].T).exp2_()
         if self._may_hold(len(self.sides[1])):
             return self._values(self._points[0][left], self._points[1][right])
         return self._in_bands(left, right)
+
+    def _is_lone_column(self, left: Part) -> bool:
+        """Whether one centre alone would cause a large copy. Every new problem reads one."""
+        large = self.sides[1].numel() > _HELD_ENTRIES
+        return large and "_lifted" not in vars(self) and isinstance(left, Tensor) and len(left) == 1
 
     def _in_bands(self, left: Part, right: Part) -> Tensor:
         """A block for which only a band of each side is converted to float64 at a time."""

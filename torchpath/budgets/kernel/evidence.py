@@ -1,7 +1,8 @@
 """Choose a kernel's bandwidths by the evidence of a Gaussian process for the empty model's errors.
 
 This is automatic relevance determination (Rasmussen and Williams 2006, section 5.1): a column that
-tells nothing of the targets gets a gamma near zero.
+tells nothing of the targets gets a gamma near zero. It serves tables of few rows. There the descent
+has too many parameters for its training loss to show which columns matter.
 """
 
 from __future__ import annotations
