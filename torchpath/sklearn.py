@@ -12,7 +12,7 @@ from __future__ import annotations
 import inspect
 import numbers
 import warnings
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -23,20 +23,29 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from . import inputs, kernels, losses
+from .budgets.tuning.copies import row_hashes
 from .errors import InputError, PathError
 from .fitting.sizes import Shared, default_penalty, require_sparsify
 from .fitting.solving import solve
 from .fitting.sparsifying import sparsify
 from .fitting.stopping import PastMinimum
 from .fitting.tracing import trace
+from .linalg.marginals import marginal_terms
 from .losses.base import Loss
 from .objectives.graphical import GraphObjective
 from .penalties.base import Penalty
 from .results.criteria import at_the_edge, warn_at_the_edge
 from .results.path import Path, curve_of
 from .results.solution import Solution, detached, state_of
+from .validation.folds import split
 
-__all__ = ["PathClassifier", "PathRegressor", "SparseKernelClassifier", "SparsePrecision"]
+__all__ = [
+    "PathClassifier",
+    "PathRegressor",
+    "SparseKernelClassifier",
+    "SparseKernelRegressor",
+    "SparsePrecision",
+]
 
 
 _POINTS = 50
@@ -45,6 +54,9 @@ _DEPTH = 1e-3
 """An extension of a grid reaches this share of the grid's end."""
 _EXTENSIONS = 2
 """The most times that a grid is extended."""
+_KERNEL_SIZE = 100
+"""The default number of a regressor's support vectors."""
+_CPU = torch.device("cpu")
 
 
 def _arguments(part: Any) -> dict[str, Any]:
@@ -75,19 +87,31 @@ def _plain(X: Any) -> Any:
     return X.tocsr() if hasattr(X, "tocsr") else X
 
 
+def _by_row(groups: Any, X: Any) -> Any:
+    """`groups`, in the order of X's rows if both have labels."""
+    return inputs.by_row("groups", groups, inputs.row_labels(X))
+
+
 class _Estimator(BaseEstimator):
     alpha: float | None
     criterion: str
     size: int | None = None
     per_output = False
     move = True
+    cv: Any = 5
+    progress = True
     _sparse = False
+    _shows_sparsify = True
+
+    @property
+    def _sparsifies(self) -> bool:
+        return bool(vars(self).get("sparsify"))
 
     @property
     def sparsify(self) -> bool:
         """Whether to sparsify. Absent unless set, as scikit-learn has a method of this name."""
-        if not vars(self).get("sparsify"):
-            raise AttributeError("sparsify is off; read it with get_params()")
+        if not (self._sparsifies and self._shows_sparsify):
+            raise AttributeError("read sparsify with get_params()")
         return vars(self)["sparsify"]
 
     @sparsify.setter
@@ -122,34 +146,57 @@ class _Estimator(BaseEstimator):
                 params[owner] = _changed(part, changes)
         return super().set_params(**params)
 
+    def _size(self, loss: Any) -> int | None:
+        return self.size
+
+    def _folds(self) -> Any:
+        return 5 if self.cv is None else self.cv
+
     @torch.no_grad()
-    def _choose(self, loss: Loss, penalty: Penalty | str | None = None) -> Solution:
+    def _choose(
+        self,
+        loss: Loss,
+        penalty: Penalty | str | None = None,
+        groups: Any = None,
+        folds: Any = None,
+    ) -> Solution:
         if isinstance(penalty, str):
             inputs.choice("penalty", penalty, ["l1"])
             penalty = None
         if hasattr(self, "feature_names_in_"):
             vars(loss)["names"] = self.feature_names_in_.tolist()
-        if self.size is not None and self.alpha is not None:
+        size = self._size(loss)
+        if size is not None and self.alpha is not None:
             raise InputError("give alpha or size, not both")
-        require_sparsify(hasattr(self, "sparsify"), self.per_output)
-        if self.per_output and self.size is None:
+        require_sparsify(self._sparsifies, self.per_output)
+        if self.per_output and size is None:
             raise InputError("per_output needs a size, which it gives to each class or output")
-        if self.size is None:
+        if groups is not None and not self._sparsifies:
+            raise InputError("groups needs sparsify=True, since nothing else is cross-validated")
+
+        if size is None:
             start = None if self.alpha is not None else self._best(loss, penalty)
-            solution = solve(loss, penalty, self.alpha if start is None else start.lam, start=start)
-        if hasattr(self, "sparsify"):
-            size = len(solution.active) if self.size is None else self.size
+            lam = self.alpha if start is None else start.lam
+            solution = solve(loss, penalty, lam, start=start, progress=self.progress)
+        if self._sparsifies:
             solution = sparsify(
-                loss, penalty, size=size, per_output=self.per_output, move=self.move
+                loss,
+                penalty,
+                size=len(solution.active) if size is None else size,
+                per_output=self.per_output,
+                move=self.move,
+                folds=self._folds() if folds is None else folds,
+                groups=groups,
+                progress=self.progress,
             )
-        elif self.size is not None:
-            solution = solve(loss, penalty, size=self.size)
+        elif size is not None:
+            solution = solve(loss, penalty, size=size, progress=self.progress)
         self.solution_, self.alpha_ = detached(solution), solution.lam
         return self.solution_
 
     def _trace(self, loss: Loss, penalty: Penalty | None) -> Path:
         """The first grid on which the criterion's minimum is looked for."""
-        return trace(loss, penalty, lambdas=_POINTS, progress=False)
+        return trace(loss, penalty, lambdas=_POINTS, progress=self.progress)
 
     def _best(self, loss: Loss, penalty: Penalty | None) -> Solution:
         path = self._trace(loss, penalty)
@@ -159,7 +206,12 @@ class _Estimator(BaseEstimator):
             end = _DEPTH * float(path.lambdas[-1])
             try:
                 path = trace(
-                    loss, penalty, start=path, lambdas=_POINTS, lambda_min=end, progress=False
+                    loss,
+                    penalty,
+                    start=path,
+                    lambdas=_POINTS,
+                    lambda_min=end,
+                    progress=self.progress,
                 )
             except PathError:
                 break
@@ -172,6 +224,7 @@ class _Estimator(BaseEstimator):
         """Checked arrays, with any Series in the order of the rows."""
         inputs.require_unmasked("y", y)
         _, (y, weights) = inputs.by_rows(X, y=y, sample_weight=weights)
+        inputs.warn_of_categories(X)
         X, y = validate_data(self, _plain(X), y, accept_sparse=self._sparse and "csr", **checks)
         if isinstance(weights, numbers.Real):
             inputs.number("sample_weight", weights, ends="()")
@@ -203,7 +256,11 @@ class _Linear(_Estimator):
         size: int | None = None,
         sparsify: bool = False,
         per_output: bool = False,
+        cv: Any = 5,
+        progress: bool = True,
     ) -> None:
+        self.cv = cv
+        self.progress = progress
         self.size = size
         self.sparsify = sparsify
         self.per_output = per_output
@@ -231,7 +288,7 @@ class _Classifier(ClassifierMixin, _Estimator):
             raise InputError("y has only one class, but a classifier needs at least two")
         if self.class_weight is None:
             return X, codes, weights
-        weights = inputs.sample_weights(weights, len(y), torch.device("cpu")).numpy()
+        weights = inputs.sample_weights(weights, len(y), _CPU).numpy()
         if self.class_weight != "balanced":
             # A criterion reads weights as counts of rows, and class weights add no rows.
             scaled = weights * compute_sample_weight(self.class_weight, y)
@@ -240,10 +297,10 @@ class _Classifier(ClassifierMixin, _Estimator):
         shares = totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)
         return X, codes, weights * shares[codes]
 
-    def _keep(self, loss: Any, penalty: Penalty | str | None) -> np.ndarray:
+    def _keep(self, loss: Any, penalty: Penalty | str | None, groups: Any) -> np.ndarray:
         """Fit, and return the coefficients with one row per output."""
         self.classes_ = self.classes_[loss.classes]  # A class of zero weight is not in the model.
-        solution = self._choose(loss, penalty)
+        solution = self._choose(loss, penalty, groups)
         self.intercept_ = solution.intercept.numpy().reshape(-1)
         return np.atleast_2d(solution.coef.numpy())
 
@@ -260,7 +317,18 @@ class _Classifier(ClassifierMixin, _Estimator):
         return self.classes_[score.argmax(1) if score.ndim == 2 else (score > 0).astype(int)]
 
 
-class PathRegressor(RegressorMixin, _Linear):
+class _Regressor(RegressorMixin, _Estimator):
+    def predict(self, X: Any) -> np.ndarray:
+        rows = self._rows(X)
+        return self.solution_.predict(rows).numpy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class PathRegressor(_Regressor, _Linear):
     """Penalised least squares, for y of shape (n,) or (n, targets).
 
     Args:
@@ -273,27 +341,22 @@ class PathRegressor(RegressorMixin, _Linear):
         size: in place of `alpha`, the number of weights or groups.
         sparsify: whether to fit `tp.sparsify`'s model of that size, which is more accurate.
         per_output: with `sparsify`, whether `size` counts the weights of each target or class.
+        cv: with `sparsify`, the `folds` that tune it: a count, a splitter or index pairs. The
+            `groups` of `fit` keep rows together in a fold.
+        progress: whether a fit of over two seconds shows a bar.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        groups = _by_row(groups, X)
         X, y, sample_weight = self._validated(
             X, y, sample_weight, y_numeric=True, multi_output=True
         )
         loss = losses.LeastSquares(X, y, **self._options(sample_weight))
-        solution = self._choose(loss, self.penalty)
+        solution = self._choose(loss, self.penalty, groups)
         self.coef_ = solution.coef.numpy()
         intercept = solution.intercept.numpy().reshape(-1)
         self.intercept_ = intercept if y.ndim > 1 else float(intercept[0])
         return self
-
-    def predict(self, X: Any) -> np.ndarray:
-        rows = self._rows(X)
-        return self.solution_.predict(rows).numpy()
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
 
 
 class PathClassifier(_Classifier, _Linear):
@@ -316,7 +379,11 @@ class PathClassifier(_Classifier, _Linear):
         size: int | None = None,
         sparsify: bool = False,
         per_output: bool = False,
+        cv: Any = 5,
+        progress: bool = True,
     ) -> None:
+        self.cv = cv
+        self.progress = progress
         self.size = size
         self.sparsify = sparsify
         self.per_output = per_output
@@ -328,22 +395,58 @@ class PathClassifier(_Classifier, _Linear):
         self.ridge = ridge
         self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        groups = _by_row(groups, X)
         X, codes, sample_weight = self._encode(X, y, sample_weight)
         loss: Any = losses.Multinomial(X, codes, **self._options(sample_weight))
         if len(loss.classes) == 2:
             loss = losses.Logistic(X, codes, **self._options(sample_weight))
-        self.coef_ = self._keep(loss, self.penalty)
+        self.coef_ = self._keep(loss, self.penalty, groups)
         return self
 
 
-class SparseKernelClassifier(_Classifier):
-    """Support vector pursuit.
+class _Kernel(_Estimator):
+    kernel: Any
+    gamma: float | None
+    standardize: bool
+    ridge: float
+    centres: Any = None
 
-    `kernel` is as in `KernelLogistic`, and by default an RBF. `gamma` sets its inverse bandwidth,
-    if it has none yet. `size` counts support vectors. `sparsify` moves them off the training rows,
-    and then `support_` is None, unless `move` is false. The other arguments are those of
-    `PathClassifier`.
+    def _options(self, weights: Any) -> dict[str, Any]:
+        kernel = kernels.RBF() if self.kernel is None else self.kernel
+        if self.gamma is not None:
+            if _arguments(kernel).get("gamma", 0) is not None:
+                raise InputError(
+                    "gamma is given beside a kernel that has its own or takes none; drop one"
+                )
+            kernel = _changed(kernel, {"gamma": self.gamma})
+        options = {"standardize": self.standardize, "ridge": self.ridge, "centres": self.centres}
+        return {"kernel": kernel, "weights": weights, **options}
+
+    def _penalty(self, loss: Loss) -> Penalty:
+        budgeted = self._sparsifies or self.size is not None
+        return default_penalty(loss, Shared.SUPPORT_VECTORS if budgeted else Shared.NOTHING)
+
+    def _keep_support(self, X: np.ndarray, coef: np.ndarray) -> None:
+        used = np.flatnonzero(coef.any(0))
+        on_rows = getattr(state_of(self.solution_).parametrization, "on_rows", True)
+        self.support_ = used if on_rows else None
+        self.support_vectors_ = X[used] if on_rows else self.solution_.centres.numpy()
+        self.dual_coef_ = coef[:, used]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        return tags
+
+
+class SparseKernelClassifier(_Classifier, _Kernel):
+    """Kernel logistic regression with few support vectors.
+
+    `kernel` and `centres` are as in `KernelLogistic`, and the kernel is by default an RBF. `gamma`
+    sets its inverse bandwidth, if it has none yet. `size` counts support vectors. `sparsify` moves
+    them off the training rows, and then `support_` is None, unless `move` is false. The other
+    arguments are those of `PathClassifier`.
     """
 
     def __init__(
@@ -359,6 +462,9 @@ class SparseKernelClassifier(_Classifier):
         size: int | None = None,
         sparsify: bool = False,
         move: bool = True,
+        centres: Any = None,
+        cv: Any = 5,
+        progress: bool = True,
     ) -> None:
         self.size = size
         self.sparsify = sparsify
@@ -370,31 +476,113 @@ class SparseKernelClassifier(_Classifier):
         self.criterion = criterion
         self.standardize = standardize
         self.ridge = ridge
+        self.centres = centres
+        self.cv = cv
+        self.progress = progress
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        groups = _by_row(groups, X)
         X, codes, sample_weight = self._encode(X, y, sample_weight)
-        kernel = kernels.RBF() if self.kernel is None else self.kernel
-        if self.gamma is not None:
-            if _arguments(kernel).get("gamma", 0) is not None:
-                raise InputError(
-                    "gamma is given beside a kernel that has its own or takes none; drop one"
-                )
-            kernel = _changed(kernel, {"gamma": self.gamma})
-        options = {"weights": sample_weight, "standardize": self.standardize, "ridge": self.ridge}
-        loss = losses.KernelLogistic(X, codes, kernel=kernel, **options)
-        budgeted = hasattr(self, "sparsify") or self.size is not None
-        shared = Shared.SUPPORT_VECTORS if budgeted else Shared.NOTHING
-        coef = self._keep(loss, default_penalty(loss, shared))
-        used = np.flatnonzero(coef.any(0))
-        moved = not getattr(state_of(self.solution_).parametrization, "on_rows", True)
-        self.support_, self.dual_coef_ = None if moved else used, coef[:, used]
-        self.support_vectors_ = self.solution_.centres.numpy() if moved else X[used]
+        loss = losses.KernelLogistic(X, codes, **self._options(sample_weight))
+        self._keep_support(X, self._keep(loss, self._penalty(loss), groups))
         return self
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.pairwise = self.kernel == "precomputed"
-        return tags
+
+class SparseKernelRegressor(_Regressor, _Kernel):
+    """Kernel least squares with few support vectors, for y of shape (n,) or (n, targets).
+
+    The arguments are those of `SparseKernelClassifier`, but by default it fits `tp.sparsify`'s
+    model with 100 support vectors, or with one for each row if the rows are fewer. An `alpha`
+    takes the place of that default size.
+    """
+
+    _shows_sparsify = False  # It is on by default, and scikit-learn's checks would call it.
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        kernel: Any = None,
+        gamma: float | None = None,
+        criterion: str = "aic",
+        standardize: bool = False,
+        ridge: float = 0.0,
+        size: int | None = _KERNEL_SIZE,
+        sparsify: bool = True,
+        move: bool = True,
+        centres: Any = None,
+        cv: Any = 5,
+        progress: bool = True,
+    ) -> None:
+        self.size = size
+        self.sparsify = sparsify
+        self.move = move
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.criterion = criterion
+        self.standardize = standardize
+        self.ridge = ridge
+        self.centres = centres
+        self.cv = cv
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        groups = _by_row(groups, X)
+        X, y, weights = self._validated(X, y, sample_weight, y_numeric=True, multi_output=True)
+        merged = _Merged(slice(None), weights, self._folds())
+        names_rows = self.kernel == "precomputed" or np.ndim(self.centres) == 1
+        if self._sparsifies and groups is None and not names_rows:
+            merged = _merged_copies(X, y, weights, self._folds())
+
+        rows = merged.rows
+        loss = losses.LeastSquares(X[rows], y[rows], **self._options(merged.weights))
+        solution = self._choose(loss, self._penalty(loss), groups, merged.folds)
+        self.intercept_ = solution.intercept.numpy().reshape(-1)
+        self._keep_support(X[rows], np.atleast_2d(solution.coef.numpy()))
+        if self.support_ is not None:
+            self.support_ = np.arange(len(y))[rows][self.support_]
+        return self
+
+    def _size(self, loss: Any) -> int | None:
+        if self.size is None or (self.alpha is not None and self.size == _KERNEL_SIZE):
+            return None
+        candidates = (loss.weights > 0).sum() if loss.centres is None else len(loss.centres)
+        return min(inputs.count("size", self.size, 0), int(candidates))
+
+
+class _Merged(NamedTuple):
+    """The places of the distinct rows, their total weights, and the folds in terms of them."""
+
+    rows: np.ndarray | slice
+    weights: Any
+    folds: Any
+
+
+def _merged_copies(X: np.ndarray, y: np.ndarray, weights: Any, folds: Any) -> _Merged:
+    """Merge identical rows and put them in a fixed order, unless each row counts just once.
+
+    Minibatches are drawn by the rows' places. Only so does a weight of 2 give the very same model
+    as a repeated row, which scikit-learn requires.
+    """
+    counts = inputs.sample_weights(weights, len(y), _CPU)
+    tables = (inputs.features("X", t.reshape(len(y), -1), _CPU, copy=False) for t in (X, y))
+    keys = [row_hashes(table) for table in tables]
+    parts = []
+    if not isinstance(folds, numbers.Integral):  # Copies in different folds must stay apart.
+        parts = [(a > 0, b > 0) for a, b in split(folds, None, None, torch.ones_like(counts), 0)]
+        keys.append(row_hashes(torch.stack([mask for part in parts for mask in part])))
+
+    counted = np.flatnonzero(counts.numpy() > 0)
+    table = np.stack(keys, 1)[counted]
+    _, first, copy_of = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    pairs = [(a.numpy(), b.numpy()) for a, b in parts]
+    if not len(first) or (len(first) == len(y) and bool((counts == 1).all())):
+        return _Merged(slice(None), weights, pairs or folds)
+
+    rows = counted[first]
+    totals = np.bincount(copy_of.ravel(), counts.numpy()[counted])
+    return _Merged(rows, totals, [(a[rows], b[rows]) for a, b in pairs] or folds)
 
 
 class SparsePrecision(_Estimator):
@@ -402,7 +590,7 @@ class SparsePrecision(_Estimator):
 
     With neither `alpha` nor `size`, the path ends a few points after the minimum of `criterion`.
     `standardize`, `penalize_diagonal` and `missing` are those of `GaussianGraphical`, and `size`
-    counts edges.
+    counts edges. `cv` and `progress` are as in `PathRegressor`.
     """
 
     penalize_diagonal = False
@@ -418,7 +606,11 @@ class SparsePrecision(_Estimator):
         size: int | None = None,
         sparsify: bool = False,
         missing: str | None = None,
+        cv: Any = 5,
+        progress: bool = True,
     ) -> None:
+        self.cv = cv
+        self.progress = progress
         self.missing = missing
         self.size = size
         self.sparsify = sparsify
@@ -427,21 +619,23 @@ class SparsePrecision(_Estimator):
         self.criterion = criterion
         self.standardize = standardize
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        groups = _by_row(groups, X)
+        inputs.warn_of_categories(X)
         X = validate_data(self, _plain(X), ensure_min_samples=2, ensure_all_finite="allow-nan")
         options: dict[str, Any] = {
             "missing": self.missing,
             "standardize": self.standardize,
             "penalize_diagonal": self.penalize_diagonal,
         }
-        solution = self._choose(losses.GaussianGraphical(X, **options))
+        solution = self._choose(losses.GaussianGraphical(X, **options), groups=groups)
         self.precision_, self.location_ = solution.coef.numpy(), solution.intercept.numpy()
         self.covariance_ = np.linalg.inv(self.precision_)
         return self
 
     def _trace(self, loss: Loss, penalty: Penalty | None) -> Path:
         stop = PastMinimum(self.criterion)
-        path = trace(loss, penalty, lambdas=_POINTS, stop=stop, progress=False)
+        path = trace(loss, penalty, lambdas=_POINTS, stop=stop, progress=self.progress)
         problem = curve_of(path).problem
         assert problem is not None
         if (column := cast(GraphObjective, problem.objective).dependent_variable) is not None:
@@ -452,12 +646,23 @@ class SparsePrecision(_Estimator):
             )
         return path
 
+    def _rows(self, X: Any) -> Any:
+        check_is_fitted(self)
+        finite = "allow-nan" if self.missing else True
+        return validate_data(self, _plain(X), reset=False, ensure_all_finite=finite)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing is not None
+        return tags
+
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log density of the rows."""
+        """The mean log density of the rows. A row with gaps counts by its observed entries."""
         rows = self._rows(X)
         return float(self.solution_.decision_function(rows).mean())
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared Mahalanobis distance of each row from `location_`, as in scikit-learn."""
         centred = self._rows(X) - self.location_
-        return np.einsum("ij,ij->i", centred @ self.precision_, centred)
+        distances, _ = marginal_terms(torch.from_numpy(centred), torch.from_numpy(self.precision_))
+        return distances.numpy()

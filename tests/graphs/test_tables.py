@@ -101,6 +101,8 @@ def test_gaps_in_nullable_columns_and_in_the_estimator():
     assert_close(tp.solve(nullable, lam=0.2).coef, expected)
     estimator = SparsePrecision(0.2, missing="pairwise").fit(frame)
     assert_close(torch.tensor(estimator.precision_), expected)
+    assert estimator.score(frame) == pytest.approx(float(estimator.solution_.predict(frame).mean()))
+    assert (estimator.mahalanobis(frame) > 0).all()
     with pytest.raises(ValueError, match='missing="pairwise"'):
         SparsePrecision(0.2).fit(frame)
 
