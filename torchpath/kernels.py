@@ -181,7 +181,8 @@ class RBF(_Scaled):
         if _eager():
             far = gamma * lengths > self._expandable
             if bool(far.any()):
-                direct = _distances(a[far].double(), b.double(), 2.0)
+                wide = torch.float32 if a.device.type == "mps" else torch.float64  # MPS lacks it.
+                direct = _distances(a[far].to(wide), b.to(wide), 2.0)
                 squares = squares.index_put([far], direct.square().to(squares.dtype))
         return (squares.clamp_min(0) * -gamma).exp()
 
