@@ -107,7 +107,7 @@ def test_a_model_with_a_projection_saves_loads_and_exports(directions, tmp_path)
 
     state = solution.module().state_dict()
     for module in (tp.modules.from_state_dict(state), torch.jit.script(solution.module())):
-        assert_close(module(torch.tensor(points)), wanted, atol=1e-5, rtol=0)
+        assert_close(module(wanted.new_tensor(points)), wanted, atol=1e-5, rtol=0)
 
 
 def test_a_state_dict_brings_or_removes_a_projection():

@@ -107,7 +107,7 @@ def test_the_weights_are_the_minimum_on_all_the_rows(name, monkeypatch):
     monkeypatch.setattr("torchpath.objectives.plan._TILE", 1)
     rng = np.random.default_rng(5)
     X = rng.standard_normal((1200, 2))
-    loss = _loss(name, X, rng)
+    loss = _loss(name, X, rng).to(torch.zeros(1).device)
     model = sparsify(loss, 5, ridge=1e-3)
     assert model.kkt <= 1e-6 and model.ridge == 1e-3
 

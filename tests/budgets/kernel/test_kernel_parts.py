@@ -56,7 +56,7 @@ def test_minibatches_estimate_the_weighted_mean_loss():
     weights, offset = rng.integers(0, 4, 3000), 0.3 * rng.standard_normal(3000)
     loss = tp.losses.Poisson(X, y, weights=weights, offset=offset, kernel=tp.kernels.RBF())
     sampler = Sampler(loss, objective_of(loss))
-    eta = torch.tensor(X[:, :1])
+    eta = sampler.weights.new_tensor(X[:, :1])
     batches = sampler.batches(100, rng)
     mean = torch.stack([batch.rows.value(eta[batch.numbers]) for batch in batches]).mean()
     assert float(mean) == pytest.approx(float(sampler.rows.value(eta[weights > 0])), rel=5e-3)
