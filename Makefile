@@ -67,6 +67,7 @@ bench: $(VENV)/.test .venv-adelie/.ready $(GLASSOFAST_RSCRIPT)
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/tables.py
 	$(BIN)/python benchmarks/under_budget.py
+	$(BIN)/python benchmarks/pruning.py
 	$(BIN)/python benchmarks/batches.py
 	$(BIN)/python benchmarks/compare.py --adelie .venv-adelie/bin/python
 	$(BIN)/python benchmarks/measure.py

@@ -177,7 +177,11 @@ def budget(X, y, per_class, **options):
     found = timed(
         lambda: tp.solve(tp.losses.Multinomial(X, y, **options), penalty, size=size, progress=False)
     )
-    error = kkt(lambda rows: X[rows].double(), y, found.coef, found.intercept, found.lam, L1_RATIO)
+
+    def columns(rows):
+        return X[rows.to(X.device)].to(y.device).double()
+
+    error = kkt(columns, y, found.coef, found.intercept, found.lam, L1_RATIO)
     counts = state_of(found).problem.counts
     print(f"{len(found.active)} active, KKT {error:.0e}, ", end="")
     print(f"{counts.iterations} steps, {counts.passes} passes over every weight")
@@ -216,9 +220,8 @@ def on_disk(device):
     with tempfile.TemporaryDirectory() as folder:
         np.save(file := Path(folder, "X.npy"), X.half().numpy())
         del X
-        budget(
-            torch.from_numpy(np.load(file, mmap_mode="r")).to(device), y.to(device), 5, copy=False
-        )
+        # X stays on disk, and goes to the device of y a tile at a time.
+        budget(torch.from_numpy(np.load(file, mmap_mode="r")), y.to(device), 5, copy=False)
 
 
 def multitask(device):
@@ -319,5 +322,6 @@ if __name__ == "__main__":
         except Missing as reason:
             print(f"skipped: {reason}")
     else:  # A process each, so that peak memory is the row's own.
-        for name in options.names:
-            subprocess.run([sys.executable, __file__, "--device", options.device, name], check=True)
+        command = [sys.executable, __file__, "--device", options.device]
+        failed = [name for name in options.names if subprocess.run([*command, name]).returncode]
+        sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

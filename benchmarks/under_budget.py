@@ -17,7 +17,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from training import images
 from workloads import Missing
 
-from torchpath.lightning import PathCallback
+import torchpath as tp
+from torchpath.lightning import PruningCallback
 
 WIDTH, CLASSES, FEATURES = 256, 10, 4
 DENSE_EPOCHS, FURTHER_EPOCHS = 8, 2
@@ -87,10 +88,9 @@ def recipes(rows, dense, by_class):
         return net.fit(rows, epochs, rate, callback(net))
 
     def ours(net):
-        budget = {"select": 1, "per_output": True} if by_class else {"select": FEATURES}
-        return PathCallback(
-            "head", **budget, sparsify=True, write=True, at_start=True, max_traces=1
-        )
+        if by_class:
+            return PruningCallback("head", size=1, per_output=True)
+        return PruningCallback("head", size=FEATURES, penalty=tp.GroupLasso())
 
     def lightnings(net):
         """It prunes at the end of an epoch, so it gets one more."""

@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset, random_split
 
 import torchpath as tp
-from torchpath.lightning import PathCallback
+from torchpath.lightning import PathCallback, PruningCallback
 
 QUIET = {
     "logger": False,
@@ -61,7 +61,7 @@ class Digits(LightningDataModule):
 
 
 def accuracy(predicted, y):
-    return f"{(predicted == y).double().mean():.1%}"
+    return f"{(predicted.cpu() == y.cpu()).double().mean():.1%}"
 
 
 def report(network, data, callbacks):
@@ -89,9 +89,8 @@ def train_under_budgets(network, data, accelerator, epochs):
     """Cut the trained network's head to a budget, and train on through what is left."""
     sparse, kernel = copy.deepcopy(network), copy.deepcopy(network)
     kernel.head = tp.modules.KernelLayer(network.head.in_features, 10, centres=3)
-    once = {"sparsify": True, "write": True, "at_start": True, "max_traces": 1}
     runs = {
-        "1 weight per class": (sparse, {"select": 1, "per_output": True}),
+        "1 weight per class": (sparse, {"size": 1, "per_output": True}),
         "3 support vectors": (kernel, {}),
     }
     images, labels = next(iter(DataLoader(data.test, len(data.test))))
@@ -105,13 +104,13 @@ def train_under_budgets(network, data, accelerator, epochs):
     print(f"\n{'test accuracy':<28}{'post hoc':>12}{'trained on':>12}")
     for (name, (net, budget)), model in zip(runs.items(), post_hoc, strict=True):
         net.learning_rate /= 5
-        callback = PathCallback("head", **budget, **once)
+        callback = PruningCallback("head", **budget)
         trainer = Trainer(
             accelerator=accelerator, devices=1, max_epochs=epochs, callbacks=[callback], **QUIET
         )
         trainer.fit(net.train(), data.train_dataloader())
         before = accuracy(model.predict(X), labels)
-        after = accuracy(net.eval()(images).argmax(1), labels)
+        after = accuracy(net.cpu().eval()(images).argmax(1), labels)
         print(f"{name:<28}{before:>12}{after:>12}")
 
 
@@ -134,6 +133,7 @@ if __name__ == "__main__":
     cli = LightningCLI(Network, Digits, run=False, save_config_callback=None)
     cli.trainer.fit(cli.model, datamodule=cli.datamodule)
     found = [callback for callback in cli.trainer.callbacks if isinstance(callback, PathCallback)]
+    cli.model.to(cli.trainer.strategy.root_device)  # Lightning has moved it back to the CPU.
     report(cli.model, cli.datamodule, found)
     draw(found, Path(cli.trainer.default_root_dir))
     train_under_budgets(cli.model, cli.datamodule, cli.trainer.accelerator, cli.trainer.max_epochs)

@@ -48,16 +48,6 @@ def _sample(items, most):
     return kept
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
-    try:
-        return (yield)
-    except Exception as error:
-        if on_device.lacks_sparse(error):
-            pytest.skip("the stand-in has no sparse tensors")
-        raise
-
-
 @pytest.fixture(autouse=True)
 def device(request):
     """The device of the run. The data of every loss, and every Trainer's network, go there."""

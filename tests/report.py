@@ -3,10 +3,14 @@
 python tests/report.py cuda
 """
 
+import os
 import platform
+import signal
 import subprocess
 import sys
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -14,6 +18,8 @@ import torch
 import torchpath as tp
 
 ROOT = Path(__file__).parents[1]
+TIME_LIMIT = 3600
+"""Seconds for each job. One that takes longer is taken to hang."""
 
 
 def jobs(device):
@@ -25,20 +31,53 @@ def jobs(device):
     }
 
 
-def rows(name, arguments):
+def run(arguments, limit):
+    """A job's outcome and its lines of output, which are also shown as they come."""
+    process = subprocess.Popen(
+        [sys.executable, "-u", *arguments],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,  # So that the processes that it starts can be ended with it.
+    )
+    expired = threading.Event()
+
+    def end():
+        expired.set()
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+    timer = threading.Timer(limit, end)
+    timer.start()
+    output = []
+    try:
+        # Not by lines, since pytest shows its progress within one.
+        while character := process.stdout.read(1):
+            print(character, end="", file=sys.stderr, flush=True)
+            output.append(character)
+        outcome = "failed" if process.wait() else "passed"
+    except KeyboardInterrupt:
+        end()
+        raise
+    finally:
+        timer.cancel()
+    return "failed by timing out" if expired.is_set() else outcome, "".join(output).splitlines()
+
+
+def rows(name, arguments, limit=TIME_LIMIT):
     """The table's rows for one job: its outcome, and then its failures or its figures."""
     print(f"running the {name}", file=sys.stderr)
     start = time.perf_counter()
-    run = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
-    outcome = "failed" if run.returncode else "passed"
+    outcome, lines = run(arguments, limit)
     yield name, f"{outcome} in {time.perf_counter() - start:.0f} s"
-    lines = run.stdout.splitlines()
+
     if name == "suite":
         shown = [line for line in lines if line.startswith(("FAILED", "ERROR"))] + lines[-1:]
+    elif name == "benchmarks":
+        shown = lines
     else:
-        shown = (lines if name == "benchmarks" else []) + run.stderr.splitlines()[-3:] * (
-            outcome == "failed"
-        )
+        shown = [] if outcome == "passed" else lines[-3:]
     yield from (("", line.strip("| ").replace("|", ";")) for line in shown if line.strip("|- "))
 
 

@@ -7,7 +7,7 @@ mode take their usual routes. Mixing them with a CPU tensor raises, unless that 
 is an index in square brackets. So do `.numpy()` and `np.asarray`.
 
 It cannot show time, memory, streams, CUDA's rounding or its unordered sums, or a kernel that CUDA
-lacks. It has no sparse tensors, generators, autocast, pinned memory, collectives or torch.compile,
+lacks. It has no generators, autocast, pinned memory, collectives or torch.compile,
 and code behind `is_cuda` does not run. The counts are a model: one launch per operator, where CUDA
 may need several, and a synchronisation only for the causes listed below. Copies from the CPU are
 counted apart, as `uploads`, though on CUDA a blocking one waits too.
@@ -39,6 +39,12 @@ _WAITS = {
     *("linalg_pinv", "cholesky", "cholesky_inverse"),
 }
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_", "_unsafe_index_put"}
+_METADATA = {
+    *("_unsafe_view", "unsafe_split", "is_set_to"),
+    *("_nnz", "sparse_dim", "dense_dim", "_dimI", "_dimV", "is_coalesced", "_coalesced_"),
+    *("_sparse_coo_tensor_with_dims", "_sparse_coo_tensor_with_dims_and_tensors"),
+    *("sparse_compressed_tensor", "_sparse_compressed_tensor_with_dims"),
+}
 _PRODUCTS = {"mm", "addmm", "bmm", "baddbmm", "mv", "addmv"}
 _COPIES, _SEQUENCES = {"copy_", "_to_copy"}, (list, tuple)
 
@@ -95,6 +101,23 @@ def _point(tensor, host):
     return _set(tensor, storage, host.storage_offset(), host.shape, host.stride())
 
 
+def _sparse(tensor, move):
+    """A sparse tensor whose indices and values are those of `tensor`, moved."""
+    tensor = tensor.detach() if tensor.requires_grad else tensor
+    options = {"size": tensor.shape, "check_invariants": False}
+    if tensor.layout == torch.sparse_coo:
+        parts = move(tensor._indices()), move(tensor._values())
+        options |= {"device": parts[1].device, "is_coalesced": tensor.is_coalesced()}
+        return torch.sparse_coo_tensor(*parts, **options)
+    if tensor.layout in (torch.sparse_csr, torch.sparse_bsr):
+        parts = move([tensor.crow_indices(), tensor.col_indices(), tensor.values()])
+    else:
+        parts = move([tensor.ccol_indices(), tensor.row_indices(), tensor.values()])
+    return torch.sparse_compressed_tensor(
+        *parts, layout=tensor.layout, device=parts[2].device, **options
+    )
+
+
 def _to_host(value):
     if isinstance(value, _SEQUENCES):
         return [_to_host(item) for item in value]
@@ -102,6 +125,8 @@ def _to_host(value):
         return _HOST
     if not isinstance(value, Tensor) or value.is_cpu:
         return value
+    if value.layout != torch.strided:
+        return _sparse(value, _to_host)
     storage = value.untyped_storage()
     if not hasattr(storage, "host"):  # Unpickling wraps the bare address.
         storage.host = _construct(storage.data_ptr(), _HOST, storage.nbytes())
@@ -115,7 +140,7 @@ def _to_device(value):
     if not isinstance(value, Tensor):
         return value
     if value.layout != torch.strided:
-        raise NotImplementedError(f"{DEVICE} has no sparse tensors")
+        return _sparse(value, _to_device)
     host = value.clone() if value._is_zerotensor() else value
     return _point(torch._C._acc.create_empty_tensor((0,), host.dtype), host)
 
@@ -168,6 +193,8 @@ def _run(op, name, names, written, *args, **kwargs):
     result = op(*list(hosts.values())[: len(args)], **{key: hosts[key] for key in kwargs})
     for key in written:  # An operator may have resized its output.
         for tensor, host in zip(_tensors(given[key]), _tensors(hosts[key]), strict=True):
+            if tensor.layout != torch.strided:
+                raise NotImplementedError(f"{DEVICE} cannot write into a sparse tensor ({op})")
             if not tensor.is_cpu and (tensor.shape, tensor.stride()) != (host.shape, host.stride()):
                 _point(tensor, host)
     if result is None or downloads:
@@ -178,26 +205,29 @@ def _run(op, name, names, written, *args, **kwargs):
     return own[id(result)] if id(result) in own else _to_device(result)
 
 
-def _register(library):
+def _register(library, key, host_key):
+    """Give the dispatch key of one layout a kernel for every operator that the CPU has for it."""
+    on_metadata = torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, host_key))
     has = torch._C._dispatch_has_kernel_for_dispatch_key
     for full in torch._C._dispatch_get_all_op_names():
         general = ("CompositeExplicitAutograd", "CompositeExplicitAutogradNonFunctional")
-        native = has(full, "CPU")
+        native = has(full, host_key)
         if not full.startswith("aten::") or not (native or any(has(full, k) for k in general)):
             continue
         name, _, overload = full.removeprefix("aten::").partition(".")
         op = getattr(getattr(torch.ops.aten, name), overload or "default")
         schema, reshapes = op._schema, torch.Tag.inplace_view in op.tags and name != "resize_"
-        if op.is_view or reshapes or name in ("_unsafe_view", "unsafe_split", "is_set_to"):
+        if op.is_view or reshapes or name in _METADATA:
             if native:  # These touch no values, so the CPU's own code will do.
-                library.impl(op, partial(op.redispatch, _on_metadata), "PrivateUse1")
+                library.impl(op, partial(op.redispatch, on_metadata), key)
         elif native or name in _WAITS or any("Tensor" in str(r.type) for r in schema.returns):
             names = [argument.name for argument in schema.arguments]
             written = [a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write]
-            library.impl(op, partial(_run, op, name, names, written), "PrivateUse1")
-    return library
+            library.impl(op, partial(_run, op, name, names, written), key)
 
 
-_library = _register(torch.library.Library("aten", "IMPL"))
+_library = torch.library.Library("aten", "IMPL")
+for _layout in ("", "Sparse", "SparseCsr"):
+    _register(_library, f"{_layout}PrivateUse1", f"{_layout}CPU")
 torch.UntypedStorage.__new__ = staticmethod(_new_storage)
 torch.second.device = nullcontext
