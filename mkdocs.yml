@@ -8,7 +8,7 @@ nav:
   - How to:
       - A model within a budget: budgets.md
       - A sparse head: head.md
-      - Training under a budget: training.md
+      - Pruning and fine-tuning: training.md
       - Support vector pursuit: pursuit.md
       - A graph: graph.md
       - Many problems, and stability: batches.md

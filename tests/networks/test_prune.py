@@ -17,6 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchpath as tp
+from torchpath.fitting import pruning
 
 pytestmark = pytest.mark.filterwarnings("error:the trial steps")
 X, Y = map(torch.tensor, load_digits(n_class=4, return_X_y=True))
@@ -195,6 +196,24 @@ def test_trial_steps_that_fail_are_reported():
         tp.prune(net, "head", BATCHES, **QUICK)
     assert net.head.weight.count_nonzero() == 6
 
+    def relabelled(X, y):
+        return tp.losses.Multinomial(X, 3 - y)
+
+    with pytest.warns(UserWarning, match="trial steps.*changes the targets"):
+        tp.prune(Net(), "head", BATCHES, loss=relabelled, **QUICK)
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, partial(torch.autocast, "cpu")])
+def test_the_callers_mode_does_not_matter(mode):
+    net = Net()
+    optimizer = torch.optim.SGD(net.parameters(), 0.1, momentum=0.9)
+    with mode():
+        net(X)
+        cut = tp.prune(net, "head", BATCHES, size=6, ridge=1e-6, optimizer=optimizer)
+        assert (net(X).argmax(1) == cut.solution.predict(features(net))).float().mean() > 0.95
+    assert max(train(net, optimizer)) < 1.2 * CHANCE
+    assert net.head.weight.count_nonzero() == 6
+
 
 @pytest.mark.parametrize("source", ["generator", "file", "compiled"])
 def test_other_sources_give_the_same_head(source, tmp_path):
@@ -207,6 +226,20 @@ def test_other_sources_give_the_same_head(source, tmp_path):
     else:
         tp.prune(torch.compile(net, backend="eager"), "_orig_mod.head", BATCHES, **QUICK)
     assert_close(net.head.weight, wanted.head.weight, atol=1e-3, rtol=1e-3)
+
+
+def test_groups_follow_their_examples_through_a_shuffled_sample(monkeypatch):
+    def spy(loss, *arguments, groups, ordinary=pruning.sparsified, **options):
+        assert groups.tolist() == [f"class {label}" for label in loss.y.tolist()]
+        seen.append((len(groups), options["folds"]))
+        return ordinary(loss, *arguments, **options)
+
+    seen = []
+    monkeypatch.setattr(pruning, "sparsified", spy)
+    loader = DataLoader(TensorDataset(X, Y), 30, shuffle=True)
+    groups = [f"class {label}" for label in Y.tolist()]
+    tp.prune(Net(), "head", loader, groups=groups, folds=3, max_rows=100, **QUICK)
+    assert seen == [(100, 3)]
 
 
 def test_a_regression_head_without_a_bias():
@@ -263,6 +296,7 @@ def functional_tail():
         (Net, "body", {}, "is a Sequential"),
         (Net, "haed", {}, "nearest names"),
         (DeepSpeedEngine, "head", {}, "master weights"),
+        (Net, "head", {"groups": [0, 1]}, "2 labels, fewer"),
         (Net, "head", {"size": None}, "pass size="),
         (Net, "head", {"size": 17, "per_output": True}, "only 16 inputs"),
         (Net, "head", {"loss": nn.CrossEntropyLoss()}, "torch's criteria"),

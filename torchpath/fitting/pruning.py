@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from .. import inputs
 from ..errors import InputError
 from ..inputs.files import replacing
-from ..losses.base import Loss
+from ..losses.base import Loss, shards_of
 from ..modules import KernelLayer
 from ..networks import holding, options, transfer, trial_steps, writing
 from ..networks.batches import Unpack
@@ -28,7 +30,7 @@ from ..networks.rows import Rows
 from ..networks.runner import Runner
 from ..networks.spool import Spool, mapped
 from ..networks.usage import Usage
-from ..networks.wrappers import runner_of
+from ..networks.wrappers import bare_loader, runner_of
 from ..networks.writing import Trial
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
@@ -87,6 +89,8 @@ def prune(
     penalty: Penalty | None = None,
     ridge: float | None = None,
     move: bool = True,
+    folds: Any = 5,
+    groups: inputs.Data = None,
     max_rows: int | None = None,
     axes: str = "auto",
     unpack: Unpack | None = None,
@@ -118,6 +122,9 @@ def prune(
             that all outputs share.
         ridge: as in `sparsify`.
         move: as in `sparsify`.
+        folds: as in `sparsify`. Folds that list rows refer to the rows that are gathered.
+        groups: a label for each example, such as its patient. Examples with the same label go to
+            the same fold. They are in the order of a `DataLoader`'s data set, or else of `batches`.
         max_rows: the most rows to gather, over all ranks. Those of a `DataLoader` are a random
             sample, and otherwise they are the first.
         axes: what becomes of sequence or spatial positions; see `gather_features`.
@@ -141,15 +148,17 @@ def prune(
         [2, 2, 2]
         >>> cut.remove()
     """
-    choices = {"ridge": ridge, "move": move}
-    pruner = Pruner(Request(layer, "input", axes), loss, penalty, bool(per_output), choices, file)
+    request = Request(layer, "input", axes)
+    choices = {"ridge": ridge, "move": move, "folds": folds}
+    labels = None if groups is None else _checked_groups(groups, bare_loader(batches))
+    pruner = Pruner(request, loss, penalty, bool(per_output), choices, labels, file)
     size = None if size is None else inputs.count("size", size, 0)
     cap = None if max_rows is None else inputs.count("max_rows", max_rows, 1)
 
     bar = partial(delayed_bar, "gathering", progress, unit=" batches")
     runner, name = runner_of(model, layer, optimizer, bar)
-    pruner = replace(pruner, request=replace(pruner.request, layer=name))
-    return pruner.cut(runner, Source(batches, unpack, cap), size, progress)
+    pruner = replace(pruner, request=replace(request, layer=name))
+    return pruner.cut(runner, Source(bare_loader(batches), unpack, cap), size, progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +171,8 @@ class Pruner:
     per_output: bool
     choices: dict[str, Any] = field(default_factory=dict)
     """Further keyword arguments of `sparsify`."""
+    groups: np.ndarray | None = None
+    """The group of each example."""
     file: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
@@ -208,8 +219,8 @@ class Pruner:
 
         def fit(parts: list[Rows]) -> Solution:
             loss = self._loss(trial, parts[0])
-            solution = self._sparsified(runner, loss, size, progress)
-            return detached(trial.trainable(solution, loss, sample))
+            solution = self._sparsified(runner, loss, rows.examples, size, progress)
+            return detached(trial.trainable(solution, loss, rows.targets, sample))
 
         with runner.shards.together():
             if self.file is None:
@@ -242,7 +253,17 @@ class Pruner:
         recipe = recipe.for_layer(trial.layer).with_default("copy", self.file is None)
         return recipe.build(rows.features, rows.targets, trial.runner.shards)
 
-    def _sparsified(self, runner: Runner, loss: Loss, size: int, progress: bool) -> Solution:
+    def _sparsified(
+        self, runner: Runner, loss: Loss, examples: Tensor, size: int, progress: bool
+    ) -> Solution:
+        groups = None
+        if self.groups is not None:
+            if not shards_of(loss):  # It has the rows of all ranks.
+                examples = runner.shards.concatenate(examples)
+            if bool((examples >= len(self.groups)).any()):
+                raise InputError(f"groups has {len(self.groups)} labels, fewer than the examples")
+            groups = self.groups[examples.cpu().numpy()]
+
         def fit(size: int) -> Solution:
             return sparsified(
                 loss,
@@ -251,10 +272,21 @@ class Pruner:
                 per_output=self.per_output,
                 progress=progress and runner.shards.rank == 0,
                 poll=lambda _: runner.poll(),
+                groups=groups,
                 **self.choices,
             )[0]
 
         return within_size(fit, loss, self.penalty, size, self.per_output)
+
+
+def _checked_groups(groups: inputs.Data, loader: Any) -> np.ndarray:
+    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    if labels.ndim != 1:
+        raise InputError(f"groups has shape {labels.shape}; give one label for each example")
+    data = loader.dataset if isinstance(loader, DataLoader) else None
+    if isinstance(data, Sized) and len(data) != len(labels):
+        raise InputError(f"groups has {len(labels)} labels, but there are {len(data)} examples")
+    return labels
 
 
 def _or_raise(rows: Rows | InputError) -> Rows:

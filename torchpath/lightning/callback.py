@@ -16,9 +16,10 @@ from ..penalties.base import Penalty
 from ..results.path import Path
 from ..results.solution import Solution
 from ..runtime.notices import warn
+from .figures import plot_history
 from .gathering import Source
 from .probe import Probe
-from .reporting import Reporter, plot_history
+from .reporting import Reporter
 from .schedule import Moment, Schedule
 from .sharing import trace_together
 from .steps import InputCheck
@@ -33,7 +34,8 @@ class PathCallback(Callback):
 
     `{name}/size`, `/lambda`, `/score` (lower is better) and `/kkt` are logged, and with validation
     data `/deviance` and a classifier's `/accuracy`. Unless `write` is set, training is
-    bit-identical with and without the callback. A trace that fails only warns.
+    bit-identical with and without the callback. A trace that fails only warns. To prune a network
+    and fine-tune it, use `PruningCallback`.
 
     Args:
         layer: the name of a submodule, as in `named_modules()`.
@@ -62,13 +64,14 @@ class PathCallback(Callback):
         axes: what becomes of sequence or spatial positions; see `gather_features`.
         unpack: maps a batch to (inputs, targets).
         write: write the selected solution into the layer, an nn.Linear or a `KernelLayer`, and
-            hold its zeros. While training goes on, the weights are shrunk if it needs that.
+            hold its zeros. If training continues, the weights are scaled down where dropout or
+            SGD needs that.
         figures: send figures to every logger that takes images.
         figure_dir: a folder to write the figures to.
         name: the prefix of the metrics; by default "layer.Loss", or "layer.Loss.Penalty".
 
     Example:
-        >>> callback = PathCallback("head", select=5, per_output=True, sparsify=True, write=True)
+        >>> callback = PathCallback("head", select=5, per_output=True, sparsify=True)
         >>> callback.name
         'head.Logistic'
     """
@@ -157,10 +160,21 @@ class PathCallback(Callback):
         self._tracer.results.solution = solution
 
     @property
+    def solutions(self) -> list[Solution | None]:
+        """The model that each trace selected, on the CPU and without its training rows.
+
+        There is one for each entry of `history`. A checkpoint holds the latest of them, up to 4 MB
+        in all, and after resuming the others are None.
+        """
+        return self._tracer.solutions()
+
+    @property
     def history(self) -> list[dict[str, Any]]:
         """For each trace: its epoch, step and metrics, and what is active, entered and left.
 
-        "terms" is `solution.active`. `pandas.DataFrame(history)` has a row for each trace.
+        "terms" is `solution.active`. If a kernel's centres move, "nearest" has the index of the
+        example that is nearest to each, and "moved" its distance from the nearest centre of the
+        trace before. `pandas.DataFrame(history)` has a row for each trace.
         """
         return self._tracer.results.history
 
@@ -169,7 +183,7 @@ class PathCallback(Callback):
         self._tracer.results.history = history
 
     def plot_history(self, ax: Any = None) -> Any:
-        """Draw which features, support vectors or edges were selected at each trace."""
+        """Draw the terms that each trace selected, or how far a kernel's centres moved."""
         return plot_history(self._tracer.results, self._tracer.schedule.clock, ax)
 
     @property

@@ -29,6 +29,8 @@ _LADDER_RATIO = 1.4
 """The ratio between neighbours among the first sizes that validation tries."""
 _REFINEMENTS = 4
 """At most so many more sizes are then tried between the neighbours of the best."""
+_FIGURE_SHARES = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0)
+"""The sizes that a figure compares, as multiples of the chosen one."""
 
 
 class Choice(NamedTuple):
@@ -182,6 +184,26 @@ class Candidates:
             stride = math.ceil(len(between) / _REFINEMENTS)
             tried |= self._scored(between[stride // 2 :: stride], budget)
         return min(tried.values(), key=lambda choice: choice.score)
+
+    def around(self, size: int, budget: Budget | None) -> tuple[Tensor, dict[str, Tensor]]:
+        """Sizes on both sides of `size`, and the held-out scores of this method's models there."""
+        largest = max(size + 1, round(size * _FIGURE_SHARES[-1]))
+        if budget is None:
+            wider = self
+            if self.trace_args.get("max_active") == size:
+                wider = replace(self, trace_args=self.trace_args | {"max_active": largest})
+            return wider.path.sizes, wider.held_out_scores
+
+        smallest = max(1, int(self.path.sizes[0]) and self._size_at(0, budget))
+        largest = min(largest, largest_size(self.loss, self.penalty, budget.per_output))
+        wanted = {largest, *(round(size * share) for share in _FIGURE_SHARES)}
+        sizes = sorted({min(max(smallest, each), largest) for each in wanted})
+        return torch.tensor(sizes), self._held_out(self._sparsified(sizes, budget))
+
+    def size_of(self, solution: Solution, budget: Budget | None) -> int:
+        """The size of a model in the units of `select`."""
+        outputs = self._outputs if budget is not None and budget.per_output else 1
+        return math.ceil(len(solution.active) / outputs)
 
     def _scored(self, sizes: list[int], budget: Budget) -> dict[int, Choice]:
         solutions = self._sparsified(sizes, budget)

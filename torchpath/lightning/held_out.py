@@ -24,12 +24,15 @@ _LEARNS = (
 
 
 class HeldOut(NamedTuple):
-    """A held-out score along a path, and that of the model that was chosen."""
+    """A held-out score against the size of the model, and that of the model that was chosen."""
 
     sizes: Tensor
     scores: Tensor
     name: str
     chosen: tuple[int, float]
+    method: str
+    """What has made the models of the curve."""
+    per_output: bool
 
 
 class Validation:

@@ -26,11 +26,12 @@ from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
 from ..results.criteria import CRITERIA
 from ..results.path import Path, curve_of
-from ..results.solution import Solution, detached
+from ..results.solution import Solution, detached, state_of
 from ..runtime.state import full_precision
 from . import extent
 from .choosing import Budget, Candidates
 from .held_out import HeldOut, Validation, of_known_classes
+from .support_vectors import named_path, named_solution
 
 _SCORED = (*CRITERIA, "validation")
 """The values of `select` that compare the points of a path by a score."""
@@ -163,11 +164,16 @@ class Probe:
         if held is not None:
             metrics |= {name: float(value) for name, value in held.scores([solution]).items()}
         metrics["score"] = score
-        curve = _held_out_curve(candidates, metrics) if held and self.drawn else None
+        curve = (
+            _held_out_curve(candidates, budget, solution, metrics) if held and self.drawn else None
+        )
         shrunk = solution is not chosen
+
+        examples = shards.concatenate(train.examples)
+        solution = named_solution(solution, train, examples, shards)
         if shards_of(loss):
             solution = detached(solution)
-        return Result(self._path(candidates), solution, metrics, curve, unscored, shrunk)
+        return Result(self._path(candidates, examples), solution, metrics, curve, unscored, shrunk)
 
     def _penalty(self, loss: Loss) -> Penalty | None:
         if self.penalty is not None:
@@ -186,13 +192,14 @@ class Probe:
             select *= getattr(unwrapped(loss), "outputs", 1)
         return extent.trace_arguments(self.trace_args, select, loss, penalty, rows)
 
-    def _path(self, candidates: Candidates) -> Path | Callable[[], Path]:
+    def _path(self, candidates: Candidates, examples: Tensor) -> Path | Callable[[], Path]:
         if shards_of(candidates.loss):
             # Using the loss takes every rank, but users look at a path on one.
             return Path(curve_of(candidates.path).detached(), None)
         if not (candidates.is_traced or self.drawn):
-            return partial(trace, candidates.loss, candidates.penalty, **candidates.trace_args)
-        return candidates.path
+            arguments = candidates.loss, candidates.penalty, examples
+            return partial(_traced_later, *arguments, **candidates.trace_args)
+        return named_path(candidates.path, examples)
 
     def _held_out(
         self, loss: Loss, train: Rows, validation: Rows | Exception | None, shards: Shards
@@ -238,8 +245,16 @@ def _checked_select(select: Any) -> str | int | list[int] | None:
     return sizes
 
 
-def _held_out_curve(candidates: Candidates, metrics: dict[str, float]) -> HeldOut:
-    scores = candidates.held_out_scores
+def _held_out_curve(
+    candidates: Candidates, budget: Budget | None, solution: Solution, metrics: dict[str, float]
+) -> HeldOut:
+    size = candidates.size_of(solution, budget)
+    sizes, scores = candidates.around(size, budget)
     shown = "accuracy" if "accuracy" in scores else "deviance"
-    chosen = int(metrics["size"]), metrics[shown]
-    return HeldOut(candidates.path.sizes, scores[shown], shown, chosen)
+    method = "sparsify" if budget else f"{state_of(solution).terms.name} path"
+    per_output = budget is not None and budget.per_output
+    return HeldOut(sizes, scores[shown], shown, (size, metrics[shown]), method, per_output)
+
+
+def _traced_later(loss: Loss, penalty: Penalty | None, examples: Tensor, **arguments: Any) -> Path:
+    return named_path(trace(loss, penalty, **arguments), examples)

@@ -16,9 +16,9 @@ from lightning.pytorch import Trainer
 
 from ..errors import InputError
 from ..networks.layers import is_a
-from ..results import plots
-from ..results.solution import Solution, state_of
+from ..results import graphs, plots
 from ..runtime.notices import warn
+from .figures import noun_of, plot_history, plot_sizes
 from .held_out import HeldOut
 from .results import Results
 from .steps import callbacks_of
@@ -43,6 +43,8 @@ class Reporter:
     folder: str | os.PathLike[str] | None
     stem: str = ""
     """How the names of its files begin."""
+    positions: dict[Any, Any] | None = None
+    """Where the variables of a graph have been drawn."""
 
     def check(self, trainer: Trainer) -> None:
         names = [callback.name for callback in callbacks_of(trainer, "PathCallback")]
@@ -107,12 +109,19 @@ class Reporter:
         assert path is not None and solution is not None
         drawings: dict[str, Callable[..., Any]] = {"path": path.plot}
         drawings["history"] = partial(plot_history, results, clock)
-        if _noun(solution) == "edges":
-            drawings["graph"] = solution.plot
+        if noun_of(solution) == "edges":
+            # Variables stay where the first figure that had them put them.
+            earlier = self.positions if len(results.history) > 1 else None
+            self.positions = graphs.layout(solution.to_networkx(), earlier)
+            drawings["graph"] = partial(solution.plot, positions=self.positions)
         if held_out is not None:
-            drawings["sizes"] = partial(plots.by_size, *held_out, _noun(solution))
+            drawings["sizes"] = partial(plot_sizes, held_out, noun_of(solution))
+
+        entry = results.history[-1]
+        title = f"{self.name} at epoch {entry['epoch']}, step {entry['step']}"
         for kind, draw in drawings.items():
             figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+            figure.suptitle(title, fontsize=10, **plots.PLAIN)
             ax = draw(ax=figure.subplots())
             if kind == "path" and solution.lam:
                 ax.axvline(solution.lam, color="0.3", linestyle="--", linewidth=1)
@@ -127,20 +136,6 @@ class Reporter:
                 figure.savefig(f"{file}.png", dpi=130)
             for send in filter(None, map(_sender, trainer.loggers)) if self.figures else ():
                 send(f"{self.name}/{kind}", figure, step)
-
-
-def plot_history(results: Results, clock: str, ax: Any) -> Any:
-    if not results.history:
-        raise InputError("there is no history yet: no path has been traced")
-    times, chosen = ([entry[key] for entry in results.history] for key in (clock, "active"))
-    ax = plots.history(times, chosen, _noun(results.solution), ax)
-    ax.set_xlabel(clock)
-    return ax
-
-
-def _noun(solution: Solution | None) -> str:
-    state = solution and state_of(solution)
-    return state.terms.noun(state.parametrization) if state else "features"
 
 
 def _stem(name: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import os
 import tempfile
@@ -22,6 +23,8 @@ from ..results.path import Path, curve_of
 from ..results.solution import Solution, State, detached, state_of
 from ..runtime.state import full_precision
 from ..runtime.transfer import Transfer
+from .archive import CHECKPOINT_BYTES, Archived, latest_within
+from .support_vectors import has_moved_centres, movement
 
 
 @dataclass(eq=False)
@@ -36,6 +39,8 @@ class Results:
     """A digest of the weights that the solution belongs to."""
     inherited: int = 0
     """The entries at the start of the history that a run with a larger budget made."""
+    archive: tuple[Archived | None, ...] = ()
+    """The solutions of the latest traces. One that a checkpoint has left out is None."""
     parked: tuple[Solution, dict[str, Any]] | None = None
     """A solution that has left its device, and the state that gives it its rows back."""
 
@@ -86,26 +91,43 @@ class Results:
             return path
         return Path(curve_of(path).detached(), None).to(device)
 
+    def archived(self) -> tuple[Archived | None, ...]:
+        """An entry for each trace of the history. Older checkpoints hold none."""
+        missing = len(self.history) - len(self.archive)
+        return (None,) * missing + self.archive[max(0, -missing) :]
+
+    def keep_first(self, count: int) -> None:
+        """Forget the traces after the first `count`."""
+        self.archive = self.archived()[:count]
+        del self.history[count:]
+
     def add(
         self, path: Path | Callable[[], Path], solution: Solution, entry: dict[str, Any]
     ) -> None:
         before = self.history[-1]["active"] if self.history else []
         active = solution.active_names
-        changes = {"entered": _minus(active, before), "left": _minus(before, active)}
+        entry = entry | {"active": active, "terms": list(solution.active)}
+        entry |= {"entered": _minus(active, before), "left": _minus(before, active)}
+        if has_moved_centres(solution):
+            last = self.archived()[-1] if self.history else None
+            entry |= movement(solution, None if last is None else last.solution(None))
+
         self.path = path
         self.solution = solution
-        self.history.append(entry | {"active": active, "terms": list(solution.active)} | changes)
+        self.archive = (*self.archived(), Archived.of(solution))
+        self.history.append(entry)
 
     @full_precision()
-    def state(self) -> dict[str, Any]:
+    def state(self, room: float = CHECKPOINT_BYTES) -> dict[str, Any]:
         """Tensors and plain values alone, so that a checkpoint loads with weights_only=True."""
-        solution = self.solution and encoded(state_of(detached(self.solution)).record())
-        plain = {"history": list(self.history), "mask": self.mask, "fingerprint": self.fingerprint}
         return {
             "version": STATE_VERSION,
-            "solution": solution,
+            "solution": self.solution and encoded(state_of(detached(self.solution)).record()),
+            "solutions": latest_within(self.archive, room),
+            "history": list(self.history),
+            "mask": self.mask,
+            "fingerprint": self.fingerprint,
             "inherited": self.inherited,
-            **plain,
         }
 
     @classmethod
@@ -121,6 +143,7 @@ class Results:
             state["mask"],
             state.get("fingerprint"),
             state.get("inherited", 0),
+            tuple(content and Archived(content, {}) for content in state.get("solutions", ())),
         )
 
 
@@ -158,7 +181,7 @@ class Mailbox:
         path = None if traced is None else encoded(curve_of(traced).detached())
         _discard(self.file, os.getpid())
         with open(os.open(self.file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as stream:
-            torch.save(results.state() | {"path": path}, stream)
+            torch.save(results.state(math.inf) | {"path": path}, stream)
 
     def receive(self, kernel: Any) -> Results | None:
         """What has been sent since the last call. A forked rank reads it, and leaves it there."""

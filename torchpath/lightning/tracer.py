@@ -21,6 +21,7 @@ from ..networks.placement import fit_where_there_is_room
 from ..networks.rows import Rows
 from ..networks.runner import Terminated
 from ..networks.writing import sample_for
+from ..results.solution import Solution
 from ..runtime.notices import warn
 from . import monitors, writing
 from .gathering import Source
@@ -85,6 +86,11 @@ class Tracer:
         """Where the network is, or the host if that has no float64 or there is no network."""
         weights = None if self._module is None else next(self._module.parameters(), None)
         return common_device(weights=weights)
+
+    def solutions(self) -> list[Solution | None]:
+        kernel = self._kernel
+        archive = self.results.archived()
+        return [entry.solution(kernel) if entry else None for entry in archive]
 
     @property
     def is_spent(self) -> bool:
@@ -241,7 +247,7 @@ class Tracer:
             if result.unscored is not None:
                 self._report_unscored(trainer, result.unscored)
 
-            del results.history[results.inherited + traces :]
+            results.keep_first(results.inherited + traces)
             clock = {"epoch": trainer.current_epoch, "step": trainer.global_step}
             results.add(result.path, result.solution, clock | result.metrics)
             results.fingerprint = fingerprint(module)
@@ -278,7 +284,8 @@ class Tracer:
             self.writer.sample = sample_for(trial.layer, found[0].features)
             probe = replace(probe, class_weights=trial.usage.class_weights)
             if not (training_is_over(trainer, moment) or averagers(trainer)):
-                shrink = partial(trial.trainable, sample=self.writer.sample)
+                targets = found[0].targets
+                shrink = partial(trial.trainable, targets=targets, sample=self.writer.sample)
 
         runner = TrainerRunner.of(trainer, module)
         parts = [part for part in found if isinstance(part, Rows)]

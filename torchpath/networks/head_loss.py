@@ -43,20 +43,38 @@ class HeadLoss:
             scores = self.usage.applied(outputs.double())
             eta = predictor(self.layer, scores, classes, self.loss.outputs).squeeze(1)
             if classes:
-                return self._of_labels(eta, class_labels(targets), classes)
+                return self._of_labels(eta, class_labels(targets))
             return self._of_values(eta, targets.double().reshape(eta.shape))
 
-    def _of_labels(self, eta: Tensor, labels: Tensor, classes: list[float]) -> Tensor:
-        matches = labels.double()[:, None] == eta.new_tensor(classes)
-        # A class that the fitted rows lack has no weight.
-        weights = matches.any(1).double()
+    def has_targets(self, targets: Tensor | None) -> bool:
+        """Whether the loss has the gathered `targets`, which a user's function may have changed."""
+        y = self.loss.y
+        if targets is None:
+            return False
+        # The first has the rows of all ranks, and the second smooths labels that never vary.
+        if len(y) != len(targets) or isinstance(self.loss, losses.Binomial):
+            return True
+        targets = targets.to(y.device)
+        if self.loss.classes:
+            known, codes = self._encoded(class_labels(targets))
+            return bool(known.all()) and torch.equal(codes.double(), y.double())
+        return targets.numel() == y.numel() and torch.allclose(targets.reshape(y.shape).to(y), y)
+
+    def _encoded(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Which labels are classes of the loss, and each in the form that the loss holds."""
+        labels = labels.double()
+        matches = labels[:, None] == labels.new_tensor(self.loss.classes)
+        codes = matches.int().argmax(1)
+        return matches.any(1), 2 * codes.double() - 1 if self.loss.outputs == 1 else codes
+
+    def _of_labels(self, eta: Tensor, labels: Tensor) -> Tensor:
+        known, codes = self._encoded(labels)
+        weights = known.double()  # A class that the fitted rows lack has no weight.
         if not weights.any():
             raise InputError("the targets of a batch are not the classes of the fitted model")
         if self.usage.class_weights is not None:
             weights = weights * self.usage.class_weights.to(weights.device)[labels.long()]
-
-        codes = matches.int().argmax(1)
-        return self._mean(eta, 2 * codes.double() - 1 if eta.ndim == 1 else codes, weights)
+        return self._mean(eta, codes, weights)
 
     def _of_values(self, eta: Tensor, y: Tensor) -> Tensor:
         value = self._mean(eta, y, torch.ones(len(y)).to(y)) / self.loss.outputs

@@ -10,6 +10,7 @@ from __future__ import annotations
 import weakref
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils.hooks import RemovableHandle, unserializable_hook
@@ -35,21 +36,21 @@ class Mask:
                 "be held; call remove() on the result of tp.prune first"
             )
         # Through .data, since another optimizer may step between this layer's forward and backward.
-        weight.data.copy_(self._masked(weight.data))
+        weight.data.masked_fill_(self._on(weight.device), 0)
 
         # Moving a module to some devices replaces its parameters.
         if self.hooked is None or self.hooked() is not weight:
             self._mask_gradients(weight)
 
-    def _masked(self, values: Tensor) -> Tensor:
-        self.pruned = self.pruned.to(values.device)
-        return values.masked_fill(self.pruned, 0)
+    def _on(self, device: torch.device) -> Tensor:
+        self.pruned = self.pruned.to(device)
+        return self.pruned
 
     def _mask_gradients(self, weight: Tensor) -> None:
         # A frozen weight takes no hook, but it may be unfrozen later.
         trains = weight.requires_grad
         weight.requires_grad = True
-        hook = unserializable_hook(lambda gradient: self._masked(gradient))
+        hook = unserializable_hook(lambda grad: grad.masked_fill(self._on(grad.device), 0))
         self.handles.append(weight.register_hook(hook))
         weight.requires_grad = trains
         self.hooked = weakref.ref(weight)

@@ -219,4 +219,5 @@ def _on_centres(model: Any, centres: Tensor, kernel: nn.Module) -> KernelParamet
         input_center=centres.new_zeros(()),
         input_factor=centres.new_ones(()),
         on_rows=False,
+        examples=None,
     )

@@ -65,6 +65,13 @@ def runner_of(
     return runner, name
 
 
+def bare_loader(batches: Any) -> Any:
+    """The DataLoader inside Fabric's or Accelerate's wrapper, which shows each row's index."""
+    if is_a(batches, "_FabricDataLoader"):
+        return vars(batches)["_dataloader"]
+    return batches.base_dataloader if is_a(batches, "DataLoaderAdapter") else batches
+
+
 def _optimizers(given: Any) -> list[Any]:
     if given is None:
         return []

@@ -80,13 +80,16 @@ class Trial:
             usage = find_usage(runner, request.layer, layer, batches)
         return cls(runner, request, layer, batches, usage)
 
-    def trainable(self, solution: Solution, loss: Loss, sample: Tensor | None) -> Solution:
+    def trainable(
+        self, solution: Solution, loss: Loss, targets: Tensor | None, sample: Tensor | None
+    ) -> Solution:
         """A model on the solution's terms from which training can continue."""
         model = unwrapped(loss)
         objectives: list[Objective] = [_training_loss]
         if isinstance(model, LinearModel):
-            network = self.runner.model
-            objectives.append(HeadLoss(network, self.request, self.layer, self.usage, model))
+            head_loss = HeadLoss(self.runner.model, self.request, self.layer, self.usage, model)
+            if all(self.runner.shards.gather(head_loss.has_targets(targets))):
+                objectives.append(head_loss)
 
         with values_kept(transfer.tensors_of(self.layer).values()):
             return shrunk_until_stable(solution, partial(self._try_out, objectives, sample))
@@ -125,5 +128,5 @@ class Trial:
 
 def _training_loss(calls: Calls, batch: Batch) -> Tensor:
     if calls.training_loss is None:
-        raise InputError("the training loop has no function that returns its loss")
+        raise InputError("there is no training step to run, and loss= changes the targets")
     return calls.training_loss(batch)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..inputs.labels import shown
+from ..linalg import draws
 from .plots import COLOURS, PLAIN, axes
 
 if TYPE_CHECKING:
@@ -34,6 +36,41 @@ def network(correlations: Tensor, edges: list[Any], names: list[str] | None) -> 
     graph.add_nodes_from(nodes)
     graph.add_weighted_edges_from((nodes[i], nodes[j], float(strength[i, j])) for i, j in edges)
     return graph
+
+
+def layout(graph: Graph, earlier: Mapping[Any, Any] | None = None) -> dict[Any, np.ndarray]:
+    """A position for each variable that has an edge. Those in `earlier` keep theirs."""
+    import networkx
+
+    joined = networkx.Graph()  # Without weights, since a negative one would repel.
+    joined.add_nodes_from(node for node, degree in graph.degree if degree)
+    joined.add_edges_from(graph.edges)
+    places = {node: _point(node, place) for node, place in (earlier or {}).items()}
+    new = [node for node in joined if node not in places]
+    if not places:
+        return _layout(joined)
+    if not new:
+        return places
+
+    # A variable that has lost its edges may get some again, so its place stays taken.
+    joined.add_nodes_from(places)
+    points = np.array(list(places.values()))
+    extent = float(np.ptp(points, axis=0).max()) or 1.0
+    starts = points.min(0) + extent * draws.generator().random((len(new), 2))
+    spacing = extent / math.sqrt(len(joined))
+    start = places | dict(zip(new, starts, strict=True))
+    found = networkx.spring_layout(joined, k=spacing, pos=start, fixed=list(places), seed=0)
+
+    # Nothing attracts a new component, so it is kept from drifting out of the picture.
+    bounds = points.min(0) - spacing, points.max(0) + spacing
+    return places | {node: np.clip(found[node], *bounds) for node in new}
+
+
+def _point(node: Any, place: Any) -> np.ndarray:
+    point = np.asarray(place, float)
+    if point.shape != (2,) or not np.isfinite(point).all():
+        raise InputError(f"positions[{node!r}] must be a pair of numbers (x, y), not {place!r}")
+    return point
 
 
 def _layout(graph: Graph) -> dict[Any, np.ndarray]:
@@ -72,14 +109,19 @@ def _layout(graph: Graph) -> dict[Any, np.ndarray]:
     return places
 
 
-def draw(graph: Graph, lam: float, ax: Axes | None) -> Axes:
+def draw(
+    graph: Graph, lam: float, ax: Axes | None, positions: Mapping[Any, Any] | None = None
+) -> Axes:
     """Colour shows an edge's sign, and width its strength. Variables with no edge are counted."""
     ax = axes(ax)
     from matplotlib.collections import LineCollection
 
     joined = graph.copy()
     joined.remove_nodes_from([node for node, degree in graph.degree if not degree])
-    places = _layout(joined)
+    if positions and not any(node in graph for node in positions):
+        raise InputError("positions names no variable; its keys are the nodes of to_networkx()")
+    known = layout(graph, positions)
+    places = {node: known[node] for node in joined}
     edges = sorted(graph.edges(data="weight"), key=lambda e: abs(e[2]))
     weights = np.array([w for *_, w in edges])
     points = np.reshape(list(places.values()), (-1, 2))
@@ -93,6 +135,7 @@ def draw(graph: Graph, lam: float, ax: Axes | None) -> Axes:
         alpha=0.35 + 0.55 * share if edges else None,
     )
     ax.add_collection(lines)
+    ax.update_datalim(np.reshape(list(known.values()), (-1, 2)))
     ax.scatter(
         points[:, 0],
         points[:, 1],

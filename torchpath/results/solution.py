@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
@@ -218,10 +218,23 @@ class Solution:
             node = minimum(problem, self.lam, self._node)
         return Solution(State(node, self._parametrization, self._terms, problem))
 
-    def plot(self, X: inputs.Data = None, y: inputs.Data = None, ax: Axes | None = None) -> Axes:
-        """Draw the graph, or the decision boundary over the rows X (n, 2) with labels y."""
+    def plot(
+        self,
+        X: inputs.Data = None,
+        y: inputs.Data = None,
+        ax: Axes | None = None,
+        *,
+        positions: Mapping[Any, Any] | None = None,
+    ) -> Axes:
+        """Draw the graph, or the decision boundary over the rows X (n, 2) with labels y.
+
+        `positions` maps a graph's variables to points (x, y), as networkx's layouts do. Pass the
+        same ones to compare several graphs. Variables that it leaves out are placed among them.
+        """
         if isinstance(self._parametrization, GraphParametrization):
-            return graphs.draw(self.to_networkx(), self.lam, ax)
+            return graphs.draw(self.to_networkx(), self.lam, ax, positions)
+        if positions is not None:
+            raise InputError("positions applies only to a GaussianGraphical solution")
         return plots.boundary(self._parametrization, self.coef, self.intercept, X, y, ax)
 
     def __getstate__(self) -> dict[str, Any]:
