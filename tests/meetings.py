@@ -13,6 +13,7 @@ import traceback
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import meetings_pruning
@@ -392,6 +393,63 @@ def estimator(d):
     return model.solution_
 
 
+CRITERIA = {
+    "LeastSquares": lambda eta, y: (eta - y).square() / 2,
+    "Logistic": torch.nn.BCEWithLogitsLoss(),
+    "Poisson": torch.nn.PoissonNLLLoss(),
+    "Multinomial": torch.nn.functional.cross_entropy,
+}
+
+
+def _by_parameter(penalty, outputs):
+    """A penalty on a linear model's features, as one on the weight of an nn.Linear."""
+    if isinstance(penalty, tp.GroupLasso):
+        return tp.GroupLasso(np.tile(penalty.groups, outputs))
+    twin = copy.copy(penalty)
+    for name, value in vars(penalty).items():
+        if name != "l1_ratio" and value is not None:
+            setattr(twin, name, {"weight": value})
+    return twin
+
+
+def module(d):
+    """An nn.Linear under `ModuleLoss`, which the oracle checks as the linear model that it is."""
+    kept = {key: value for key, value in d.case.options.items() if key in ("weights", "intercept")}
+    d.case = case = replace(d.case, options=kept)
+    outputs = int(case.y.max()) + 1 if case.name == "Multinomial" else 1
+    layer = torch.nn.Linear(case.X.shape[1], outputs, bias=case.has_intercept)
+    X = torch.tensor(case.X, dtype=d.pick("dtype", torch.float32, torch.float64))
+    given = d.pick("inputs", lambda X: X, lambda X: (X,), lambda X: {"input": X})(X)
+    loss = tp.losses.ModuleLoss(
+        layer, CRITERIA[case.name], given, case.y, None, kept.get("weights")
+    )
+    penalty = _by_parameter(d.plain_penalty, outputs)  # One's own takes too many passes.
+
+    verb = d.pick("verb", "knots", "grid", "solve", "solve", "sparsify", "folds", "stability")
+    size = 4 * (1 if isinstance(penalty, tp.GroupLasso) else outputs)
+    if verb in ("knots", "grid"):
+        extent = {"lambdas": 5} if verb == "grid" else {"max_knots": 4}
+        path = tp.trace(loss, penalty, lambda_min_ratio=0.2, **extent, progress=False)
+        solution = path.at(path.lambdas[-1])
+    elif verb == "folds":
+        grid = {"lambdas": 3, "lambda_min_ratio": 0.2}
+        solution = tp.cross_validate(loss, penalty, folds=2, **grid, progress=False).best
+    elif verb == "stability":
+        solution = tp.stability(loss, penalty, subsamples=2, size=size, progress=False).solution
+    else:
+        solution = getattr(tp, verb)(loss, penalty, size=size, progress=False)
+
+    fitted = solution.module().double()
+    assert_close(solution.predict(given), fitted(X.double()).detach(), rtol=1e-4, atol=1e-4)
+    coef = solution.coef.view(outputs, -1).squeeze(0)
+    intercept = solution.intercept.squeeze(0) if case.has_intercept else coef.new_zeros(())
+    linear = SimpleNamespace(
+        coef=coef, intercept=intercept, lam=solution.lam, active=solution.active
+    )
+    d.check(linear)
+    d.check_meaning(linear)
+
+
 def callback(d):
     """A head of a small network, under the penalty and a draw of the callback's options."""
     options = d.pick("when", {}, {"at_start": True, "max_traces": 1}, {"every_n_steps": 4})
@@ -479,8 +537,9 @@ ENTRY_POINTS = {
     callback: ["Multinomial"],
     meetings_pruning.prune: ["Multinomial"],
     meetings_pruning.pruning_callback: ["Multinomial"],
+    module: list(CRITERIA),
 }
-SHARES = np.array([4, 5, 5, 1.5, 1.5, 2, 1.5, 0.3, 0.3, 0.2])
+SHARES = np.array([4, 5, 5, 1.5, 1.5, 2, 1.5, 0.3, 0.3, 0.2, 0.8])
 REFUSALS = (
     "refit needs the training data",
     "centres can move only if",

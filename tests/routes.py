@@ -44,7 +44,7 @@ THRESHOLDS = {
     "objectives.plan:_FEW": (1, 8),
     "objectives.plan:_LEAST_HEIGHT": (16, 48),
     "objectives.plan:_LEAST_SAMPLE": (20, 40),
-    "objectives.plan:_PART": (100, 2000),
+    "objectives.plan:_PART": (1000, 5000),
     "objectives.plan:_SAMPLE_BUDGET": (1e-4, 1e-3),
     "objectives.plan:_TILE": (100, 500),
     "objectives.plan:_WINDOW_SIZE": (2, 12),

@@ -69,8 +69,9 @@ class Criterion(LinearModel):
         steps = torch.arange(math.prod(shape), dtype=torch.float64, device=y.device)
         eta = (steps.sin() / 10).view(shape).squeeze(1)
         found = row_criterion(criterion, self.weights.new_zeros(eta.shape), y)
-        with full_precision():
-            require_row_by_row(found, eta.clone(), y)
+        if found.reduces:
+            with full_precision():
+                require_row_by_row(found, eta.clone(), y)
         return found
 
     def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:

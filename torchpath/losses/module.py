@@ -26,7 +26,7 @@ from ..runtime.state import copied_callable, full_precision, snapshot
 from .base import Loss, replaced
 from .derivatives import differentiating
 from .module_checks import check_module, checked_outputs
-from .row_criterion import RowCriterion, row_criterion
+from .row_criterion import RowCriterion, require_row_by_row, row_criterion
 
 _PROBED_ROWS = 256
 """The most rows on which the module is tried before any fit."""
@@ -136,11 +136,12 @@ class ModuleLoss(Loss):
         self, criterion: Callable[[Tensor, Tensor], Tensor], model: ModuleParametrization
     ) -> None:
         """Run the module on a few rows, and fit the targets and the criterion to its outputs."""
+        rows = self._probed_rows(_LEAST_CHUNK)
         outputs = checked_outputs(model, self._zero(), self._probed(_LEAST_CHUNK).inputs)
         self.outputs = outputs[0].numel()
         categorical = _is_one_of(criterion, _CATEGORICAL)
-        self.y = _as_targets(self.y, outputs, categorical)
-        found = row_criterion(criterion, outputs, self._probed(_LEAST_CHUNK).targets)
+        forms = _target_forms(self.y, outputs, categorical)
+        self.y, found = _first_that_fits(criterion, outputs, forms, rows)
         self.criterion = found.function
         self._calling = found.keywords, found.averages, found.reduces
 
@@ -191,10 +192,14 @@ class ModuleLoss(Loss):
         differentiable = weights.requires_grad and torch.is_grad_enabled()
         return rows if differentiable or weights.all() else rows.take(weights.nonzero()[:, 0])
 
-    def _probed(self, most: int) -> Chunk:
-        """At most so many of the rows that count, evenly spaced and out of any graph."""
+    def _probed_rows(self, most: int) -> Tensor:
+        """The numbers of at most so many of the rows that count, evenly spaced."""
         counted = self.weights.nonzero()[:, 0]
-        some = counted[:: 1 + (len(counted) - 1) // most]
+        return counted[:: 1 + (len(counted) - 1) // most]
+
+    def _probed(self, most: int) -> Chunk:
+        """Those rows, out of any graph."""
+        some = self._probed_rows(most)
         with torch.no_grad():
             return Chunk(self._inputs, self.y, self.weights / self.weights[some].sum()).take(some)
 
@@ -208,7 +213,7 @@ class ModuleLoss(Loss):
     def forward(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
         """The loss at flat penalised parameters, and at the other trainable ones or else zeros."""
         free = self._zero()[self.size :] if intercept is None else intercept
-        x = torch.cat([coef.double(), free.double()])
+        x = torch.cat([part.to(self.weights.device).double() for part in (coef, free)])
         model = self._parametrization()
         parts = [self._total(model, chunk, x) for chunk in self._rows().split(self._chunk_rows)]
         return torch.stack(parts).sum()
@@ -305,21 +310,48 @@ def _is_one_of(criterion: Any, kinds: tuple[Any, ...]) -> bool:
     return type(criterion) in kinds or getattr(criterion, "func", criterion) in kinds
 
 
-def _as_targets(y: Tensor, outputs: Tensor, categorical: bool) -> Tensor:
-    """Class numbers as integers, and any targets with an entry for each output in their shape.
+def _target_forms(y: Tensor, outputs: Tensor, categorical: bool) -> list[Tensor]:
+    """The forms in which a criterion may want the targets.
 
-    A criterion would otherwise broadcast outputs (n, 1) against targets (n,).
+    Class numbers are integers. Targets with an entry for each output are floats, in the outputs'
+    shape or in their own.
     """
     if categorical and y.ndim < outputs.ndim:
         classes = outputs.shape[1]
         rule = f"classes are numbered from 0 to {classes - 1}"
         numbers = y.long()
         reading.require("targets", y, (numbers == y) & (numbers < classes), rule)
-        return numbers
+        return [numbers]
 
     def without_ones(shape: torch.Size) -> list[int]:
         return [length for length in shape[1:] if length != 1]
 
     if without_ones(y.shape) == without_ones(outputs.shape):
-        return y.double().reshape(len(y), *outputs.shape[1:])
-    return y
+        return [y.double().reshape(len(y), *outputs.shape[1:]), y.double()]
+    return [y]
+
+
+def _first_that_fits(
+    criterion: Callable[[Tensor, Tensor], Tensor],
+    outputs: Tensor,
+    forms: list[Tensor],
+    rows: Tensor,
+) -> tuple[Tensor, RowCriterion]:
+    """The form of the targets under which the criterion treats these `rows` one by one.
+
+    The wrong form would broadcast (n, 1) against (n,). Torch's losses want the outputs' shape, and
+    a user's own function is most likely written for the targets as they were given.
+    """
+    is_torchs = getattr(getattr(criterion, "func", criterion), "__module__", "").startswith(
+        "torch."
+    )
+    errors = []
+    for y in forms if is_torchs else forms[::-1]:
+        try:
+            found = row_criterion(criterion, outputs, y[rows].detach())
+            require_row_by_row(found, outputs, y[rows].detach())
+        except InputError as error:
+            errors.append(error)
+        else:
+            return y, found
+    raise errors[0]

@@ -67,10 +67,20 @@ def row_criterion(
 
 
 def require_row_by_row(criterion: RowCriterion, predictions: Tensor, targets: Tensor) -> None:
-    """Refuse a scalar that is not a sum or mean of what the criterion gives each row alone."""
-    if not (criterion.reduces and len(targets)):
-        return
+    """Refuse a criterion under which a row's loss depends on the other rows."""
+    if criterion.reduces and len(targets):
+        _require_sum_or_mean(criterion, predictions, targets)
+    elif len(targets) > 3:
+        half = slice(len(targets) // 2)
+        together = criterion(predictions, targets)[half]
+        if (criterion(predictions[half], targets[half]) - together).norm() > 1e-5 * together.norm():
+            raise InputError(
+                "criterion gives a row another loss in another batch; check that it does not "
+                "broadcast the predictions against the targets"
+            )
 
+
+def _require_sum_or_mean(criterion: RowCriterion, predictions: Tensor, targets: Tensor) -> None:
     with differentiating("criterion"):
         whole = torch.func.grad(criterion.function)(predictions, targets, **criterion.keywords)
     try:

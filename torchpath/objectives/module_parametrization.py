@@ -8,6 +8,7 @@ import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,10 @@ class ModuleParametrization(Parametrization):
         network = self.network(x.dtype, x.device)
         arguments = examples.arguments(examples.cast(rows, x.dtype))
         with _SWAPPING:
-            return torch.func.functional_call(network, self.parameters(x), *arguments)
+            outputs = torch.func.functional_call(network, self.parameters(x), *arguments)
+        # A module that ends in squeeze() drops the axis of a single row.
+        is_squeezed = examples.count(rows) == 1 and outputs.shape[:1] != (1,)
+        return outputs[None] if is_squeezed else outputs
 
     def network(self, dtype: torch.dtype, device: torch.device) -> nn.Module:
         """The module in one precision. Call this once before `run` is differentiated.
@@ -157,12 +161,12 @@ def entries_of(shapes: Shapes) -> int:
 
 def _converted(module: nn.Module, dtype: torch.dtype, device: torch.device) -> nn.Module:
     """A copy in `dtype`, including the tensors that are not registered buffers."""
-    twin = copy.deepcopy(module).to(device).to(dtype)
+    attributes = (value for part in module.modules() for value in vars(part).values())
+    tensors = chain(module.parameters(), module.buffers(), filter(torch.is_tensor, attributes))
+    # deepcopy takes these in place of the originals. Unlike Module.to, it works under torch.func.
+    memo = {id(t): t.to(device).to(dtype if t.is_floating_point() else t.dtype) for t in tensors}
+    twin = copy.deepcopy(module, memo)
     for part in twin.modules():
-        for name, value in vars(part).items():
-            if isinstance(value, Tensor):
-                moved = value.to(device)
-                vars(part)[name] = moved.to(dtype) if value.is_floating_point() else moved
         if isinstance(part, nn.Embedding):
             part.sparse = False  # torch.func has no sparse gradients.
     return twin
