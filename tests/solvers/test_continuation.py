@@ -1,8 +1,10 @@
-"""The search for a size, on a solver whose counts are known."""
+"""The search for a size."""
 
+import numpy as np
 import pytest
 import torch
 
+import torchpath as tp
 from torchpath.errors import Halt
 from torchpath.solvers.continuation import Budget, Continuation
 from torchpath.solvers.nodes import Node
@@ -25,3 +27,12 @@ def test_another_solution_of_one_problem_is_not_taken_for_a_tie():
         found.extend(Scripted().solutions(points, 1e-9, Budget(10, lambda node: len(node.index))))
     assert len(found[-1].index) == 10
     assert found[-1].lam == pytest.approx(0.45, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:only 1 of")
+def test_searches_for_a_size_out_of_reach_do_not_go_ever_deeper():
+    X = np.random.default_rng(0).standard_normal((40, 3))
+    loss = tp.losses.LeastSquares(X, X @ [1.0, -1.0, -1.0])
+    first = tp.solve(loss, tp.Lasso(positive=True), size=3)
+    second = tp.solve(loss, tp.Lasso(positive=True), size=3, start=first)
+    assert second.lam == pytest.approx(first.lam, rel=1e-6)

@@ -108,5 +108,9 @@ class Proximal(FlatPenalty):
         step = _PROBE * (size or 1.0) / (slope or 1.0)
         return torch.where(self.free, g, (x - self.prox(x - step * g, step * lam)) / step).abs()
 
+    def resolution(self, g: Tensor) -> float:
+        """The least `violation` that is more than the rounding of its difference quotient."""
+        return 4 * math.ulp(1.0) * float(g.abs().max()) / _PROBE
+
     def change(self, x: Tensor, new: Tensor) -> Tensor:
         return self.value(new) - self.value(x)

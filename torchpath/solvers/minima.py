@@ -155,6 +155,9 @@ def with_size(
         if wide
         else origin(problem, lambda first: _SEARCH_DEPTH * first, budget)[0]
     )
+    if guessed and problem.size(found) < size and not (wide or problem.shortlisted):
+        # The guess may be the end of a search that fell short. Each would go deeper than the last.
+        end = _SEARCH_DEPTH * origin(problem)[0].lam or None
     end = _SEARCH_DEPTH * found.lam if end is None else end
     count = (
         math.ceil(math.log(max(end / found.lam, _SEARCH_DEPTH), _SEARCH_RATIO))

@@ -86,7 +86,7 @@ def _minimise(
         h = loss.metric(point.x).diagonal()
         size = h.sqrt() @ point.x.abs() + point.magnitude()
         rounding = _GRADIENT_ROUNDING * float(h.max().sqrt() * size)
-        tolerance = accuracy * lam + rounding
+        tolerance = accuracy * lam + rounding + penalty.resolution(point.gradient)
         error = float(penalty.violation(point.x, point.gradient, lam).max())
         if error <= tolerance:
             return point
