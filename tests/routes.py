@@ -66,7 +66,7 @@ ROUTES = [
     "budgets.layer.family:LayerFamily._eliminated",
     "budgets.layer.ridge:best_ridge_by_factors",
     "budgets.linear.components:_dominant_subspace",
-    "budgets.linear.piecewise:_row_slopes",
+    "budgets.linear.piecewise:PiecewiseLinearFamily._exact",
     "linalg.cache:Cache.select",
     "linalg.computed:Shortlist.__init__",
     "linalg.deflation:deflated",

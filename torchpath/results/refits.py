@@ -36,7 +36,9 @@ class Refit(NamedTuple):
 
     def result(self, unit: float) -> Node:
         """At λ = 0, with its violation over `unit`."""
-        kkt = self.node.kkt or self.problem.violation(self.node, inside=True) / unit
+        kkt = self.node.kkt
+        if kkt is None:
+            kkt = self.problem.violation(self.node, inside=True) / unit
         return replace(self.node, lam=0.0, kkt=kkt)
 
 

@@ -1,7 +1,8 @@
 """Budgets for a piecewise linear loss, such as `Quantile` and `Hinge`.
 
-Tuning and selection need a Hessian, so they work on a smoothed loss. The weights are then the exact
-minimum of the true loss plus the teacher's linear term, which is still a linear program.
+Tuning and selection need a Hessian, so they work on a smoothed loss. Its fit is also the more accurate
+one, as smoothing lowers the variance. Where the smoothing would
+bias a quantile, the true loss is minimised instead.
 """
 
 from __future__ import annotations
@@ -11,16 +12,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import torch
 from torch import Tensor
 
 from ...losses.base import Loss, objective_of
-from ...losses.linear_model import LinearModel
+from ...losses.linear_model import LinearModel, traits_of
 from ...objectives.base import Objective
 from ...objectives.fits import Fit, KinkFit
 from ...objectives.linear import LinearObjective
 from ...objectives.smoothed import SmoothedKinks
 from ...results.refits import plain
 from ...results.solution import Solution
+from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ..request import Request, solution_of
 from ..rows import Rows
@@ -45,9 +48,15 @@ class PiecewiseLinearFamily:
         self.kinks = cast(KinkFit, self.objective.fit)
 
         # A row's kink is at its target, which is a residual of the empty model or a margin of 1.
-        distances = self.objective.shards.concatenate(self.kinks.y.detach().abs())
-        distances = distances[distances > 0]
-        self.width = LINEAR.smoothing * (float(distances.median()) if len(distances) else 1.0)
+        self.width = LINEAR.smoothing * (self._typical(self.kinks.y) or 1.0)
+
+    def _typical(self, residuals: Tensor) -> float:
+        """The median distance of the residuals from their median, or of margins from zero."""
+        residuals = self.objective.shards.concatenate(residuals.detach())
+        if traits_of(self.loss).residual:
+            residuals = residuals - residuals.median()
+        distances = residuals.abs()[residuals != 0]
+        return float(distances.median()) if len(distances) else 0.0
 
     def _smoothed(self, loss: Loss) -> Objective:
         objective = cast(LinearObjective, objective_of(loss))
@@ -62,17 +71,45 @@ class PiecewiseLinearFamily:
 
     def models(self, tuning: SmoothedTuning, request: Request) -> Iterator[Solution]:
         search, mixture = tuning
-        problem = self.problem
-        if mixture is not None:
-            slopes = TRUST * _row_slopes(cast(LinearObjective, search.problem.objective), mixture)
-            fit = KinkFit(self.kinks.y, self.kinks.below + slopes, self.kinks.above + slopes)
-            problem = problem.replaced(objective=_with_fit(self.objective, fit))
-
         for size in request.sizes:
-            support = search.fit(size, mixture and mixture.teacher)[0].node.support()
-            support = support[problem.terms.term[support] >= 0]
-            refit = plain(problem if size else self.problem, support)
-            yield solution_of(self.problem, refit.result(search.path.unit), 0.0)
+            refit, ridge = search.fit(size, mixture and mixture.teacher)
+            node = refit.result(search.path.unit)
+            weights = node.support()[self.problem.terms.term[node.support()] >= 0]
+
+            if not size or request.ridge == 0:
+                node, ridge = plain(self.problem, weights).result(search.path.unit), 0.0
+            elif traits_of(self.loss).residual:
+                residuals = self.kinks.y - self._predictions(node, weights)
+                if self.loss.intercept and self._typical(residuals) > self.width:
+                    node = self._with_exact_intercept(node, weights, residuals)
+                else:
+                    node, ridge = self._exact(weights, tuning), 0.0
+            yield solution_of(self.problem, node, ridge)
+
+    def _predictions(self, node: Node, weights: Tensor) -> Tensor:
+        """The part of η that comes from the coordinates `weights`."""
+        return node.on(weights) @ self.objective.design.columns(weights)
+
+    def _minimum(self, fit: KinkFit, support: Tensor) -> Node:
+        problem = self.problem.replaced(objective=_with_fit(self.objective, fit))
+        return plain(problem, support).result(1.0)
+
+    def _with_exact_intercept(self, node: Node, weights: Tensor, residuals: Tensor) -> Node:
+        """Smoothing widens the residuals' distribution, which moves every quantile but the median.
+        The intercept takes that back."""
+        level = self._minimum(KinkFit(residuals, self.kinks.below, self.kinks.above), weights[:0])
+        index = torch.cat([weights, level.index])
+        values = torch.cat([node.on(weights), level.values])
+        return Node(0.0, index, values, values.sign(), kkt=node.kkt)
+
+    def _exact(self, weights: Tensor, tuning: SmoothedTuning) -> Node:
+        """The minimum of the true loss with the teacher's linear term, which is a linear program."""
+        y, below, above = self.kinks.y, self.kinks.below, self.kinks.above
+        if tuning.mixture is not None:
+            smoothed = cast(LinearObjective, tuning.search.problem.objective)
+            slopes = TRUST * _row_slopes(smoothed, tuning.mixture)
+            below, above = below + slopes, above + slopes
+        return self._minimum(KinkFit(y, below, above), weights)
 
 
 def _row_slopes(objective: LinearObjective, mixture: Mixture) -> Tensor:

@@ -18,8 +18,9 @@ class LinearSettings:
     """The most L-BFGS steps for one ridge. A well-conditioned fit takes about five."""
     free_scale: float = 30.0
     """An unpenalised column is made this much larger, so that the ridge hardly shrinks it."""
-    smoothing: float = 0.1
-    """The width over which a piecewise linear loss is smoothed, over the median residual."""
+    smoothing: float = 0.2
+    """The width over which a piecewise linear loss is smoothed, over the empty model's median
+    residual. A narrower one gives noisier fits, and a wider one is less robust."""
 
 
 LINEAR = LinearSettings()
