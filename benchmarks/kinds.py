@@ -21,7 +21,7 @@ import torchpath as tp
 
 @dataclass(frozen=True)
 class Kind:
-    """Rows whose linear predictor has `terms` true features, mean `level` and deviation `signal`."""
+    """The true linear predictor has `terms` features, mean `level` and deviation `signal`."""
 
     loss: str
     rows: int = 400

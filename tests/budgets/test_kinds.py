@@ -65,7 +65,7 @@ def test_an_unpenalised_group_is_kept_beside_the_strong_ones():
 def test_a_penalty_of_ones_own_is_refused():
     class NonNegative(tp.Penalty):
         def value(self, coef):
-            return coef.abs().sum()
+            return coef.sum() if (coef >= 0).all() else coef.new_tensor(torch.inf)
 
         def prox(self, coef, step):
             return (coef - step).clamp_min(0)
@@ -114,11 +114,14 @@ def test_a_quantile_keeps_its_level_at_any_noise(noise):
 
 
 def test_a_hinge_is_regularized():
-    rng, X, eta = planted(5, rows=4120, columns=80)
-    y = rng.random(len(X)) < expit(eta)
-    loss = losses.Hinge(X[:120], y[:120])
-    models = [tp.sparsify(loss, size=25, ridge=ridge) for ridge in (None, 0)]
-    tuned, plain = (np.mean(m.predict(X[120:]).cpu().numpy() == y[120:]) for m in models)
+    accuracies = []
+    for seed in range(3):
+        rng, X, eta = planted(seed, rows=4200, columns=80)
+        y = rng.random(len(X)) < expit(eta)
+        loss = losses.Hinge(X[:200], y[:200])
+        models = [tp.sparsify(loss, size=30, ridge=ridge) for ridge in (None, 0)]
+        accuracies.append([np.mean(m.predict(X[200:]).cpu().numpy() == y[200:]) for m in models])
+    tuned, plain = np.mean(accuracies, axis=0)
     assert tuned > plain + 0.03
 
 

@@ -59,7 +59,9 @@ def test_elimination_within_each_output_equals_refitting():
     coef = (inverse @ torch.tensor(X.T @ Y)).T
     saliency = eliminate_in_blocks(inverse.expand(3, -1, -1), coef, torch.zeros_like(coef).bool())
     for output, ranks in enumerate(saliency):
-        assert ranks.argsort(descending=True).tolist() == refitted_order(np.arange(12), Y[:, output])
+        assert ranks.argsort(descending=True).tolist() == refitted_order(
+            np.arange(12), Y[:, output]
+        )
 
 
 def test_lbfgs_reaches_the_minimum_of_a_quadratic():

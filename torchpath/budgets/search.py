@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 from torch import Tensor
@@ -80,6 +81,9 @@ class Search:
             return fitter.exact(path.origin, path.origin.index[:0]), fitter.shrinkage.ridge
 
         pool = self._pool(size * self.ranking.outputs, teacher)
+        # The lasso's coefficients may already show that the first ridge is too strong for them.
+        adapted = fitter.shrinkage.adapted(self.problem, pool, self.problem.value(pool))
+        fitter.shrinkage = min(fitter.shrinkage, adapted, key=attrgetter("ridge"))
         selection = Selection(self.ranking, fitter, path.problem, size)
         refit = selection.run(pool, self._alternative_support(ordered, size))
         return refit, fitter.shrinkage.ridge

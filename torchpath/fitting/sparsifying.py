@@ -69,20 +69,24 @@ def sparsify(
 ) -> Solution | list[Solution]:
     """An accurate model with exactly `size` weights, groups, support vectors or edges.
 
-    The rows choose how far the weights are shrunk: a model with no budget is tuned on them, and the
-    sparse one is fitted to its predictions. The result has λ = 0, and no gradient. Its `kkt`
-    certifies that the weights are the minimum of that shrunk loss, given the terms and any centres.
+    The amount of regularization is chosen by cross-validation, on a model that has no budget. The
+    sparse model is then fitted to that model's predictions. The result has λ = 0 and passes no
+    gradient. Its `kkt` certifies that the weights minimise the regularized loss, given the terms.
 
     Args:
         loss: what to fit.
         penalty: says what a term is, and gives any bounds and unpenalised features. By default
             `Lasso()`, or `GroupLasso()` for a kernel with several outputs, which share centres.
+            A penalty of your own is refused.
         size: a number, or a list of numbers for a list of models that share one tuning.
         per_output: whether the size is a budget for each class or output.
         ridge: r adds r·‖β‖² to each refit, or r·βᵀKβ with a kernel. Nothing is then tuned. By
             default the ridge is chosen, and so is the bandwidth of a kernel that has none.
         move: whether a kernel's centres may leave the training rows. They stay if the kernel is
             precomputed or has no gradient, or if the loss is piecewise linear.
+        folds: how rows are held out, in any form that `cross_validate` takes. With a count, rows
+            with identical features stay in one fold, and a strong signal may need only some folds.
+        groups: a label for each row. The rows of a group, such as one patient, stay in one fold.
         progress: whether a run of over two seconds shows a bar.
 
     Returns:

@@ -1,8 +1,8 @@
 """Budgets for a piecewise linear loss, such as `Quantile` and `Hinge`.
 
-Tuning and selection need a Hessian, so they work on a smoothed loss. Its fit is also the more accurate
-one, as smoothing lowers the variance. Where the smoothing would
-bias a quantile, the true loss is minimised instead.
+Tuning and selection need a Hessian, so they work on a smoothed loss. Its fit is also the more
+accurate one, since smoothing lowers the variance. Where the smoothing would bias a quantile, the
+true loss is minimised instead.
 """
 
 from __future__ import annotations
@@ -103,7 +103,7 @@ class PiecewiseLinearFamily:
         return Node(0.0, index, values, values.sign(), kkt=node.kkt)
 
     def _exact(self, weights: Tensor, tuning: SmoothedTuning) -> Node:
-        """The minimum of the true loss with the teacher's linear term, which is a linear program."""
+        """The minimum of the true loss with the teacher's linear term: a linear program."""
         y, below, above = self.kinks.y, self.kinks.below, self.kinks.above
         if tuning.mixture is not None:
             smoothed = cast(LinearObjective, tuning.search.problem.objective)

@@ -129,7 +129,7 @@ def _lasso_share(
         dispersion = min(dispersion, max(noise, math.ulp(dispersion)))
     likelihoods = (-losses * sum(fold.rows for fold in lassos.folds) / dispersion).softmax(0)
     # Rounding spares the fit of a model whose share would be negligible.
-    return round(float(likelihoods @ totals.new_tensor(TUNING.shares)), 2)
+    return round(float(likelihoods @ totals.new_tensor(TUNING.shares)), 1)
 
 
 def _in_coordinates(ridge: RidgeFit, columns: Columns, objective: LinearObjective) -> Tensor:
