@@ -16,6 +16,7 @@ from ..linalg.factors import Indefinite
 from ..objectives.base import Objective
 from ..objectives.graphical import GraphObjective
 from ..objectives.linear import LinearObjective
+from ..objectives.plan import Smoothness
 from ..penalties.box import constraints
 from ..penalties.group_norm import GroupNorm
 from ..solvers.continuation import Budget
@@ -31,7 +32,8 @@ STEPS = 18
 _ACCURACY = 0.05
 """The KKT error of a solution, which only has to rank its terms and to predict."""
 _FOLD_ACCURACY = 0.2
-"""That of a fold's solution, which is only scored. It saves a third of the Newton steps."""
+"""That of a fold's solution, which is only scored. It saves a third of the Newton steps, unless
+the loss is quadratic."""
 
 
 def variances(objective: Objective) -> Tensor | None:
@@ -87,7 +89,8 @@ class LassoPath:
         self.problem = problem
         self.origin, self.null_gradient = origin(problem)
         self.known = [self.origin]
-        self.accuracy = _ACCURACY if whole is None else _FOLD_ACCURACY
+        iterates = problem.objective.smoothness is not Smoothness.QUADRATIC
+        self.accuracy = _FOLD_ACCURACY if whole is not None and iterates else _ACCURACY
         self._rest = self._descend(Budget(most, problem.size), (whole or self).origin.lam)
 
     def _descend(self, budget: Budget, first: float) -> Iterator[Node]:

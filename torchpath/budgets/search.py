@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from operator import attrgetter
 from typing import NamedTuple
 
 from torch import Tensor
@@ -19,11 +18,10 @@ from .ranking import Ranking
 from .request import Request, solution_of
 from .selection import POOL, Selection
 from .shrinkage import Shrinkage
+from .tuning.settings import TUNING
 
 _TIGHT_TERMS = 40
 """The largest budget whose whole pool comes from the lasso path, for a model with few outputs."""
-_LEAST_REACH = 2000
-"""Terms that the lasso path may reach for any budget, so that tuning does not depend on size."""
 
 
 class Teacher(NamedTuple):
@@ -43,7 +41,7 @@ class Search:
         self.request = request
         self.ranking = Ranking(problem, request.per_output)
         self.spread = variances(problem.objective)
-        self.reach = max(POOL * self.ranking.weights(request.sizes[-1]), _LEAST_REACH)
+        self.reach = max(POOL * self.ranking.weights(request.sizes[-1]), TUNING.most_terms)
 
     @cached_property
     def path(self) -> LassoPath:
@@ -81,9 +79,6 @@ class Search:
             return fitter.exact(path.origin, path.origin.index[:0]), fitter.shrinkage.ridge
 
         pool = self._pool(size * self.ranking.outputs, teacher)
-        # The lasso's coefficients may already show that the first ridge is too strong for them.
-        adapted = fitter.shrinkage.adapted(self.problem, pool, self.problem.value(pool))
-        fitter.shrinkage = min(fitter.shrinkage, adapted, key=attrgetter("ridge"))
         selection = Selection(self.ranking, fitter, path.problem, size)
         refit = selection.run(pool, self._alternative_support(ordered, size))
         return refit, fitter.shrinkage.ridge

@@ -26,7 +26,9 @@ _LEAST_GROWTH = 6
 _EXCHANGES = 2
 """Rounds that grow the model again, and prune it back."""
 _REFILLS = 10
-"""Rounds that replace the terms which a fit has left at a bound of zero."""
+"""Rounds that replace the terms which a fit has left at a bound of zero, or refit it."""
+_SETTLED = 0.25
+"""A ridge that keeps this share of itself when it is adapted is near its fixed point."""
 
 
 class Selection:
@@ -45,14 +47,24 @@ class Selection:
         if rival is not None:
             fit = min(fit, fitter.rough(fit.node, rival), key=fitter.value)
         for _ in range(_EXCHANGES if takes_ridge(fitter.problem) else 0):
-            fitter.adapt(fit)
+            fit = self._settled(fit)
             other = self._pruned(self._grown(fit, self._wide))
             gain = fitter.value(fit) - fitter.value(other)
             if not gain > 0 or torch.equal(other.node.index, fit.node.index):
                 break
             fit = other
-        fitter.adapt(fit)
-        return self._finished(fit)
+        return self._finished(self._settled(fit))
+
+    def _settled(self, fit: Fit) -> Fit:
+        """Adapt the ridge to the fit, and refit for as long as that cuts the ridge sharply."""
+        fitter = self.fitter
+        for _ in range(_REFILLS):
+            before = fitter.shrinkage.ridge
+            fitter.adapt(fit)
+            if fitter.shrinkage.ridge >= _SETTLED * before:
+                break
+            fit = fitter.rough(fit.node, self._filled(fit))
+        return fit
 
     @property
     def _wide(self) -> int:

@@ -88,8 +88,8 @@ def best_mixture(
 
 
 def _gives_up(ridge_loss: float, problem: Problem, node: Node, least: float) -> bool:
-    too_large = len(node.support()) > TUNING.most_weights
-    return is_past_trial(problem, node) and (least > ridge_loss or too_large)
+    too_large = problem.size(node) > TUNING.most_terms
+    return too_large or (least > ridge_loss and is_past_trial(problem, node))
 
 
 def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:

@@ -31,9 +31,8 @@ class TuningSettings:
     trial_weights: int = 100
     trial_terms: int = 30
     """A lasso with more weights and terms than these is given up if the ridge predicts better."""
-    most_weights: int = 2000
-    """A lasso with more weights, and `trial_terms`, is given up in any case. Each of its folds
-    would cost more than the whole search."""
+    most_terms: int = 2000
+    """A larger lasso is given up in any case. Each fold would cost more than the whole search."""
     least_lambda: float = 0.2
     """With no ridge fit beside it, the lasso ends at this times the first knot over √rows."""
     shares: tuple[float, ...] = (1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.0)
