@@ -80,11 +80,6 @@ class _Accelerator(CPUAccelerator):
         pass
 
 
-def lacks_sparse(error):
-    """Whether an error, or its description, is the stand-in's for a sparse tensor."""
-    return "has no sparse tensors" in str(error) or f"Sparse{STAND_IN}" in str(error)
-
-
 def trainer_options(device):
     """The arguments that put a Trainer on a device."""
     if device.type != STAND_IN:
