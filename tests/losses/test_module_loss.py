@@ -188,7 +188,7 @@ def test_the_module_never_sees_more_than_a_chunk():
     seen = []
     layer = nn.Linear(4, 1)
     layer.register_forward_pre_hook(lambda _, arguments: seen.append(len(arguments[0])))
-    with routes.lowered({"objectives.plan:_PART": 300, "objectives.plan:_DEVICE_PART": 300}):
+    with routes.lowered({"objectives.plan:_PART": 75, "objectives.plan:_DEVICE_PART": 75}):
         solution = tp.solve(ModuleLoss(layer, nn.MSELoss(), X, ETA), lam=0.2)
     assert len(solution.predict(X)) == 90 > 2 * max(seen)
     assert_close(solution.coef, tp.solve(losses.LeastSquares(X, ETA), lam=0.1).coef, **NEAR)

@@ -32,6 +32,8 @@ _PROBED_ROWS = 256
 """The most rows on which the module is tried before any fit."""
 _LEAST_CHUNK = 8
 """The fewest rows in a chunk, however large the module is."""
+_PARTS_IN_A_CHUNK = 4
+"""A chunk is so many of a batch's parts (64 MB on a CPU), since a module's calls are slow."""
 _BINARY = (nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits)
 _CATEGORICAL = (nn.CrossEntropyLoss, functional.cross_entropy, nn.NLLLoss, functional.nll_loss)
 _SQUARES = (nn.MSELoss, functional.mse_loss)
@@ -163,7 +165,7 @@ class ModuleLoss(Loss):
 
         with differentiating("module"):
             per_row = max(1, (entries(4) - entries(2)) // 2)
-        room = max(part_entries(self.weights.device), model.size)
+        room = max(_PARTS_IN_A_CHUNK * part_entries(self.weights.device), model.size)
         return max(_LEAST_CHUNK, room // per_row)
 
     def _runs_in_float32(self, model: ModuleParametrization) -> bool:
