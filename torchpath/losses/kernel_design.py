@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -193,12 +193,14 @@ class Gram:
         """A block for which only a band of each side is converted to float64 at a time."""
         height = max(1, CHUNK // 4 // len(self.sides[1]))
         centres, points = self.sides
-        blocks = []
-        for band in _bands(centres, left, height):
-            a = self._standardized(band, slice(None))
-            bands = (self._standardized(b, slice(None)) for b in _bands(points, right, height))
-            blocks.append(torch.cat([self._values(a, b) for b in bands], 1))
-        return torch.cat(blocks)
+        left = torch.arange(self.count, device=self.device)[left]
+        right = torch.arange(self.rows, device=self.device)[right]
+        block = left.new_empty(len(left), len(right), dtype=torch.float64)
+        for some, rows in zip(left.split(height), block.split(height), strict=True):
+            a = self._standardized(centres, some)
+            for others, part in zip(right.split(height), rows.split(height, 1), strict=True):
+                part.copy_(self._values(a, self._standardized(points, others)))
+        return block
 
     def _values(self, a: Tensor, b: Tensor) -> Tensor:
         values = self.kernel(a, b)
@@ -208,13 +210,6 @@ class Gram:
                 "points; it must map (m, d) and (n, d) to (m, n)"
             )
         return values.double()
-
-
-def _bands(side: Tensor, part: Part, height: int) -> Iterable[Tensor]:
-    """The points `part` of (columns, points), `height` at a time."""
-    if isinstance(part, slice):
-        return side[:, part].split(height, 1)
-    return (side[:, index] for index in part.split(height))
 
 
 def _reach(lifted: Pair) -> float:

@@ -182,3 +182,11 @@ def test_the_host_waits_only_a_few_times_in_a_hundred_steps(request, monkeypatch
     X = torch.tensor(np.random.default_rng(0).standard_normal((2100, 3)))
     sparsify(losses.LeastSquares(X, X.sin().sum(1), kernel=RBF()), 5)
     assert sum(steps) > 300 and sum(waits) <= 0.05 * sum(steps)
+
+
+def test_constant_inputs_give_the_mean():
+    y = np.random.default_rng(9).standard_normal(30)
+    kernel = RBF(torch.nn.Parameter(torch.tensor(2.0, device="cpu")))
+    model = sparsify(losses.LeastSquares(np.ones((30, 2)), y, kernel=kernel), 1, ridge=1e-3)
+    assert model.kkt <= 1e-6
+    assert float(model.predict(np.ones((1, 2)))) == pytest.approx(y.mean())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -57,12 +58,12 @@ class GivenSpace(Space):
         features = sampler.loss.features
         mean = _sampled_points(sampler).mean(0)
         if type(kernel) is kernels.RBF:
-            scale = model.input_factor * kernel.get_buffer("gamma").sqrt()
+            scale = model.input_factor * cast(Tensor, kernel.gamma).sqrt()
             self.coordinates = Coordinates(features, mean, scale, torch.float32, kernel.projection)
             self.basis = Gaussian()
         elif type(kernel) is kernels.Laplacian:
             root = math.sqrt(len(features))
-            scale = model.input_factor * kernel.get_buffer("gamma") * root
+            scale = model.input_factor * cast(Tensor, kernel.gamma) * root
             self.coordinates = Coordinates(features, mean, scale, torch.float32)
             self.basis = _laplacian(features)
         else:

@@ -26,6 +26,8 @@ _BLOCK_ENTRIES = 2**24
 """If the outputs' Hessians would have more entries than this together, they share one."""
 _JITTER = 1e-10
 """The share of a Hessian's diagonal that is added, since close centres make it singular."""
+_ROUNDING = 1e-13
+"""A slope under this share of its terms is rounding, as when the kernel's columns are constant."""
 
 
 class _Converged(Exception):
@@ -68,7 +70,9 @@ class WeightSolver:
         if self.model.intercept:
             x[-1] = self._empty_bias()
         gradient = self._value_and_gradient(x.flatten())[1].view_as(x)[: self.size]
-        return float(gradient.square().mean(1).max().sqrt())
+        steepest = gradient.square().mean(1).max().sqrt()
+        rounding = _ROUNDING * self.sampler.slope_unit * self.mean.abs().max()
+        return float(steepest.where(steepest > rounding, 0.0))
 
     def _empty_bias(self) -> Tensor:
         def function(bias: Tensor) -> tuple[Tensor, Tensor]:
