@@ -5,6 +5,7 @@ set OMP_NUM_THREADS=1 to compare them. Diamonds and flights need the package rda
 """
 
 import argparse
+import ctypes
 import json
 import pickle
 import sys
@@ -62,7 +63,7 @@ def flights(options):
     frame = frame.merge(airports, left_on="dest", right_on="faa")
     date = pd.to_datetime(frame[["year", "month", "day"]]).dt
     columns = frame[["sched_arr_time", "distance", "lat", "lon", "origin"]].assign(
-        day=date.dayofyear, weekday=date.dayofweek, hour=frame.hour + frame.minute / 60
+        day=date.day_of_year, weekday=date.day_of_week, hour=frame.hour + frame.minute / 60
     )
     return split(columns, (frame.arr_delay > 15).astype(int), 300_000)
 
@@ -167,6 +168,7 @@ def file_size(model):
 
 
 def measured(fit, X_test, y_test):
+    ctypes.CDLL("libc.so.6").malloc_trim(0)  # Memory that earlier fits freed would hide this one's.
     Path("/proc/self/clear_refs").write_text("5")  # This resets the peak of memory.
     before = peak_megabytes()
     seconds, model = timed(fit)
@@ -220,13 +222,13 @@ def draw(methods, file):
     points = {name: (m["predict, µs a row"], m["accuracy"]) for name, m in methods.items()}
     own = sorted((int(name.split()[-1]), xy) for name, xy in points.items() if name not in PEERS)
     ax.plot(*zip(*(xy for _, xy in own), strict=True), "o-", label="torchpath")
-    labels = {f"{size} centres": xy for size, xy in own}
+    for size, xy in own:
+        ax.annotate(f"{size} centres", xy, xytext=(6, -11), textcoords="offset points")
     for name in [name for name in points if name in PEERS]:
         ax.plot(*points[name], "s", color="0.4")
         rows = methods[name].get("rows")
-        labels[name if rows is None else f"SVC, {rows:,} rows"] = points[name]
-    for label, xy in labels.items():
-        ax.annotate(label, xy, xytext=(6, -11), textcoords="offset points")
+        label = name if rows is None else f"SVC on {rows:,} rows"
+        ax.annotate(label, points[name], xytext=(0, 7), textcoords="offset points", ha="center")
     ax.set(xscale="log", xlabel="time to predict a row (µs)", ylabel="test accuracy (%)")
     ax.set_title("Fashion-MNIST, 50 principal components")
     ax.margins(0.2, 0.12)
