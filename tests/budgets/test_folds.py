@@ -71,6 +71,22 @@ def test_the_levels_of_a_single_factor_are_not_held_out_whole():
     np.testing.assert_allclose(model.predict_proba(np.eye(6))[:, 1].cpu(), chances, atol=0.05)
 
 
+@pytest.mark.parametrize(("kind", "flags"), [(losses.LeastSquares, 4), (losses.Logistic, 2)])
+def test_replicates_of_a_few_settings_are_not_shrunk_for_a_lack_of_fit(kind, flags):
+    draws = np.random.default_rng(4)
+    table = 1.0 * (draws.random((3000, flags)) < 0.5)
+    target = 4 * table.prod(1) - 1 + draws.logistic(size=3000)
+    loss = kind(table, target > 0 if kind is losses.Logistic else target)
+    tuned, plain = (tp.sparsify(loss, size=flags, ridge=ridge) for ridge in (None, 0))
+    assert tuned.coef.sum() > 0.8 * plain.coef.sum()
+
+
+def test_a_warning_says_when_no_row_can_be_held_out():
+    labels = np.arange(60) % 3
+    with pytest.warns(UserWarning, match="cannot hold out any rows"):
+        tp.sparsify(losses.Multinomial(X, labels), size=2, folds=3, groups=labels)
+
+
 @pytest.mark.parametrize("folds", [3, GroupKFold(3)])
 def test_groups_stay_whole(folds):
     loss = losses.LeastSquares(X, y)
@@ -96,6 +112,10 @@ def test_groups_keep_repeated_measurements_from_being_fitted():
     loss = losses.LeastSquares(table, draws.standard_normal(40)[subject])
     by_row, by_subject = (tp.sparsify(loss, size=15, groups=g) for g in (None, subject))
     assert by_subject.coef.norm() < 0.4 * by_row.coef.norm()
+
+    for split in ({"folds": 2, "groups": subject}, {"folds": subject % 3}):
+        best = tp.cross_validate(loss, sizes=[15], sparsify=True, **split).best
+        assert best.coef.norm() < 0.5 * by_row.coef.norm()
 
 
 @pytest.mark.parametrize(("level", "signal", "used"), [(0, 3.0, 1), (-6, 1.0, 5), (0, 0.05, 5)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .. import inputs
 from .. import kernels as kernel_functions
+from ..budgets.tuning.folds import Splitting
 from ..errors import InputError
 from ..losses import Spline
 from ..losses.base import Loss, objective_of, shards_of
@@ -174,6 +176,7 @@ def cross_validate(
         seed: that of the shuffle.
         sizes: numbers of terms to try, in place of a grid.
         sparsify: whether the model of each size is that of `tp.sparsify`, and not the path's.
+            It tunes itself within each fold, and keeps to `groups` and to any given `folds`.
         kernels: kernels to try in place of the loss's own, on the same folds.
         per_output: with `sparsify`, whether each size is a budget for each class or output.
         move: with `sparsify`, whether a kernel's centres may leave the training rows.
@@ -198,8 +201,14 @@ def cross_validate(
         raise InputError("lambdas must be a count or a sequence: the folds share a grid")
     _check_kernels(kernels, data)
     ridges = None if ridges is None else _ridges(ridges, data)
-    candidates = Candidates(penalty, lambdas, lambda_min_ratio, sizes, sparsify, per_output, move)
     parts = _parts(data, folds, groups, seed, score)
+    # The rows that depend on each other here do so inside `sparsify` too.
+    inner = Splitting(groups=inputs.by_row("groups", groups, data.index))
+    if not isinstance(folds, numbers.Integral):
+        inner = inner._replace(folds=parts)
+    candidates = Candidates(
+        penalty, lambdas, lambda_min_ratio, sizes, sparsify, per_output, move, inner
+    )
 
     fits = (len(parts) + 1) * len(ridges or [None]) * len(kernels or [None])
     with (

@@ -84,8 +84,8 @@ def sparsify(
             default the ridge is chosen, and so is the bandwidth of a kernel that has none.
         move: whether a kernel's centres may leave the training rows. They stay if the kernel is
             precomputed or has no gradient, or if the loss is piecewise linear.
-        folds: how rows are held out, in any form that `cross_validate` takes. With a count, rows
-            with identical features stay in one fold, and a strong signal may need only some folds.
+        folds: how rows are held out, in any form that `cross_validate` takes. With a count,
+            identical rows stay in one fold, and a strong signal may need only some folds.
         groups: a label for each row. The rows of a group, such as one patient, stay in one fold.
         progress: whether a run of over two seconds shows a bar.
 

@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import inputs
+from ..budgets.tuning.folds import Splitting
 from ..errors import InputError, PathError
 from ..losses.base import Loss, replaced
 from ..penalties.base import Penalty
@@ -34,6 +35,8 @@ class Candidates:
     sparsify: bool
     per_output: bool
     move: bool
+    splitting: Splitting
+    """How `sparsify` holds out rows of its own, inside each fit."""
 
     def path(self, loss: Loss) -> Path:
         end = self.lambda_min_ratio
@@ -54,7 +57,14 @@ class Candidates:
     def of_sizes(self, loss: Loss) -> list[Solution]:
         assert self.sizes is not None
         if self.sparsify:
-            return sparsified(loss, self.penalty, self.sizes, self.per_output, move=self.move)
+            return sparsified(
+                loss,
+                self.penalty,
+                self.sizes,
+                self.per_output,
+                move=self.move,
+                folds=self.splitting,
+            )
         found: list[Solution] = []
         for size in self.sizes:
             start = found[-1] if found else None

@@ -1,6 +1,6 @@
 """The folds on which `sparsify` tunes itself.
 
-They are `cross_validate`'s, except when the caller gives only a count. Rows with identical features
+They are `cross_validate`'s, except when the caller gives only a count. Copies of a row
 then stay in one fold, so that no model is scored on a copy of its training rows, and a weight of 3
 gives the same folds as three copies.
 """
@@ -21,6 +21,7 @@ from ...inputs import labels
 from ...linalg.draws import generator
 from ...linalg.shards import Shards
 from ...losses.base import Loss, shards_of
+from ...losses.graphical import GaussianGraphical
 from ...losses.linear_model import LinearModel, traits_of
 from ...losses.strata import strata_of
 from ...validation import scores
@@ -55,6 +56,8 @@ class Fold(NamedTuple):
 
 def checked_splitting(loss: Loss, folds: Any, groups: Any) -> Splitting:
     """Refuse folds that cannot apply to this loss. Given folds are read once, and kept."""
+    if isinstance(folds, Splitting):
+        return folds
     if isinstance(folds, numbers.Integral):
         folds = inputs.count("folds", folds, 2)
         if groups is None:
@@ -89,7 +92,8 @@ def folds_of(loss: scores.DataLoss, splitting: Splitting) -> list[Fold]:
         if train.any() and test.any():
             total = float(test.sum())
             folds.append(Fold(train, test, total, total**2 / float(test.square().sum())))
-    return folds
+    # Inside the first fold of a split in time, no other fold is left.
+    return folds or _drawn(loss, weights, Splitting(groups=splitting.groups))
 
 
 def _drawn(loss: scores.DataLoss, weights: Tensor, splitting: Splitting) -> list[Fold]:
@@ -146,17 +150,21 @@ def _strata(loss: scores.DataLoss) -> Tensor:
 
 
 def _copies(loss: scores.DataLoss, counted: np.ndarray, shards: Shards) -> np.ndarray:
-    """A number for each counted row of every rank. Rows with identical features share it."""
+    """A number for each counted row of every rank. Copies of a row share it."""
     columns = scores.columns_of(loss)
     assert loss.weights is not None
     positions = _joined(shards, row_positions(columns, loss.weights > 0, shards)[counted])
     cell = numbered(_joined(shards, row_hashes(columns)[counted]), positions)
     cells = cell.max() + 1
-    if not isinstance(loss, LinearModel) or cells == len(cell) or cells > len(columns) + 1:
+    if isinstance(loss, GaussianGraphical) or cells == len(cell):
         return cell
 
-    # With a coefficient for every cell, as for one factor, no cell can be predicted from the
-    # others. Its rows are dealt one by one if their targets differ, since they are then no copies.
+    # Rows with the same features and different targets are replicates, not copies. Holding them
+    # out together would make the folds extrapolate. Class labels stay together if the other cells
+    # can predict them, so that a table of counts gives the same model as its listed trials.
+    predictable = cells > max(loss.size + 1, 2 * DEFAULT_FOLDS)
+    if predictable and strata_of(loss) is not None:
+        return cell
     targets = _joined(shards, row_hashes(loss.y.reshape(len(loss.y), -1).T)[counted])
     first = np.unique(cell, return_index=True)[1]
     varies = np.isin(cell, cell[targets != targets[first][cell]])

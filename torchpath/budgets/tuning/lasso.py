@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 from ...errors import InputError
 from ...losses.base import replaced, shards_of
+from ...runtime.notices import warn
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ...validation import scores
@@ -89,6 +90,12 @@ class LassoValidation:
             self.parts.append(part)
             if request.splitting.by_count and self._is_informative():
                 break
+
+        if not self.parts:
+            warn(
+                "sparsify cannot hold out any rows, so it adds almost no regularization; give more "
+                "rows of each class, other groups, or ridge="
+            )
 
         shards = shards_of(loss)
         assert loss.weights is not None
