@@ -115,7 +115,7 @@ def test_a_tied_parameter_is_one_parameter():
 )
 def test_one_output_is_never_broadcast_against_the_targets(criterion):
     loss = ModuleLoss(nn.Linear(4, 1), criterion, X, ETA)
-    coef = torch.ones(4, dtype=torch.float64)
+    coef = loss.weights.new_ones(4)
     wanted = losses.LeastSquares(X, ETA)
     assert_close(loss(coef), 2 * wanted(coef))
     assert_close(loss.gradient(coef), 2 * wanted.gradient(coef))

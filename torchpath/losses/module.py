@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -18,7 +17,12 @@ from ..inputs.examples import Examples
 from ..inputs.frames import Labels
 from ..objectives.base import Sample
 from ..objectives.module import Chunk, ModuleObjective
-from ..objectives.module_parametrization import ModuleParametrization, Shapes, entries_of
+from ..objectives.module_parametrization import (
+    ModuleParametrization,
+    Shapes,
+    entries_of,
+    frozen_copy,
+)
 from ..objectives.parametrization import Parametrization
 from ..objectives.plan import part_entries
 from ..objectives.workload import workload_of
@@ -101,7 +105,7 @@ class ModuleLoss(Loss):
         with full_precision(grad=torch.is_grad_enabled()):
             self._hold_rows(given, targets, weights, device)
             # This is no submodule, so that moving or training the loss cannot change a result.
-            vars(self)["_template"] = _frozen_copy(module, device)
+            vars(self)["_template"] = _template_of(module, device)
             self._shapes = penalised, free
             self._chunk_rows = _LEAST_CHUNK
             model = self._parametrization()
@@ -299,13 +303,11 @@ def _trainable_shapes(
     )
 
 
-def _frozen_copy(module: nn.Module, device: torch.device) -> nn.Module:
+def _template_of(module: nn.Module, device: torch.device) -> nn.Module:
     try:
-        twin = copy.deepcopy(module)
+        return frozen_copy(module, device).eval()
     except (RuntimeError, TypeError) as error:
         raise InputError(f"module must work with copy.deepcopy, but: {error}") from error
-    twin.zero_grad()
-    return twin.requires_grad_(False).eval().to(device)
 
 
 def _is_one_of(criterion: Any, kinds: tuple[Any, ...]) -> bool:

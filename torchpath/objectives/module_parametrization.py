@@ -137,7 +137,7 @@ class ModuleParametrization(Parametrization):
         )
 
     def module(self, coef: Tensor, intercept: Tensor) -> nn.Module:
-        module = copy.deepcopy(self._require_template()).to(coef.device)
+        module = frozen_copy(self._require_template(), coef.device)
         values = self.parameters(self.encode(coef, intercept).detach())
         new = {
             id(old): nn.Parameter(values.get(name, old).to(old, copy=True), name in values)
@@ -157,6 +157,15 @@ class ModuleParametrization(Parametrization):
 
 def entries_of(shapes: Shapes) -> int:
     return sum(math.prod(shape) for _, shape in shapes)
+
+
+def frozen_copy(module: nn.Module, device: torch.device) -> nn.Module:
+    """A copy on `device`. Module.to alone can split a tied parameter into two."""
+    memo = {
+        id(p): nn.Parameter(p.detach().to(device, copy=True), requires_grad=False)
+        for p in module.parameters()
+    }
+    return copy.deepcopy(module, memo).to(device)
 
 
 def _converted(module: nn.Module, dtype: torch.dtype, device: torch.device) -> nn.Module:
