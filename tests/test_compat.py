@@ -82,6 +82,14 @@ def test_an_old_checkpoint_of_a_kernel_layer_predicts_as_it_did_and_resumes():
     assert len(callback.history) == 1
 
 
+def test_an_old_checkpoint_of_a_kernel_layer_is_validated_without_a_false_warning(recwarn):
+    callback = PathCallback("head", sparsify=True, write=True, max_traces=1)
+    file = FIXTURES / "3d84792-layer.ckpt"
+    trainer(callback).validate(kernel_network(), loader(), ckpt_path=file, verbose=False)
+    assert len(callback.solution.active) == 3
+    assert not [warning for warning in recwarn if "not of these" in str(warning.message)]
+
+
 def test_an_old_layer_that_was_pickled_while_its_zeros_were_held():
     layer = pickle.loads((FIXTURES / "3d84792-held-layer.pickle").read_bytes())
     plain = torch.nn.Linear(2, 2)

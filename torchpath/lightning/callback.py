@@ -25,7 +25,7 @@ from .sharing import trace_together
 from .steps import InputCheck
 from .timing import awaits_epoch_end, is_due
 from .tracer import Tracer
-from .weights import fingerprint, follow_averagers
+from .weights import fingerprint, follow_averagers, has_old_kernel_layer
 from .writing import Writer
 
 
@@ -200,6 +200,13 @@ class PathCallback(Callback):
             checkpoint.get("callbacks", {}).get(self.state_key, {})["overdue"] = True
         if self._tracer.amend(trainer, pl_module, checkpoint["state_dict"]):
             # The digest is that of the weights with the head that they had before.
+            checkpoint.get("callbacks", {}).get(self.state_key, {})["fingerprint"] = None
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if has_old_kernel_layer(checkpoint["state_dict"], pl_module):
+            # Loading converts the layer's buffers, so the stored digest can never match.
             checkpoint.get("callbacks", {}).get(self.state_key, {})["fingerprint"] = None
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
+from ..modules import KernelLayer
 from ..networks.fingerprints import digest
 from ..networks.layers import is_a
 from .steps import callbacks_of
@@ -42,3 +43,9 @@ def fingerprint(module: LightningModule) -> str:
     """A digest of a sample of the weights, which is the same on every device, pruned or not."""
     named = chain(module.named_parameters(), module.named_buffers())
     return digest((t for name, t in named if not name.endswith("weight_mask")), module.device)
+
+
+def has_old_kernel_layer(state: dict[str, Any], module: LightningModule) -> bool:
+    """Whether `state` holds a `KernelLayer` from a release in which it had a batch norm."""
+    names = (name for name, layer in module.named_modules() if isinstance(layer, KernelLayer))
+    return any(f"{name}.norm.running_var" in state for name in names)
