@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from sklearn.datasets import load_diabetes
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpath as tp
 from torchpath import losses
-from torchpath.budgets.kernel import coordinates, family
+from torchpath.budgets.kernel import coordinates, family, spaces
 from torchpath.kernels import RBF, Laplacian, without_learned_projection
 from torchpath.linalg import computed
 
@@ -190,3 +191,26 @@ def test_constant_inputs_give_the_mean():
     model = sparsify(losses.LeastSquares(np.ones((30, 2)), y, kernel=kernel), 1, ridge=1e-3)
     assert model.kkt <= 1e-6
     assert float(model.predict(np.ones((1, 2)))) == pytest.approx(y.mean())
+
+
+def test_bandwidths_from_the_evidence_are_not_narrowed_on_the_same_rows(monkeypatch):
+    X, y = load_diabetes(return_X_y=True)
+    X = (X - X.mean(0)) / X.std(0)
+    gamma = torch.tensor([1, 1, 4, 2, 1, 1, 1, 0.5, 4, 0.5], dtype=torch.float64) / 200
+    monkeypatch.setattr(spaces, "_gamma_by_evidence", lambda _, unit, poll: gamma.to(unit))
+    monkeypatch.setattr(family, "learned_spaces", lambda *given: spaces.learned_spaces(*given)[-1:])
+    model = sparsify(losses.LeastSquares(X, y, kernel=RBF()), 4)
+    assert (model.module().kernel.gamma.cpu() <= 1.001 * gamma).all()
+
+
+def test_repeated_measurements_in_groups_predict_about_as_well_as_one_from_each():
+    rng = np.random.default_rng(3)
+    X = rng.standard_normal((340, 3))
+    truth = np.sin(2 * X[:, 0]) + X[:, 1]
+    y = truth + rng.standard_normal(340)
+    groups = np.repeat(np.arange(40), 5)
+    repeats = X[groups] + 0.01 * rng.standard_normal((200, 3))
+
+    grouped = sparsify(losses.LeastSquares(repeats, y[groups], kernel=RBF()), 20, groups=groups)
+    single = sparsify(losses.LeastSquares(X[:40], y[:40], kernel=RBF()), 20)
+    assert error(grouped, X[40:], truth[40:]) < 1.3 * error(single, X[40:], truth[40:])

@@ -90,7 +90,7 @@ class KernelFamily:
             return KernelTuning(given, self._added(self._ridge_as_given(tuner)), None)
 
         project = moves and kernels.may_learn_projection(self.loss.kernel)
-        spaces = learned_spaces(self.parametrization, self.sampler, project, request.poll)
+        spaces = learned_spaces(self.parametrization, self.sampler, project, request)
         choices = [self._ridge_in(space, tuner) for space in spaces]
         # Bandwidths that were fitted to the held-out rows flatter their loss by about a nat each.
         losses = [

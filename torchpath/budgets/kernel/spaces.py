@@ -15,6 +15,7 @@ from ...linalg.sparse import design_of
 from ...losses.linear_model import LinearModel
 from ...objectives.parametrization import KernelParametrization
 from ...runtime.state import snapshot
+from ..request import Request
 from . import evidence
 from .bases import Basis, Differentiated, Gaussian
 from .coordinates import Coordinates
@@ -91,6 +92,7 @@ class LearnedSpace(Space):
         project: whether a projection may be learned.
         total: the points' total variance at the start, if it and `scale` have been fitted. By
             default it follows the spacing of the centres.
+        wide: whether to ignore that spacing, and start with the widest kernel.
     """
 
     def __init__(
@@ -101,10 +103,12 @@ class LearnedSpace(Space):
         *,
         project: bool,
         total: float | None = None,
+        wide: bool = False,
     ) -> None:
         features = sampler.loss.features
         self.input_factor = model.input_factor
         self.total = total
+        self.wide = wide
         self.fitted_bandwidths = 0 if total is None else len(scale)
         self.is_gaussian = type(model.kernel) is kernels.RBF
         self.basis = Gaussian() if self.is_gaussian else _laplacian(features)
@@ -126,13 +130,17 @@ class LearnedSpace(Space):
 
     def first_metric(self, rows: Tensor, centres: Tensor, count: float) -> Metric:
         least = 1 + (KERNEL.narrowest - 1) * min(1.0, count / KERNEL.plentiful_rows)
-        total = self.total or max(least, KERNEL.reach / _spacing(rows, centres))
+        reaching = 0.0 if self.wide else KERNEL.reach / _spacing(rows, centres)
+        total = self.total or max(least, reaching)
         centred = rows - rows.mean(0)
         if self.projects:
             return Projection(centred.T @ centred / len(rows), total, count, len(centres))
         metric = Bandwidths(centred.square().mean(0) + _SAME_POINT, total, count, len(centres))
-        if self.fitted_bandwidths:  # On the same few rows, Adam would only overfit them.
+        if self.fitted_bandwidths:
+            # On the same few rows Adam would overfit them. It may only widen them all together,
+            # which few centres need in order to reach every row.
             metric.factor_rate = 0.0
+            metric.ceiling_rate = 0.0
         return metric
 
     def kernel(self, metric: Metric) -> nn.Module:
@@ -160,7 +168,7 @@ def learns_bandwidths(loss: LinearModel) -> bool:
 
 
 def learned_spaces(
-    model: KernelParametrization, sampler: Sampler, project: bool, poll: Callable[[], None]
+    model: KernelParametrization, sampler: Sampler, project: bool, request: Request
 ) -> list[Space]:
     """The starts among which cross-validation chooses."""
     columns = design_of(sampler.loss.features, sampler.weights.device)
@@ -179,8 +187,12 @@ def learned_spaces(
     few_rows = len(sampler) <= KERNEL.sample_rows
     project = project and not few_rows
     spaces: list[Space] = [LearnedSpace(model, sampler, s, project=project) for s in scales]
+    if request.splitting.groups is not None or not request.splitting.by_count:
+        # Rows that are held out together may lie close together. The spacing and the evidence then
+        # give a kernel that is too narrow to reach from one such cluster to the next.
+        spaces += [LearnedSpace(model, sampler, s, project=project, wide=True) for s in scales]
     if few_rows and len(spreads):
-        gamma = _gamma_by_evidence(sampler, standard, poll)
+        gamma = _gamma_by_evidence(sampler, standard, request.poll)
         total = float(gamma[varies].sum())
         scale = standard * gamma.sqrt()
         spaces.append(LearnedSpace(model, sampler, scale, project=False, total=total))
