@@ -169,6 +169,14 @@ def test_solve_is_differentiable_in_the_rows():
     assert_close(found, wanted, **NEAR)
 
 
+def test_the_loss_divides_class_weights_by_the_number_of_rows():
+    y = (ETA > 0).long()
+    weight = torch.tensor([1.0, 4.0])
+    own = ModuleLoss(nn.Linear(4, 2), nn.CrossEntropyLoss(weight), X, y)
+    # At zero, each class has a probability of one half.
+    assert float(own(torch.zeros(8))) == pytest.approx(np.log(2) * float(weight[y].mean()))
+
+
 def test_files_and_pickles(tmp_path):
     own, _ = ratings()
     path = tp.trace(own, tp.Lasso(upper={"skill.weight": 1.0}), lambdas=[0.02])
@@ -224,6 +232,8 @@ def test_a_convex_loss_of_a_module_that_is_not_linear_is_accepted(unit):
         ({"module": nn.Linear(4, 1).requires_grad_(False)}, "no parameter is penalised"),
         ({"module": nn.Linear(5, 1)}, "module fails on its inputs"),
         ({"module": nn.Sequential(nn.Linear(4, 1), nn.Softmax(0))}, "other rows of its batch"),
+        ({"criterion": nn.L1Loss()}, "twice differentiable"),
+        ({"criterion": functional.l1_loss}, "twice differentiable"),
         ({"inputs": (X, X[:5])}, "same number of rows"),
         ({"inputs": X / 0}, "must be finite"),
         ({"targets": ETA[:5]}, "targets has 5 rows"),

@@ -41,6 +41,7 @@ _PARTS_IN_A_CHUNK = 4
 _BINARY = (nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits)
 _CATEGORICAL = (nn.CrossEntropyLoss, functional.cross_entropy, nn.NLLLoss, functional.nll_loss)
 _SQUARES = (nn.MSELoss, functional.mse_loss)
+_ABSOLUTE = (nn.L1Loss, functional.l1_loss)
 
 
 class ModuleLoss(Loss):
@@ -94,6 +95,11 @@ class ModuleLoss(Loss):
             raise InputError(f"module must be an nn.Module, not {module!r}")
         if not callable(criterion):
             raise InputError(f"criterion must be callable, not {criterion!r}")
+        if _is_one_of(criterion, _ABSOLUTE):
+            raise InputError(
+                "criterion must be twice differentiable, and an absolute error is not; use "
+                "nn.HuberLoss, or tp.losses.Quantile for a linear model"
+            )
         module = getattr(module, "_orig_mod", module)  # torch.compile wraps the user's module.
         penalised, free = _trainable_shapes(module, penalize)
         super().__init__(entries_of(penalised))
