@@ -116,7 +116,8 @@ class Draw:
         return oracle.Case(self.case.name, self.X, self.y, self.options).loss()
 
     def first_knot(self):
-        top = float(tp.trace(self.loss(), self.penalty, lambdas=2, progress=False).lambdas[0])
+        path = tp.trace(self.loss(), self.penalty, lambdas=2, lambda_min_ratio=0.9, progress=False)
+        top = float(path.lambdas[0])
         return top if 0 < top < np.inf else 1.0
 
     def check(self, solution, case=None):
