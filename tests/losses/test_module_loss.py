@@ -177,6 +177,12 @@ def test_the_loss_divides_class_weights_by_the_number_of_rows():
     assert float(own(torch.zeros(8))) == pytest.approx(np.log(2) * float(weight[y].mean()))
 
 
+def test_a_budget_for_each_output_is_refused():
+    own = ModuleLoss(nn.Linear(4, 2), nn.MSELoss(), X, X[:, :2])
+    with pytest.raises(tp.InputError, match="per_output does not apply"):
+        tp.sparsify(own, size=1, per_output=True)
+
+
 def test_files_and_pickles(tmp_path):
     own, _ = ratings()
     path = tp.trace(own, tp.Lasso(upper={"skill.weight": 1.0}), lambdas=[0.02])

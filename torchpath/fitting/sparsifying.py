@@ -12,6 +12,7 @@ from ..budgets.request import Request
 from ..budgets.tuning.folds import checked_splitting
 from ..errors import InputError, Stop
 from ..losses.base import Loss, objective_of, shards_of
+from ..losses.module import ModuleLoss
 from ..losses.spline import Spline
 from ..penalties.base import Penalty
 from ..penalties.l1 import L1
@@ -126,6 +127,11 @@ def sparsified(
     ridge = None if ridge is None else inputs.number("ridge", ridge)
     if not sizes:
         raise InputError("size is an empty list; give at least one")
+    if per_output and isinstance(loss, ModuleLoss) and loss.outputs > 1:
+        raise InputError(
+            "per_output does not apply to a ModuleLoss, which cannot tell the parameters of one "
+            "output from another's; give a total size, or use a built-in loss"
+        )
     loss = loss.loss if isinstance(loss, Spline) else loss  # A refit needs no approximation.
     with shards_of(loss).together(), public_errors():
         objective = objective_of(loss)
