@@ -67,7 +67,7 @@ bench: $(VENV)/.test .venv-adelie/.ready $(GLASSOFAST_RSCRIPT)
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/tables.py
 	$(BIN)/python benchmarks/kinds.py
-	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/kernel_models.py
 	$(BIN)/python benchmarks/own_loss.py
 	$(BIN)/python benchmarks/under_budget.py
 	$(BIN)/python benchmarks/pruning.py

@@ -1,8 +1,9 @@
 """`sparsify` on awkward data: it must beat no model, and keep up with the lasso of its size."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
-import kinds
 import numpy as np
 import pytest
 import torch
@@ -12,6 +13,7 @@ import torchpath as tp
 from torchpath import losses
 from torchpath.linalg.draws import generator
 
+BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/kinds.py"))
 SMALL = {
     "0.2% positives": {"rows": 10_000, "columns": 50, "level": -6},
     "2% positives, balanced": {},
@@ -27,8 +29,8 @@ SMALL = {
 @pytest.mark.host_only("the new rows are scored on the host")
 @pytest.mark.parametrize("name", SMALL)
 def test_a_generous_budget_does_not_overfit(name):
-    kind = replace(kinds.KINDS[name], **SMALL[name])
-    trial = kinds.Trial(kind, seed=0)
+    kind = replace(BENCHMARK["KINDS"][name], **SMALL[name])
+    trial = BENCHMARK["Trial"](kind, seed=0)
     size = kind.sizes[1]
     ours = trial.score(tp.sparsify(trial.loss, trial.penalty, size=size))
     assert ours > max(0, trial.score(tp.solve(trial.loss, trial.penalty, size=size)) - 0.1)
