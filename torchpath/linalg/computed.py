@@ -163,6 +163,7 @@ class Kernel(_Computed):
             # Of the whole matrix, a block above the diagonal also serves as the one below.
             for right in parts[i if whole else 0 : 1 + (self.matrix.rows - 1) // _BLOCK]:
                 block = self.matrix.block(left if whole else self.centres[left], right, single)
+                block = block.to(table.dtype)  # A kernel may return more precision than was asked.
                 result[:, left] += table[:, right] @ block.T
                 if whole and right is not left:
                     result[:, right] += table[:, left] @ block
