@@ -29,7 +29,7 @@ NAME_WIDTH = 28
 """The most characters of a name that a figure shows."""
 _JOINED = 8
 """Fewer points of a grid than this are not joined, as the path between them is not known."""
-_LISTED = 40
+MAX_NAMES = 40
 """The most names along an axis, or in a legend a quarter of that."""
 _LABELS = 7
 """About as many labels as fit along the axis of λ."""
@@ -51,6 +51,12 @@ def axes(ax: Axes | None) -> Axes:
         ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def name_rows(ax: Axes, names: Sequence[str]) -> None:
+    """Label the rows 0, 1, … of the vertical axis, in a font that is small enough to fit."""
+    shown = [labels.shown(name, NAME_WIDTH) for name in names]
+    ax.set_yticks(range(len(shown)), shown, size=min(8, 240 / (len(shown) + 1)), **PLAIN)
 
 
 def _array(values: Tensor) -> np.ndarray:
@@ -229,23 +235,22 @@ def frequencies(
     ax = axes(ax)
     values = np.array(list(shares.values()))
     label = f"{selected} of {len(values)} reach {threshold:g}"
-    if selected < _LISTED:
-        values = values[: min(_LISTED, max(20, selected + 5))]
+    if selected < MAX_NAMES:
+        values = values[: min(MAX_NAMES, max(20, selected + 5))]
         ax.barh(
             range(len(values)),
             values,
             color=[COLOURS[0] if v >= threshold else "0.72" for v in values],
         )
-        names = [labels.shown(name, NAME_WIDTH) for name in shares][: len(values)]
-        ax.set_yticks(range(len(names)), names, size=min(8, 240 / (len(names) + 1)), **PLAIN)
+        name_rows(ax, list(shares)[: len(values)])
         ax.axvline(threshold, color="0.3", linestyle="--", linewidth=1, label=label)
-        ax.set(xlabel="share of the subsamples", xlim=(0, 1), ylim=(len(names) - 0.4, -0.6))
+        ax.set(xlabel="share of the subsamples", xlim=(0, 1), ylim=(len(values) - 0.4, -0.6))
     else:
         ax.plot(np.arange(1, len(values) + 1), values, color=COLOURS[0])
         ax.axhline(threshold, color="0.3", linestyle="--", linewidth=1, label=label)
         ax.set(xlabel="rank", ylabel="share of the subsamples", ylim=(0, 1.02))
     ax.legend(
-        loc="lower right" if selected < _LISTED else "upper right",
+        loc="lower right" if selected < MAX_NAMES else "upper right",
         framealpha=0.95,
         edgecolor="none",
     )
@@ -260,12 +265,13 @@ def boundary(
     y: inputs.Data,
     ax: Axes | None,
 ) -> Axes:
-    if (
-        not isinstance(parametrization, LinearParametrization)
-        or parametrization.classes is None
-        or X is None
-    ):
-        raise InputError("plot draws a graphical model, or a classifier over given rows X (n, 2)")
+    if not isinstance(parametrization, LinearParametrization) or parametrization.classes is None:
+        raise InputError(
+            "plot(X, y) draws the decision boundary of a classifier, and this model is not one; "
+            "call plot() without data to draw its coefficients"
+        )
+    if X is None:
+        raise InputError("plot was given y without X; a decision boundary needs X, of shape (n, 2)")
     rows = _array(inputs.features("X", X, coef.device).to_dense().T.double())
     if rows.shape[1] != 2:
         raise InputError(f"X has {rows.shape[1]} columns, but a boundary is drawn over two")
@@ -294,7 +300,7 @@ def boundary(
                 s=12,
                 color=colour,
                 label=f" {labels.shown(str(label), NAME_WIDTH)}"
-                if len(classes) <= _LISTED // 4
+                if len(classes) <= MAX_NAMES // 4
                 else None,
             )
     if y is None:
@@ -334,7 +340,7 @@ def history(
     ax.imshow(table, aspect="auto", cmap="Blues", vmin=0, vmax=1.3, interpolation="nearest")
     stride = math.ceil(len(epochs) / 12)
     ax.set_xticks(range(0, len(epochs), stride), [str(epoch) for epoch in epochs[::stride]])
-    stride = math.ceil(len(names) / _LISTED) or 1
+    stride = math.ceil(len(names) / MAX_NAMES) or 1
     shown = [labels.shown(name, NAME_WIDTH) for name in names[::stride]]
     ax.set_yticks(range(0, len(names), stride), shown, size=min(8, 240 / (len(shown) + 1)), **PLAIN)
     some = f" ({len(shown)} of {len(names)} named)" if stride > 1 else ""

@@ -28,6 +28,7 @@ from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from ..solvers.systems import WarmStart
 from . import graphs, pickling, plots, storage
+from .coefficients import Coefficients
 from .record import Interpolation, Record
 from .refits import refit
 
@@ -146,6 +147,23 @@ class Solution:
         correlations = self.coef * torch.outer(scale, scale)
         return 2 * correlations.diagonal().diag() - correlations
 
+    def to_frame(self) -> Any:
+        """The nonzero coefficients as a pandas data frame, with one row for each.
+
+        The columns are `term` (the name of the feature, support vector or edge) and `coef`. A model
+        with several outputs also has `output`, which holds the class label or the output's number.
+        A penalty with groups adds `group`, and a graph adds `partial_correlation`. The intercept is
+        not listed: read it from `intercept`.
+        """
+        frame = self._coefficients().frame()
+        if isinstance(self._parametrization, GraphParametrization):
+            correlations = self.partial_correlations.detach().cpu().numpy()
+            frame["partial_correlation"] = [correlations[edge] for edge in self.active]
+        return frame
+
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self._node, self._parametrization, self._terms)
+
     def to_networkx(self) -> Graph:
         """A graphical model's variables, with each edge's partial correlation as its "weight"."""
         return graphs.network(self.partial_correlations, self.active, self._graph().names)
@@ -226,15 +244,29 @@ class Solution:
         *,
         positions: Mapping[Any, Any] | None = None,
     ) -> Axes:
-        """Draw the graph, or the decision boundary over the rows X (n, 2) with labels y.
+        """Draw the coefficients, a decision boundary or a graph.
 
-        `positions` maps a graph's variables to points (x, y), as networkx's layouts do. Pass the
-        same ones to compare several graphs. Variables that it leaves out are placed among them.
+        Without data, this draws the nonzero coefficients: as a bar chart for one output, and as a
+        heat map for several. If more than 40 features are active, it shows the 40 largest. A
+        graphical model is drawn as a graph.
+
+        Args:
+            X: rows with two columns. If given, a classifier's decision boundary is drawn over them.
+            y: the class labels of those rows, which colour the points.
+            ax: the matplotlib axes to draw on. By default a new figure is created.
+            positions: for a graph, a mapping from variables to points (x, y), such as a networkx
+                layout. Pass the same mapping to compare several graphs. Variables that are not in
+                it are placed automatically.
+
+        Returns:
+            The axes.
         """
         if isinstance(self._parametrization, GraphParametrization):
             return graphs.draw(self.to_networkx(), self.lam, ax, positions)
         if positions is not None:
             raise InputError("positions applies only to a GaussianGraphical solution")
+        if X is None and y is None:
+            return self._coefficients().draw(self._summary(), ax)
         return plots.boundary(self._parametrization, self.coef, self.intercept, X, y, ax)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -263,8 +295,21 @@ class Solution:
         if len(names) > len(shown):
             shown.append("…")
         listed = f": {', '.join(shown)}" if shown else ""
+        return f"Solution({self._summary()}{listed})"
+
+    def _summary(self) -> str:
+        """The size, such as "50 weights, 5 per class", after λ if there is a penalty."""
         noun = self._terms.noun(self._parametrization)
-        return f"Solution(λ = {self.lam:.6g}, {len(names)} {noun}{listed})"
+        parts = [f"{len(self.active)} {noun}"]
+
+        # A sparsified or refitted model has λ = 0, but it is not the end of the path.
+        if self.lam:
+            parts.insert(0, f"λ = {self.lam:.6g}")
+        elif noun == "weights" and self.coef.ndim == 2 and self.active:
+            counts = set(self.coef.count_nonzero(1).tolist())
+            if len(counts) == 1:
+                parts.append(f"{counts.pop()} per {'class' if self.classes else 'output'}")
+        return ", ".join(parts)
 
 
 def state_of(solution: Solution) -> State:
