@@ -1,1 +1,1 @@
-"""Paths and solutions, which do not know how they were found."""
+"""Paths and solutions, independent of the solver that computed them."""

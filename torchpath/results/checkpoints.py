@@ -30,7 +30,7 @@ def encoded(record: Record) -> dict[str, Any]:
 
 
 def decoded(content: dict[str, Any], kernel: Any) -> Record:
-    """The inverse of `encoded`. A `kernel` of the user's own gets its weights back."""
+    """The inverse of `encoded`. A user-defined `kernel` is copied, and its weights restored."""
     record = storage.decode(storage.mapped(content, Tensor.cpu))
     if "own_kernel" not in content or not callable(kernel):
         return record
@@ -54,7 +54,7 @@ def is_checkpoint(file: str | os.PathLike[str]) -> bool:
         with zipfile.ZipFile(name) as archive:
             pickles = (part for part in archive.namelist() if part.endswith("/data.pkl"))
             return any(b"pytorch-lightning_version" in archive.read(part) for part in pickles)
-    except Exception:  # The reader of our own files reports the damage.
+    except Exception:  # storage.read reports a damaged file.
         return False
 
 
@@ -81,7 +81,7 @@ def read(file: str | os.PathLike[str], name: str | None, kernel: Any) -> Record:
 
 
 class _Skipped:
-    """Stands for any object of the user's, such as a hyperparameter, so that no code is run."""
+    """Replaces user-defined objects, such as hyperparameters, so that loading runs no code."""
 
     def __new__(cls, *_: Any, **__: Any) -> _Skipped:
         return super().__new__(cls)

@@ -18,6 +18,9 @@ from .plots import COLOURS, MAX_NAMES, NAME_WIDTH, PLAIN, axes, name_rows
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MAX_LABELLED_COLUMNS = 10
+"""With more outputs, the cells of a heat map are too narrow to show their values."""
+
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
@@ -27,7 +30,7 @@ class Coefficients:
     """The names of the features that have a nonzero coefficient."""
     outputs: list[Any]
     """The label of each output. It is empty if there is only one."""
-    output_noun: str
+    classes: list[Any] | None
     row: np.ndarray
     """For each nonzero coefficient, its position in `names`."""
     column: np.ndarray
@@ -58,7 +61,7 @@ class Coefficients:
         return cls(
             names=[name(feature) for feature in features.tolist()],
             outputs=list(classes or range(count)) if count > 1 else [],
-            output_noun="class" if classes else "output",
+            classes=classes,
             row=row,
             column=column,
             values=values.cpu().numpy(),
@@ -89,7 +92,7 @@ class Coefficients:
         ax = axes(ax)
         rows = self._largest_rows()
         if len(rows) < len(self.names):
-            title += f" (the {len(rows)} largest of {len(self.names)} rows are shown)"
+            title += f" (the {len(rows)} largest of {len(self.names)} features)"
         ax.set_title(title, size=10)
 
         # Only the rows that are drawn are made dense, as there may be thousands of outputs.
@@ -102,12 +105,18 @@ class Coefficients:
         if self.outputs and len(rows):
             order = np.argsort(np.abs(table).argmax(1), kind="stable")
             _heat_map(ax, table[order], self.outputs)
-            ax.set_xlabel(self.output_noun)
+            ax.set_xlabel("class" if self.classes else "output")
         else:
             order = np.argsort(-table[:, 0], kind="stable")
             _bars(ax, table[order, 0])
+            ax.set_xlabel(self._bar_axis_label(), **PLAIN)
         name_rows(ax, [self.names[j] for j in rows[order]])
         return ax
+
+    def _bar_axis_label(self) -> str:
+        if self.outputs or not self.classes:
+            return "coefficient"
+        return f"coefficient (positive favours {shown(str(self.classes[-1]), NAME_WIDTH)})"
 
     def _largest_rows(self) -> np.ndarray:
         """As many features as can be named. Raw coefficients would rank them by their units."""
@@ -124,18 +133,24 @@ def _bars(ax: Axes, values: np.ndarray) -> None:
     ax.axvline(0, color="0.3", linewidth=0.6)
     ax.use_sticky_edges = False
     ax.margins(x=0.12)
-    ax.set(xlabel="coefficient", ylim=(max(1, len(values)) - 0.4, -0.6))
+    ax.set_ylim(max(1, len(values)) - 0.4, -0.6)
+    if not len(values):
+        ax.set_xlim(-1, 1)
 
 
 def _heat_map(ax: Axes, table: np.ndarray, outputs: list[Any]) -> None:
     from matplotlib.colors import LinearSegmentedColormap
 
     # Zero is left blank and the middle of the scale is grey, so a small weight stays visible.
-    scale = LinearSegmentedColormap.from_list("sign", [COLOURS[1], "0.85", COLOURS[0]])
+    scale = LinearSegmentedColormap.from_list("sign", [COLOURS[1], "0.9", COLOURS[5]])
     limit = np.abs(table).max()
     nonzero = np.ma.masked_equal(table, 0)
     image = ax.imshow(nonzero, scale, aspect="auto", interpolation="none", vmin=-limit, vmax=limit)
     ax.figure.colorbar(image, ax=ax, label="coefficient")
+
+    if len(outputs) <= _MAX_LABELLED_COLUMNS:
+        for row, column in zip(*table.nonzero(), strict=True):
+            ax.text(column, row, f"{table[row, column]:.2g}", size=6, ha="center", va="center")
 
     stride = math.ceil(len(outputs) / MAX_NAMES)
     names = [shown(str(output), NAME_WIDTH) for output in outputs[::stride]]

@@ -17,12 +17,12 @@ from .record import Record
 from .solution import working
 
 CRITERIA = ("aic", "bic", "ebic")
-_LIGHT = 0.4
-"""Weights that average less were probably normalised, and are not counts."""
+_MIN_MEAN_WEIGHT = 0.4
+"""Sample weights with a smaller mean were probably normalised, and are not counts."""
 _STRONG_CORRELATION = 0.2
-"""A path has ended too soon if a typical column needs this correlation to enter."""
+"""A path ends too early if a typical column would need this correlation to become active."""
 _TYPICAL_COLUMNS = 64
-"""The columns that are looked at to find a typical one."""
+"""The number of inactive columns whose median scale is taken as typical."""
 
 
 def scores(
@@ -34,14 +34,15 @@ def scores(
     sample: Sample,
     gamma: float,
 ) -> Tensor:
-    """deviance/noise + price·df at each point, given its mean loss and its nonzero coefficients.
+    """The criterion at each point, from its mean loss (`values`) and degrees of freedom (`df`).
 
-    With a `count` of candidates as large as the data, points near interpolation score infinity.
+    The criterion is deviance/dispersion + price·df. If the `count` of candidate terms is as large
+    as the number of observations, models that nearly interpolate the data score infinity.
     """
     inputs.choice("criterion", criterion, CRITERIA)
     bic = math.log(sample.observations)
     ebic = bic + 2 * inputs.number("gamma", gamma, 0, 1, "[]") * log_choices
-    if sample.mean_weight < _LIGHT:
+    if sample.mean_weight < _MIN_MEAN_WEIGHT:
         warnings.warn(
             f"the weights average {sample.mean_weight:.2g}, and an information criterion reads "
             "them as counts of rows; scale them to a mean of 1",
@@ -58,8 +59,8 @@ def scores(
     if sample.dispersion:
         room = (data - sample.responses - df).clamp_min(1)
         noise = (sample.dispersion * sample.total * values / room).clamp_min(1e-300)
-        # With data to spare, the largest model shows the noise. Without, it fits the noise, so the
-        # estimate comes from the model that a strict criterion with the scale profiled out prefers.
+        # With enough observations, the dispersion is estimated from the largest model. Otherwise
+        # that model overfits, so use the one that minimises EBIC with the dispersion profiled out.
         price = 0.0 if 2 * count <= data else bic + math.log(count)
         profile = 2 * data / sample.dispersion * values.clamp_min(1e-300).log() + price * df
         deviance = deviance / noise[profile.masked_fill(saturated, math.inf).argmin()]
@@ -68,13 +69,13 @@ def scores(
 
 
 def candidates(record: Record) -> Tensor:
-    """A mask of the coordinates among which a path chooses."""
+    """A mask of the penalised coordinates that are not excluded."""
     weights = record.terms.weights
     return record.parametrization.candidates(weights.device) & weights.isfinite()
 
 
 def at_the_edge(risks: Tensor, curve: Curve) -> str | None:
-    """Why a path that could have gone on may have a lower risk beyond its end."""
+    """The reason why a better score may lie beyond the end of the path, or None."""
     record = curve.record
     terms = curve.terms
     last = curve.nodes[-1]
@@ -88,7 +89,7 @@ def at_the_edge(risks: Tensor, curve: Curve) -> str | None:
         still_shrunk = problem is not None and last.lam > problem.weak_ridge_lambda
     if still_shrunk and best == 0:
         return "has seen only models that the elastic net's ridge shrinks"
-    # Otherwise, with every term active, a smaller λ only takes away the last of the shrinkage.
+    # If every term is active, a smaller λ only removes the little shrinkage that remains.
     if not (still_shrunk or outside.any()):
         return None
     if 0 < len(risks) - 1 == best:

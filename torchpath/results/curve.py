@@ -20,13 +20,13 @@ from .record import Interpolation, Record
 from .solution import Solution, State, working
 
 SAVED_ACCURACY = 1e-7
-"""The error of a saved path's cubics at their midpoints: a tenth of what is promised anywhere."""
+"""The midpoint error of a saved path's cubics: a tenth of the documented bound of 1e-6."""
 _DRAWN = 24
-"""About so many pieces show a grid's path truly."""
+"""The approximate number of line segments needed to draw the path of a grid smoothly."""
 
 
 class Curve:
-    """Exact if it has its `problem`, and otherwise as good as the record's interpolation."""
+    """Evaluates a path at any λ: exactly if it has its `problem`, and else by interpolation."""
 
     def __init__(self, record: Record, problem: Problem | None) -> None:
         self.record = record
@@ -74,7 +74,7 @@ class Curve:
         curved = between is Interpolation.CURVED
         if lam == lower.lam:
             return segment.polished(problem, lower) if problem and curved else lower
-        # A user's penalty may have no first knot, and then the path goes on changing above.
+        # A user-defined penalty may have no first knot, so its solution varies at larger λ too.
         settled = i == 0 and not (self.terms.by_user and self.size(lower))
         if settled or between is Interpolation.CONSTANT:
             return above(self.terms, lower, lam) if settled else replace(lower, lam=lam)
@@ -82,8 +82,8 @@ class Curve:
         if between is Interpolation.NONE:
             if problem is None:
                 raise InputError(
-                    f"lam = {lam:g} is between the points of a saved grid, where unrecorded knots "
-                    "lie; use a value in path.lambdas, or load the path with loss="
+                    f"lam = {lam:g} is between the points of a saved grid, where the solution "
+                    "was not stored; use a value in path.lambdas, or load the path with loss="
                 )
             return minimum(problem, lam, upper)
         values = interpolate(upper, lower, lam)
@@ -92,17 +92,16 @@ class Curve:
         return Node(lam, upper.index, values, upper.direction)
 
     def with_slopes(self, accuracy: float) -> tuple[Node, ...]:
-        """The nodes, with enough more for cubics to follow a curved path to `accuracy`."""
+        """The nodes, plus enough new ones for cubic interpolation to reach `accuracy`."""
         if self.record.interpolation is not Interpolation.CURVED or self.problem is None:
             return self.nodes
         with working(self.problem):
             return tuple(cubics(self.problem, self.nodes, accuracy))
 
     def drawn(self) -> tuple[Node, ...]:
-        """Nodes so close that a picture can join them, if the problem is there to solve
-        for more."""
+        """Nodes that are close enough to join in a figure. Adding nodes needs the problem."""
         if self.record.interpolation is not Interpolation.NONE or self.problem is None:
-            return self.with_slopes(1e-3)  # Under a pixel.
+            return self.with_slopes(1e-3)  # The error is less than a pixel.
         nodes = [self.nodes[0]]
         lambdas = [node.lam for node in self.nodes if node.lam]
         step = math.log(lambdas[0] / lambdas[-1]) / _DRAWN if lambdas else 0.0
@@ -117,7 +116,7 @@ class Curve:
         return tuple(nodes)
 
     def detached(self) -> Record:
-        """A record that needs no loss."""
+        """A record that can be evaluated without the loss."""
         if self.problem is None:
             return self.record
         listed = {node.lam for node in self.points}

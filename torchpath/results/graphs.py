@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from networkx import Graph
 
 _BY_DISTANCE = 400
-"""Up to this many variables a component is laid out by its graph distances, at a cubic cost."""
+"""The largest component that gets the Kamada–Kawai layout, whose cost is cubic in its size."""
 _ASPECT = 1.6
 _NAME_WIDTH = 20
 _NAMED = 80
@@ -31,7 +31,7 @@ def network(correlations: Tensor, edges: list[Any], names: list[str] | None) -> 
     nodes = names or range(len(correlations))
     strength = correlations.detach().cpu().numpy()
     if len(set(nodes)) < len(nodes):
-        raise InputError("two columns have one name, so they would be one node; rename them")
+        raise InputError("two columns have one name, but each node needs its own; rename them")
     graph = networkx.Graph()
     graph.add_nodes_from(nodes)
     graph.add_weighted_edges_from((nodes[i], nodes[j], float(strength[i, j])) for i, j in edges)
@@ -52,7 +52,7 @@ def layout(graph: Graph, earlier: Mapping[Any, Any] | None = None) -> dict[Any, 
     if not new:
         return places
 
-    # A variable that has lost its edges may get some again, so its place stays taken.
+    # A variable that has lost its edges may regain them, so its position stays reserved.
     joined.add_nodes_from(places)
     points = np.array(list(places.values()))
     extent = float(np.ptp(points, axis=0).max()) or 1.0
@@ -61,7 +61,7 @@ def layout(graph: Graph, earlier: Mapping[Any, Any] | None = None) -> dict[Any, 
     start = places | dict(zip(new, starts, strict=True))
     found = networkx.spring_layout(joined, k=spacing, pos=start, fixed=list(places), seed=0)
 
-    # Nothing attracts a new component, so it is kept from drifting out of the picture.
+    # No spring connects a new component to the others, so clip it to keep it in the figure.
     bounds = points.min(0) - spacing, points.max(0) + spacing
     return places | {node: np.clip(found[node], *bounds) for node in new}
 
@@ -74,7 +74,7 @@ def _point(node: Any, place: Any) -> np.ndarray:
 
 
 def _layout(graph: Graph) -> dict[Any, np.ndarray]:
-    """Each component by its edges, at one density, and the components in rows by their size."""
+    """Lay out each component at the same density, and pack them in rows by decreasing size."""
     import networkx
 
     order = {node: i for i, node in enumerate(graph)}
@@ -159,9 +159,9 @@ def draw(
 
 
 def _name(ax: Axes, places: dict[Any, np.ndarray]) -> None:
-    """Name the variables in turn, above or below, unless that would cover an earlier name.
+    """Label each variable above or below its point, unless that would cover another label.
 
-    The boxes are generous, since the figure's layout may yet shrink the axes.
+    The boxes have a margin, since the figure's layout may still shrink the axes.
     """
     ax.autoscale_view()
     size = 8 if len(places) <= 40 else 6

@@ -44,7 +44,7 @@ def root(
 
 
 def cubics(problem: Problem, nodes: Sequence[Node], accuracy: float) -> list[Node]:
-    """The nodes with slopes, and more between them until cubics are good to `accuracy`."""
+    """Add slopes to the nodes, and bisect each segment until its cubics reach `accuracy`."""
     result: list[Node] = []
     for upper, lower in pairwise(nodes):
         jump = lower.lam >= upper.lam * (1 - 1e-8)

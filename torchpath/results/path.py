@@ -1,4 +1,4 @@
-"""A regularization path: an immutable result that knows nothing of how it was traced."""
+"""A regularization path: an immutable result, independent of the method that traced it."""
 
 from __future__ import annotations
 
@@ -36,10 +36,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Event:
-    """A feature, group or edge enters or leaves just below `lam`; on a grid, by `lam`.
+    """A change in the set of active terms along a path.
 
-    A coefficient that reaches a nonzero bound is "bound", and one that moves off it "unbound".
-    `index` is a feature's number, (output, feature), a group's label or an edge (i, j).
+    Attributes:
+        lam: the λ of the change, which takes effect just below this value. On a grid, it is the
+            first grid point at which the change is visible.
+        kind: "enter" if the term becomes nonzero, and "leave" if it becomes zero. "bound" if a
+            coefficient reaches a nonzero bound, and "unbound" if it moves away from that bound.
+        index: the term: a feature's number, a pair (output, feature), a group's label or an
+            edge (i, j).
+        name: the name of the term.
     """
 
     lam: float
@@ -49,7 +55,11 @@ class Event:
 
 
 class Path:
-    """The solution at every λ from the first knot down to the end. `torchpath.trace` makes one."""
+    """A regularization path: the solutions for all λ in a range. `torchpath.trace` returns one.
+
+    A knot is a value of λ at which a term becomes active or inactive. The path starts at the first
+    knot, above which all penalised coefficients are zero, and continues to smaller λ.
+    """
 
     def __init__(self, record: Record, problem: Problem | None) -> None:
         self._record = record
@@ -61,22 +71,22 @@ class Path:
 
     @property
     def stop(self) -> Stop:
-        """Why the path ends where it does."""
+        """The reason why the path ended."""
         return self._record.stop
 
     @property
     def statistics(self) -> Statistics:
-        """How many segments each method took, and what else the trace cost."""
+        """The work that tracing took: segments, iterations, passes over the data and seconds."""
         return self._record.statistics
 
     @property
     def lambdas(self) -> Tensor:
-        """The knots and the end, or the grid, in decreasing order."""
+        """The λ of each knot and of the end, or the points of the grid, in decreasing order."""
         return self._nodes[0].values.new_tensor(self._curve.lambdas)
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
-        """Every entry and exit, and every arrival at a bound and departure from one, in order."""
+        """All the events on the path, in order of decreasing λ."""
         events = []
         terms = self._terms
         active = terms.of(self._nodes[0].support())
@@ -100,7 +110,10 @@ class Path:
         return tuple(events)
 
     def at(self, lam: float | Tensor) -> Solution:
-        """The solution at any λ down to the end. Where it jumps, the one just above the jump."""
+        """The solution at `lam`, which may be any value at or above the end of the path.
+
+        If the solution jumps at `lam`, the result is the solution just above the jump.
+        """
         lam = inputs.number("lam", lam)
         end = self._nodes[-1].lam
         if lam < end * (1 - 1e-14):
@@ -115,9 +128,9 @@ class Path:
             return self._curve.solution(self._curve.at(max(lam, end)))
 
     def at_norm(self, norm: float | Tensor) -> Solution:
-        """The first solution whose Σ weight·|β| (or Σ weight·‖β_g‖) is `norm`.
+        """The first solution whose weighted norm, Σ weight·|β| or Σ weight·‖β_g‖, equals `norm`.
 
-        Like the penalty, this measures standardized coefficients if the loss standardizes.
+        If the loss standardizes, the norm is that of the standardized coefficients.
         """
         norm = inputs.number("norm", norm)
         norms = [self._curve.norm(node) for node in self._nodes]
@@ -125,9 +138,9 @@ class Path:
         if i is None and self.stop is not Stop.COMPLETE:
             raise InputError(
                 f"norm = {norm:g} is beyond the {norms[-1]:g} at the end of the path "
-                f"({self._record.reason}); trace it further, if that reason allows"
+                f"({self._record.reason}); if possible, trace the path further"
             )
-        if not i:  # A bound that does not bind leaves the unpenalised fit.
+        if not i:  # If the path never reaches this norm, the answer is the unpenalised fit.
             return self._curve.solution(self._nodes[-1 if i is None else 0])
         upper = self._nodes[i - 1]
         lower = self._nodes[i]
@@ -161,9 +174,10 @@ class Path:
     def with_size(self, size: int) -> Solution:
         """The best-fitting model on the path with `size` nonzero features, groups or edges.
 
-        The fit improves as λ falls, so that is the last such model. If a feature leaves at its end,
-        it is the model a thousandth of the segment before. Between the points of a grid, a λ with
-        that size is searched for. Where a tie skips the size, the result is the nearest under it.
+        The training loss decreases with λ, so this is the last model of that size. If a feature
+        leaves at the end of that segment, the model is taken 0.1% of the segment earlier. On a
+        grid, the method searches between the grid points for a λ with that size. If two terms enter
+        at the same λ and skip the size, the result is the nearest smaller model.
         """
         size = inputs.count("size", size, 0)
         between = self._record.interpolation
@@ -188,7 +202,7 @@ class Path:
     def _with_size_between(
         self, size: int, sizes: list[int], skipped: tuple[Node, Node] | None
     ) -> Solution:
-        """The model for a size that no node has. `skipped` are any two nodes around that size."""
+        """The model for a size that no node has. `skipped` are the nodes around it, if any."""
         if (
             skipped is None
             and self.stop is Stop.MAX_ACTIVE
@@ -217,7 +231,12 @@ class Path:
         return self.at(node.lam) if curved else self._curve.solution(node)
 
     def criterion(self, name: str = "bic", gamma: float = 0.5) -> Tensor:
-        """ "aic", "bic" or "ebic" (with weight `gamma`) at each of `lambdas`. Lower is better."""
+        """An information criterion at each of `lambdas`. Lower is better.
+
+        Args:
+            name: "aic", "bic" or "ebic" (the extended BIC).
+            gamma: the weight, from 0 to 1, of the extra term of the extended BIC.
+        """
         sample = self._record.sample
         term = self._terms.term
         if sample is None:
@@ -226,8 +245,8 @@ class Path:
             )
         if self.stop is Stop.UNBOUNDED or (self._problem and self._problem.objective.indefinite):
             warnings.warn(
-                "S is indefinite, so the likelihood is unbounded and a criterion favours the end "
-                "of the path; choose by size, or make S positive semidefinite",
+                "the covariance S is indefinite, so the likelihood is unbounded and a criterion "
+                "favours the end of the path; choose by size, or make S positive semidefinite",
                 stacklevel=2,
             )
         df = torch.stack(
@@ -239,9 +258,10 @@ class Path:
         return criteria.scores(name, values, df, count, choices, sample, gamma)
 
     def select(self, criterion: str = "bic", gamma: float = 0.5) -> Solution:
-        """The solution, among those at `lambdas`, with the lowest `criterion`.
+        """The solution with the lowest information criterion, among those at `lambdas`.
 
-        It warns if that is the last point of a grid whose end was left to the default.
+        The arguments are those of `criterion`. If the best point is the last one of a grid with the
+        default end, a better model may lie beyond it, and the method warns.
         """
         scores = self.criterion(criterion, gamma)
         if self._record.default_end:
@@ -250,7 +270,7 @@ class Path:
         return self._curve.solution(self._curve.points[int(scores.argmin())])
 
     def _solutions(self, lambdas: inputs.Data, entries: int) -> Iterator[Solution]:
-        """The solutions at some λ, if a result with so many `entries` for each can be held."""
+        """The solutions at some λ, after checking that `entries` values for each fit in memory."""
         values = self._curve.lambdas
         if lambdas is not None:
             values = tuple(inputs.dense("lambdas", lambdas, torch.device("cpu")).view(-1).tolist())
@@ -265,36 +285,42 @@ class Path:
         )
 
     def coefs(self, lambdas: inputs.Data = None) -> Tensor:
-        """`coef` at each of `self.lambdas`, or of those given: (λ, *coef.shape)."""
+        """The coefficients at each λ, stacked on the first axis. By default, at `self.lambdas`."""
         entries = self._curve.solution(self._nodes[0]).coef.numel()
         return torch.stack([solution.coef for solution in self._solutions(lambdas, entries)])
 
     def predict(
         self, X: inputs.Data, lambdas: inputs.Data = None, *, offset: inputs.Data = None
     ) -> Any:
-        """`Solution.predict` at each of `self.lambdas`, or of those given: (λ, rows[, outputs])."""
+        """The predictions at each λ, stacked on the first axis. By default, at `self.lambdas`."""
         entries = math.prod(self._curve.solution(self._nodes[0]).predict(X, offset).shape)
         parts = [solution.predict(X, offset) for solution in self._solutions(lambdas, entries)]
         return torch.stack(parts) if isinstance(parts[0], Tensor) else np.stack(parts)
 
     def to_frame(self, lambdas: inputs.Data = None) -> Any:
-        """A pandas frame with a row for each λ and a column for each feature.
+        """The coefficients as a pandas data frame, with a row per λ and a column per feature.
 
-        With several outputs a column is (output, feature). A kernel or a graph has columns only for
-        the support vectors or edges that are ever active.
+        With several outputs, the columns are pairs (output, feature). A kernel model or a graph has
+        columns only for the support vectors or edges that are active in some row.
         """
         return frames.coefficients(self._solutions(lambdas, self._parametrization.size))
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write the path, without its training data, for `torchpath.load`."""
+        """Save the path without its training data. `torchpath.load` reads the file."""
         storage.write(self._curve.detached(), file)
 
     def to(self, device: Device) -> Path:
-        """This path on `device`, with any training data that it has."""
+        """Return this path on `device`, with any training data."""
         return moved_path(self, Transfer(device, (Penalty,)))
 
     def plot(self, x: str = "lambda", *, labels: int = 8, ax: Axes | None = None) -> Axes:
-        """Draw the coefficients against "lambda" or "norm", and name the leading `labels`."""
+        """Draw the coefficients along the path.
+
+        Args:
+            x: the horizontal axis: "lambda", or "norm" for the norm of the coefficients.
+            labels: how many terms to name. Those that are largest at the end of the path are named.
+            ax: the matplotlib axes to draw on. By default a new figure is created.
+        """
         inputs.choice("x", x, ("lambda", "norm"))
         record = replace(self._record, nodes=self._curve.drawn())
         return plots.coefficients(record, [event.lam for event in self.events], x, labels, ax)
@@ -332,7 +358,7 @@ class Path:
 
 @full_precision()
 def moved_path(path: Path, transfer: Transfer) -> Path:
-    """A path on the device of `transfer`, built as it would be from a pickle."""
+    """The path on the device of `transfer`. It is rebuilt from its pickled state."""
     if path.lambdas.device == transfer.device:
         return path
     twin = Path.__new__(Path)
@@ -341,5 +367,5 @@ def moved_path(path: Path, transfer: Transfer) -> Path:
 
 
 def curve_of(path: Path) -> Curve:
-    """What is behind a path, for the rest of the library."""
+    """The internal curve of a path, for use within the library."""
     return path._curve

@@ -1,6 +1,7 @@
-"""What a pickle of a path or a solution holds: plain values and public objects, and no others.
+"""The pickled state of a path or a solution. It holds only plain values and public objects.
 
-The working forms of the loss and the penalty are built again on loading, so they can change.
+The internal forms of the loss and the penalty are rebuilt on loading, so they may change between
+releases without breaking old pickles.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ def restored(state: dict[str, Any]) -> tuple[Record, Problem | None]:
     objective.recipe = state["loss"]
     objective.adopt(record.parametrization)
     terms = record.terms
-    if state.get("refit") is not None:  # An old refit has no penalty, so any will do to start from.
+    if state.get("refit") is not None:  # An old refit has no penalty. This one is removed below.
         terms = replace(terms, name="Lasso", arguments={})
     penalty = state["penalty"] or rebuilt(terms)
     problem = Problem(objective, *flattened(penalty, objective.parametrization, objective.device))

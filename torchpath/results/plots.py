@@ -26,20 +26,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NAME_WIDTH = 28
-"""The most characters of a name that a figure shows."""
+"""The maximum number of characters of a name in a figure."""
 _JOINED = 8
-"""Fewer points of a grid than this are not joined, as the path between them is not known."""
+"""A grid with fewer points is drawn as dots, since the path between them is not known."""
 MAX_NAMES = 40
-"""The most names along an axis, or in a legend a quarter of that."""
+"""The maximum number of names along an axis. A legend shows a quarter as many."""
 _LABELS = 7
-"""About as many labels as fit along the axis of λ."""
+"""The approximate number of tick labels that fit on the λ axis."""
 _SHORT = 100
-"""Under this ratio of its ends, a log axis has too few powers of ten to be read by them alone."""
+"""A log axis that spans a smaller ratio also gets ticks at 2 and 5 times each power of ten."""
 _NEARLY_LINEAR = 5
-"""Under this ratio, it may hold only one of 1, 2 and 5 times a power of ten."""
+"""A log axis that spans a smaller ratio may contain only one such tick, so it gets even ones."""
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#333333"]
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""Names are data: a $ or _ in one must not be typeset."""
+"""Text options that stop a $ or _ in a column name from being typeset as mathematics."""
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -64,7 +64,7 @@ def _array(values: Tensor) -> np.ndarray:
 
 
 def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
-    """λ falling to the right, on a log scale that turns linear near 0 if the path gets there."""
+    """A log axis on which λ decreases to the right. It is linear near 0 if λ reaches 0."""
     low = lambdas.min()
     high = lambdas.max()
     ax.set_xlabel("λ")
@@ -213,7 +213,7 @@ def by_size(
     ax = axes(ax)
     across = _array(sizes)
     middle = _array(values)
-    # Of the points that share a size, the last is the least shrunk.
+    # Among points of the same size, draw the last one, which has the least shrinkage.
     last = np.array(sorted({size: i for i, size in enumerate(across.tolist())}.items()))[:, 1]
     ax.plot(across[last], middle[last], ".-", color=COLOURS[0], markersize=5, linewidth=1)
     if errors is not None:
@@ -230,8 +230,7 @@ def by_size(
 def frequencies(
     shares: Mapping[str, float], threshold: float, selected: int, ax: Axes | None
 ) -> Axes:
-    """The shares in falling order: by name, or as a curve if those selected are too many
-    to name."""
+    """Selection frequencies in decreasing order: as named bars, or as a curve if too many."""
     ax = axes(ax)
     values = np.array(list(shares.values()))
     label = f"{selected} of {len(values)} reach {threshold:g}"
@@ -270,11 +269,9 @@ def boundary(
             "plot(X, y) draws the decision boundary of a classifier, and this model is not one; "
             "call plot() without data to draw its coefficients"
         )
-    if X is None:
-        raise InputError("plot was given y without X; a decision boundary needs X, of shape (n, 2)")
     rows = _array(inputs.features("X", X, coef.device).to_dense().T.double())
     if rows.shape[1] != 2:
-        raise InputError(f"X has {rows.shape[1]} columns, but a boundary is drawn over two")
+        raise InputError(f"X has {rows.shape[1]} columns, but a decision boundary needs two")
     ax = axes(ax)
     pad = 0.05 * np.ptp(rows, axis=0)
     classes = parametrization.classes
@@ -329,7 +326,7 @@ def boundary(
 def history(
     epochs: Sequence[int], chosen: Sequence[Sequence[str]], noun: str, ax: Axes | None
 ) -> Axes:
-    """Which terms were in the selected model at each epoch, the longest-lived on top."""
+    """Which terms were selected at each epoch. Those selected most often are at the top."""
     ax = axes(ax)
     sets = [set(names) for names in chosen]
     names = list(dict.fromkeys(name for names in chosen for name in names))

@@ -1,4 +1,4 @@
-"""What is stored of a path."""
+"""The stored form of a path."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..solvers.nodes import Node
 
 
 class Interpolation(Enum):
-    """What lies between two nodes. The value is its name in a file."""
+    """How the path is interpolated between two nodes. The value is its name in a saved file."""
 
     LINEAR = "linear"
     CURVED = "curved"
@@ -28,16 +28,16 @@ class Interpolation(Enum):
 
 @dataclass(frozen=True)
 class Statistics:
-    """The work that a trace took. A path that was continued counts all its traces.
+    """The work that tracing a path took. For a continued path, it is the total of all calls.
 
     Attributes:
-        segments_by_ode: curved segments that torchdiffeq integrated.
-        segments_by_newton: curved segments that Newton's method crossed in one jump. Straight
-            segments are in closed form, and count as neither.
-        iterations: Newton iterations, of the corrector or of a grid's solver.
-        passes: products with the whole design matrix, which check the features outside the
-            working set.
-        seconds: the time on the clock.
+        segments_by_ode: the curved segments that torchdiffeq integrated.
+        segments_by_newton: the curved segments that Newton's method crossed in one jump. Straight
+            segments have a closed form, and are in neither count.
+        iterations: the Newton iterations of the corrector or of the grid solver.
+        passes: the products with the whole design matrix. They check the optimality of the
+            features outside the working set.
+        seconds: the elapsed wall-clock time.
     """
 
     segments_by_ode: int = 0
@@ -61,18 +61,18 @@ class Record:
     terms: Terms
     sample: Sample | None
     grid: tuple[float, ...] | None = None
-    """The values of λ that were asked for, if any were."""
+    """The requested values of λ, if the path was traced on a grid."""
     values: tuple[float, ...] = ()
-    """The mean loss at each listed λ, once the loss itself is gone."""
+    """The mean loss at each listed λ, for a path that no longer has its loss."""
     budget: int = 0
     """The `max_active` that the path was traced with, if any."""
     statistics: Statistics = field(default_factory=Statistics)
     default_end: bool = False
-    """Whether the library chose where the grid ends, so that a choice at that end is suspect."""
+    """Whether the grid has the default end. If so, selecting its last point gives a warning."""
 
     @property
     def reason(self) -> str:
-        """`stop` in words, without the advice of a ridge where the loss takes none."""
+        """The text of `stop`. The advice to add a ridge is dropped if the loss has no ridge."""
         linear = isinstance(self.parametrization, LinearParametrization)
         takes_ridge = linear and self.interpolation is not Interpolation.CONSTANT
         return self.stop.value if takes_ridge else self.stop.value.removesuffix("; add a ridge")

@@ -1,4 +1,4 @@
-"""The fit on a support with no penalty, but for its bounds and a ridge."""
+"""Refit a given support without the penalty, keeping its bounds and an optional ridge."""
 
 from __future__ import annotations
 
@@ -23,19 +23,19 @@ from ..solvers.problem import Problem
 from ..trackers.polyhedral import Polyhedral
 
 LEAST_NORM = 1e-8
-"""A ridge of this share of the curvature picks the fit of least norm, and biases it as little."""
+"""A ridge of this fraction of the curvature selects the minimum-norm fit, with negligible bias."""
 _UNKNOWN_ROWS = 1000
-"""A loss that does not say how many rows it has is taken to have so many."""
+"""The number of rows that is assumed for a loss that does not report it."""
 
 
 class Refit(NamedTuple):
-    """The minimum `node` of `problem`. Its λ is only the unit of the accuracy and of the ridge."""
+    """The minimum `node` of `problem`. Its λ only sets the scale of the tolerance and the ridge."""
 
     problem: Problem
     node: Node
 
     def result(self, unit: float) -> Node:
-        """At λ = 0, with its violation over `unit`."""
+        """The node at λ = 0. Its KKT error is the violation divided by `unit`."""
         kkt = self.node.kkt
         if kkt is None:
             kkt = self.problem.violation(self.node, inside=True) / unit
@@ -48,17 +48,17 @@ def takes_ridge(problem: Problem) -> bool:
 
 
 def counted_rows(objective: Objective) -> float:
-    """The number of rows against which a prior is weighed."""
+    """The effective number of rows, which sets the strength of the default ridge."""
     return _UNKNOWN_ROWS if objective.sample is None else objective.sample.effective_rows
 
 
 def default_ridge(problem: Problem, support: Tensor) -> Tensor:
-    """For each coordinate of `support`, a prior that is worth one row, in its own units."""
+    """The ridge of a unit-information prior (as strong as one row) for each coordinate."""
     return problem.objective.information(support) / (2 * counted_rows(problem.objective))
 
 
 def ridged_accuracy(problem: Problem) -> float:
-    """The accuracy of a fit with the default ridge, which is too flat for the last digits."""
+    """The tolerance of a fit with the default ridge, which is too ill-conditioned for less."""
     return max(finest(problem), ACCURACY / 100)
 
 
@@ -84,7 +84,7 @@ def ridged(
     if not len(index):
         return Refit(problem, Node(unit, index, strength[:0], strength[:0]))
     x = problem.separable.restrict(index).feasible(start.on(index))
-    # Taking edges out can leave a precision matrix indefinite, and then the start is the origin.
+    # Removing edges can make a precision matrix indefinite. If so, start from the origin.
     for guess in (x, problem.objective.origin()[index]):
         with suppress(Halt, PathError, Indefinite):
             start = Node(unit, index, guess, guess.sign())
@@ -114,7 +114,7 @@ def fit_on(whole: Problem, terms: list[int]) -> Node:
 
 
 def error_unit(whole: Problem, node: Node) -> float:
-    """The λ by which a refit's errors are measured: the node's, or else the first knot."""
+    """The divisor of a refit's KKT error: the node's λ, or the first knot if that is 0."""
     if node.lam or whole.objective.smoothness is Smoothness.PIECEWISE_LINEAR:
         return node.lam or 1.0
     return origin(whole)[0].lam or 1.0
@@ -132,7 +132,7 @@ def refit(whole: Problem, node: Node, ridge: float | None) -> Refit:
     if ridge:
         strengths = node.values.new_full(support.shape, ridge)
         return ridged(whole, node, support, strengths, unit, accuracy)
-    # Among so many classes some nearly always separate, and showing it would take very long.
+    # With very many classes, some are nearly always separable, and proving it would be slow.
     if not (ridge is None and objective.separable and plan(objective.shape(support)).streamed):
         try:
             found = plain(whole, support)

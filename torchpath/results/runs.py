@@ -1,7 +1,7 @@
 """Run-length coding of the long, regular vectors in a saved model.
 
-A model has weights, term numbers and scales for every candidate, and a kernel's candidates are its
-training rows. Nearly all of these are alike, so their runs are few.
+A model stores a penalty weight, a term number and a scale for every candidate term. For a kernel
+model, every training row is a candidate. Most of these values repeat, so they compress well.
 """
 
 from __future__ import annotations
@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 _SHORT = 64
-"""A vector of up to this many entries takes less room than the two tensors of its runs."""
+"""Vectors up to this length are not encoded, since the two encoded tensors would be larger."""
 
 
 def packed(value: Any, lag: int) -> Any:
-    """The runs of a vector if they are shorter, and otherwise `value` itself.
+    """The run-length encoding of a vector if that is shorter, and otherwise `value` itself.
 
-    Integers count up, so they are coded by their difference from the entry `lag` places before.
+    Integer vectors usually increase steadily, so their differences at distance `lag` are encoded.
     """
     if not isinstance(value, Tensor) or value.ndim != 1 or len(value) <= _SHORT:
         return value

@@ -39,14 +39,14 @@ if TYPE_CHECKING:
 
 @contextmanager
 def working(problem: Problem | None) -> Iterator[None]:
-    """The setting for any work with a problem's loss."""
+    """The context for computing with a loss: full precision, ranks in step, and public errors."""
     ranks = nullcontext() if problem is None else problem.objective.shards.together()
     with full_precision(), ranks, public_errors():
         yield
 
 
 class State(NamedTuple):
-    """What a solution is made from."""
+    """The data from which a `Solution` is built."""
 
     node: Node
     parametrization: Parametrization
@@ -55,7 +55,7 @@ class State(NamedTuple):
     warm_start: WarmStart | None = None
 
     def record(self) -> Record:
-        """A path of this one point, which is how a solution is stored."""
+        """This point as a path of length one, which is the stored form of a solution."""
         parts = self.parametrization, self.terms, None
         return Record((self.node,), Interpolation.NONE, Stop.LAMBDA_MIN, *parts)
 
@@ -65,10 +65,16 @@ class State(NamedTuple):
 
 
 class Solution:
-    """The solution at `lam`.
+    """A fitted model: the coefficients at one value of λ, and methods to predict with them.
 
-    `coef` is in the caller's units: (features,), (outputs, features), or the precision matrix. Its
-    inactive entries are exactly zero. For a graphical model, `intercept` is the mean.
+    `solve`, `sparsify`, `Path.at` and `load` return solutions. Do not construct one directly.
+
+    Attributes:
+        lam: the regularization strength λ. It is 0 for the result of `sparsify` or `refit`.
+        coef: the coefficients, in the units of the data. The shape is (features,), or
+            (outputs, features) with several outputs. For a graphical model it is the precision
+            matrix. Inactive coefficients are exactly zero.
+        intercept: the intercept of each output. For a graphical model it is the mean.
     """
 
     def __init__(self, state: State, x: Tensor | None = None) -> None:
@@ -82,32 +88,36 @@ class Solution:
 
     @property
     def ridge(self) -> float | None:
-        """The ridge that `sparsify` used, whether given or tuned. None for any other solution."""
+        """The ridge strength that `sparsify` was given or chose. None for any other solution."""
         return self._terms.ridge
 
     @cached_property
     def active(self) -> list[Any]:
-        """The nonzero features, groups or edges, named as in `Event.index`."""
+        """The nonzero features, groups or edges, identified as in `Event.index`."""
         terms = sorted(self._terms.of(self._node.support()))
         return [self._terms.index(term, self._parametrization) for term in terms]
 
     @property
     def active_names(self) -> list[str]:
-        """`active` in words, by column name where there are any."""
+        """The names of the `active` terms. Column names are used if the data had them."""
         terms = sorted(self._terms.of(self._node.support()))
         return [self._terms.describe(term, self._parametrization) for term in terms]
 
     @property
     def classes(self) -> list[Any] | None:
-        """A classifier's labels, as in `predict_proba`. Of two, a positive η is for the last."""
+        """A classifier's labels, in the order of the columns of `predict_proba`.
+
+        With two classes, a positive `decision_function` predicts the second.
+        """
         classes = getattr(self._parametrization, "classes", None)
         return classes and list(classes)
 
     @cached_property
     def kkt(self) -> float:
-        """The largest violation of the optimality conditions over λ (at 0, over the first knot).
+        """The KKT error: the largest violation of the optimality conditions, divided by λ.
 
-        It is NaN between the knots of a path that was loaded without its loss.
+        At λ = 0 the divisor is the first knot, the λ at which the first term becomes active. The
+        error is NaN between the knots of a path that was loaded without its loss.
         """
         if self._problem is None:
             return math.nan if self._node.kkt is None else self._node.kkt
@@ -115,33 +125,40 @@ class Solution:
             return kkt(self._problem, self._node)
 
     def decision_function(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
-        """The linear predictor of new rows; for a graphical model, their log density."""
+        """The linear predictor (logits) of each row. For a graphical model, its log density."""
         with full_precision(grad=torch.is_grad_enabled()):
             score = self._parametrization.score(self.coef, self.intercept, X)
             return self._parametrization.with_offset(score, X, offset, score.shape)
 
     def predict(self, X: inputs.Data, offset: inputs.Data = None) -> Any:
-        """The mean response of new rows, or their classes in the caller's labels."""
+        """The predicted mean of each row or, for a classifier, its predicted label."""
         return self._parametrization.predict(self.decision_function(X, offset))
 
     def predict_proba(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
-        """The probability of each of `classes`, or of each of several labels: (rows, classes)."""
+        """The class probabilities, of shape (rows, classes), in the order of `classes`.
+
+        For a multi-label model, each column is the probability of one label.
+        """
         return self._parametrization.probabilities(self.decision_function(X, offset))
 
     @full_precision()
     def module(self) -> nn.Module:
-        """`decision_function` as a plain module. A kernel model holds its support vectors alone."""
+        """An `nn.Module` that computes `decision_function`.
+
+        The module of a kernel model stores only the support vectors. For a `ModuleLoss`, it is a
+        copy of your module with the fitted parameters.
+        """
         return self._parametrization.module(self.coef, self.intercept)
 
     @property
     def edges(self) -> list[tuple[Any, Any]]:
-        """A graphical model's edges, as pairs of column names if there are any."""
+        """The edges of a graphical model, as pairs of column names or column numbers."""
         names = self._graph().names
         return [(names[i], names[j]) for i, j in self.active] if names else self.active
 
     @property
     def partial_correlations(self) -> Tensor:
-        """A graphical model's −Ω_ij/√(Ω_ii·Ω_jj), with ones on the diagonal."""
+        """The partial correlations −Ω_ij/√(Ω_ii·Ω_jj) of a graph, with ones on the diagonal."""
         self._graph()
         scale = self.coef.diagonal().rsqrt()
         correlations = self.coef * torch.outer(scale, scale)
@@ -165,15 +182,15 @@ class Solution:
         return Coefficients.of(self._node, self._parametrization, self._terms)
 
     def to_networkx(self) -> Graph:
-        """A graphical model's variables, with each edge's partial correlation as its "weight"."""
+        """A graphical model as a networkx graph. An edge's "weight" is its partial correlation."""
         return graphs.network(self.partial_correlations, self.active, self._graph().names)
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write the model, without its training data, for `torchpath.load`."""
+        """Save the model without its training data. `torchpath.load` reads the file."""
         storage.write(state_of(detached(self)).record(), file, "solution")
 
     def to(self, device: Device) -> Solution:
-        """This solution on `device`, with any training data that it has. Gradients still flow."""
+        """Return this solution on `device`, with any training data. Gradients are preserved."""
         return moved_solution(self, Transfer(device, (Penalty,)))
 
     def _graph(self) -> GraphParametrization:
@@ -184,20 +201,23 @@ class Solution:
     def _attached(self, method: str) -> Problem:
         if self._problem is None:
             raise InputError(
-                f"{method} needs the training data, which a stored model lacks; fit it again with "
-                "tp.solve, or take it from a path that was loaded with loss="
+                f"{method} needs the training data, which a saved model does not contain; fit the "
+                "model again with tp.solve, or take it from a path that was loaded with loss="
             )
         return self._problem
 
     def refit(self, *, ridge: float | None = None, relax: float = 0.0) -> Solution:
-        """The fit on the active set with no penalty. Bounds stay, as does the loss's own ridge.
+        """Fit the active terms again without the penalty, which removes its shrinkage.
 
-        Where it is not unique, it is the one of least norm. It has gradients if this solution has.
+        The penalty's bounds and the loss's own ridge still apply. If the fit is not unique, the one
+        with the smallest norm is returned. The result is differentiable if this solution is.
 
         Args:
-            ridge: r adds r·‖β‖². By default there is none, unless the fit would not be finite, as
-                when classes separate. Then a small one is added, with a warning.
-            relax: glmnet's gamma. The result is this share of the solution, and the rest refitted.
+            ridge: a value r adds r·‖β‖² to the loss. By default no ridge is added. The exception is
+                a fit with no finite minimum, as when the classes are separable: a small ridge is
+                then added, with a warning.
+            relax: the `gamma` of glmnet's relaxed lasso. The result is
+                relax·(this solution) + (1 − relax)·(the refit).
         """
         ridge = None if ridge is None else inputs.number("ridge", ridge)
         relax = inputs.number("relax", relax, 0, 1, "[]")
@@ -218,19 +238,22 @@ class Solution:
 
     @property
     def centres(self) -> Tensor:
-        """A kernel model's support vectors, (support vectors, features), in the caller's units."""
+        """The support vectors of a kernel model, one per row, in the units of the data."""
         model = self._parametrization
         if not isinstance(model, KernelParametrization) or model.points is None:
             raise InputError("only a model with a kernel function has centres; use solution.active")
         return model.points[torch.searchsorted(model.rows, model.used(self.coef))].double()
 
     def polish(self) -> Solution:
-        """The solution at this λ for the loss that a `Spline` approximates."""
+        """If the loss is a `Spline`, the solution of the original loss at the same λ."""
         spline = self._attached("polish")
         if spline.objective.original is None:
             return self
         if not spline.penalty.minimises:
-            raise InputError("polish minimises, which LAR does not; trace the exact loss instead")
+            raise InputError(
+                "polish does not apply to LAR, whose solutions do not minimise a penalised loss; "
+                "trace the exact loss instead"
+            )
         with working(spline):
             problem = Problem(spline.objective.original, spline.penalty, spline.terms)
             node = minimum(problem, self.lam, self._node)
@@ -265,7 +288,9 @@ class Solution:
             return graphs.draw(self.to_networkx(), self.lam, ax, positions)
         if positions is not None:
             raise InputError("positions applies only to a GaussianGraphical solution")
-        if X is None and y is None:
+        if X is None and y is not None:
+            raise InputError("plot was given y without X; a decision boundary needs both")
+        if X is None:
             return self._coefficients().draw(self._summary(), ax)
         return plots.boundary(self._parametrization, self.coef, self.intercept, X, y, ax)
 
@@ -282,7 +307,8 @@ class Solution:
     def __setstate__(self, state: dict[str, Any]) -> None:
         warm = state.get("warm_start")
         restored = State.of(*pickling.restored(state))
-        if restored.problem and state.get("refit") is not None:  # Only its old problem tells.
+        # A refit from an older release stored no KKT error, so compute it from its own problem.
+        if restored.problem and state.get("refit") is not None:
             with working(restored.problem):
                 restored = restored._replace(
                     node=replace(restored.node, kkt=kkt(restored.problem, restored.node))
@@ -313,12 +339,12 @@ class Solution:
 
 
 def state_of(solution: Solution) -> State:
-    """What is behind a solution, for the rest of the library."""
+    """The internal state of a solution, for use within the library."""
     return solution._state
 
 
 def moved_solution(solution: Solution, transfer: Transfer) -> Solution:
-    """A solution on the device of `transfer`, built as it would be from a pickle."""
+    """The solution on the device of `transfer`. It is rebuilt from its pickled state."""
     if solution.coef.device == transfer.device:
         return solution
     twin = Solution.__new__(Solution)
@@ -328,14 +354,14 @@ def moved_solution(solution: Solution, transfer: Transfer) -> Solution:
 
 
 def with_ridge(solution: Solution, ridge: float) -> Solution:
-    """The same solution, which reports that it was fitted with `ridge`."""
+    """A copy of the solution whose `ridge` attribute has the given value."""
     state = state_of(solution)
     terms = replace(state.terms, ridge=float(ridge))
     return Solution(state._replace(terms=terms), solution._x)
 
 
 def detached(solution: Solution) -> Solution:
-    """The same solution, without its training data."""
+    """A copy of the solution without its training data."""
     node, parametrization, terms, *_ = state_of(solution)
     node = replace(node, kkt=solution.kkt)
     return Solution(State(node, parametrization.reduced(node.index), terms, None))

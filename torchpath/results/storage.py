@@ -50,12 +50,12 @@ def write(record: Record, file: str | os.PathLike[str], kind: str = "path") -> N
 
 
 def read(file: str | os.PathLike[str], device: torch.device) -> tuple[Record, str]:
-    """What is in a file, and whether that is a "path" or a "solution"."""
+    """The record in a file, and whether it is a "path" or a "solution"."""
     with open(os.path.expanduser(file), "rb") as stream:
         try:
             source = stream if stream.seekable() else io.BytesIO(stream.read())
             document = torch.load(source, map_location="cpu", weights_only=True, mmap=False)
-        except Exception as error:  # Damage surfaces as almost any error of zipfile or pickle.
+        except Exception as error:  # A damaged file can raise almost any kind of error.
             raise InputError(f"{file} is damaged, or was not written by {_WRITERS}") from error
     if not isinstance(document, dict) or document.get("format") not in FORMATS:
         raise InputError(f"{file} is a torch file, but not one written by {_WRITERS}")
@@ -80,7 +80,7 @@ def mapped(value: Any, convert: Any) -> Any:
 
 
 def _digest(value: Any) -> str:
-    # torch.load does not check the archive's own checksums, so a flipped bit would pass unseen.
+    # torch.load does not check the archive's own checksums, so it would miss a flipped bit.
     if isinstance(value, dict):
         data = repr([(key, _digest(item)) for key, item in value.items()]).encode()
     elif isinstance(value, Tensor):
@@ -95,7 +95,7 @@ def _shallow(instance: Any) -> dict[str, Any]:
 
 
 def encode(record: Record) -> dict[str, Any]:
-    """Tensors and plain values, without any function, kernel or module of a user's own."""
+    """A record as tensors and plain values. User-defined functions and modules are left out."""
     parametrization = _shallow(record.parametrization)
     nodes = record.nodes
     if callable(parametrization.get("link")):
@@ -134,7 +134,7 @@ def encode(record: Record) -> dict[str, Any]:
 
 
 def _describe(kernel: nn.Module) -> dict[str, Any] | None:
-    """A built-in kernel's name and arguments. A user's own cannot be stored without its code."""
+    """The name and arguments of a built-in kernel. None for a user-defined one, which is code."""
     name = type(kernel).__name__
     if not kernels.is_built_in(kernel):
         return None
@@ -185,7 +185,7 @@ def _terms(content: dict[str, Any]) -> Terms:
     terms = Terms(**{name: runs.unpacked(value) for name, value in stored.items()})
     given = terms.arguments.get("weights")
     if content["model"] == "graph" and isinstance(given, Tensor) and not terms.penalises_diagonal:
-        # A path may have been traced by a release that took no notice of the diagonal.
+        # Older releases ignored the diagonal of the penalty weights.
         terms = replace(
             terms, arguments=terms.arguments | {"weights": given.clone().fill_diagonal_(0)}
         )
