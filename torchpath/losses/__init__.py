@@ -1,4 +1,8 @@
-"""Losses. Each is an nn.Module whose data are buffers, so `.to(device)` moves the work."""
+"""The built-in losses.
+
+Each loss is an nn.Module that stores its data as buffers, so `loss.to(device)` moves the data and
+the computation to that device.
+"""
 
 from .base import EstimatingEquation
 from .binary import Exponential, Logistic, Probit

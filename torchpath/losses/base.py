@@ -22,14 +22,20 @@ Self = TypeVar("Self", bound="Loss")
 
 
 class Loss(nn.Module):
-    """A smooth convex function of `size` coefficients.
+    """The base class of losses: a smooth convex function of `size` coefficients.
 
-    Write `forward(coef)`, which maps (size,) to a scalar, and hold data as buffers; torch.func
-    supplies the derivatives. Override `gradient` or `hessian` where a closed form is faster. If the
-    loss is the mean negative log-likelihood of `n_samples` rows, say so to enable `Path.select`.
+    To define a loss, subclass it, store the data as buffers, and implement `forward(coef)`, which
+    maps a tensor of shape (size,) to a scalar. The derivatives are computed with torch.func.
+    Override `gradient` or `hessian` if you have a faster closed form.
 
-    Only `coef` is fitted. An `nn.Parameter` that the loss holds keeps its value, as data does, and
-    `solve` is differentiable in it. To fit a module's own parameters, use `tp.losses.ModuleLoss`.
+    Only `coef` is fitted. An `nn.Parameter` of the loss is treated as data: it keeps its value, and
+    `solve` is differentiable with respect to it. To fit the parameters of a module, use
+    `tp.losses.ModuleLoss`.
+
+    Args:
+        size: the number of coefficients.
+        n_samples: the number of rows, if the loss is a mean negative log-likelihood. `Path.select`
+            needs it to compute information criteria.
     """
 
     _shards = Shards()
@@ -48,11 +54,11 @@ class Loss(nn.Module):
 
     def hessian(self, coef: Tensor) -> Tensor:
         """The Jacobian of `gradient`."""
-        # Reverse over reverse is several times faster than torch.func.hessian at these sizes.
+        # Reverse-over-reverse mode is several times faster than torch.func.hessian at these sizes.
         return torch.func.jacrev(self.gradient)(coef)
 
     def _objective(self) -> Objective:
-        """The working form of a frozen copy. Built-in losses have closed forms."""
+        """Build the solvers' objective from a frozen copy. Built-in losses use closed forms."""
         device = self._device()
         value = _try_at_zero(f"{type(self).__name__}.forward", self.forward, self.size, device)
         if value.ndim:
@@ -100,7 +106,7 @@ def frozen(loss: Self) -> Self:
 
 
 def objective_of(loss: Loss) -> Objective:
-    """The working form of a loss as it is now."""
+    """The solvers' objective for the current state of `loss`."""
     warn_of_overrides(loss)
     recipe = frozen(loss)._objective
     objective = recipe()
@@ -109,7 +115,7 @@ def objective_of(loss: Loss) -> Objective:
 
 
 def warn_of_overrides(loss: Loss) -> None:
-    """Warn if a user has replaced a method of a built-in loss that no solver calls."""
+    """Warn if a user has overridden a method of a built-in loss that the solvers never call."""
     if type(loss)._objective is Loss._objective:
         return
     unread = ["forward", "hessian"] + ([] if isinstance(loss, EstimatingEquation) else ["gradient"])
@@ -134,7 +140,7 @@ def shards_of(loss: Loss) -> Shards:
 
 
 def replaced(loss: Self, /, **changes: Any) -> Self:
-    """A loss that shares this one's data, except for some attributes."""
+    """A shallow copy of `loss` that shares its data, with some attributes replaced."""
     twin = shallow_copy(loss)
     for name, value in changes.items():
         setattr(twin, name, value)
@@ -142,11 +148,17 @@ def replaced(loss: Self, /, **changes: Any) -> Self:
 
 
 class EstimatingEquation(Loss):
-    """A monotone map `function(coef)` from (size,) to (size,), which takes the gradient's place.
+    """An estimating equation: a monotone function that replaces the gradient of a loss.
 
-    The path solves function(β) + λ·∂penalty(β) ∋ 0, so give the negative of a score. Its Jacobian
-    need not be symmetric, but the symmetric part must be positive definite. `device` is where the
-    function's data are, unless it is an nn.Module that holds them.
+    The path solves 0 ∈ function(β) + λ·∂penalty(β), so pass the negative of a score function. The
+    Jacobian of the function need not be symmetric, but its symmetric part must be positive
+    definite.
+
+    Args:
+        function: maps coefficients of shape (size,) to a tensor of the same shape.
+        size: the number of coefficients.
+        device: the device of the function's data. It is not needed if the function is an nn.Module
+            that stores its data.
     """
 
     def __init__(
@@ -188,7 +200,7 @@ class EstimatingEquation(Loss):
 
 
 def _first_row(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """One row of a function's Jacobian, by the transforms that the solvers take all rows with."""
+    """One row of the Jacobian, computed with the same torch.func transforms as in the solvers."""
     unit = torch.eye(1, len(x), dtype=x.dtype, device=x.device)
     return torch.func.vmap(torch.func.vjp(function, x)[1])(unit)[0]
 

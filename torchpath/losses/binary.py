@@ -12,7 +12,11 @@ from .classifier import Classifier
 
 
 class Logistic(Classifier):
-    """The mean of log(1 + exp(−yη)). The label that sorts last is y = +1."""
+    """Logistic regression for two classes.
+
+    The loss is the mean of log(1 + exp(−yη)), where η is the linear predictor. The label that sorts
+    last is coded as y = +1, and the other as y = −1. The arguments are those of every linear model.
+    """
 
     _link = "logit"
 
@@ -30,7 +34,7 @@ class Logistic(Classifier):
 
 
 class Exponential(Classifier):
-    """AdaBoost's loss, the mean of exp(−yη)."""
+    """AdaBoost's exponential loss for two classes: the mean of exp(−yη), with y = ±1."""
 
     _link = "half-logit"
 
@@ -45,7 +49,11 @@ class Exponential(Classifier):
 
 
 class Probit(Classifier):
-    """The mean of −log Φ(yη)."""
+    """Probit regression for two classes.
+
+    The loss is the mean of −log Φ(yη), where Φ is the standard normal distribution function and y =
+    ±1.
+    """
 
     _link = "probit"
 

@@ -1,4 +1,4 @@
-"""Counts out of trials, soft labels, and several labels a row."""
+"""Logistic regression for counts out of trials, soft labels and multilabel targets."""
 
 from __future__ import annotations
 
@@ -17,16 +17,19 @@ from .linear_model import LinearModel
 
 
 class Binomial(LinearModel):
-    """The mean over trials of log(1 + exp(η)) − pη, where p is a row's share of successes.
+    """Logistic regression for counts out of trials, soft labels or multilabel targets.
 
-    `predict` gives the chance of a success. With k columns in y, the k losses are summed and
-    `coef` is (k, p).
+    The loss is the mean over all trials of log(1 + exp(η)) − pη, where p is the row's proportion of
+    successes. `predict` returns the probability of a success. If y has k columns, the k losses are
+    summed, and `coef` has shape (k, features).
 
     Args:
-        X: (n, p).
-        y: (n,) or (n, k): successes out of `trials`, or without those, numbers from 0 to 1.
-        trials: one number, or one for each row. A row counts as that many rows of 0 and 1.
-        options: those of every linear model.
+        X: the features, of shape (n, features).
+        y: of shape (n,) or (n, k). The number of successes if `trials` is given, and otherwise
+            proportions between 0 and 1.
+        trials: the number of trials: one number, or one for each row. A row is equivalent to that
+            many rows with binary outcomes.
+        options: the arguments of every linear model, such as `weights` and `standardize`.
     """
 
     _link = "logit"
@@ -49,7 +52,7 @@ class Binomial(LinearModel):
 
     def _response(self, y: Data) -> Tensor:
         shares = inputs.per_row("y", y, len(self.weights), self.weights.device, wide=True)
-        rule = "without trials= it is a share, from 0 to 1"
+        rule = "it must be a proportion from 0 to 1; for counts, pass trials="
         inputs.require("y", shares, (shares >= 0) & (shares <= 1), rule)
         self.outputs = 1 if shares.ndim == 1 else shares.shape[1]
         means = (self._mean(v.detach(), self.weights.detach()) for v in (shares, 1 - shares))
@@ -69,7 +72,7 @@ class Binomial(LinearModel):
         return eta.sigmoid() * (-eta).sigmoid()
 
     def _strata(self) -> Tensor | None:
-        """Each row's rarest outcome, so that every fold keeps some of each."""
+        """Stratify by each row's rarest outcome, so that every fold contains every outcome."""
         shares = self.y.detach().reshape(len(self.y), -1)
         outcomes = torch.cat([shares < 1, shares > 0], 1)
         counts = (outcomes & (self.weights > 0)[:, None]).sum(0)
@@ -80,12 +83,14 @@ class Binomial(LinearModel):
 
 
 def _shares(y: Data, trials: Data, rows: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Each row's share of successes, and its trials."""
+    """Each row's proportion of successes, and its number of trials."""
     successes = inputs.per_row("y", y, rows, device, wide=True)
     counts = inputs.dense("trials", trials, device)
     counts = inputs.per_row("trials", counts if counts.ndim else counts.expand(rows), rows, device)
     inputs.require("trials", counts, counts >= 0, "it cannot be negative")
     most = counts if successes.ndim == 1 else counts[:, None]
     valid = (successes >= 0) & (successes <= most)
-    inputs.require("y", successes, valid, "successes are counted from 0 to the row's trials")
+    inputs.require(
+        "y", successes, valid, "the number of successes must be between 0 and the row's trials"
+    )
     return successes / most.where(most > 0, 1.0), counts

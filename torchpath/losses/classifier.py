@@ -1,4 +1,4 @@
-"""What the losses of class labels share."""
+"""The base class of classification losses."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .linear_model import LinearModel
 
 
 class Classifier(LinearModel):
-    """Labels of any kind. Two classes are held as ∓1 in sorted order, more as numbers."""
+    """A loss for labels of any type. In sorted order, two classes are ∓1 and more are 0, 1, …."""
 
     classes: list[Any]
     _link: str | None
@@ -44,7 +44,7 @@ class Classifier(LinearModel):
 
     def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
         if self.outputs > 1:
-            # These sums add in a fixed order on any device, which index_add does not.
+            # Unlike index_add, these sums are deterministic on every device.
             label, order = y.sort(stable=True)
             ends = torch.searchsorted(label, torch.arange(self.outputs + 1, device=y.device))
             parts = weights[order].split(ends.diff().tolist())
@@ -55,7 +55,7 @@ class Classifier(LinearModel):
         return super()._baseline((y.double() + 1) / 2, weights)
 
     def _degenerate(self, baseline: Tensor) -> str:
-        # Of two classes, an intercept of +∞ means that the first is missing.
+        # With two classes, an intercept of +∞ means that the first class is missing.
         missing = baseline.argmin() if self.outputs > 1 else baseline[0] < 0
         return f"no row is of class {self.classes[int(missing)]!r}"
 

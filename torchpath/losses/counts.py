@@ -14,7 +14,11 @@ from .linear_model import LinearModel
 
 
 class Poisson(LinearModel):
-    """The mean of exp(η) − yη, less its minimum: half the Poisson deviance."""
+    """Poisson regression with a log link.
+
+    The loss is the mean of exp(η) − yη, shifted so that a perfect fit has loss 0. This is half the
+    mean Poisson deviance.
+    """
 
     _link = "log"
 
@@ -36,10 +40,16 @@ class Poisson(LinearModel):
 
 
 class PanelCount(LinearModel):
-    """The mean of total·exp(−η), whose gradient is Sun and Wei's estimating equation.
+    """Regression for panel count data: recurrent events that are counted at a series of visits.
 
-    `totals` (n,) sums each subject's cumulative count over the visits. The equation needs centred
-    covariates, so η uses them; there is no intercept.
+    The loss is the mean of totals·exp(−η). Its gradient is Sun and Wei's estimating equation. That
+    equation needs centred covariates, so η is computed from centred columns of X. The model has no
+    intercept.
+
+    Args:
+        X: the covariates, with one row for each subject.
+        totals: for each subject, the sum of the cumulative counts over all visits.
+        options: the arguments of every linear model, such as `weights` and `standardize`.
     """
 
     _link = "log"

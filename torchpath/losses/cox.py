@@ -19,12 +19,22 @@ from .linear_model import LinearModel, Rows
 
 
 class Cox(LinearModel):
-    """The negative log partial likelihood, divided by the number of rows (or their weight).
+    """Cox's proportional hazards model for survival data.
 
-    Row i is at risk on (startᵢ, timeᵢ], and `event` is 1 if it ends in an event. Each of the
-    `strata` (one label per row) has its own baseline hazard. `ties` is "efron" or "breslow"; only
-    Breslow's rule makes a weight of 2 equal a repeated row. There is no intercept. Under a
-    `process_group` the rows are gathered.
+    The loss is the negative log partial likelihood, divided by the number of rows or by their total
+    weight. The model has no intercept.
+
+    Args:
+        X: the covariates, of shape (n, p).
+        time: the time of each row's event or censoring.
+        event: 1 if the row ends in an event, and 0 if it is censored.
+        start: the time at which each row enters the study. Row i is at risk during (startᵢ, timeᵢ].
+        strata: one label for each row. Each stratum has its own baseline hazard.
+        ties: the method for tied event times, "efron" or "breslow".
+        weights: sample weights. A weight of 2 equals a repeated row only with "breslow".
+        offset: a fixed term that is added to the linear predictor.
+        process_group: for distributed data. The rows of all ranks are gathered.
+        options: the other arguments of every linear model, such as `standardize`.
     """
 
     time: Tensor
@@ -97,14 +107,25 @@ class Cox(LinearModel):
         return PartialLikelihood(sets, stratum, weights, self.weights.double()[rows].sum())
 
     def baseline_hazard(self, solution: Solution, stratum: Any = None) -> tuple[Tensor, Tensor]:
-        """The event times of a stratum, and the cumulative hazard up to each at X = 0."""
+        """Return a stratum's event times, and the cumulative hazard at each of them for X = 0."""
         times, log_hazard = self._log_hazard(solution, stratum)
         return times, log_hazard.exp()
 
     def survival(
         self, solution: Solution, X: Data, stratum: Any = None, offset: Data = None
     ) -> tuple[Tensor, Tensor]:
-        """A stratum's event times (T,), and each new row's chance (rows, T) to outlive them."""
+        """Predict survival curves for new rows.
+
+        Args:
+            solution: a fitted model of this loss.
+            X: the covariates of the new rows.
+            stratum: the label of their stratum, if the loss has more than one.
+            offset: their offset, if the model was fitted with one.
+
+        Returns:
+            The stratum's event times, of shape (T,), and the probability that each row survives
+            beyond each time, of shape (rows, T).
+        """
         times, log_hazard = self._log_hazard(solution, stratum)
         score = solution.decision_function(X, offset).detach()
         return times, (-(score[:, None] + log_hazard).exp()).exp()

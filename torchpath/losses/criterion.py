@@ -19,12 +19,22 @@ from .row_criterion import RowCriterion, require_row_by_row, row_criterion
 
 
 class Criterion(LinearModel):
-    """The mean over rows of criterion(η, y), differentiated row by row with torch.func.
+    """A linear model with a custom loss: the mean over rows of criterion(η, y).
 
-    `criterion` is a torch loss or a function of (prediction, target), twice differentiable and
-    convex in the prediction. It may return one value per row or reduce them. η is (n,), or
-    (n, outputs) if y has columns, if `outputs` is given, or for cross-entropy; then a 1-D y holds
-    class numbers. Information criteria read the criterion as a negative log-likelihood.
+    The derivatives are computed row by row with torch.func. Information criteria such as AIC treat
+    the criterion as a negative log-likelihood.
+
+    The linear predictor η has shape (n,). It has shape (n, outputs) if y has several columns, if
+    `outputs` is above 1, or if the criterion is cross-entropy. In that case a one-dimensional y
+    must contain class indices.
+
+    Args:
+        X: the features, of shape (n, p).
+        y: the targets.
+        criterion: a torch loss, or a function of (prediction, target). It must be convex and twice
+            differentiable in the prediction. It may return one value per row, or their sum or mean.
+        outputs: the number of columns of η. By default it is inferred from y.
+        options: the arguments of every linear model, such as `weights` and `standardize`.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Check that torch.func can differentiate a user's function, and that the result is its slope."""
+"""Check that torch.func can differentiate a user's function, and that the gradient is right."""
 
 from __future__ import annotations
 
@@ -14,19 +14,21 @@ from ..errors import InputError
 Function = Callable[[Tensor], Tensor]
 
 _DISTANCES = (1e-1, 1e-5, 1e-9)
-"""How far from the start the slope is tested: at the first of these where the value is finite."""
+"""Distances from the start at which to test the gradient. The first with a finite value is used."""
 _STEPS = (1e-2, 1e-4, 1e-6)
-"""Difference steps, as shares of that distance. A long one may cross a kink, and a short one drown
-in rounding, so one that agrees is enough."""
+"""Finite-difference steps, as fractions of that distance.
+
+A long step may cross a kink and a short one may be dominated by rounding, so one match is enough.
+"""
 _AGREEMENT = 1e-3
-"""The share of the slope by which a difference quotient may miss it."""
+"""Relative tolerance between a difference quotient and the gradient."""
 _ROUNDING = 1e-13
-"""The error of a value, as a share of its size."""
+"""Relative rounding error of a function value."""
 
 
 @contextmanager
 def differentiating(name: str) -> Iterator[None]:
-    """Blame the user's function `name` for what torch.func raises in this block."""
+    """Report an error of torch.func in this block as a fault in the user's function `name`."""
     try:
         yield
     except (InputError, torch.OutOfMemoryError):
@@ -42,9 +44,10 @@ def differentiating(name: str) -> Iterator[None]:
 
 @torch.no_grad()
 def require_slope(name: str, value: Function, gradient: Function, start: Tensor) -> None:
-    """Refuse a `gradient` that is zero where `value` changes, and warn if it is not the slope.
+    """Check `gradient` against finite differences of `value`.
 
-    Where backward() would raise, torch.func returns zeros, and those look like a minimum.
+    A mismatch gives a warning, or an error if the gradient is zero. Where backward() would raise,
+    torch.func returns zeros, which a solver would mistake for a minimum.
     """
     direction = pattern(start)
     for distance in _DISTANCES:
@@ -66,13 +69,16 @@ def require_slope(name: str, value: Function, gradient: Function, start: Tensor)
     if not terms.any():
         raise InputError(f"{name} changes with its input, but its gradient is zero; {causes}")
     warnings.warn(
-        f"the gradient of {name} is not the slope of its value, so the solution and its kkt are "
-        f"not those of {name}; {causes}, or for a gradient() that differs from forward()",
+        (
+            f"the gradient of {name} does not match the slope found by finite differences, so the "
+            f"solution and its kkt may be wrong; {causes}, or for a gradient() that differs from "
+            "forward()"
+        ),
         stacklevel=2,
     )
 
 
 def pattern(like: Tensor) -> Tensor:
-    """Fixed numbers between −1 and 1 that follow no regularity of the data."""
+    """Deterministic numbers between −1 and 1, unlikely to align with any structure in the data."""
     steps = torch.arange(like.numel(), dtype=torch.float64, device=like.device)
     return (2.4 * steps + 1).sin().view(like.shape)

@@ -26,25 +26,31 @@ from .loudness import warn_if_loud
 
 _NEGLIGIBLE = 1e-15
 _ROUNDING = 1e-6
-"""Entries across the diagonal that differ by this share of the least variance are equal."""
+"""Asymmetry that is accepted without a full check, relative to the smallest variance."""
 
 
 class GaussianGraphical(Loss):
-    """tr(SΩ) − log det Ω, for the covariance S (divided by n) of the rows of X (n, p).
+    """The Gaussian graphical model. With the lasso penalty, this is the graphical lasso.
 
-    The penalty falls on both triangles of the p×p precision matrix Ω, which is `coef`.
+    The loss is tr(SΩ) − log det Ω. S is the sample covariance of X, with divisor n. Ω is the p×p
+    precision matrix, which a solution returns as `coef`. The penalty applies to both triangles of
+    Ω, so it counts each edge twice.
 
     Args:
-        X: (n, p).
-        weights: (n,) counts of rows.
-        standardize: apply the penalty on the correlation scale. `coef` stays in the units of X.
-        penalize_diagonal: add λ·Σ Ωᵢᵢ to the penalty, as R's glasso does by default.
-        process_group: X is this rank's rows.
-        correlation: with "spearman", S holds the rank correlations. The graph is then the same
-            under any increasing function of each column, and gives no density for new rows.
-        missing: with "pairwise", NaN is a gap, and each correlation comes from the rows that have
-            both its variables. It is shrunk if those rows are few. The criteria count their mean
-            number, and a new row with gaps gets the density of its observed entries.
+        X: the data, of shape (n, p).
+        weights: sample weights of shape (n,). A weight of 2 equals a repeated row.
+        standardize: whether to apply the penalty on the correlation scale. `coef` is still returned
+            in the units of X.
+        penalize_diagonal: whether to add λ·Σ Ωᵢᵢ to the penalty, as R's glasso does by default.
+        process_group: for distributed data. X then holds the rows of this rank.
+        correlation: "pearson" or "spearman". With "spearman", S holds rank correlations. The graph
+            is then invariant to increasing transformations of the columns, but the model cannot
+            compute the density of new rows.
+        missing: "pairwise" treats NaN as a missing value. Each correlation is computed from the
+            rows in which both variables are observed, and is shrunk towards zero if there are few
+            such rows. Information criteria use the mean number of these rows as the sample size.
+            For a new row with missing values, the model gives the marginal density of the observed
+            entries.
     """
 
     index: Labels | None = None
@@ -104,14 +110,17 @@ class GaussianGraphical(Loss):
         if self.missing is not None:
             inputs.choice("missing", self.missing, ["pairwise"])
         if self.correlation == "spearman" and self._shards:
-            raise InputError('correlation="spearman" ranks all the rows, so they cannot be sharded')
+            raise InputError(
+                'correlation="spearman" needs all the rows in one process, so it cannot be used '
+                "with process_group"
+            )
 
     def _columns(self, X: Data, device: torch.device) -> Tensor:
-        """X as (variables, rows), with any gaps as NaN."""
+        """X as (variables, rows), with missing values as NaN."""
         columns = inputs.features("X", X, device, finite=False)
         if columns.layout == torch.strided and columns.is_floating_point():
             rows = columns.T
-            rule = 'values must be finite; for gaps that are NaN, pass missing="pairwise"'
+            rule = 'values must be finite; if NaN marks missing values, pass missing="pairwise"'
             valid = ~rows.isinf() if self.missing else rows.isfinite()
             inputs.require("X", rows, valid, rule, inputs.column_names(X))
         return columns
@@ -126,11 +135,16 @@ class GaussianGraphical(Loss):
         standardize: bool = False,
         penalize_diagonal: bool = False,
     ) -> GaussianGraphical:
-        """The loss of a (p, p) covariance or correlation matrix of `n_samples` rows.
+        """Build the loss from a covariance or correlation matrix.
 
-        S may be indefinite, as pairwise or rank correlations can be. The path then ends where no
-        positive definite matrix is within λ of it, with `Stop.UNBOUNDED`. Only with the
-        variables' `mean` can a solution score new rows.
+        Args:
+            S: the (p, p) matrix. It may be indefinite, as pairwise or rank correlations can be. The
+                path then ends with `Stop.UNBOUNDED` when no positive definite matrix is within λ of
+                S.
+            n_samples: the number of rows from which S was computed.
+            mean: the means of the variables. A solution needs them to score new rows.
+            standardize: whether to apply the penalty on the correlation scale.
+            penalize_diagonal: whether to add λ·Σ Ωᵢᵢ to the penalty.
         """
         values = inputs.by_feature("S", S, inputs.column_names(S))
         covariance = _symmetric(inputs.to_tensor("S", values, inputs.common_device(S=S)))
@@ -208,7 +222,7 @@ class GaussianGraphical(Loss):
         return found._replace(covariance=self._isolated(found.covariance, self._constant()))
 
     def _isolated(self, covariance: Tensor, constant: Tensor) -> Tensor:
-        """Any variance leaves a constant variable without edges, so it is given a typical one."""
+        """Give each constant variable a typical variance. With any variance it has no edges."""
         if not constant.any():
             return covariance
         covariance = covariance * torch.outer(~constant, ~constant)
@@ -258,7 +272,7 @@ class GaussianGraphical(Loss):
 
 
 def _symmetric(S: Tensor) -> Tensor:
-    """A checked copy of S in float64. A large one is read once, unless it may be at fault."""
+    """A validated float64 copy of S. The slower check runs only if S may be asymmetric."""
     if S.layout == torch.strided and S.ndim == 2 and S.shape[0] == S.shape[1] > 0:
         matrix, gap = symmetrized(S)
         if gap <= _ROUNDING * matrix.diagonal().abs().min():
@@ -271,7 +285,7 @@ def held_out_covariance(
 ) -> Tensor:
     """The second moments of the rows with weight in `test`, about the mean of those in `train`.
 
-    Each value may first be `clipped` to the range of its column in the training rows.
+    If `clipped`, each value is first clipped to the range of its column in the training rows.
     """
     training = replaced(loss, weights=train)
     mean, covariance, _ = training._moments()
@@ -285,7 +299,7 @@ def held_out_covariance(
 
 
 def with_constants(X: Data, **options: Any) -> GaussianGraphical:
-    """The loss of a layer's units, named by number. A constant one is a variable with no edges."""
+    """The loss for a layer's units, named by index. Constant units are allowed and get no edges."""
     loss = GaussianGraphical.__new__(GaussianGraphical)
     loss._takes_constants = True
     GaussianGraphical.__init__(loss, X, **options)

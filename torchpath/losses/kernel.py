@@ -15,10 +15,17 @@ from .linear_model import Kernel, Rows
 
 
 class KernelLogistic(Logistic):
-    """Logistic regression on η = Kβ + intercept, plus ridge·βᵀKβ, with one β per training row.
+    """Kernel logistic regression, with one coefficient for each training row.
 
-    It is `Logistic` with `kernel=`, or `Multinomial` for more than two classes. The default kernel
-    is an RBF with a bandwidth from the data.
+    The loss is the mean logistic loss of η = Kβ + intercept, plus ridge·βᵀKβ, where K is the kernel
+    matrix. The rows with nonzero coefficients are the support vectors. It is equivalent to
+    `Logistic` with `kernel=`, or to `Multinomial` for more than two classes.
+
+    Args:
+        X: the inputs, of shape (n, p).
+        y: the class labels.
+        kernel: the kernel. The default is an RBF kernel whose bandwidth is set from the data.
+        options: the arguments of every linear model, such as `ridge` and `centres`.
     """
 
     def __init__(self, X: Data, y: Data, *, kernel: Kernel | None = None, **options: Any) -> None:

@@ -22,17 +22,17 @@ from ..objectives.plan import LARGE
 Pair = tuple[Tensor, Tensor]
 
 _SYMMETRY_SAMPLE = 32
-"""A kernel that is not symmetric shows it on nearly any pair of points."""
+"""Points on which symmetry is checked. An asymmetric kernel fails on nearly any pair."""
 _MEAN_SAMPLE = 128
-"""Rows enough to place a centre within a tenth of a standard deviation of the mean."""
+"""Rows that estimate a mean to within a tenth of a standard deviation."""
 _EXPANDABLE_IN_SINGLE = 300.0
 """Up to this gamma·‖a‖², float32 leaves a relative error of under 1e-4 in an RBF's values."""
 _HELD_ENTRIES = 2**25
-"""The most entries (256 MB) in a prepared copy of the points, unless each point is a centre too."""
+"""Most entries (256 MB) in a cached copy of the points. No limit if every point is a centre."""
 
 
 def centres(given: Data, weights: Tensor, columns: int) -> Tensor | None:
-    """The points (m, columns), or else the rows in order, that may be support vectors."""
+    """The candidate support vectors: points of shape (m, columns), or sorted row indices."""
     rows = len(weights)
     device = weights.device
     if given is None:
@@ -59,19 +59,22 @@ def centres(given: Data, weights: Tensor, columns: int) -> Tensor | None:
 
 
 def precomputed(name: str, gram: Tensor, standardize: bool, ridge: bool) -> Tensor:
-    """A Gram matrix that the caller made, once it is known to suit the other options."""
+    """Check a precomputed Gram matrix against the other options, and return it."""
     if name != "precomputed":
         raise InputError(f"kernel is {name!r}; give 'precomputed' or, say, tp.kernels.RBF()")
     if len(gram) != gram.shape[1]:
         shape = tuple(gram.T.shape)
         raise InputError(f"X has shape {shape}, but a precomputed Gram matrix is square")
     if standardize:
-        raise InputError("standardize scales a kernel's inputs, which a Gram matrix has lost")
+        raise InputError(
+            "standardize cannot be used with a precomputed Gram matrix; scale the inputs before "
+            "you compute the kernel"
+        )
     return inputs.semidefinite("X", gram.double()) if ridge else gram
 
 
 def means(design: Design, weights: Tensor, exact: bool) -> Tensor:
-    """Each column's mean. Unless the model needs it `exact`, it only changes the coordinates."""
+    """Each column's mean. Unless `exact`, it only shifts the coordinates and may be estimated."""
     with torch.set_grad_enabled(torch.is_grad_enabled() and exact):
         if design.costly and not exact:
             rows = torch.arange(
@@ -107,7 +110,7 @@ class Gram:
                 values = self._values(some[1:], some)[:, 1:]
             if len(values) and (values - values.T).abs().max() > 1e-5 * values.abs().max():
                 raise InputError(
-                    "kernel(a, b) differs from kernel(b, a), but a kernel is symmetric"
+                    "kernel(a, b) differs from kernel(b, a), but a kernel must be symmetric"
                 )
 
     def design(self, rows: Tensor | None = None, candidates: Tensor | None = None) -> Design:
@@ -185,12 +188,15 @@ class Gram:
         return self._in_bands(left, right)
 
     def _is_lone_column(self, left: Part) -> bool:
-        """Whether one centre alone would cause a large copy. Every new problem reads one."""
+        """Whether a single column is requested, as at the start of every problem, of large data.
+
+        One column does not justify a large cached copy of the points.
+        """
         large = self.sides[1].numel() > _HELD_ENTRIES
         return large and "_lifted" not in vars(self) and isinstance(left, Tensor) and len(left) == 1
 
     def _in_bands(self, left: Part, right: Part) -> Tensor:
-        """A block for which only a band of each side is converted to float64 at a time."""
+        """Compute a block in tiles, converting one tile of each side to float64 at a time."""
         height = max(1, CHUNK // 4 // len(self.sides[1]))
         centres, points = self.sides
         left = torch.arange(self.count, device=self.device)[left]

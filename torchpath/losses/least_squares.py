@@ -12,7 +12,11 @@ from .linear_model import LinearModel
 
 
 class LeastSquares(LinearModel):
-    """The mean of ½‖y − η‖², for y of shape (n,) or (n, outputs)."""
+    """Linear regression with squared error.
+
+    The loss is the mean over rows of ½‖y − η‖², where η is the linear predictor. y has shape (n,)
+    or (n, outputs). The arguments are those of every linear model.
+    """
 
     _dispersion = 2.0
     _residual = True

@@ -1,4 +1,4 @@
-"""What all losses of a linear predictor share: data, standardizing, intercept and ridge."""
+"""The base class of linear models: data, standardization, intercept and ridge."""
 
 from __future__ import annotations
 
@@ -30,34 +30,43 @@ from .links import LINKS
 from .unscaled import Unscaled
 
 _BYTES_PER_COEFFICIENT = 120
-"""A solve holds about fifteen float64 vectors with an entry for each: weights, gradients, masks."""
+"""A solver keeps about fifteen float64 vectors of this length: weights, gradients and masks."""
 _PROBED_ROWS = 64
-"""The rows on which a user's function is tried before any fit."""
+"""Number of rows on which a user's function is checked before fitting."""
 Rows = Tensor | slice
 Kernel = Callable[[Tensor, Tensor], Any] | str
 
 
 class LinearModel(Loss):
-    """Σᵢ wᵢ·loss(ηᵢ, yᵢ) / Σᵢ wᵢ + βᵀRβ, with η = Xβ + intercept + offset.
+    """The base class of losses with a linear predictor η = Xβ + intercept + offset.
+
+    The loss is Σᵢ wᵢ·loss(ηᵢ, yᵢ) / Σᵢ wᵢ + βᵀRβ, where w holds the sample weights and R is the
+    ridge matrix.
 
     Args:
-        X: (n, p): a tensor, an array, a data frame or a sparse matrix.
-        y: one response for each row.
-        weights: (n,) counts of rows, so a weight of 2 equals a repeated row.
-        offset: added to η, and of its shape.
+        X: the features, of shape (n, p): a tensor, an array, a data frame or a sparse matrix.
+        y: the response of each row.
+        weights: sample weights of shape (n,). A weight of 2 equals a repeated row.
+        offset: a fixed term that is added to η, of the same shape as η.
         intercept: whether to fit an unpenalised intercept.
-        standardize: apply the penalty and the ridge to columns of unit population variance. With
-            a kernel, scale the kernel's inputs.
-        ridge: a number r, for R = rI, or a (p, p) matrix. With a kernel, R = rK.
-        kernel: a module or function from (m, d) and (n, d) points to (m, n). Its Gram matrix K
-            takes the place of X, so there is one coefficient for each training row. With
-            "precomputed", X is K, and new rows are their kernel values against the training rows.
-        centres: the rows that may be support vectors: their numbers, or a count to draw with a
-            fixed seed. By default all of them. Points (m, p) have one coefficient each.
-        copy: if false, a tensor, array or memory map of floats or of small integers is read where
-            it lies, and must not change while the loss or its results are in use. If it lies on
-            the host and y on a device, the work is done there, on one tile of X at a time.
-        process_group: X and y are this rank's rows. A kernel gathers them.
+        standardize: whether to apply the penalty and the ridge to columns scaled to unit variance
+            (with divisor n). Coefficients are still returned in the units of X. With a kernel, the
+            kernel's inputs are standardized instead.
+        ridge: a number r, which gives R = rI, or a (p, p) matrix R. With a kernel it must be a
+            number, and R = rK.
+        kernel: a module or function that maps points of shapes (m, d) and (n, d) to an (m, n)
+            matrix. Its Gram matrix K replaces X, so there is one coefficient for each training row.
+            With "precomputed", X is K itself, and a new row is given as its kernel values against
+            the training rows.
+        centres: the candidates for support vectors. By default, all training rows. Give row
+            indices, or a number of rows to draw at random with a fixed seed. You may also give
+            points of shape (m, p), and the model then has one coefficient for each point.
+        copy: whether to copy X. If False, a tensor, array or memory map of floats or small integers
+            is read in place, and must not change while the loss or its results are in use. If X is
+            on the host and y is on a GPU, the computation runs on the GPU, on one block of X at a
+            time.
+        process_group: for distributed data. X and y then hold the rows of this rank. With a kernel,
+            the rows of all ranks are gathered.
     """
 
     # A subclass writes `_value`, and `_derivative` and `_second_derivative` if it has closed forms.
@@ -71,7 +80,7 @@ class LinearModel(Loss):
 
     classes: list[Any] | None = None
     index: Labels | None = None
-    """The labels of the rows, by which a Series of groups or folds is matched."""
+    """The row labels, used to align a Series of groups or folds."""
     outputs = 1
     precomputed = False
     _link: str | Elementwise | None = "identity"
@@ -142,7 +151,7 @@ class LinearModel(Loss):
             inputs.require_memory("the coefficients", shape, _BYTES_PER_COEFFICIENT, device, advice)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Behind `to`, `cuda` and the like."""
+        """Called by `to`, `cuda` and similar methods. Keeps the buffers in `_on_host` there."""
         if not self._on_host or fn(self.weights[:0]).is_cpu:
             return super()._apply(fn, recurse)
         features = self.features
@@ -165,11 +174,13 @@ class LinearModel(Loss):
         self.precomputed = isinstance(kernel, str)
         self.kernel = None if kernel is None or self.precomputed else kernels.as_module(kernel)
         if kernel is None and centres is not None:
-            raise InputError("centres chooses among a kernel's columns; give kernel= too")
+            raise InputError("centres applies only to a kernel model; give kernel= too")
         centres = by_label("centres", centres, self.index, self.names)
         self.register_buffer("centres", kernel_design.centres(centres, self.weights, self.size))
         if self.precomputed and self._free_centres is not None:
-            raise InputError("centres must be row numbers, as a Gram matrix has lost the points")
+            raise InputError(
+                "centres must be row numbers, not points, when the kernel is precomputed"
+            )
         if kernel is not None:
             device = self.weights.device
             in_place = not (copy or self.precomputed or self.features.is_sparse)
@@ -230,12 +241,12 @@ class LinearModel(Loss):
         return self._shards.sum(weights @ values) / self._shards.sum(weights.sum())
 
     def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
-        """A guess at the intercept of the empty model."""
+        """An initial value for the intercept of the model with no features."""
         assert isinstance(self._link, str)
         return LINKS[self._link].link(self._mean(y, weights))
 
     def _degenerate(self, baseline: Tensor) -> str:
-        """Why a `baseline` is not finite, as can happen in a fold or a subsample of good rows."""
+        """Explain why `baseline` is not finite, which can happen in a fold or a subsample."""
         return "in these rows, y is always at the edge of its range"
 
     def _strata(self) -> Tensor | None:
@@ -266,7 +277,7 @@ class LinearModel(Loss):
         return inputs.semidefinite("ridge", values)
 
     def _kept(self) -> tuple[Rows, Tensor, Tensor]:
-        """The rows that count, their normalised weights, and the sum of the weights."""
+        """The rows in use, their normalised weights, and the sum of the weights."""
         weights = self.weights.double()
         rows = self._counted()
         total = weights.sum() if not self._shards else self._shards.sum(weights.sum())
@@ -279,7 +290,7 @@ class LinearModel(Loss):
 
     def _moments(self, columns: Design, weights: Tensor, spread: bool) -> tuple[Tensor, Tensor]:
         """Each column's mean, and its variance if `spread` (else 1), or 0 if it is constant."""
-        # Where an intercept makes up for it, the centre is a mere change of coordinates.
+        # With an intercept, centring only changes the coordinates, so it needs no gradient.
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._centred):
             mean = self._shards.sum(columns.rmatvec(weights))
         with torch.no_grad():
@@ -394,7 +405,7 @@ class LinearModel(Loss):
         shift = parametrization.baseline.squeeze(0) + (
             0 if self.offset is None else self.offset[rows]
         )
-        # Shifting y once spares every later residual the rounding of a large mean.
+        # Shift y once, so that a large mean adds no rounding error to later residuals.
         y, offset = (y - shift, None) if self._residual else (y, shift)
         ridge: Tensor | None = None
         if self.ridge.requires_grad or self.ridge.any():
@@ -408,7 +419,7 @@ class LinearModel(Loss):
         )
 
     def forward(self, coef: Tensor, intercept: Tensor | float = 0.0) -> Tensor:
-        """The loss at coefficients (p,) or (outputs, p) in the caller's units."""
+        """The loss at coefficients of shape (p,) or (outputs, p), in the original units of X."""
         return unscaled(self, self._fit).value(coef, intercept)
 
     def gradient(self, coef: Tensor) -> Tensor:
@@ -428,7 +439,7 @@ def by_label(name: str, value: Any, rows: Labels | None, columns: Labels | None)
 
 
 def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> Unscaled:
-    """The loss in the caller's units, with `fit` in the place of its own."""
+    """The loss in the original units of X, with `fit` in place of its own."""
     rows, weights, _ = loss._kept()
     columns, coupling, parametrization = loss._design(rows, weights)
     everything = torch.arange(columns.count, device=columns.device)
@@ -456,7 +467,7 @@ class Traits(NamedTuple):
     residual: bool
     smooth: bool
     counted: Rows
-    """The rows that have weight."""
+    """The rows of positive weight."""
     strata: Tensor | None
     fit: Callable[[Tensor, Tensor, Rows], Fit]
 

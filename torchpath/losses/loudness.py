@@ -1,4 +1,4 @@
-"""Warn where the units of a few variables, and not their dependence, would decide a graph."""
+"""Warn if a graph's edges would be determined by the scale of a few variables."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from torch import Tensor
 from ..runtime.notices import warn
 
 _LOUD = 3.0
-"""A variable is loud if its standard deviation is so many times the median."""
+"""A variable is badly scaled if its standard deviation exceeds this multiple of the median."""
 _TAKEN = 0.3
-"""The loud variables decide the graph if their units win them this share of the first edges."""
+"""Warn if scale alone gives the badly scaled variables this fraction of the first edges."""
 
 
 def warn_if_loud(variances: Tensor, covariance: Callable[[], Tensor]) -> None:
@@ -27,14 +27,14 @@ def warn_if_loud(variances: Tensor, covariance: Callable[[], Tensor]) -> None:
     scale = variances.rsqrt().where(varying, 0.0)
 
     def share(strength: Tensor) -> float:
-        """Of as many first edges as there are variables, those that touch a loud one."""
+        """The fraction of the p strongest edges that touch a badly scaled variable."""
         first = strength.view(-1).topk(len(strength)).indices
         return float((loud[first // len(loud)] | loud[first % len(loud)]).double().mean())
 
     taken = share(strength)
     if taken - share(strength * torch.outer(scale, scale)) > _TAKEN:
         warn(
-            f"{taken:.0%} of a path's first edges touch the {int(loud.sum())} variables of largest "
-            "variance, which their units decide; pass standardize=True (to the callback, in "
-            "loss_args)"
+            f"{taken:.0%} of a path's first edges touch the {int(loud.sum())} variables of "
+            "largest variance, because of the units of these variables; pass standardize=True "
+            "(to the callback, in loss_args)"
         )

@@ -1,4 +1,4 @@
-"""The convex quadratic spline closest to a function in the largest error (Yuan and Zou, eq. 35)."""
+"""The minimax approximation of a function by a convex quadratic spline (Yuan and Zou, eq. 35)."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ class Splines(NamedTuple):
     curvatures: Tensor
 
     def values(self, t: Tensor) -> Tensor:
-        """At points t of shape (..., points)."""
+        """Evaluate the splines at points t of shape (..., points)."""
         past = (t[..., None] - self.knots[..., None, :]).clamp_min(0)
         kinks = (past.square() @ self.curvatures.diff()[..., None])[..., 0]
         smooth = self.level[..., None] + self.slope[..., None] * t
         return smooth + (self.curvatures[..., :1] * t.square() + kinks) / 2
 
     def slopes(self, t: Tensor) -> Tensor:
-        """At one point for each spline."""
+        """The derivative of each spline at its own point of t."""
         past = (t[:, None] - self.knots).clamp_min(0)
         return self.slope + self.curvatures[:, 0] * t + (past * self.curvatures.diff()).sum(1)
 
@@ -35,7 +35,7 @@ class Splines(NamedTuple):
 
 
 FAR = (7.0, 8.0, 9.0)
-"""Points on each side of [−1, 1] at which a function with asymptotes is taken to be on them."""
+"""Points on each side of [−1, 1] at which a function is assumed to have reached its asymptotes."""
 
 
 def minimax(t: Tensor, targets: Tensor, count: int, straight: bool) -> Splines:
@@ -83,7 +83,7 @@ def _unpack(parameters: Tensor) -> Splines:
 
 
 def _straightened(parameters: Tensor, slopes: Tensor) -> Tensor:
-    """The like spline whose end pieces are lines with the two `slopes`."""
+    """Modify a spline so that its end pieces are lines with the two `slopes`."""
     count = (parameters.shape[-1] - 3) // 2
     level, _, knots, roots = parameters.split([1, 1, count, count + 1], -1)
     inner = roots[..., 1:-1]
@@ -94,7 +94,7 @@ def _straightened(parameters: Tensor, slopes: Tensor) -> Tensor:
 
 
 def _initial(t: Tensor, targets: Tensor, count: int) -> Tensor:
-    """Knots that share out |f‴|^⅓ evenly, and on each piece the mean curvature."""
+    """Initial knots at equal increments of ∫|f‴|^⅓, with the mean curvature on each piece."""
     curvature = targets.diff(n=2) / (t[1] - t[0]) ** 2
     density = curvature.diff().abs() ** (1 / 3)
     share = (density + 0.1 * density.mean(1, True) + 1e-3).cumsum(1)

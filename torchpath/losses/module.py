@@ -1,4 +1,4 @@
-"""Any module as the model, with a path over its own parameters."""
+"""A loss whose coefficients are the parameters of a user's module."""
 
 from __future__ import annotations
 
@@ -33,11 +33,12 @@ from .module_checks import check_module, checked_outputs
 from .row_criterion import RowCriterion, require_row_by_row, row_criterion
 
 _PROBED_ROWS = 256
-"""The most rows on which the module is tried before any fit."""
+"""Most rows on which the module is checked before fitting."""
 _LEAST_CHUNK = 8
 """The fewest rows in a chunk, however large the module is."""
 _PARTS_IN_A_CHUNK = 4
-"""A chunk is so many of a batch's parts (64 MB on a CPU), since a module's calls are slow."""
+"""Size of a chunk in units of `part_entries` (64 MB on a CPU). Module calls have a high overhead.
+"""
 _BINARY = (nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits)
 _CATEGORICAL = (nn.CrossEntropyLoss, functional.cross_entropy, nn.NLLLoss, functional.nll_loss)
 _SQUARES = (nn.MSELoss, functional.mse_loss)
@@ -45,28 +46,31 @@ _ABSOLUTE = (nn.L1Loss, functional.l1_loss)
 
 
 class ModuleLoss(Loss):
-    """The mean over rows of criterion(module(inputs), targets), in the module's own parameters.
+    """A loss over the parameters of any module: the mean of criterion(module(inputs), targets).
 
     Each row's loss must be convex and twice differentiable in the trainable parameters. The module
     is copied, and the copy runs in evaluation mode and in float64. Trainable parameters start at
-    zero, whatever their values are. Frozen parameters and buffers keep their values.
+    zero, regardless of their current values. Frozen parameters and buffers keep their values.
 
-    `solution.module()` is a copy of the module that holds the solution, and `solution.predict`
-    gives its outputs. `solution.coef` has the entries of the penalised parameters, flattened in the
-    order of `named_parameters()`. `solution.intercept` has those of the other trainable ones.
+    `solution.module()` returns a copy of the module with the fitted parameters, and
+    `solution.predict` returns its outputs. `solution.coef` contains the penalised parameters,
+    flattened in the order of `named_parameters()`. `solution.intercept` contains the other
+    trainable parameters.
 
     Args:
-        module: maps a batch of inputs to a tensor of outputs, row by row.
+        module: maps a batch of inputs to a tensor of outputs. Each row's output must be independent
+            of the other rows.
         criterion: a torch loss, or a function of (outputs, targets), as for `Criterion`.
-        inputs: a tensor, a tuple of positional arguments or a dictionary of keyword arguments. Each
-            has the rows on its first axis. Integers stay integers.
-        targets: one entry for each row, as the criterion takes them.
-        penalize: the names of the penalised parameters, or of submodules. By default, and within a
-            submodule, they are all the trainable parameters that are not biases.
-        weights: (n,) counts of rows, so a weight of 2 equals a repeated row.
+        inputs: a tensor, a tuple of positional arguments or a dictionary of keyword arguments. The
+            first axis of each tensor indexes the rows. Integer tensors are not converted.
+        targets: the target of each row, in the form that the criterion expects.
+        penalize: the names of the parameters or submodules to penalise. A submodule stands for all
+            its trainable parameters except biases. The default is the whole module.
+        weights: sample weights of shape (n,). A weight of 2 equals a repeated row.
 
     Raises:
-        InputError: if the loss is seen not to be convex, as with a trainable hidden layer.
+        InputError: if a random check finds that the loss is not convex, as with a trainable hidden
+            layer.
 
     Example:
         >>> import torch
@@ -80,7 +84,7 @@ class ModuleLoss(Loss):
     y: Tensor
     weights: Tensor
     index: Labels | None
-    """The labels of the rows, by which a Series of groups or folds is matched."""
+    """The row labels, used to align a Series of groups or folds."""
 
     def __init__(
         self,
@@ -110,7 +114,8 @@ class ModuleLoss(Loss):
         device = reading.common_device(module=first, targets=targets, weights=weights, **tensors)
         with full_precision(grad=torch.is_grad_enabled()):
             self._hold_rows(given, targets, weights, device)
-            # This is no submodule, so that moving or training the loss cannot change a result.
+            # Not registered as a submodule, so that moving or training the loss cannot change a
+            # result.
             vars(self)["_template"] = _template_of(module, device)
             self._shapes = penalised, free
             self._chunk_rows = _LEAST_CHUNK
@@ -147,7 +152,7 @@ class ModuleLoss(Loss):
     def _hold_criterion(
         self, criterion: Callable[[Tensor, Tensor], Tensor], model: ModuleParametrization
     ) -> None:
-        """Run the module on a few rows, and fit the targets and the criterion to its outputs."""
+        """Run the module on a few rows, and adapt the targets and the criterion to its outputs."""
         rows = self._probed_rows(_LEAST_CHUNK)
         outputs = checked_outputs(model, self._zero(), self._probed(_LEAST_CHUNK).inputs)
         self.outputs = outputs[0].numel()
@@ -166,7 +171,7 @@ class ModuleLoss(Loss):
         self._dispersion = 2.0 if _is_one_of(criterion, _SQUARES) else 0.0
 
     def _rows_in_a_chunk(self, model: ModuleParametrization) -> int:
-        """As many rows as make a table that is small, but not beside the parameters' gradient."""
+        """The rows per chunk. A chunk may use a fixed amount of memory, or that of a gradient."""
 
         def entries(rows: int) -> int:
             chunk = self._probed(1).take(self.weights.new_zeros(rows, dtype=torch.long))
@@ -198,19 +203,19 @@ class ModuleLoss(Loss):
         return torch.zeros(size, dtype=torch.float64, device=self.weights.device)
 
     def _rows(self) -> Chunk:
-        """The rows that count, with weights that sum to 1."""
+        """The rows in use, with weights that sum to 1."""
         weights = self.weights.double()
         rows = Chunk(self._inputs, self.y, weights / weights.sum())
         differentiable = weights.requires_grad and torch.is_grad_enabled()
         return rows if differentiable or weights.all() else rows.take(weights.nonzero()[:, 0])
 
     def _probed_rows(self, most: int) -> Tensor:
-        """The numbers of at most so many of the rows that count, evenly spaced."""
+        """The indices of at most `most` evenly spaced rows of positive weight."""
         counted = self.weights.nonzero()[:, 0]
         return counted[:: 1 + (len(counted) - 1) // most]
 
     def _probed(self, most: int) -> Chunk:
-        """Those rows, out of any graph."""
+        """The rows of `_probed_rows`, detached from the autograd graph."""
         some = self._probed_rows(most)
         with torch.no_grad():
             return Chunk(self._inputs, self.y, self.weights / self.weights[some].sum()).take(some)
@@ -223,7 +228,7 @@ class ModuleLoss(Loss):
         return ModuleParametrization(self.size, None, *self._shapes, self._chunk_rows, template)
 
     def forward(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
-        """The loss at flat penalised parameters, and at the other trainable ones or else zeros."""
+        """The loss at flat parameters: `coef` is penalised, and `intercept` (default 0) is not."""
         free = self._zero()[self.size :] if intercept is None else intercept
         x = torch.cat([part.to(self.weights.device).double() for part in (coef, free)])
         model = self._parametrization()
@@ -268,12 +273,12 @@ def rows_of(loss: ModuleLoss) -> ModuleRows:
 
 
 def with_module(stored: Parametrization, loss: ModuleLoss) -> ModuleParametrization:
-    """The parametrization from a file, with the module that the file could not hold."""
+    """Attach the loss's module to a parametrization from a file, which cannot store modules."""
     if not (
         isinstance(stored, ModuleParametrization)
         and (stored.penalised_shapes, stored.free_shapes) == loss._shapes
     ):
-        raise InputError("loss is not the one that this model is from: its parameters differ")
+        raise InputError("loss is not the one that this model was fitted to: its parameters differ")
     return loss._parametrization()
 
 

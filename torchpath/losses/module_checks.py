@@ -20,16 +20,18 @@ from .derivatives import differentiating, pattern, require_slope
 from .row_criterion import RowCriterion, require_row_by_row
 
 _RANGE = 3.0
-"""A row is judged only where its loss is within this many times 1 + its size at zero. Further out,
-criteria clamp their arguments or lose their digits."""
+"""A row is checked only where its loss is within _RANGE·(1 + |loss at 0|) of its loss at 0.
+
+Further out, criteria clamp their arguments or lose precision.
+"""
 _CHORDS = 40
-"""The chords that are tried. A hidden layer shows on most of them, in some row."""
+"""Random chords in the convexity check. A hidden layer fails most of them, in some row."""
 _CHORD_SCALES = (-1.5, 1.5)
-"""The powers of ten between which a chord's length is drawn, in the parameters' unit."""
+"""Range of log₁₀ of a chord's length, relative to the scale of the parameters."""
 _ROUNDING = 1e-10
-"""The share of a row's losses by which rounding may put a midpoint above a chord."""
+"""Relative rounding error allowed when a midpoint lies above a chord."""
 _BATCH_ROUNDING = 1e-4
-"""The share by which an output may change with the size of its batch, if a part runs in float32."""
+"""Relative change in an output with the batch size that float32 operations can explain."""
 
 
 def checked_outputs(model: ModuleParametrization, x: Tensor, rows: Examples) -> Tensor:
@@ -44,7 +46,9 @@ def checked_outputs(model: ModuleParametrization, x: Tensor, rows: Examples) -> 
     if not isinstance(outputs, Tensor) or outputs.shape[:1] != (examples.count(rows),):
         raise InputError("module must return one tensor, with the rows on its first axis")
     if outputs.dtype != x.dtype:
-        raise InputError(f"module returns {outputs.dtype} in float64; it must not cast its outputs")
+        raise InputError(
+            f"module returns {outputs.dtype} when it runs in float64; it must not cast its outputs"
+        )
     return outputs
 
 
@@ -86,7 +90,7 @@ def _is_near(losses: Tensor, start: Tensor) -> Tensor:
 
 
 def _unit(row_losses: Function, start: Tensor, zero: Tensor) -> float:
-    """A size of the parameters at which most rows are in range, whatever the inputs' units."""
+    """A parameter scale at which most rows' losses are within `_RANGE`, for inputs of any scale."""
     for unit in np.logspace(0, -12, 13).tolist():
         if _is_near(row_losses(unit * pattern(zero)), start).double().mean() > 0.9:
             return unit
@@ -101,8 +105,8 @@ def _require_independent_rows(
     alone = checked_outputs(model, x, chunk.take(half).inputs)
     if (alone - outputs[half]).abs().max() > _BATCH_ROUNDING * outputs.abs().max():
         raise InputError(
-            "a row's output depends on the other rows of its batch, so the rows cannot be taken in "
-            "chunks or folds; subclass tp.Loss for such a model"
+            "a row's output depends on the other rows of its batch, so the data cannot be "
+            "split into chunks or folds; subclass tp.Loss for such a model"
         )
     require_row_by_row(criterion, outputs, chunk.targets)
 
@@ -110,8 +114,8 @@ def _require_independent_rows(
 def _is_nonconvex(row_losses: Function, start: Tensor, sizes: list[int]) -> bool:
     """Whether some row's loss lies above a random chord, at its midpoint.
 
-    Unlike a Hessian, a chord also sees the kinks of a ReLU. `sizes` are those of the parameters.
-    Each parameter is sometimes made far smaller, so that no one of them hides the others.
+    Unlike the Hessian, a chord also detects the kinks of a ReLU. `sizes` gives the size of each
+    parameter tensor. Each tensor is sometimes scaled down, so that none dominates the others.
     """
     draws = generator()
     for _ in range(_CHORDS):

@@ -1,4 +1,4 @@
-"""The moments of a weighted table: plain, from the pairs that its gaps leave, or of its ranks."""
+"""Weighted means and covariances: of complete data, of data with missing values, and of ranks."""
 
 from __future__ import annotations
 
@@ -15,30 +15,35 @@ from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
 
 _WELL_COVERED = 0.5
-"""A pair with this share of the best-covered pair's rows keeps its correlation as it is. Gaps that
-are spread evenly over the columns leave every pair above it."""
+"""A pair's correlation is not shrunk if it has this fraction of the best-covered pair's rows.
+
+If missing values are spread evenly over the columns, every pair is above this fraction.
+"""
 _LEAST_BAND = 256
 _CONSTANT = 1e-12
-"""A variable that keeps under this share of its variance on a pair's rows is constant there."""
+"""A variable is constant on a pair's rows if it has less than this fraction of its variance there.
+"""
 
 
 class Moments(NamedTuple):
     mean: Tensor
     covariance: Tensor
     rows: float
-    """The weight of the rows. With gaps, that of the rows which have both of a pair, on average.
-    A pair whose correlation was shrunk counts as just well covered."""
+    """The total weight of the rows. With missing values, its mean over the pairs of variables.
+
+    A pair whose correlation was shrunk counts as having the `_WELL_COVERED` number of rows.
+    """
 
 
 def _bands(data: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Some rows as (columns, rows) in float64, and their weights."""
+    """Yield blocks of rows as (columns, rows) in float64, with their weights."""
     height = max(_LEAST_BAND, CHUNK // data.shape[1])
     for rows, counts in zip(data.split(height), weights.split(height), strict=True):
         yield rows.T.double(), counts
 
 
 def complete(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
-    """The moments of (rows, columns) with no gaps. The covariance is divided by the rows."""
+    """The moments of (rows, columns) with no missing values. The divisor is the total weight."""
     total = shards.sum(weights.sum())
     mean = shards.sum(Dense(data.T).rmatvec(weights)) / total
     covariance = mean.new_zeros(len(mean), len(mean))
@@ -49,10 +54,10 @@ def complete(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
 
 
 def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
-    """The moments of a table whose gaps are NaN.
+    """The moments of a table in which NaN marks missing values.
 
-    Each correlation is that of the rows which have both its variables, shrunk if those are few.
-    Each mean and variance is that of all the variable's values. The result can be indefinite.
+    Each correlation uses the rows in which both variables are observed, and is shrunk if there are
+    few. Each mean and variance uses all observed values. The result can be indefinite.
     """
     size = data.shape[1]
     counts = shards.sum(weights @ (~data.isnan()).double())
@@ -66,7 +71,7 @@ def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
         sums[2] += centred.square() @ present.T
         sums[3] += centred @ (centred * band_weights).T
 
-    # Entry (j, k) of `first` and `spread` is of variable j, on the rows that have k too.
+    # Entry (j, k) of `first` and `spread` describes variable j on the rows where k is observed too.
     together, first, second, products = shards.sum(sums)
     first = first / together
     spread = second / together - first.square()
@@ -92,10 +97,10 @@ def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
 
 
 def _shrunk(correlations: Tensor, rows: Tensor, enough: Tensor) -> Tensor:
-    """Correlations, soft-thresholded by the sampling error that they have beyond `enough` rows'.
+    """Soft-threshold correlations by their sampling error in excess of that for `enough` rows.
 
-    One λ serves all the pairs, so the chance correlations of rarely observed pairs would otherwise
-    take the first edges. Among m pairs, the largest is about √(2·log m) standard errors.
+    All pairs share one λ, so spurious correlations of rarely observed pairs would otherwise enter
+    first. Among m pairs, the largest is about √(2·log m) standard errors.
     """
 
     def standard_error(count: Tensor) -> Tensor:
@@ -107,9 +112,9 @@ def _shrunk(correlations: Tensor, rows: Tensor, enough: Tensor) -> Tensor:
 
 
 def rank_scores(data: Tensor, weights: Tensor) -> Tensor:
-    """Each value's rank in its column, among the rows by their weights, with mean 0 and variance 1.
+    """Each value's weighted rank in its column, standardized to mean 0 and variance 1.
 
-    Ties share their mean rank, and gaps stay NaN. A row of no weight gets the rank it would have.
+    Ties get their mean rank, and NaN stays NaN. A row of zero weight gets the rank it would have.
     """
     columns = data.T.double().contiguous()
     gaps = columns.isnan()
@@ -125,7 +130,7 @@ def rank_scores(data: Tensor, weights: Tensor) -> Tensor:
 
 
 def extremes(data: Tensor, weights: Tensor) -> Tensor:
-    """(largest, −smallest) for each column, over the rows of positive weight and without gaps."""
+    """(largest, −smallest) of each column's observed values, over the rows of positive weight."""
     found = weights.new_full((2, data.shape[1]), -torch.inf, dtype=torch.float64)
     for columns, counts in _bands(data.detach(), weights) if len(data) else ():
         signed = torch.stack([columns, -columns])
@@ -136,7 +141,7 @@ def extremes(data: Tensor, weights: Tensor) -> Tensor:
 
 
 def about(mean: Tensor, data: Tensor, weights: Tensor, otherwise: Tensor) -> Tensor:
-    """The mean products of a table's distances from `mean`; `otherwise` where no row has a pair."""
+    """The second moments about `mean`. A pair that is never observed gets `otherwise`."""
     centred = (data - mean).nan_to_num(0.0)
     present = (~data.isnan()).double()
     together = present.T * weights @ present

@@ -11,10 +11,13 @@ from .linear_model import Rows
 
 
 class Multinomial(Classifier):
-    """The mean cross-entropy of softmax(η), with one row of `coef` per class in sorted order.
+    """Softmax (multinomial logistic) regression.
 
-    A shift common to all classes changes nothing. The intercepts are reported with sum zero, and
-    the penalty settles the shift of each feature.
+    The loss is the mean cross-entropy of softmax(η). `coef` has one row for each class, in sorted
+    order. The arguments are those of every linear model.
+
+    Adding the same value to the scores of all classes does not change the loss. The intercepts are
+    therefore reported with sum zero, and the penalty determines the common shift of each feature.
     """
 
     _link = "softmax"

@@ -20,7 +20,7 @@ class _Robust(LinearModel):
     _smooth = False
 
     def _baseline(self, y: Tensor, weights: Tensor) -> Tensor:
-        # Any central value will do, so each rank's own median stands for its rows.
+        # Any central value is good enough, so average the medians of the ranks.
         median = y.double().median() if len(y) else weights.new_zeros(())
         return self._mean(median.expand(len(y)), weights) if self._shards else median
 
@@ -28,13 +28,18 @@ class _Robust(LinearModel):
 def _refuse_ridge(loss: LinearModel) -> None:
     if loss.ridge.any():
         raise InputError(
-            f"ridge must be 0 for {type(loss).__name__}, whose path is that of a linear program; "
-            "Huber and SquaredHinge take one"
+            f"ridge must be 0 for {type(loss).__name__}, which is solved as a linear program; "
+            "use Huber or SquaredHinge if you need a ridge"
         )
 
 
 class Huber(_Robust):
-    """The mean of ½r² where |r| ≤ delta and delta·(|r| − delta/2) beyond, for r = y − η."""
+    """Robust regression with Huber's loss.
+
+    For a residual r = y − η, the loss is ½r² if |r| ≤ delta, and delta·(|r| − delta/2) otherwise.
+    It is averaged over the rows. `delta` is in the units of y. The other arguments are those of
+    every linear model.
+    """
 
     _dispersion = 2.0
 
@@ -56,7 +61,7 @@ class Huber(_Robust):
 
 
 class SquaredHinge(Classifier):
-    """The mean of max(0, 1 − yη)²."""
+    """The squared hinge loss for two classes: the mean of max(0, 1 − yη)², with y = ±1."""
 
     _link = None
     _smooth = False
@@ -73,7 +78,11 @@ class SquaredHinge(Classifier):
 
 
 class Quantile(_Robust):
-    """The mean of max(τr, (τ − 1)r), for r = y − η and τ = `quantile`."""
+    """Quantile regression.
+
+    The loss is the mean of max(τr, (τ − 1)r), where r = y − η is the residual and τ is `quantile`.
+    The other arguments are those of every linear model, except that `ridge` must be 0.
+    """
 
     _dispersion = 1.0
 
@@ -87,7 +96,10 @@ class Quantile(_Robust):
 
 
 class Hinge(Classifier):
-    """The mean of max(0, 1 − yη): with the lasso, the 1-norm support vector machine."""
+    """The hinge loss for two classes: the mean of max(0, 1 − yη), with y = ±1.
+
+    With the lasso penalty, this is the 1-norm support vector machine. `ridge` must be 0.
+    """
 
     _link = None
     _smooth = False

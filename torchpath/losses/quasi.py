@@ -21,11 +21,19 @@ _BINOMIAL = "mu(1-mu)"
 
 
 class Quasi(LinearModel):
-    """The mean of ∫ from y to μ of (t − y)/V(t) dt, where link(μ) = η: half the quasi-deviance.
+    """A quasi-likelihood model, defined by a link function and a variance function V.
 
-    `link` is "identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt", or a pair of torch
-    functions (link, inverse). `variance` is "constant", "mu", "mu^2", "mu^3", "mu(1-mu)", a power
-    of μ, or a torch function V. A mean at which V is not positive is outside the domain.
+    The fitted mean μ satisfies link(μ) = η. The loss is the mean over rows of the integral of (t −
+    y)/V(t) from t = y to μ, which is half the mean quasi-deviance.
+
+    Args:
+        X: the features, of shape (n, p).
+        y: the responses.
+        link: "identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt", or a pair of torch
+            functions (link, inverse).
+        variance: "constant", "mu", "mu^2", "mu^3", "mu(1-mu)", a number q for V(μ) = μ^q, or a
+            torch function V. The loss is defined only where V(μ) is positive.
+        options: the arguments of every linear model, such as `weights` and `standardize`.
     """
 
     _dispersion = 2.0
@@ -42,7 +50,9 @@ class Quasi(LinearModel):
         if isinstance(link, tuple | list) and len(link) == 2 and all(map(callable, link)):
             self._forward_link, self._link = link
         elif callable(link):
-            raise InputError("link is one function; give the pair (link, inverse) or a name")
+            raise InputError(
+                "link cannot be a single function; give the pair (link, inverse) or a name"
+            )
         else:
             inputs.choice("link", link, LINKS)
             self._link = str(link)
@@ -76,9 +86,13 @@ class Quasi(LinearModel):
         values = super()._response(y)
         law = self._law
         if law == _BINOMIAL:
-            self._require(values, (values >= 0) & (values <= 1), "proportions lie in [0, 1]")
+            self._require(values, (values >= 0) & (values <= 1), "proportions must lie in [0, 1]")
         elif callable(law):
-            self._require(values, law(values) >= 0, "the variance there is negative or undefined")
+            self._require(
+                values,
+                law(values) >= 0,
+                "the variance function is negative or undefined at this value",
+            )
         elif isinstance(law, float) and law >= 2:
             self._require(values, values > 0, "this variance needs positive responses")
         elif law:
@@ -107,7 +121,7 @@ class Quasi(LinearModel):
         return (mu - y) * self._functions.derivative(eta) / variance
 
     def _floored(self, eta: Tensor, y: Tensor) -> Tensor:
-        """A row of zero may be fitted so well that its mean underflows, which would give 0/0."""
+        """Bound η from below where y = 0, since a mean that underflows would give 0/0."""
         return eta.where(y != 0, eta.clamp_min(-230.0)) if self._link == "log" else eta
 
     def _complement(self, eta: Tensor) -> Tensor:
@@ -135,7 +149,7 @@ class Quasi(LinearModel):
         return y**b / (a * b) - y * mu.where(y != 0, 1.0) ** a / a + power / b
 
     def _integral(self, mu: Tensor, y: Tensor) -> Tensor:
-        """By tanh-sinh quadrature, which copes with a variance that vanishes at y."""
+        """Integrate by tanh-sinh quadrature, which handles a variance that vanishes at y."""
         u = torch.arange(-48, 49, dtype=mu.dtype, device=mu.device) / 12
         s = (math.pi * u.sinh()).sigmoid()
         ds = math.pi * u.cosh() * s * (-math.pi * u.sinh()).sigmoid() / 12
@@ -157,14 +171,17 @@ def _divergence(y: Tensor, mu: Tensor) -> Tensor:
 
 
 class Gamma(Quasi):
-    """Positive responses with variance μ², under the log link unless told otherwise."""
+    """Gamma regression for positive responses: `Quasi` with variance μ² and a default log link."""
 
     def __init__(self, X: Data, y: Data, *, link: Any = "log", **options: Any) -> None:
         super().__init__(X, y, link=link, variance=2.0, **options)
 
 
 class Tweedie(Quasi):
-    """Variance μ^power. A power between 1 and 2 allows exact zeros."""
+    """Tweedie regression: `Quasi` with variance μ^power. The default link is log.
+
+    A power between 1 and 2 models positive responses with exact zeros, such as insurance claims.
+    """
 
     def __init__(
         self, X: Data, y: Data, *, power: float = 1.5, link: Any = "log", **options: Any
@@ -173,7 +190,10 @@ class Tweedie(Quasi):
 
 
 class NegativeBinomial(Quasi):
-    """Counts with variance μ + μ²/theta, for a known `theta`."""
+    """Negative binomial regression for overdispersed counts, with variance μ + μ²/theta.
+
+    `theta` is fixed, and is not estimated. The default link is log.
+    """
 
     _dispersion = 0.0
 

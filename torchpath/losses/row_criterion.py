@@ -25,7 +25,7 @@ class RowCriterion:
     averages: bool
     """Whether a row's loss is the mean of its entries' losses, and not their sum."""
     reduces: bool = False
-    """Whether the function returns a scalar all the same."""
+    """Whether the function returns a scalar, even with its reduction turned off."""
 
     def __call__(self, predictions: Tensor, targets: Tensor) -> Tensor:
         if self.reduces:
@@ -40,7 +40,7 @@ class RowCriterion:
 def row_criterion(
     criterion: Callable[[Tensor, Tensor], Tensor], predictions: Tensor, targets: Tensor
 ) -> RowCriterion:
-    """A copy of `criterion` with its reduction turned off, once it has worked on these rows."""
+    """A copy of `criterion` with its reduction turned off, checked on the given rows."""
     reduction = getattr(criterion, "reduction", None)
     keywords = {}
     if isinstance(criterion, nn.Module):
@@ -75,8 +75,8 @@ def require_row_by_row(criterion: RowCriterion, predictions: Tensor, targets: Te
         together = criterion(predictions, targets)[half]
         if (criterion(predictions[half], targets[half]) - together).norm() > 1e-5 * together.norm():
             raise InputError(
-                "criterion gives a row another loss in another batch; check that it does not "
-                "broadcast the predictions against the targets"
+                "a row's loss under criterion depends on the other rows of its batch; check "
+                "that it does not broadcast the predictions against the targets"
             )
 
 

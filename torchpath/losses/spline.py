@@ -19,18 +19,23 @@ from .minimax import FAR, Splines, minimax
 
 
 class Spline(Loss):
-    """`loss`, with each row's loss replaced by the nearest convex quadratic spline in η.
+    """A quadratic spline approximation of a smooth loss, whose path is piecewise linear.
 
-    The path is exact for the spline, and `solution.polish()` gives the solution for `loss` itself.
-    `error` is the spline's largest error on the interval. Outside it, the end pieces continue.
+    Each row's loss is replaced by the convex quadratic spline in η that has the smallest maximum
+    error on `interval`. Outside the interval, the end pieces are extended. The path is exact for
+    the spline, and `solution.polish()` returns the solution for the original `loss`.
 
     Args:
         loss: a smooth linear model with one output.
-        knots: how many free knots the spline has.
-        interval: where it is fitted: by default [−5, 5], half that for `Exponential`, and the
-            range of log y under a log link.
-        tails: "curved" end pieces, or "straight" ones as in Yuan and Zou, which are parallel
-            to the loss's asymptotes. They are less accurate on the interval, and more so outside.
+        knots: the number of knots of the spline. Their positions are optimized.
+        interval: the range of η on which the spline is fitted. The default is [−5, 5]. It is [−2.5,
+            2.5] for `Exponential`, and the range of log y for a log link.
+        tails: "curved" for quadratic end pieces, or "straight" for linear ones that are parallel to
+            the loss's asymptotes, as in Yuan and Zou. Straight tails are less accurate inside the
+            interval, and more accurate outside it.
+
+    Attributes:
+        error: the largest absolute error of the spline on the interval.
     """
 
     table: Tensor

@@ -1,4 +1,4 @@
-"""The classes by which a loss's rows are spread over folds and subsamples."""
+"""The labels by which a loss's rows are stratified in folds and subsamples."""
 
 from __future__ import annotations
 

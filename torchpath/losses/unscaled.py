@@ -1,4 +1,4 @@
-"""A linear model's loss in the caller's units, as `forward` and its derivatives report it."""
+"""A linear model's loss in the original units of X, for `forward` and its derivatives."""
 
 from __future__ import annotations
 
