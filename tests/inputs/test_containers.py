@@ -117,7 +117,7 @@ def test_groups_in_cross_validation(device):
         tp.cross_validate(loss, folds=GroupKFold(3), groups=g, lambdas=3) for g in forms
     )
     assert all(torch.equal(first.scores, other.scores) for other in others)
-    with pytest.warns(UserWarning, match="KFold parts the rows of a group"):
+    with pytest.warns(UserWarning, match="KFold splits the rows of a group"):
         tp.cross_validate(loss, folds=KFold(3), groups=groups, lambdas=3)
 
 

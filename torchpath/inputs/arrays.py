@@ -21,13 +21,13 @@ from .memory import require_memory
 Data = Any
 """A tensor, array, data frame or nested sequence."""
 _KEPT = (np.float16, np.float32, np.float64, np.int8, np.uint8, np.int16, np.bool_)
-"""The types in which an array is read where it lies. Any other is converted to float64."""
+"""The dtypes in which an array can be read in place. Any other is converted to float64."""
 _SMALL_INTEGERS = (torch.int8, torch.uint8, torch.int16)
 """Quantized activations and pixels. A design converts them piece by piece, as it does float16."""
 _NUMBERS = (numbers.Real, np.bool_, Decimal)
 _COPIES: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
 _WORTH_SHARING = 2**14
-"""A smaller X takes less memory than the rest of a solution."""
+"""Smallest X that losses share. A smaller one takes less memory than the rest of a solution."""
 
 
 def common_device(**arguments: Data) -> torch.device:
@@ -41,12 +41,12 @@ def common_device(**arguments: Data) -> torch.device:
 
 
 def stays_on_host(X: Data, copy: bool) -> bool:
-    """Whether X is to be read from the host's memory or disk, wherever the work is done."""
+    """Whether X is read from host memory or disk, even if the computation runs on a GPU."""
     return not copy and not sparse.is_sparse(X) and getattr(X, "is_cpu", True)
 
 
 def devices(X: Data, copy: bool, /, **others: Data) -> tuple[torch.device, torch.device]:
-    """Where the features X are to be held, and where the work on them and the `others` is done."""
+    """The device that stores X, and the device on which the computation runs."""
     if stays_on_host(X, copy):
         return torch.device("cpu"), common_device(**others)
     device = common_device(X=X, **others)
@@ -133,7 +133,10 @@ def require(
     *,
     entry: str = "row",
 ) -> None:
-    """Raise, naming the first place at which `valid` is false. A vector's places are `entry`s."""
+    """Raise InputError for the first entry where `valid` is false.
+
+    `entry` is the word for a position in a vector, such as "row" or "column".
+    """
     if not valid.all():
         index = (~valid).nonzero()[0].tolist()
         place = _place(index, names, entry)
@@ -176,7 +179,7 @@ def require_rows(name: str, shape: tuple[int, ...], rows: int, wide: bool = Fals
 
 
 def offset(value: Data, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """What is added to a linear predictor of this `shape`: one number, or one for each entry."""
+    """The offset of a linear predictor of this `shape`, from one number or one for each entry."""
     values = dense("offset", value, device)
     if values.ndim == 0:
         return values.expand(shape).clone()
@@ -197,9 +200,10 @@ def sample_weights(value: Data, rows: int, device: torch.device) -> Tensor:
 def features(
     name: str, X: Data, device: torch.device, copy: bool = True, finite: bool = True
 ) -> Tensor:
-    """X, or a `copy`, as (features, rows). Sparse stays so. A dense copy may not be `finite`.
+    """X, or a copy of it, as (features, rows). A sparse X stays sparse.
 
-    Floats and integers of up to 16 bits keep their type, so convert them before any arithmetic.
+    With `finite=False`, a dense copy may contain NaN or infinity. Floats and integers of up to 16
+    bits keep their dtype, so convert them before any arithmetic.
     """
     source = X if sparse.is_sparse(X) else to_tensor(name, X, device)
     if source.ndim != 2:
@@ -241,7 +245,7 @@ def _sparse_features(name: str, X: Data, device: torch.device) -> Tensor:
 
 
 def _shared(columns: Tensor) -> Tensor:
-    """An earlier copy with the same entries, if one is alive, so that many losses hold X once."""
+    """Reuse an equal copy that is still alive, so that losses on the same X store it once."""
     if columns.requires_grad or columns.is_inference() or columns.numel() < _WORTH_SHARING:
         return columns
     key = columns.shape, columns.dtype, columns.device, *columns[:4, :4].flatten().tolist()
@@ -253,7 +257,7 @@ def _shared(columns: Tensor) -> Tensor:
 
 
 def _transposed(source: Tensor) -> Tensor:
-    # Bands that fit a CPU's cache transpose about twice as fast.
+    # Blocks that fit in the CPU's cache transpose about twice as fast.
     band = 256 if source.device.type == "cpu" else max(1, len(source))
     return torch.cat(source.T.split(band, 1), 1)
 
@@ -261,7 +265,7 @@ def _transposed(source: Tensor) -> Tensor:
 def symmetric(name: str, matrix: Tensor) -> Tensor:
     """The symmetric part of a square matrix that is symmetric up to rounding.
 
-    The margins here and below admit a matrix that was computed in float32.
+    The tolerances here and in `is_semidefinite` accept a matrix that was computed in float32.
     """
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not len(matrix):
         raise InputError(f"{name} has shape {tuple(matrix.shape)}, but must be a square matrix")

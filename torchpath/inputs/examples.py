@@ -16,7 +16,7 @@ Examples = dict[int | str, Tensor]
 
 
 def arguments_of(value: Data) -> dict[int | str, Data]:
-    """The arguments in what a user gave. A list of arrays is several, and a nested list is one."""
+    """Split `value` into arguments. A list of arrays is several, and a nested list is one."""
     if isinstance(value, Mapping):
         return dict(value)
     is_list_of_arrays = isinstance(value, list) and all(getattr(v, "ndim", 0) for v in value)
@@ -24,7 +24,7 @@ def arguments_of(value: Data) -> dict[int | str, Data]:
 
 
 def read_tensor(name: str, value: Data, device: torch.device) -> Tensor:
-    """A finite tensor with rows. Integers and flags keep their type, as they may be indices."""
+    """A finite tensor with a row axis. Integers and booleans stay so, as they may be indices."""
     tensor = to_tensor(name, value, device)
     if not isinstance(value, Tensor) and np.asarray(value).dtype.kind in "iu":
         tensor = tensor.long()
@@ -59,7 +59,7 @@ def take(examples: Examples, rows: Tensor | slice) -> Examples:
 
 
 def cast(examples: Examples, dtype: torch.dtype) -> Examples:
-    """The same, with the floating-point tensors in `dtype`."""
+    """Convert the floating-point tensors to `dtype`."""
     return {k: part.to(dtype) if part.is_floating_point() else part for k, part in examples.items()}
 
 

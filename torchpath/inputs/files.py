@@ -1,4 +1,4 @@
-"""Replace a file in one step, so that a crash leaves the old one whole."""
+"""Replace a file atomically, so that a crash leaves the old one intact."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(file: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """The new file keeps the old one's permissions. A pipe or a device is written to."""
+    """Open a stream that replaces `file` on success, and keeps its permissions.
+
+    A pipe or a device is written to directly.
+    """
     given = os.path.expanduser(file)
     if os.path.exists(given) and not os.path.isfile(given):
         with open(given, "wb") as stream:

@@ -1,4 +1,4 @@
-"""The labels of a table's rows and columns, and arguments that carry labels of their own."""
+"""The row and column labels of data frames, and the alignment of labelled arguments."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def column_names(X: Any) -> list[str] | None:
 
 
 def warn_of_categories(X: Any) -> None:
-    """Warn of the columns of a pandas frame that are categories of numbers, and so read as numbers.
+    """Warn about categorical columns of a pandas frame that would be read as numbers.
 
     Two levels need no warning, because one slope fits them as well as an indicator does.
     """
@@ -33,9 +33,12 @@ def warn_of_categories(X: Any) -> None:
     ]
     if names:
         warnings.warn(
-            f"X has categories whose levels are numbers ({', '.join(map(repr, names[:5]))}), and "
-            "each such column gets one slope over those numbers. For an effect of each level, pass "
-            "pd.get_dummies(X). If the numbers are meant, convert the column with .astype(float)",
+            (
+                f"X has categories whose levels are numbers ({', '.join(map(repr, names[:5]))}). "
+                "Each such column is treated as numeric and gets one slope. To fit an effect for "
+                "each level, pass pd.get_dummies(X). If the column is numeric, convert it with "
+                ".astype(float)"
+            ),
             stacklevel=3,
         )
 
@@ -83,7 +86,7 @@ def by_rows(X: Any, **values: Any) -> tuple[Labels | None, list[Any]]:
 
 
 def by_class(name: str, value: Any, classes: Labels | None, axis: int) -> Any:
-    """A frame whose `axis` is labelled by classes, in their order."""
+    """Reorder the `axis` of a frame that is labelled by class, to match `classes`."""
     if (
         not classes
         or row_labels(value) is None
@@ -101,7 +104,7 @@ def by_class(name: str, value: Any, classes: Labels | None, axis: int) -> Any:
 
 
 def by_feature(name: str, value: Any, features: Labels | None) -> Any:
-    """A Series with an entry for each feature, or a frame with a column, in the features' order."""
+    """Reorder the entries of a Series, or the columns of a frame, to match `features`."""
     if row_labels(value) is None:
         return value
     array = value.to_numpy()
@@ -113,7 +116,7 @@ def by_feature(name: str, value: Any, features: Labels | None) -> Any:
 
 
 def feature_order(name: str, labels: Labels, features: Labels | None) -> list[int] | None:
-    """Where each feature is among `labels`; None to take them as they come."""
+    """The position of each feature in `labels`, or None to keep the given order."""
     own = [str(label) for label in labels]
     wanted = [str(f) for f in features or ()]
     order = _order(own, wanted)
@@ -121,7 +124,10 @@ def feature_order(name: str, labels: Labels, features: Labels | None) -> list[in
         return order
     if set(own) & set(wanted) and own != wanted:
         odd = sorted(set(own) ^ set(wanted))[:3] or "a repeated label"
-        raise InputError(f"the labels of {name} and of what it is for differ in {odd}")
+        raise InputError(
+            f"the labels of {name} and the expected names differ in {odd}; relabel it, or pass an "
+            "array to match by position"
+        )
     if own != wanted:
         warnings.warn(
             f"the labels of {name} are not the names of the columns, so it is taken in its own "

@@ -19,11 +19,11 @@ from .arrays import Data, require_rows, require_unmasked
 
 _PLAIN = (bool, str, int, float)
 _FEW = 10
-"""Up to this many classes, even a row for each may be a small example."""
+"""Up to this many classes are always accepted, since a toy example may have one row for each."""
 
 
 def read(name: str, labels: Data, rows: int | None = None, entry: str = "row") -> list[Any]:
-    """One plain Python value for each row, or for each of whatever else an `entry` is."""
+    """The labels as plain Python values. `entry` names what they label, for error messages."""
     require_unmasked(name, labels)
     if isinstance(labels, Tensor):
         labels = np.array(labels.tolist())
@@ -50,7 +50,7 @@ def read(name: str, labels: Data, rows: int | None = None, entry: str = "row") -
 
 
 def read_groups(name: str, labels: Data, rows: int) -> list[Any]:
-    """Labels that only tell rows apart, so that dates and periods serve too."""
+    """Read labels that only identify groups of rows. Dates and periods are accepted too."""
     if getattr(getattr(labels, "dtype", None), "kind", "O") in "mMO" and not isinstance(
         labels, Tensor
     ):
@@ -80,7 +80,7 @@ def plain(label: Any) -> Any:
 
 
 def require_classes(name: str, classes: list[Any], rows: int) -> None:
-    """Refuse measurements that would pass for labels, with hardly a row to each."""
+    """Refuse continuous values as class labels, and warn if most rows have their own class."""
     if len(classes) <= max(_FEW, rows / 2):
         return
     fault = f"{name} has {len(classes)} different values in {rows} rows"

@@ -14,7 +14,7 @@ import torch
 from ..errors import InputError
 
 _SURELY = 2**20
-"""So many bytes always fit, which saves a small problem from asking."""
+"""Allocations of up to this many bytes skip the check, which keeps small problems fast."""
 _CGROUPS = Path("/sys/fs/cgroup")
 
 

@@ -1,1 +1,1 @@
-"""The process around a fit: its modes, warnings and devices."""
+"""The state of the process during a fit: autograd and precision modes, warnings and devices."""

@@ -6,7 +6,7 @@ import inspect
 import warnings
 
 _LIBRARIES = {"torchpath", "torch", "lightning", "pytorch_lightning", "contextlib", "functools"}
-"""The packages that can stand between a user's call and a warning."""
+"""The packages whose frames can lie between a user's call and a warning."""
 
 
 def warn(message: str) -> None:

@@ -1,6 +1,6 @@
-"""Turn off TF32 and bfloat16 in float32 products, and put torch's switches back as they were.
+"""Disable TF32 and bfloat16 in float32 matrix products, and restore torch's settings afterwards.
 
-The switches belong to the process. So they stay off until the last thread has finished its work.
+The settings are global to the process, so they are restored when the last thread has finished.
 """
 
 from __future__ import annotations
@@ -14,14 +14,14 @@ import torch
 
 _PARENTS = (("generic", "all"), ("cuda", "all"), ("mkldnn", "all"))
 _PRODUCTS = (("cuda", "matmul"), ("mkldnn", "matmul"))
-"""The levels of torch's switch. One that is set to "none" inherits from those listed before it."""
+"""The levels of torch's setting. A level set to "none" inherits from those listed before it."""
 _read = torch._C._get_fp32_precision_getter
 _write = torch._C._set_fp32_precision_setter
-"""What is behind `torch.backends.*.fp32_precision`, which has no setter for every level."""
+"""The accessors behind `torch.backends.*.fp32_precision`, which lacks a setter for some levels."""
 
 
 class _Settings(NamedTuple):
-    """What the user had set: the older switch, and each level of `_PRODUCTS`."""
+    """The user's settings: the older global one, and that of each level of `_PRODUCTS`."""
 
     overall: str
     products: list[str]
@@ -52,7 +52,7 @@ class _Switches:
 
 def _raise_precision() -> _Settings:
     """Set both of torch's switches to full precision, and return their earlier settings."""
-    # A level reads as what it inherits, so its own setting shows only once its parents are clear.
+    # Reading a level returns the inherited value, so clear its parents first to see its own.
     own = {}
     for level in _PARENTS + _PRODUCTS:
         own[level] = _read(*level)
@@ -70,7 +70,7 @@ _SWITCHES = _Switches()
 
 @contextmanager
 def without_tf32() -> Iterator[None]:
-    """Float32 products keep all their bits, which every estimate of rounding counts on."""
+    """Use full float32 precision in matrix products, as all rounding error bounds assume."""
     holder = object()
     try:
         _SWITCHES.hold(holder)

@@ -19,8 +19,11 @@ Module = TypeVar("Module", bound=nn.Module)
 TABLES = ("_parameters", "_buffers", "_modules")
 """The dictionaries in which a module keeps its tensors and its submodules."""
 _inference_mode = torch._C._InferenceMode
-"""The guard behind torch.inference_mode, which restores all of autograd's modes. Ctrl-C can land
-inside that wrapper, and a guard that is then left open undoes them whenever it is collected."""
+"""The guard behind torch.inference_mode, which restores all of autograd's modes.
+
+It is used directly because Ctrl-C can interrupt the public wrapper and leave the guard open. An
+open guard resets the modes at an arbitrary later time, when it is garbage collected.
+"""
 
 
 @contextmanager
@@ -51,7 +54,7 @@ def unrecorded(items: Iterator[Item], enabled: bool = True) -> Iterator[Item]:
 
 
 def shallow_copy(module: Module) -> Module:
-    """A module that shares this one's tensors and submodules, in tables of its own."""
+    """A module that shares this one's tensors and submodules, but has its own dictionaries."""
     # copy.copy goes through __getstate__, which a parametrized module refuses.
     twin = object.__new__(type(module))
     vars(twin).update(vars(module))
@@ -89,7 +92,7 @@ def snapshot(
 
 
 def _copied_data(value: Any) -> Any:
-    """An array, or a list, tuple or dictionary of settings or data, in memory of its own."""
+    """Copy a tensor or an array, or a list, tuple or dictionary that may contain them."""
     if isinstance(value, Tensor):
         return value.clone()
     if isinstance(value, np.ndarray) and value.flags.writeable and not isinstance(value, np.memmap):
@@ -102,10 +105,10 @@ def _copied_data(value: Any) -> Any:
 
 
 def copied_callable(function: Any) -> Any:
-    """A callable object as it is now, so that later changes to it alter no result.
+    """Copy a callable object, so that later changes to it do not alter any result.
 
-    A plain function has no state to copy. While gradients are recorded, they must reach the
-    tensors of the original, so then the copy shares those.
+    A plain function has no state to copy. While gradients are recorded, they must reach the tensors
+    of the original, so the copy is then shallow.
     """
     if inspect.isfunction(function) or inspect.isbuiltin(function):
         return function

@@ -18,24 +18,26 @@ Device = torch.device | str | int
 
 
 class Transfer:
-    """Maps values to their copies on one device. What the originals share, the copies share.
+    """Copies values to one device. Objects that the originals share are shared by the copies too.
 
     Args:
-        device: where the copies are to be.
-        holders: classes other than modules whose attributes are to be moved too.
+        device: the target device.
+        holders: classes, other than modules, whose attributes are moved too.
     """
 
     def __init__(self, device: Device, holders: tuple[type, ...] = ()) -> None:
         try:
             named = torch.device(device)
         except (TypeError, RuntimeError) as error:
-            raise InputError(f"device must be one such as 'cuda', not {device!r}") from error
+            raise InputError(
+                f"device must be a torch device such as 'cuda', not {device!r}"
+            ) from error
         if named.type == "mps":
             raise InputError("MPS has no float64; use solution.module().float().to('mps')")
         self.device = torch.empty(0, device=named).device
         self._holders = (nn.Module, *holders)
         self._copies: dict[Any, tuple[Any, Any]] = {}
-        """Each original is kept beside its copy, so that no other takes its address."""
+        """Each original is kept alive with its copy, so that its address cannot be reused."""
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, Tensor):

@@ -1,1 +1,1 @@
-"""Held-out rows: how rows are split into folds, and how a model is scored on them."""
+"""Cross-validation tools: splitting rows into folds, and scoring models on held-out rows."""

@@ -35,7 +35,7 @@ class Folds:
             raise InputError(f"folds gives {len(self)} fold, but a standard error needs at least 2")
 
     def reweighted(self, weights: Tensor) -> Folds:
-        """The same split of rows that have other weights."""
+        """The same split, with other row weights."""
         twin = copy.copy(self)
         twin.weights = weights
         return twin
@@ -58,7 +58,7 @@ class Folds:
 
 
 def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed: int) -> Folds:
-    """From a count, a label per row, held-out rows, (train, test) pairs, or a splitter."""
+    """Build folds from a count, row labels, held-out rows, (train, test) pairs or a splitter."""
     rows = len(weights)
     codes = np.zeros(rows, dtype=int) if strata is None else strata.cpu().numpy()
     if isinstance(folds, numbers.Integral):
@@ -71,13 +71,18 @@ def split(folds: Any, groups: Any, strata: Tensor | None, weights: Tensor, seed:
         masks = ([(part > 0).cpu().numpy() for part in fold] for fold in found)
         if group is not None and any(np.intersect1d(group[a], group[b]).size for a, b in masks):
             warnings.warn(
-                f"{type(folds).__name__} parts the rows of a group; give folds= a count, or a "
-                "splitter such as GroupKFold",
+                (
+                    f"{type(folds).__name__} splits the rows of a group between training and "
+                    "held-out rows; pass a number as folds=, or a splitter such as GroupKFold"
+                ),
                 stacklevel=3,
             )
         return found
     if groups is not None:
-        raise InputError("groups has no effect on folds that are given outright; drop one of them")
+        raise InputError(
+            "groups has no effect when the folds are given explicitly; remove groups, or pass a "
+            "number as folds="
+        )
     if not hasattr(folds, "__iter__"):
         raise InputError(f"folds must be a count, a label per row or index pairs, not {folds!r}")
     given = folds if hasattr(folds, "shape") else list(folds)
@@ -113,15 +118,14 @@ def _rows(index: Any, rows: int) -> np.ndarray:
 def dealt(
     count: int, codes: np.ndarray, counted: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """One of `count` parts for each row, which spreads the `counted` rows of every
-    stratum evenly."""
+    """Assign each row to one of `count` parts, balancing the `counted` rows of each stratum."""
     return np.lexsort((random.random(len(codes)), codes, ~counted)).argsort() % count
 
 
 def _assign(
     count: int, groups: Any, codes: np.ndarray, counted: np.ndarray, seed: int
 ) -> np.ndarray:
-    """A fold for each row, which spreads every stratum evenly and keeps groups whole."""
+    """Assign each row to a fold, balancing the strata and keeping each group in one fold."""
     random = np.random.default_rng(inputs.count("seed", seed, 0))
     rows = len(codes)
     if groups is None:
@@ -135,7 +139,7 @@ def _assign(
     np.add.at(table, (group, codes), counted)
     if table.any(1).sum() < count:
         raise InputError(f"folds is {count}, but groups has only {table.any(1).sum()} labels")
-    # The weightiest group goes first, each to the fold that has least of its strata.
+    # Assign the largest groups first, each to the fold that has the fewest rows of its strata.
     table /= table.sum(0).clip(1)
     load = np.zeros((count, table.shape[1]))
     fold = np.zeros(len(table), dtype=int)

@@ -119,7 +119,8 @@ def held_out(
     if isinstance(loss, GaussianGraphical):
         return _graph_deviances(held_out_covariance(loss, train, test), solutions)
     if isinstance(loss, Cox) and score == "deviance":
-        # A small fold has tiny risk sets, so it is scored by what it adds to the training rows.
+        # A small fold has tiny risk sets, so use the deviance of all rows minus that of the
+        # training rows.
         whole, part = (_total_deviance(loss, w, solutions) for w in (train + test, train))
         return (whole - part) / test.sum()
     if score in ("deviance", "error") and len(rows) > max(1, _ENTRIES // loss.outputs):
@@ -161,7 +162,7 @@ def _graph_deviances(covariance: Tensor, solutions: list[Solution]) -> Tensor:
 
 
 def predictors(loss: LinearModel, rows: Tensor, solutions: list[Solution]) -> Iterator[Tensor]:
-    """η of some training rows under each solution. Those of one path share their products."""
+    """Yield η of the given rows for each solution. Solutions of one path share a matrix product."""
     X = loss.features.index_select(1, rows.to(loss.features.device)).t()
     most = max(1, _ENTRIES // (len(rows) * loss.outputs))
     for parametrization, group in groupby(solutions, lambda s: state_of(s).parametrization):
@@ -201,16 +202,16 @@ def _auc(eta: Tensor, y: Tensor, weights: Tensor) -> Tensor:
 
 
 def _concordance(loss: Cox, rows: Tensor, eta: Tensor, weights: Tensor) -> Tensor:
-    """Harrell's C: of the rows that outlast an event in its risk set, the share with less risk."""
+    """Harrell's C: the fraction of comparable pairs in which the earlier event has higher risk."""
     start, time, event, stratum = (
         v[rows] for v in (loss.start, loss.time, loss.y > 0, loss.stratum)
     )
     count = len(rows)
     risk = eta.unique(return_inverse=True)[1]
-    # One clock for all strata. At one time, events come before entries and censorings.
+    # Put all strata on one time axis. At equal times, events come before entries and censorings.
     ticks = torch.cat([time, start]).unique(return_inverse=True)[1] + 2 * count * stratum.repeat(2)
     ticks = 2 * ticks + torch.cat([~event, torch.ones_like(event)])
-    # A row is at risk if it leaves after the event, less if it also enters after it.
+    # The risk set is the rows that leave after the event, minus those that also enter after it.
     order = ticks.argsort(descending=True, stable=True)
     signed = torch.cat([weights, -weights])[order]
     risks = risk.repeat(2)[order]
