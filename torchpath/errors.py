@@ -1,4 +1,4 @@
-"""The ways in which a call can fail and a path can end."""
+"""The library's exceptions, and the reasons why a path can end."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """An argument cannot be used. The message names it, the place and the remedy."""
+    """An argument is invalid. The message names the argument, the faulty entry and a remedy."""
 
 
 class PathError(RuntimeError):
-    """A numerical failure. `path` holds the valid part, or None if there is none."""
+    """A solver failed numerically or ran out of memory.
+
+    Attributes:
+        path: the valid part of the path that was computed before the failure, or None.
+    """
 
     def __init__(self, message: str, path: Any = None) -> None:
         super().__init__(message)
@@ -19,11 +23,14 @@ class PathError(RuntimeError):
 
 
 class NoGradientError(InputError, RuntimeError):
-    """A gradient is asked of a function that has none. Torch raises RuntimeError for that too."""
+    """A gradient was requested through a function that is not differentiable.
+
+    It is also a RuntimeError, because that is what torch raises in this case.
+    """
 
 
 class Stop(Enum):
-    """Why a path ends where it does. The value says so in words."""
+    """The reason why a path ends. The value of each member is a short explanation."""
 
     COMPLETE = "the path reached λ = 0"
     LAMBDA_MIN = "the path reached the smallest λ asked for"
@@ -41,13 +48,13 @@ class Stop(Enum):
 
     @property
     def resumable(self) -> bool:
-        """Whether the path goes on beyond this end."""
+        """Whether the path can be continued to smaller λ with `trace(loss, start=path)`."""
         ends = ("COMPLETE", "SINGULAR", "PRECISION", "DOMAIN", "NOT_CONVEX", "UNBOUNDED")
         return self.name not in ends
 
 
 class Halt(Exception):
-    """Inside a tracker: the mathematics allows no further step, for this reason."""
+    """Raised inside a tracker when the path cannot be continued. `stop` gives the reason."""
 
     def __init__(self, stop: Stop) -> None:
         super().__init__(stop)

@@ -1,4 +1,4 @@
-"""`solve` and `trace`, which take one loss or a batch of them."""
+"""`solve` and `trace`, which accept a single loss or a `Batch` of problems."""
 
 from __future__ import annotations
 
@@ -57,34 +57,45 @@ def trace(
     start: Path | None = None,
     progress: bool = True,
 ) -> Any:
-    """The solutions of min loss(β) + λ·penalty(β) for every λ, from the first knot down.
+    """Compute the regularization path: the minimizers of loss(β) + λ·penalty(β) for every λ.
+
+    A knot is a value of λ at which the set of active (nonzero) coefficients changes. The path
+    starts at the first knot, above which all penalised coefficients are zero, and continues to
+    smaller λ.
 
     Args:
-        loss: what to fit, such as `tp.losses.Logistic(X, y)`. A `Batch` is solved on one grid, by
-            default of 100 points, and gives `Paths`.
-        penalty: by default `Lasso()`.
-        lambda_min: where to end. By default at 0, or as far as the mathematics allows.
-        lambda_min_ratio: where to end, as a share of the first knot.
-        lambdas: a count or a sequence. Solve at these λ only, and skip the knots between them. A
-            count is log-spaced, by default down to 1e-3 of the first knot (1e-2 for wide data).
-        max_active: end before more features, groups or edges than this are active. A grid ends on
-            a λ that has exactly that many, or the most under it where a tie skips that size.
-        max_knots: end at this many knots or grid points.
-        stop: sees the solution at each knot as it is found, and ends the path by returning true.
-        integrator: "auto" follows a straight segment in closed form, and integrates a curved one
-            with torchdiffeq. "ode" integrates both. "newton" jumps across short curved segments.
-            The name of an adaptive method of torchdiffeq, such as "dopri5", integrates both with
-            that, and locates each knot before Newton's method polishes it.
-        start: a path of the same loss, to be continued from its end with its own penalty.
-        progress: whether a run of over two seconds shows a bar.
+        loss: the loss and its data, such as `tp.losses.Logistic(X, y)`. The problems of a `Batch`
+            are solved on one shared grid of λ, which has 100 points by default.
+        penalty: the penalty. The default is `Lasso()`.
+        lambda_min: the smallest λ to compute. By default the path continues to 0, or until it
+            cannot be continued. `path.stop` gives the reason.
+        lambda_min_ratio: the smallest λ to compute, as a fraction of the first knot.
+        lambdas: a sequence of λ values, or their number. If given, only these values are solved,
+            and the knots between them are skipped. A number gives a log-spaced grid, which by
+            default ends at 1e-3 times the first knot (1e-2 if there are more features than rows).
+        max_active: the largest number of active features, groups or edges. The path ends before it
+            exceeds this number. A grid ends at a λ with exactly this many. If a tie skips that
+            size, it ends at the largest size below it.
+        max_knots: the largest number of knots or grid points to compute.
+        stop: a function that is called with the `Solution` at each knot, as soon as the knot is
+            found. The path ends when it returns True.
+        integrator: how to follow the path between two knots. "auto" uses the closed form on linear
+            segments, and integrates curved segments with torchdiffeq. "ode" integrates both kinds.
+            "newton" crosses short curved segments with Newton's method. The name of an adaptive
+            torchdiffeq method, such as "dopri5", integrates both kinds with that method, and
+            locates each knot before Newton's method refines it.
+        start: an earlier path of the same loss. It is continued from its end, with the penalty that
+            it was computed with.
+        progress: whether to show a progress bar if the computation takes over two seconds.
 
     Returns:
         A `Path`, or `Paths` for a batch.
 
     Raises:
-        InputError: for an argument that cannot be used.
-        PathError: on a numerical failure or a lack of memory. Its `.path` is the valid part, and so
-            is that of any other exception that ends a trace, KeyboardInterrupt included.
+        InputError: if an argument is invalid.
+        PathError: if the solver fails numerically or runs out of memory. Its attribute `.path`
+            holds the valid part of the path. Any other exception that ends a trace, including
+            KeyboardInterrupt, gets the same attribute.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -137,22 +148,25 @@ def solve(
     start: Solution | None = None,
     progress: bool = True,
 ) -> Any:
-    """The minimum of loss(β) + lam·penalty(β), from the warm `start` if one is given.
+    """Minimize loss(β) + lam·penalty(β) for one value of `lam`, or for one model size.
 
-    `coef`, `intercept` and the predictions are differentiable once in every tensor that the loss or
-    the penalty holds, and in `lam`. At a knot the solution has a kink, and the gradient is that of
-    the side on which `solution.active` stays as it is. If the active Hessian is singular there is
-    no gradient, and the backward pass raises PathError.
+    The solution's `coef`, `intercept` and predictions are differentiable once with respect to `lam`
+    and to every tensor in the loss or the penalty. The solution is not differentiable at a knot,
+    where the active set changes. There the gradient is the one-sided derivative for which
+    `solution.active` does not change. If the Hessian of the active coefficients is singular, no
+    gradient exists, and the backward pass raises `PathError`.
 
     Args:
-        loss: what to fit. A `Batch` gives `Solutions`, and `lam` or `size` may then have an entry
-            for each problem.
-        penalty: by default `Lasso()`.
-        lam: the strength of the penalty.
-        size: in place of `lam`, the number of nonzero features, groups or edges. The result is
-            within 2% of the λ where one more enters. If that size is out of reach, it warns.
-        start: the solution of a like problem, such as that of the last training step.
-        progress: whether a run of over two seconds shows a bar.
+        loss: the loss and its data. For a `Batch`, `lam` or `size` may have one entry for each
+            problem.
+        penalty: the penalty. The default is `Lasso()`.
+        lam: the regularization strength λ.
+        size: the number of nonzero features, groups or edges, as an alternative to `lam`. The λ of
+            the result is within 2% of the value at which the next one enters. A warning is issued
+            if this size cannot be reached.
+        start: a warm start: the solution of a similar problem, such as the one from the previous
+            training step.
+        progress: whether to show a progress bar if the computation takes over two seconds.
 
     Returns:
         A `Solution`, or `Solutions` for a batch.

@@ -1,1 +1,1 @@
-"""Many problems on one X, and the selection that is stable over many subsamples."""
+"""Batches of problems that share one X, and stability selection."""

@@ -21,10 +21,10 @@ from ..runtime.transfer import Device, Transfer
 
 
 class Table(NamedTuple):
-    """The data of some problems, for the solver that takes them all at once.
+    """The stacked data of several problems, for the vectorized solver.
 
-    `y`, `weights` and `offset` are (problems, rows), or have one row for all. The options and the
-    row loss are those of `model`.
+    `y`, `weights` and `offset` have shape (problems, rows), or a single row that all problems
+    share. `model` supplies the options and the row loss.
     """
 
     model: LinearModel
@@ -35,7 +35,7 @@ class Table(NamedTuple):
 
 
 class Problems(NamedTuple):
-    """Each problem's own loss, and the `Table` of some, if they have one."""
+    """Access to the problems of a batch: each as a loss, or several stacked if that is possible."""
 
     number: int
     loss: Callable[[int], Loss]
@@ -43,23 +43,23 @@ class Problems(NamedTuple):
     shape: tuple[int, int]
     """The shape of Xᵀ."""
     labels: Labels | None = None
-    """The problems' labels, by which a Series with an entry for each is matched."""
+    """The problems' labels, used to align a Series that has one entry for each problem."""
 
 
 class Batch:
-    """Many problems on one X, which is held once. `solve` and `trace` take it in place of a loss.
+    """Many problems that share one feature matrix X, which is stored only once.
 
-    `batch[i]` is the loss of problem i.
+    Pass a batch to `solve` or `trace` instead of a loss. `batch[i]` is the loss of problem i.
+
+    Series and data frames are aligned with the rows of X by their labels, as for a single loss. If
+    Y is a data frame, its columns correspond to the rows of X, and its index names the problems.
 
     Args:
         loss: the class of a linear model, such as `tp.losses.Logistic`.
-        X: (rows, features).
-        Y: (problems, rows), or (rows,) for all the problems.
-        weights: likewise.
-        options: the loss's other arguments, which all the problems share.
-
-    Series and frames are matched to the rows of X by their labels, as in a single loss. The columns
-    of a frame Y are the rows, and its index names the problems.
+        X: the features, of shape (rows, features).
+        Y: the responses, of shape (problems, rows), or (rows,) if all problems share them.
+        weights: the sample weights, of shape (problems, rows) or (rows,).
+        options: the other arguments of the loss, which are the same for all problems.
     """
 
     _index: Labels | None = None
@@ -76,7 +76,10 @@ class Batch:
                 f"{loss!r}"
             )
         if options.get("process_group") is not None:
-            raise InputError("process_group: give each rank its own problems, and all the rows")
+            raise InputError(
+                "a Batch does not support process_group; give each rank all the rows, and its own "
+                "problems"
+            )
         self._kind = loss
         self._names = inputs.column_names(X)
         inputs.warn_of_categories(X)
@@ -129,7 +132,7 @@ class Batch:
         return f"Batch({len(self)} {self._kind.__name__} problems, X of {rows}×{features})"
 
     def _model(self, Y: Any) -> LinearModel:
-        """One loss for the rows of all these problems, on no features. It reads and checks Y."""
+        """A single loss over the rows of all these problems, with a dummy X. It validates Y."""
         options: dict[str, Any] = dict(self._options)
         rows = self._features.shape[1]
         device = self._weights.device
@@ -144,7 +147,7 @@ class Batch:
         try:
             model = self._model(Y)
         except InputError:
-            # A problem that cannot be read borrows another's targets, and has no weight.
+            # A problem with invalid targets gets those of a valid problem, and zero weights.
             good = [i for i in range(len(Y)) if _succeeds(self._model, Y[i : i + 1])]
             borrowed = [i if i in good else good[0] for i in range(len(Y))] if good else []
             if not (good and _succeeds(self._model, Y[borrowed])):
@@ -156,7 +159,7 @@ class Batch:
 
 
 def _copied(option: Any) -> Any:
-    """An option in memory of its own. A problem's loss is built late, when it may have changed."""
+    """Copy an option, since the caller may change it before a problem's loss is built."""
     if isinstance(option, Tensor):
         return option.clone()
     if type(option) in (list, tuple):
@@ -182,7 +185,7 @@ def _series(values: Data) -> list[Any]:
 def _by_problem(
     name: str, values: Data, rows: int, index: Labels | None, device: torch.device
 ) -> Any:
-    """A copy with the problems first: a tensor, or an array if it is not of numbers."""
+    """A copy with problems on the first axis: a tensor if `values` is one, and else an array."""
     if inputs.row_labels(values) is not None:
         values = inputs.by_row(name, values.T, index).T
     elif isinstance(values, list | tuple) and values and not np.isscalar(values[0]):

@@ -13,11 +13,11 @@ from ..linalg.standardized import Standardized
 from ..objectives.plan import KEPT_TILES
 
 _CONSTANT = 1e-12
-"""A variance under this share of the mean square is rounding."""
+"""A variance below this fraction of the mean square is treated as rounding error."""
 
 
 class Columns:
-    """X in columns of unit mean square, and with an `intercept` centred and followed by ones."""
+    """X with columns scaled to unit mean square. An `intercept` centres them and appends ones."""
 
     def __init__(self, raw: Design, intercept: bool) -> None:
         uniform = torch.full((raw.rows,), 1 / raw.rows, dtype=torch.float64, device=raw.device)
@@ -51,12 +51,12 @@ class Columns:
         )
 
     def take(self, index: Tensor) -> Tensor:
-        """(problems, width, rows)."""
+        """The columns that `index` lists for each problem, of shape (problems, width, rows)."""
         design = self.lazy if torch.is_grad_enabled() else self.design
         return design.columns(index.flatten()).view(*index.shape, -1)
 
     def variances(self, weights: Tensor) -> Tensor:
-        """Under each row of the weights: (problems, columns). It is zero for a constant."""
+        """Column variances under each row of `weights`: (problems, columns). Constants get zero."""
         design = self.lazy if torch.is_grad_enabled() else self.design
         squares = design.squares(weights.T).T
         spread = squares - design.rmatvec(weights.T).T.square()

@@ -1,4 +1,4 @@
-"""The solutions and the paths of a batch, with the problems first."""
+"""The solutions and the paths of a batch. The first axis indexes the problems."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from .batch import Batch
 
 
 class Source(NamedTuple):
-    """What some results are of. `model` predicts for all the problems, if one can."""
+    """The problems behind some results. If `model` is not None, it can predict for all of them."""
 
     loss: Callable[[int], Loss]
     penalty: Penalty
@@ -42,10 +42,15 @@ class Source(NamedTuple):
 
 
 class Solutions:
-    """The solution of each problem of a `Batch`. `found[i]` is an ordinary `Solution`.
+    """The solutions of the problems of a `Batch`. `solutions[i]` is an ordinary `Solution`.
 
-    `coef` is (problems, features), and `intercept`, `lam` and `kkt` are (problems,). `errors` maps
-    the number of each problem that failed to its reason, and its entries are NaN.
+    Attributes:
+        coef: the coefficients, of shape (problems, features).
+        intercept: the intercepts, of shape (problems,).
+        lam: the λ of each problem.
+        kkt: each problem's violation of the optimality conditions.
+        errors: a dictionary from the index of each problem that failed to the reason. The entries
+            of such a problem in the other attributes are NaN.
     """
 
     def __init__(
@@ -86,7 +91,7 @@ class Solutions:
         return Solution(state, x if x.requires_grad else None)
 
     def decision_function(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
-        """The linear predictor of new rows: (problems, rows)."""
+        """The linear predictor for new rows, of shape (problems, rows)."""
         if (model := self._source.model) is None:
             return self._each(lambda solution: solution.decision_function(X, offset))
         with full_precision(grad=torch.is_grad_enabled()):
@@ -94,12 +99,15 @@ class Solutions:
         return model.with_offset(score, X, offset, score.shape[1:])
 
     def predict(self, X: inputs.Data, offset: inputs.Data = None) -> Any:
-        """The mean response of new rows, or their classes: (problems, rows)."""
+        """The predicted mean response or class for new rows, of shape (problems, rows)."""
         model = self._source.model
         classifies = (model and model.classes) or any(s.classes for s in self._singles.values())
         if self.errors and classifies:
             warnings.warn(
-                f"problems {sorted(self.errors)[:8]} failed, so their classes mean nothing",
+                (
+                    f"problems {sorted(self.errors)[:8]} failed, so their predicted classes are "
+                    "meaningless; see .errors for the reasons"
+                ),
                 stacklevel=2,
             )
         if model is None:
@@ -108,14 +116,14 @@ class Solutions:
         return model.predict(score.flatten()).reshape(score.shape)
 
     def predict_proba(self, X: inputs.Data, offset: inputs.Data = None) -> Tensor:
-        """The probability of each class: (problems, rows, classes)."""
+        """The predicted probability of each class, of shape (problems, rows, classes)."""
         if (model := self._source.model) is None:
             return self._each(lambda solution: solution.predict_proba(X, offset))
         score = self.decision_function(X, offset)
         return model.probabilities(score.flatten()).view(*score.shape, 2)
 
     def to(self, device: Device) -> Solutions:
-        """A copy on `device`, with its batch. Gradients still flow."""
+        """Copy the solutions and their batch to `device`. The copy remains differentiable."""
         return self._moved(Transfer(device, (Batch, Penalty)))
 
     def _moved(self, transfer: Transfer) -> Solutions:
@@ -142,10 +150,13 @@ class Solutions:
 
 
 class Paths:
-    """The paths of a `Batch` on one grid of `lambdas`. `paths[i]` is an ordinary `Path`."""
+    """The paths of the problems of a `Batch`. `paths[i]` is an ordinary `Path`.
+
+    All problems share one grid, `lambdas`.
+    """
 
     _knotted: Mapping[int, Path] = MappingProxyType({})
-    """The paths that were traced knot by knot, which their points alone do not describe."""
+    """The paths that were traced knot by knot, for which the grid points are not enough."""
 
     def __init__(
         self,
@@ -159,13 +170,13 @@ class Paths:
         last = [*points.values()][-1]
         self.lambdas = last.lam.new_tensor(list(points))
         self.errors = last.errors
-        """The grid, and the reason for each problem that failed at its end."""
+        """Maps the index of each problem that has no solution at the last λ to the reason."""
 
     def __len__(self) -> int:
         return len(next(iter(self._points.values())).lam)
 
     def at(self, lam: float | Tensor) -> Solutions:
-        """The solutions at any λ. One that is not on the grid is solved for."""
+        """The solutions of all problems at `lam`. A value off the grid is solved on request."""
         point = self._points.get(lam := inputs.number("lam", lam))
         if point is None:
             return self._solve(lam)
@@ -199,7 +210,7 @@ class Paths:
         )
 
     def to(self, device: Device) -> Paths:
-        """A copy on `device`, with its batch."""
+        """Copy the paths and their batch to `device`."""
         transfer = Transfer(device, (Batch, Penalty))
         points = {lam: point._moved(transfer) for lam, point in self._points.items()}
         knotted = {i: moved_path(path, transfer) for i, path in self._knotted.items()}

@@ -22,13 +22,13 @@ from .batch import Problems
 
 
 class Singles:
-    """The solver of single problems, for the problems of a batch.
+    """Applies the single-problem solver to the problems of a batch.
 
     Args:
         problems: the batch.
-        penalty: that of every problem.
-        grid: all the λ that will be asked for, in falling order, if there are several.
-        exact_size: whether to warn of a problem that cannot reach its size.
+        penalty: the penalty of every problem.
+        grid: all the λ values that will be requested, in decreasing order, if there are several.
+        exact_size: whether to warn if a problem cannot reach its size.
     """
 
     def __init__(
@@ -44,10 +44,11 @@ class Singles:
         self.exact_size = exact_size
         self.latest: dict[int, Solution] = {}
         self.paths: dict[int, Path] = {}
-        """The paths of the problems that reach a λ only by way of every knot above it."""
+        """The paths of the problems that can be solved at a λ only by tracing every knot above it.
+        """
 
     def solve(self, i: int, lam: Tensor | None, size: int | None) -> Solution:
-        """The solution of problem i. On a grid, it goes on from that problem's last one."""
+        """Solve problem i, with its previous solution as a warm start."""
         if self.grid is not None and lam is not None and self._follows_knots(i):
             return self.paths[i].at(lam)
         self.latest[i] = solving.solve(
@@ -78,7 +79,7 @@ class Singles:
             warnings.warn(f"problem {i}: {message}", stacklevel=2)
 
     def weak_ridge_lambda(self) -> float:
-        """That of the first problem that can be read. They all have the same columns."""
+        """`Problem.weak_ridge_lambda` of the first valid problem. All have the same columns."""
         for i in range(self.problems.number if isinstance(self.penalty, ElasticNet) else 0):
             with suppress(InputError):
                 objective = objective_of(self.problems.loss(i))
@@ -91,5 +92,5 @@ class Singles:
         problem = binding.bind(objective_of(loss), self.penalty)
         if problem.objective.smoothness is not Smoothness.PIECEWISE_LINEAR:
             return origin(problem)[0].lam
-        # A linear program has no gradient to read it from.
+        # A piecewise linear loss has no gradient from which to compute the first knot.
         return float(tracing.trace(loss, self.penalty, max_knots=1, progress=False).lambdas[0])

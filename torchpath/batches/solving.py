@@ -1,4 +1,7 @@
-"""`solve` and `trace` for a batch. It goes in parts, and what a part cannot solve, one by one."""
+"""`solve` and `trace` for a batch.
+
+The problems are solved in vectorized parts. Those that a part cannot solve are solved one by one.
+"""
 
 from __future__ import annotations
 
@@ -28,9 +31,9 @@ from .singles import Singles
 from .vectorized import Vectorized, columns_of, vectorizes
 
 _ENTRIES = 2**22
-"""A part has so many entries in its table of problems by rows, or by features."""
+"""Most entries in a part's (problems, rows) or (problems, features) matrix."""
 _SHOWN = 3
-"""The failures that a warning spells out."""
+"""Number of failures that a warning describes in full."""
 _BYTES_PER_COEFFICIENT = 16
 """The parts' float64 coefficients, and their copy when they are joined."""
 
@@ -113,7 +116,7 @@ class _Point:
         shape = next(iter(self.singles.values()), solution).coef.shape
         if solution.coef.shape != shape:
             self.errors[i] = (
-                f"its coef has shape {tuple(solution.coef.shape)}, and that of the others "
+                f"its coef has shape {tuple(solution.coef.shape)}, but the other problems have "
                 f"{tuple(shape)}"
             )
             return None
@@ -122,7 +125,7 @@ class _Point:
         return solution
 
     def require_room(self) -> None:
-        """Refuse a batch whose coefficients cannot be held, as soon as their shape is known."""
+        """Refuse a batch whose coefficients do not fit in memory, once their shape is known."""
         if (last := self.parts[-1]) is not None:
             shape = self.problems.number, *last[0].shape[1:]
             device = last[0].device
@@ -130,7 +133,7 @@ class _Point:
             inputs.require_memory("coef", shape, _BYTES_PER_COEFFICIENT, device, advice)
 
     def compress(self) -> None:
-        """A path holds only the nonzero weights, on the host."""
+        """Store only the nonzero weights, on the host, to save memory along a path."""
         if (last := self.parts[-1]) is not None:
             self.parts[-1] = (last[0].cpu().to_sparse(), *last[1:])
 
@@ -219,7 +222,7 @@ def solve(
 
 
 def _copied(penalty: Penalty) -> Penalty:
-    """Results are built from it later, when the caller may have changed it."""
+    """Copy the penalty. Results are built lazily, and the caller may change it before then."""
     twin = copy.copy(penalty)
     vars(twin).update(
         {
@@ -231,7 +234,7 @@ def _copied(penalty: Penalty) -> Penalty:
 
 
 def _first_knot(problems: Problems, penalty: Penalty) -> float:
-    """The largest of the problems'."""
+    """The largest first knot among the problems."""
     firsts = [0.0]
     for part, batched in _parts(problems, penalty, False):
         if batched is not None:

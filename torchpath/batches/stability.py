@@ -1,4 +1,4 @@
-"""Which terms would be found again: stability selection, and StARS for a graph."""
+"""Stability selection, and StARS for graphs."""
 
 from __future__ import annotations
 
@@ -36,20 +36,25 @@ if TYPE_CHECKING:
 
 THRESHOLD = 0.75
 _SELECTED_SHARE = 0.8
-"""By default each subsample selects the root of this share of the candidates. Under one false
-selection is then expected at a threshold of 0.9 (Meinshausen and Bühlmann 2010)."""
+"""By default each subsample selects √(_SELECTED_SHARE·p) of p candidates.
+
+Under one false selection is then expected at a threshold of 0.9 (Meinshausen and Bühlmann 2010).
+"""
 
 
 class Stability:
-    """How often each term was selected on subsamples of the rows.
+    """The result of `stability`: how often each term was selected on subsamples of the rows.
 
-    `frequencies` maps each name that was ever selected to its share, the most frequent first. `lam`
-    is the subsamples' λ, or their median. `solution` is refitted on all the rows, with the terms of
-    `selected()` and a small ridge.
+    Attributes:
+        frequencies: a dictionary from the name of each term that was ever selected to the fraction
+            of subsamples that selected it, in decreasing order.
+        lam: the λ of the subsamples, or the median if they differ.
+        solution: a model with the terms of `selected()`, refitted on all the rows with a small
+            ridge.
     """
 
     _given = 0.0
-    """The sum of the frequencies of the unpenalised terms, which no fit selects."""
+    """The sum of the frequencies of the unpenalised terms, which do not count as selections."""
 
     def __init__(
         self,
@@ -71,19 +76,23 @@ class Stability:
         return [name for name, share in self.frequencies.items() if share >= threshold]
 
     def false_selections(self, threshold: float = THRESHOLD) -> float:
-        """A bound on the expected number of false terms in `selected(threshold)`.
+        """An upper bound on the expected number of false selections in `selected(threshold)`.
 
-        It is q²/((2·threshold − 1)·p), for q terms selected of p penalised ones. A term is false
-        if it is selected no more often than at random (Shah and Samworth 2013).
+        The bound is q²/((2·threshold − 1)·p), where p is the number of penalised terms and q is the
+        mean number that a subsample selects. A selection counts as false if the term is chosen no
+        more often than at random (Shah and Samworth 2013).
         """
         threshold = inputs.number("threshold", threshold, 0.5, 1, "(]")
         if self._candidates is None:
-            raise InputError("StARS has no such bound; give tp.stability a size=, to use halves")
+            raise InputError(
+                "StARS gives no bound on false selections; pass size= to tp.stability, which then "
+                "uses complementary halves of the rows"
+            )
         selected = sum(self.frequencies.values()) - self._given
         return selected**2 / ((2 * threshold - 1) * max(1, self._candidates))
 
     def plot(self, threshold: float = THRESHOLD, *, ax: Axes | None = None) -> Axes:
-        """Draw the highest frequencies, with those that reach `threshold` in colour."""
+        """Plot the highest selection frequencies, and highlight those that reach `threshold`."""
         return plots.frequencies(self.frequencies, threshold, len(self.selected(threshold)), ax)
 
     def __repr__(self) -> str:
@@ -100,24 +109,26 @@ def stability(
     seed: int = 0,
     progress: bool = True,
 ) -> Stability:
-    """The features, groups or edges that are selected again and again on subsamples of the rows.
+    """Stability selection: find the features, groups or edges that most subsamples select.
 
-    A linear model is fitted with `size` terms on complementary halves, stratified by class. A graph
-    is fitted at the least λ at which its edges are still stable (StARS), unless a size is given.
-    Whole-number weights and trials count observations, which are split between the subsamples. With
-    any other weights, a row stays whole.
+    A linear model is fitted with `size` terms on pairs of complementary halves of the rows,
+    stratified by class. For a graph without a `size`, the method is StARS: it uses the smallest λ
+    at which the edges are still stable across subsamples.
+
+    Integer weights and binomial trials are treated as counts of observations, which are divided
+    among the subsamples. With any other weights, each row is sampled as a whole.
 
     Args:
         loss: a built-in loss that holds its rows, or a `ModuleLoss`.
-        penalty: by default `Lasso()`.
-        subsamples: how many fits. Halves come in pairs, so an odd number is rounded up.
-        size: the terms in each fit, with any unpenalised ones. By default it is those, and
-            √(0.8·p) of the p others.
-        seed: seeds the choice of rows.
-        progress: whether a run of over two seconds shows a bar.
+        penalty: the penalty. The default is `Lasso()`.
+        subsamples: the number of subsamples. Halves come in pairs, so an odd number is rounded up.
+        size: the number of terms in each fit, including any unpenalised ones. The default is the
+            unpenalised terms plus √(0.8·p), where p is the number of penalised terms.
+        seed: the random seed for the subsamples.
+        progress: whether to show a progress bar if the computation takes over two seconds.
 
     Returns:
-        Each term's frequency, and a model of the stable terms.
+        A `Stability`, with each term's selection frequency and a model of the stable terms.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -130,8 +141,8 @@ def stability(
     count = inputs.count("subsamples", subsamples, 2)
     if not holds_rows(loss):
         raise InputError(
-            "loss must be a built-in loss that holds its rows, to be subsampled; for a model of "
-            "your own, use tp.losses.ModuleLoss"
+            "loss must be a built-in loss that holds its rows, so that they can be "
+            "subsampled; for a model of your own, use tp.losses.ModuleLoss"
         )
     seed = inputs.count("seed", seed, 0)
     shards = shards_of(loss)
@@ -141,7 +152,8 @@ def stability(
         whole = binding.bind(objective_of(loss), penalty)
         if whole.parametrization.is_kernel:
             raise InputError(
-                "a support vector is a row, which half of the subsamples lack; use tp.sparsify"
+                "stability does not support kernel models: a support vector is a row, and "
+                "each row is missing from half of the subsamples; use tp.sparsify"
             )
 
         free = (whole.terms.weights == 0) & whole.allowed
@@ -161,14 +173,16 @@ def stability(
         solution = Solution(State(fit, whole.parametrization, whole.terms, whole))
     names = [whole.terms.describe(term, whole.parametrization) for term in shares]
     if len(set(names)) < len(names):
-        raise InputError("two columns have one name, so their frequencies cannot be told apart")
+        raise InputError(
+            "two columns have the same name, so their frequencies cannot be told apart; rename one"
+        )
     frequencies = dict(zip(names, shares.values(), strict=True))
     given = sum(shares.get(term, 0.0) for term in unpenalised)
     return Stability(frequencies, lam, solution, candidates, given)
 
 
 def _size(whole: Problem, size: int | None, unpenalised: int) -> int:
-    """The terms in each fit, with those that are `unpenalised` and so in all of them."""
+    """The number of terms in each fit, including the `unpenalised` ones."""
     noun = whole.terms.noun(whole.parametrization)
     if size is None:
         chosen = round(math.sqrt(_SELECTED_SHARE * (whole.candidates - unpenalised)))
@@ -186,8 +200,11 @@ def _size(whole: Problem, size: int | None, unpenalised: int) -> int:
 def _on_halves(
     loss: Any, penalty: Penalty, whole: Problem, parts: Halves, size: int, progress: bool
 ) -> tuple[list[frozenset[int]], float]:
-    """The terms of each half, and their median λ. A half may fall short of `size` unannounced,
-    as the bound on false selections counts what was selected."""
+    """The selected terms of each half, and the median λ.
+
+    There is no warning if a half falls short of `size`, because the bound on false selections uses
+    the number that was actually selected.
+    """
     if isinstance(loss, LinearModel) and row_loss(loss) and vectorizes(penalty):
         problems = reweighted(loss, *parts)
         found = solving.solve(problems, penalty, None, size, progress, grad=False, exact_size=False)

@@ -1,4 +1,4 @@
-"""StARS: the least λ at which a graph's edges are stable (Liu, Roeder and Wasserman 2010)."""
+"""StARS: the smallest λ at which a graph's edges are stable (Liu, Roeder and Wasserman 2010)."""
 
 from __future__ import annotations
 
@@ -29,12 +29,14 @@ _STEP = 0.7
 _RESOLUTION = 1.03
 """The λ at which the limit is crossed is found to within this ratio."""
 _DEPTH = 1e-3
-"""The search ends at this share of the first knot."""
+"""The search ends at this fraction of the first knot."""
 _COUNTING_ACCURACY = 1e-4
-"""The accuracy of a solution of which only the support is counted."""
+"""Solver tolerance. It can be loose, because only the support of a solution is used."""
 _KEPT_ENTRIES = 2**20
-"""The subsamples' problems are kept if their covariances have so many entries in all. Larger ones
-are built again at each λ, which costs little beside solving them."""
+"""The subsamples' problems are cached if their covariances have at most this many entries in all.
+
+Larger ones are rebuilt at each λ, which costs little compared with solving them.
+"""
 
 
 def stable_edges(
@@ -45,12 +47,14 @@ def stable_edges(
     draws: np.random.Generator,
     progress: bool,
 ) -> tuple[list[frozenset[int]], float]:
-    """The edges of `count` subsamples at the least λ before their instability passes its limit."""
+    """The edges of `count` subsamples, at the last λ before the instability exceeds its limit."""
     problem_of = _subproblems(loss, penalty, count, draws)
     nodes = [origin(problem_of(i))[0] for i in range(count)]
     first = max(node.lam for node in nodes)
     if first == math.inf:
-        raise InputError("no λ makes every edge zero under this penalty, so StARS cannot start")
+        raise InputError(
+            "no λ makes every edge zero under this penalty, so StARS cannot start; pass size="
+        )
 
     stable = first
     unstable = 0.0
@@ -96,7 +100,7 @@ def _solved(problem: Problem, start: Node, lam: float) -> Node:
 
 
 def _instability(nodes: list[Node], whole: Problem) -> float:
-    """The chance that two subsamples disagree on an edge."""
+    """The probability that two subsamples disagree on an edge."""
     counts = Counter(term for node in nodes for term in whole.terms.of(node.support()))
     shares = np.array([*counts.values()]) / len(nodes)
     return float(2 * (shares * (1 - shares)).sum()) / max(1, whole.candidates)

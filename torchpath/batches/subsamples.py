@@ -1,10 +1,10 @@
 """Draw subsamples of a loss's rows.
 
-Whole-number weights and a binomial's trials count observations, so a subsample takes some of each
-row's observations. With any other weights it takes whole rows.
+Integer weights and a binomial's trials count observations, so a subsample takes some of each row's
+observations. With any other weights it takes whole rows.
 
-Every rank draws among the rows of all the ranks and keeps its own part, so a subsample does not
-depend on how many ranks there are.
+Every rank samples from the rows of all ranks and keeps its own part, so a subsample does not depend
+on the number of ranks.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Halves(NamedTuple):
     """Subsamples in complementary pairs."""
 
     shares: Tensor
-    """The share of each row's weight that each subsample has: (subsamples, rows)."""
+    """The fraction of each row's weight in each subsample: (subsamples, rows)."""
     y: Tensor | None = None
     """Each subsample's own responses, if a binomial's trials were split."""
 
@@ -84,7 +84,7 @@ def small_subsamples(
 
 
 def _are_whole(values: np.ndarray) -> bool:
-    # Successes are rebuilt from shares, so they carry rounding errors.
+    # Successes are recomputed from proportions, so they have rounding errors.
     return np.allclose(values, values.round(), rtol=1e-12, atol=0)
 
 
@@ -130,7 +130,7 @@ def _halves_of_trials(
 
 
 def _of_all_ranks(values: Tensor, shards: Shards) -> tuple[np.ndarray, slice]:
-    """Every rank's values in one array, and where this rank's lie in it."""
+    """The values of all ranks in one array, and the slice that holds this rank's values."""
     parts = shards.gather(values.detach().cpu().numpy())
     start = sum(map(len, parts[: shards.rank]))
     return np.concatenate(parts), slice(start, start + len(values))

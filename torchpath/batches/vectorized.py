@@ -1,4 +1,4 @@
-"""From a table of problems to the batched solver, and from its solutions to the caller's units."""
+"""Prepare stacked problems for the batched solver, and convert its solutions to the units of X."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def columns_of(table: Table) -> Columns:
 
 
 class Vectorized:
-    """The problems of a table. `model` reads coefficients in the caller's units."""
+    """The solver for stacked problems. `model` predicts from coefficients in the units of X."""
 
     def __init__(self, table: Table, columns: Columns, penalty: Penalty) -> None:
         loss = table.model
@@ -47,7 +47,7 @@ class Vectorized:
             loss.classes,
             has_offset=loss.offset is not None,
         )
-        # Weights that are negative or all zero become NaN, which fails their problem alone.
+        # Negative or all-zero weights become NaN, so that only their own problem fails.
         weights = table.weights.where(table.weights >= 0, math.nan)
         weights = weights / weights.sum(1, keepdim=True)
         count = max(len(table.y), len(weights))
@@ -58,14 +58,15 @@ class Vectorized:
                     table.y.expand(count, -1), weights.expand(count, -1)
                 )
                 self.baseline = guess[:, None] - (table.offset * weights).sum(1, keepdim=True)
-                # All that a constant target leaves to fit is rounding.
+                # With a constant target, the solver would only fit rounding errors.
                 counted = weights > 0
                 high = table.y.where(counted, -math.inf)
                 low = table.y.where(counted, math.inf)
                 self.baseline[high.amax(1) == low.amin(1)] = math.nan
         y = table.y
         offset = table.offset + self.baseline
-        if rows.quadratic:  # Shifting y once spares every residual the rounding of a large mean.
+        # Shift y once, so that a large mean adds no rounding error to the residuals.
+        if rows.quadratic:
             y = y - offset
             offset = offset.new_zeros(1, 1)
         data = Data(columns, rows, y, weights, offset, self._penalties(table, weights, penalty))
@@ -92,7 +93,7 @@ class Vectorized:
             for name, sign in (("lower", -1), ("upper", 1))
         ]
         lower, upper = ((bound / factor).where(allowed, 0.0) for bound in self.bounds)
-        # An intercept's error, times a column's mean, is part of that of the uncentred column.
+        # An uncentred column's KKT error includes the intercept's error times the column's mean.
         mean = (columns.center.abs() * factor / unit.detach()).max().clamp(1, 1e4)
         return Penalties(
             pad(flat.weights[:features] * unit, extra),
@@ -104,13 +105,12 @@ class Vectorized:
         )
 
     def coefficients(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`coef` (problems, features) and `intercept` (problems,), from the solver's
-        coordinates."""
+        """Convert the solver's x to `coef` (problems, features) and `intercept` (problems,)."""
         columns = self.columns
         (lower, upper) = self.bounds
         coef = x[:, : len(columns.factor)] * columns.factor
         if lower.isfinite().any() or upper.isfinite().any():
-            coef = coef + (coef.clamp(lower, upper) - coef).detach()  # Rounding can pass a bound.
+            coef = coef + (coef.clamp(lower, upper) - coef).detach()  # Rounding can cross a bound.
         if not columns.intercept:
             return coef, coef.new_zeros(len(coef))
         return coef, x[:, -1] + self.baseline[:, 0] - coef @ columns.center

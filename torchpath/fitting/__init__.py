@@ -1,1 +1,1 @@
-"""The verbs: trace, solve, sparsify, cross_validate and load."""
+"""The fitting functions: trace, solve, sparsify, prune, cross_validate and load."""

@@ -1,4 +1,4 @@
-"""Join a loss to a penalty, or to a path that was traced from it."""
+"""Combine a loss with a penalty, or with a stored path that was traced from it."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ from ..solvers.problem import Problem
 
 
 def checked(loss: Loss, penalty: Penalty | None) -> Penalty:
-    """The penalty, by default the lasso, once both arguments are known to be what they should."""
+    """Check the types of both arguments, and return the penalty, which defaults to the lasso."""
     if not isinstance(loss, Loss):
         raise InputError(f"loss must be a tp.Loss, such as tp.losses.Logistic(X, y), not {loss!r}")
     return checked_penalty(penalty)
@@ -53,15 +53,19 @@ def bind(objective: Objective, penalty: Penalty) -> Problem:
     if objective.smoothness is Smoothness.PIECEWISE_LINEAR:
         if not (flat.piecewise_linear and flat.minimises and flat.convex):
             raise InputError(
-                f"penalty {name} cannot be followed under a piecewise linear loss, whose path is "
-                "that of a linear program; use Lasso, or the loss Huber or SquaredHinge"
+                f"penalty {name} is not supported with a piecewise linear loss, which is "
+                "solved as a linear program; use Lasso, or the loss Huber or SquaredHinge"
             )
         if objective.shards:
             raise InputError(
-                "process_group: a piecewise linear loss pivots on single rows; gather them"
+                "process_group is not supported with a piecewise linear loss, whose solver "
+                "pivots on single rows; gather the rows in one process"
             )
     if not flat.convex and not objective.has_value:
-        raise InputError(f"penalty {name} needs a loss to descend, which an equation does not have")
+        raise InputError(
+            f"penalty {name} is not convex and needs the value of a loss, which an estimating "
+            "equation does not have; use a convex penalty, such as Lasso"
+        )
     with torch.no_grad():
         return Problem(objective, flat, terms)
 
@@ -80,7 +84,8 @@ def attach(curve: Curve, loss: Loss, penalty: Penalty | None) -> Problem:
     ):
         if objective.device != last.values.device:
             raise InputError(
-                f"loss is on {objective.device}, but the path is on {last.values.device}"
+                f"loss is on {objective.device}, but the path is on {last.values.device}; move "
+                "one of them with .to()"
             )
         objective.adopt(_completed(stored, objective.parametrization))
         problem = bind(objective, penalty or rebuilt(terms))
@@ -105,7 +110,7 @@ def attach(curve: Curve, loss: Loss, penalty: Penalty | None) -> Problem:
 
 
 def _completed(stored: Parametrization, own: Parametrization) -> Parametrization:
-    """A stored parametrization, with the means of the unused columns, which a file leaves out."""
+    """Complete a stored parametrization with the means of unused columns, which files omit."""
     if not (isinstance(stored, LinearParametrization) and isinstance(own, LinearParametrization)):
         return stored
     if stored.center.shape != own.center.shape:
@@ -132,21 +137,22 @@ def load(
     device: torch.device | str | None = None,
     name: str | None = None,
 ) -> Any:
-    """Read a saved `Path` or `Solution`, or the solution in a Lightning checkpoint.
+    """Load a saved `Path` or `Solution`, or the solution in a Lightning checkpoint.
 
     Args:
-        file: where it was saved.
-        loss: the loss that a path was traced from, which makes it exact at every λ. Without one, a
-            curved path is interpolated to about 1e-6 of its largest coefficient. The results of a
-            `ModuleLoss` need it to predict, since a file does not hold the module.
-        penalty: a penalty of your own, which is not in the file. It is needed with `loss`.
-        kernel: a kernel of your own, which is not in the file. It is needed to predict without
-            `loss`.
-        device: where to put the result. By default the loss's device, or the CPU.
-        name: the `name` of the callback, if a checkpoint holds the solutions of several.
+        file: the file to read.
+        loss: the loss that a path was traced from. With it, the path is exact at every λ. Without
+            it, a curved path is interpolated, with an error of about 1e-6 times its largest
+            coefficient. The results of a `ModuleLoss` need the loss to predict, because a file does
+            not store the module.
+        penalty: the penalty, if it is a custom one, since a file does not store code. It is needed
+            when `loss` is given.
+        kernel: the kernel, if it is a custom one. It is needed to predict when `loss` is not given.
+        device: the device of the result. The default is the device of `loss`, or else the CPU.
+        name: the `name` of the callback, if a checkpoint holds the solutions of several callbacks.
 
     Returns:
-        The `Path` or the `Solution` that the file holds.
+        The stored `Path` or `Solution`.
 
     Example:
         >>> import torchpath as tp
@@ -159,13 +165,16 @@ def load(
         checked(loss, penalty)
         _require_own_kernel(loss, kernel)
         held = [buffer.device for buffer in loss.buffers()]
-        # Features may stay on the host while the work is on a device.
+        # The features may stay on the host while the computation runs on a GPU.
         device = device or next((place for place in held if place.type != "cpu"), None)
     device = torch.device(device or "cpu")
     if checkpoints.is_checkpoint(file):
         return _from_checkpoint(file, name, loss, kernel).to(device)
     if name is not None:
-        raise InputError(f"name chooses among the solutions of a checkpoint, but {file} is not one")
+        raise InputError(
+            f"name selects one of the solutions in a checkpoint, but {file} is not a checkpoint; "
+            "leave it out"
+        )
 
     record, kind = storage.read(file, device)
     if loss is not None:
@@ -208,7 +217,10 @@ def _from_checkpoint(
 
 
 def _require_own_kernel(loss: Loss, kernel: Any) -> None:
-    """Refuse a `kernel` beside a loss, which brings its own, unless the two are one."""
+    """Refuse a `kernel` that is given together with a loss, unless it is the loss's own kernel."""
     own = getattr(getattr(loss, "loss", loss), "kernel", None)
     if kernel is not None and kernel is not own and kernel != getattr(own, "function", None):
-        raise InputError("kernel has no effect beside loss, which brings its own; leave it out")
+        raise InputError(
+            "kernel has no effect when loss is given, because the loss's kernel is used; leave it "
+            "out"
+        )

@@ -40,12 +40,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """The held-out `scores` (folds, λ) along `path`, which is fitted to all the rows.
+    """The result of `cross_validate`.
 
-    A fold whose path ended early scores NaN from there on, and those λ cannot be chosen.
-    With `sizes=` the scores are (folds, sizes), and `solutions` takes the place of `path`.
-    `by_ridge` maps each ridge that was tried to its own result, and `by_kernel` lists that of each
-    kernel. `ridge` and `kernel` are the best of them.
+    Attributes:
+        path: the path fitted to all the rows. It is None if `sizes=` was given.
+        scores: the held-out scores, of shape (folds, λ) or (folds, sizes). If a fold's path ended
+            early, its remaining scores are NaN, and those λ cannot be selected.
+        score: the name of the score.
+        solutions: if `sizes=` was given, the model of each size, fitted to all the rows.
+        ridge: the best value in `ridges=`.
+        by_ridge: a dictionary from each value in `ridges=` to its own result.
+        kernel: the best kernel in `kernels=`.
+        by_kernel: the result for each kernel in `kernels=`, in the same order.
     """
 
     path: Path | None
@@ -65,7 +71,7 @@ class CrossValidation:
 
     @property
     def sizes(self) -> Tensor:
-        """The size of the model on all the rows, for each column of `scores`."""
+        """For each column of `scores`, the size of the model fitted to all the rows."""
         if self.path is None:
             return self.scores.new_tensor([len(s.active) for s in self.solutions]).long()
         return self.path.sizes
@@ -159,31 +165,37 @@ def cross_validate(
     move: bool = True,
     progress: bool = True,
 ) -> CrossValidation:
-    """Fit a grid of λ, or some sizes, without each fold in turn, and score it on that fold.
+    """Select λ or the model size by cross-validation.
+
+    For each fold, a grid of λ values or a list of sizes is fitted to the other folds, and scored on
+    the held-out fold. The same candidates are also fitted to all the rows.
 
     Args:
         loss: a built-in loss, or a `ModuleLoss`.
-        penalty: by default `Lasso()`.
-        folds: a count (shuffled by `seed`, and stratified for classes and events), a label per
-            row, each fold's held-out rows, (train, test) index pairs, or a scikit-learn splitter.
-        groups: a label per row; the rows of a group stay in one fold.
-        score: "deviance" (twice the mean loss), "error", "auc", "concordance", or a function of
-            (linear predictor, y, normalised weights) to minimise, with classes numbered from 0.
-        ridges: values to try in place of the loss's own ridge, on the same folds.
-        lambdas: the grid, as for `trace`.
-        lambda_min_ratio: where it ends. If the score is still improving at the default end, there
-            is a warning.
-        seed: that of the shuffle.
-        sizes: numbers of terms to try, in place of a grid.
-        sparsify: whether the model of each size is that of `tp.sparsify`, and not the path's.
-            It tunes itself within each fold, and keeps to `groups` and to any given `folds`.
-        kernels: kernels to try in place of the loss's own, on the same folds.
-        per_output: with `sparsify`, whether each size is a budget for each class or output.
-        move: with `sparsify`, whether a kernel's centres may leave the training rows.
-        progress: whether a run of over two seconds shows a bar.
+        penalty: the penalty. The default is `Lasso()`.
+        folds: the number of folds, a fold label for each row, a list of each fold's held-out rows,
+            (train, test) index pairs, or a scikit-learn splitter. With a number, the rows are
+            shuffled, and are stratified by class or by event.
+        groups: a group label for each row. The rows of a group stay in the same fold.
+        score: "deviance" (twice the mean loss), "error" (the misclassification rate), "auc",
+            "concordance" (for `Cox`), or a function to minimize. The function receives the linear
+            predictor, y and the normalised weights. Classes are numbered from 0.
+        ridges: ridge strengths to try instead of the loss's own. All use the same folds.
+        lambdas: the grid of λ, or its number of points, as for `trace`.
+        lambda_min_ratio: the smallest λ of the grid, as a fraction of the first knot. With the
+            default, a warning is issued if the score is still improving at the end of the grid.
+        seed: the random seed for shuffling the rows.
+        sizes: model sizes (numbers of nonzero terms) to try instead of a grid of λ.
+        sparsify: whether to fit each size with `tp.sparsify`, instead of taking it from the path.
+            `sparsify` is tuned again inside each fold, where it respects `groups` and any explicit
+            `folds`.
+        kernels: kernels to try instead of the loss's own. All use the same folds.
+        per_output: with `sparsify`, whether each size applies to each class or output separately.
+        move: with `sparsify`, whether a kernel's centres may move away from the training rows.
+        progress: whether to show a progress bar if the computation takes over two seconds.
 
     Returns:
-        The scores of every fold, and the models on all the rows.
+        A `CrossValidation`, with the scores of every fold and the models fitted to all the rows.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -198,11 +210,13 @@ def cross_validate(
         inputs.choice("score", score, scores.NAMES)
     sizes = _sizes(sizes, sparsify, per_output)
     if lambdas is None:
-        raise InputError("lambdas must be a count or a sequence: the folds share a grid")
+        raise InputError(
+            "lambdas must be a count or a sequence, because all folds use the same grid"
+        )
     _check_kernels(kernels, data)
     ridges = None if ridges is None else _ridges(ridges, data)
     parts = _parts(data, folds, groups, seed, score)
-    # The rows that depend on each other here do so inside `sparsify` too.
+    # The inner cross-validation of `sparsify` must keep dependent rows together too.
     inner = Splitting(groups=inputs.by_row("groups", groups, data.index))
     if not isinstance(folds, numbers.Integral):
         inner = inner._replace(folds=parts)
@@ -261,8 +275,8 @@ def _data_of(loss: Loss) -> scores.DataLoss:
     data = loss.loss if isinstance(loss, Spline) else loss
     if not scores.holds_rows(data) or shards_of(loss):
         raise InputError(
-            "loss must be a built-in loss that holds all its rows, to be split in folds; for a "
-            "model of your own, use tp.losses.ModuleLoss"
+            "loss must be a built-in loss that holds all its rows, so that they can be split "
+            "into folds; for a model of your own, use tp.losses.ModuleLoss"
         )
     return data
 

@@ -1,4 +1,4 @@
-"""A progress bar that shows only if the work takes long."""
+"""A progress bar that appears only if the computation takes long."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from ..solvers.problem import Problem
 PATIENCE = 2.0
 """Seconds before the progress bar shows."""
 _LOGGED_INTERVAL = 30.0
-"""Seconds between the first two drawings in a log file. Each later wait is twice as long."""
+"""Seconds between the first two updates in a log file. Each later interval is twice as long."""
 
 
 class Bar(tqdm):
-    """A bar on stderr. A log file keeps every redraw, so there it is drawn ever more seldom."""
+    """A bar on stderr. A log file keeps every update, so there the intervals keep doubling."""
 
-    monitor_interval = 0  # No helper thread outlives the work.
+    monitor_interval = 0  # Disables tqdm's monitor thread, which would outlive the bar.
 
     def display(self, *args: Any, **kwargs: Any) -> Any:
         if not _overwrites(sys.stderr):
@@ -29,19 +29,19 @@ class Bar(tqdm):
 
 
 def _overwrites(stream: Any) -> bool:
-    """Whether a redraw takes the place of the last, as in a terminal or a notebook."""
+    """Whether an update overwrites the previous one, as in a terminal or a notebook."""
     in_notebook = type(stream).__module__.startswith("ipykernel")
     return in_notebook or (hasattr(stream, "isatty") and stream.isatty())
 
 
 def delayed_bar(name: str, shown: bool, items: Iterable[Any] | None = None, **options: Any) -> Bar:
-    """A bar that appears only if the work lasts, and leaves no line behind."""
+    """A bar that appears after a delay, and is erased when it closes."""
     return Bar(items, desc=name, delay=PATIENCE, leave=False, disable=not shown, **options)
 
 
 @contextmanager
 def iterations_shown(problem: Problem, name: str, shown: bool) -> Iterator[None]:
-    """Count a problem's Newton iterations, beside the λ that they are for."""
+    """Show a problem's number of Newton iterations, and the current λ."""
     with delayed_bar(name, shown, unit=" steps") as bar:
 
         def poll(lam: float) -> None:

@@ -1,4 +1,4 @@
-"""`prune`: replace a network's last layer by a sparse model, and hold its zeros in training."""
+"""`prune`: replace a network's last layer by a sparse model, and keep it sparse in training."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ from .sparsifying import sparsified
 
 
 class Cut:
-    """A layer that `prune` has written. Its zeros are held until `remove` is called."""
+    """The result of `prune`. The pruned weights stay at zero until `remove` is called."""
 
     def __init__(self, layer: Head, solution: Solution, usage: Usage) -> None:
         self._layer = layer
@@ -54,9 +54,10 @@ class Cut:
 
     @property
     def solution(self) -> Solution:
-        """The sparse model that the layer holds, without the rows that it was fitted on.
+        """The sparse model in the layer, without the rows that it was fitted on.
 
-        Once training has changed the layer, this has the trained weights, and a `kkt` of NaN.
+        If training has changed the layer, the solution has the trained weights, and its `kkt` is
+        NaN.
         """
         device = inputs.common_device(weight=self._layer.weight)
         solution = self._solution.to(device)
@@ -65,8 +66,8 @@ class Cut:
         return transfer.read(self._layer, solution, self._usage)
 
     def remove(self) -> None:
-        """Stop holding the zeros. The weights stay as they are until the next training step."""
-        if holding.mask_of(self._layer) is self._mask:  # A later cut has a mask of its own.
+        """Let the pruned weights train again. They stay at zero until the next training step."""
+        if holding.mask_of(self._layer) is self._mask:  # A later cut has its own mask.
             holding.release(self._layer)
 
     def _tensors(self) -> list[Tensor]:
@@ -97,14 +98,15 @@ def prune(
     file: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Cut:
-    """Prune a network's last layer to a budget, and hold its zeros while training continues.
+    """Prune a network's last layer to a given size, and keep it sparse while training continues.
 
-    This gathers the layer's inputs, calls `sparsify` on them, and writes the result into the
-    layer's own parameters. The weights are scaled down if dropout or SGD would otherwise make the
-    loss diverge. The zeros then hold under any optimizer, and the state dict keeps its keys.
+    This collects the layer's inputs, fits a sparse model to them with `sparsify`, and writes the
+    result into the layer's parameters. The weights are scaled down if dropout or SGD would
+    otherwise make the loss diverge. The pruned weights then stay at zero with any optimizer. The
+    keys of the state dict do not change.
 
-    If `torch.distributed` is initialized, call this on every rank. The rows of all ranks are used,
-    and all get the same layer.
+    If `torch.distributed` is initialized, call this function on every rank. It uses the rows of all
+    ranks, and all ranks get the same layer.
 
     Args:
         model: the network. It may be wrapped by DDP, Fabric or `torch.compile`.
@@ -113,29 +115,32 @@ def prune(
         batches: a loader of training data, or any iterable of batches.
         size: the number of weights, groups or support vectors to keep, as in `sparsify`. For a
             `KernelLayer` the default is its number of centres.
-        per_output: whether the size is a budget for each class or output.
-        optimizer: the optimizer that will train the network, or a list of them. Pass it if it is
-            SGD, so that a few of its steps can be simulated. Its state is not changed.
-        loss: a loss class, its name, or a function (features, targets) -> Loss. By default
-            `Logistic`, `Multinomial` or `Binomial`, whichever suits the targets.
-        penalty: what a term is, as in `sparsify`. With `GroupLasso()`, the size counts features
-            that all outputs share.
-        ridge: as in `sparsify`.
-        move: as in `sparsify`.
-        folds: as in `sparsify`. Folds that list rows refer to the rows that are gathered.
-        groups: a label for each example, such as its patient. Examples with the same label go to
-            the same fold. They are in the order of a `DataLoader`'s data set, or else of `batches`.
-        max_rows: the most rows to gather, over all ranks. Those of a `DataLoader` are a random
-            sample, and otherwise they are the first.
-        axes: what becomes of sequence or spatial positions; see `gather_features`.
-        unpack: maps a batch to (inputs, targets); see `gather_features`.
-        file: a .npy file to keep the features in, if they do not fit in memory. Each rank needs
-            its own.
-        progress: whether a run of over two seconds shows a bar.
+        per_output: whether `size` applies to each class or output separately.
+        optimizer: the optimizer that will train the network, or a list of optimizers. Pass it if it
+            is SGD, so that a few steps can be simulated to check that training stays stable. Its
+            state is not changed.
+        loss: a loss class, its name, or a function (features, targets) -> Loss. The default is
+            `Logistic`, `Multinomial` or `Binomial`, depending on the targets.
+        penalty: defines what `size` counts, as in `sparsify`. With `GroupLasso()`, it counts input
+            features, which all outputs share.
+        ridge: a fixed ridge strength. By default it is chosen by cross-validation.
+        move: whether a kernel's centres may move away from the training rows.
+        folds: the cross-validation folds, as in `sparsify`. Row indices refer to the collected
+            rows.
+        groups: a group label for each example, such as a patient ID. Examples with the same label
+            stay in the same fold. Give the labels in the order of the data set if `batches` is a
+            `DataLoader`, and otherwise in the order of the batches.
+        max_rows: the largest number of rows to collect, over all ranks. A `DataLoader` is sampled
+            at random. From any other iterable, the first rows are used.
+        axes: how to treat sequence or spatial positions; see `gather_features`.
+        unpack: a function that maps a batch to (inputs, targets); see `gather_features`.
+        file: a .npy file in which to store the features, if they do not fit in memory. Each rank
+            needs its own file.
+        progress: whether to show a progress bar if the computation takes over two seconds.
 
     Returns:
-        An object with `solution`, the sparse model that the layer holds, and `remove()`, which
-        stops holding the zeros. They are also held if you discard this object.
+        An object whose `solution` is the sparse model in the layer, and whose `remove()` lets the
+        pruned weights train again. They stay at zero if you discard this object.
 
     Example:
         >>> import torch
@@ -185,7 +190,7 @@ class Pruner:
         return Recipe(None if self.loss is None else options.resolve(self.loss), {}, written=True)
 
     def checked_size(self, layer: Head, size: int | None) -> int:
-        """`size` or its default, if the layer can hold such a model."""
+        """Return `size` or its default, after checking that the layer can hold such a model."""
         self._recipe.for_layer(layer)
         outputs, columns = layer.weight.shape
         has_kernel = isinstance(layer, KernelLayer)
@@ -203,7 +208,7 @@ class Pruner:
         return columns if size is None else size
 
     def cut(self, runner: Runner, source: Source, size: int | None, progress: bool) -> Cut:
-        """Gather, fit, write and hold. After an error the layer is as it was."""
+        """Collect the features, fit, write the layer and mask it. An error leaves it unchanged."""
         peeked = source
         if isinstance(source.loader, Iterator):  # It can be read only once.
             first = list(islice(source.loader, trial_steps.SETTINGS.steps))
@@ -242,7 +247,8 @@ class Pruner:
             examples = _or_raise(source.gather(runner, [self.request], spool.add)[0]).examples
             spool.header()
 
-        # The work is done where the targets are. A rank that repeats another has no examples.
+        # The fit runs on the targets' device. A rank whose data duplicate another's has no
+        # examples.
         device = inputs.common_device(examples=examples)
         targets = None if spool.targets is None else spool.targets.to(device)
         return Rows(mapped(self.file), targets, examples).take(slice(len(examples)))
@@ -258,7 +264,7 @@ class Pruner:
     ) -> Solution:
         groups = None
         if self.groups is not None:
-            if not shards_of(loss):  # It has the rows of all ranks.
+            if not shards_of(loss):  # The loss has gathered the rows of all ranks.
                 examples = runner.shards.concatenate(examples)
             if bool((examples >= len(self.groups)).any()):
                 raise InputError(f"groups has {len(self.groups)} labels, fewer than the examples")

@@ -1,4 +1,4 @@
-"""`sparsify`: the most accurate model that we can find with a given number of terms."""
+"""`sparsify`: fit an accurate model with a given number of nonzero terms."""
 
 from __future__ import annotations
 
@@ -68,30 +68,38 @@ def sparsify(
     groups: inputs.Data = None,
     progress: bool = True,
 ) -> Solution | list[Solution]:
-    """An accurate model with exactly `size` weights, groups, support vectors or edges.
+    """Fit an accurate model with exactly `size` weights, groups, support vectors or edges.
 
-    The amount of regularization is chosen by cross-validation, on a model that has no budget. The
-    sparse model is then fitted to that model's predictions. The result has λ = 0 and passes no
-    gradient. Its `kkt` certifies that the weights minimise the regularized loss, given the terms.
+    First, the amount of regularization is chosen by cross-validation, for a model whose size is not
+    limited. The sparse model is then fitted to the predictions of that model.
+
+    The result is not a point of a regularization path: it has λ = 0, and it is not differentiable.
+    Its `kkt` measures how well the weights minimize the regularized loss over the selected terms.
 
     Args:
-        loss: what to fit.
-        penalty: says what a term is, and gives any bounds and unpenalised features. By default
-            `Lasso()`, or `GroupLasso()` for a kernel with several outputs, which share centres.
-            A penalty of your own is refused.
-        size: a number, or a list of numbers for a list of models that share one tuning.
-        per_output: whether the size is a budget for each class or output.
-        ridge: r adds r·‖β‖² to each refit, or r·βᵀKβ with a kernel. Nothing is then tuned. By
-            default the ridge is chosen, and so is the bandwidth of a kernel that has none.
-        move: whether a kernel's centres may leave the training rows. They stay if the kernel is
-            precomputed or has no gradient, or if the loss is piecewise linear.
-        folds: how rows are held out, in any form that `cross_validate` takes. With a count,
-            identical rows stay in one fold, and a strong signal may need only some folds.
-        groups: a label for each row. The rows of a group, such as one patient, stay in one fold.
-        progress: whether a run of over two seconds shows a bar.
+        loss: the loss and its data.
+        penalty: defines what `size` counts (weights or groups), and sets any bounds and unpenalised
+            features. The default is `Lasso()`. For a kernel with several outputs it is
+            `GroupLasso()`, so that the outputs share their support vectors. Custom penalties are
+            not supported.
+        size: the number of nonzero terms. A list of numbers gives a list of models, with the
+            cross-validation run only once.
+        per_output: whether `size` applies to each class or output separately.
+        ridge: a fixed ridge strength r, which adds r·‖β‖² to the loss, or r·βᵀKβ with a kernel. If
+            it is given, nothing is tuned. By default the ridge is tuned, and so is the bandwidth of
+            a kernel that has none.
+        move: whether a kernel's centres may move away from the training rows. They never move if
+            the kernel is precomputed or not differentiable, or if the loss is piecewise linear.
+        folds: the cross-validation folds, in any form that `cross_validate` accepts. With a number
+            of folds, identical rows stay in the same fold, and some folds may be skipped if the
+            signal is strong.
+        groups: a group label for each row, such as a patient ID. The rows of a group stay in the
+            same fold.
+        progress: whether to show a progress bar if the computation takes over two seconds.
 
     Returns:
-        A solution, or a list of them in the order of `size`. Its `ridge` is the one that was used.
+        A `Solution`, or a list of them in the order of `size`. `solution.ridge` is the ridge
+        strength that was used.
 
     Example:
         >>> from sklearn.datasets import load_wine
@@ -163,15 +171,18 @@ def _check(problem: Problem, sizes: list[int], per_output: bool, ridge: float | 
     outputs = problem.objective.outputs if per_output else 1
     if terms.by_user:
         raise InputError(
-            f"sparsify cannot tell the terms and bounds of your own penalty {terms.name}; use "
-            "tp.solve(size=), or Lasso or GroupLasso with weights and bounds"
+            f"sparsify cannot determine the terms and bounds of your own penalty {terms.name}; "
+            "use tp.solve(size=), or Lasso or GroupLasso with weights and bounds"
         )
     if per_output and not isinstance(problem.penalty, L1):
         raise InputError(
             f"per_output counts single weights, which {terms.name} does not; use Lasso"
         )
     if ridge and not takes_ridge(problem):
-        raise InputError("ridge does not apply to a piecewise linear loss or an equation")
+        raise InputError(
+            "ridge does not apply to a piecewise linear loss or an estimating equation; leave it "
+            "out"
+        )
     noun = require_size(problem, max(sizes) * outputs)
     forced = problem.allowed & (terms.term >= 0) & (terms.weights == 0)
     count = (

@@ -10,13 +10,13 @@ from ..solvers.problem import Problem
 _POINTS_PAST = 3
 """Points that must follow the criterion's minimum before the path ends."""
 _LEAST_EDGES = 500
-"""Edges up to which any graph's path goes on, since that costs next to nothing."""
+"""A graph's path always continues to this many edges, which costs almost nothing."""
 
 
 class PastMinimum:
-    """A `stop` rule for one grid: the `criterion` has passed its minimum, and is not falling.
+    """A `stop` rule for one grid: stop once `criterion` has passed its minimum and is not falling.
 
-    The last points of a path have most of its terms, and would take nearly all of its time.
+    The last points of a path have the most terms, and would take nearly all of its time.
     """
 
     def __init__(self, criterion: str) -> None:
@@ -41,11 +41,11 @@ class PastMinimum:
 
 
 def _least_size(problem: Problem) -> int:
-    """The size under which a rise of the criterion is not taken for the last.
+    """The size below which the path continues even if the criterion rises.
 
-    A graph's first edges pay their full price while they are still shrunk to almost nothing, so
-    its criterion can rise before it falls. Where variables are collinear the criterion falls
-    without end as λ does, and only its first minimum means anything.
+    A graph's first edges count fully in the criterion while they are still shrunk almost to zero,
+    so the criterion can rise before it falls. If variables are collinear, the criterion decreases
+    without bound as λ does, and only its first minimum is meaningful.
     """
     objective = problem.objective
     if not isinstance(objective, GraphObjective) or objective.dependent_variable is not None:

@@ -36,14 +36,14 @@ class Candidates:
     per_output: bool
     move: bool
     splitting: Splitting
-    """How `sparsify` holds out rows of its own, inside each fit."""
+    """The inner cross-validation folds of `sparsify`, within each fit."""
 
     def path(self, loss: Loss) -> Path:
         end = self.lambda_min_ratio
         return trace(loss, self.penalty, lambdas=self.lambdas, lambda_min_ratio=end, progress=False)
 
     def along(self, whole: Path, loss: Loss, fold: int) -> list[Solution]:
-        """The solutions at as many λ of the `whole` data's path as this fold's path reaches."""
+        """This fold's solutions at the λ values of the path `whole`, as far as it reaches them."""
         path: Path | None
         try:
             path = trace(loss, self.penalty, lambdas=curve_of(whole).lambdas, progress=False)
@@ -74,7 +74,7 @@ class Candidates:
 
 @dataclass(frozen=True)
 class Trials:
-    """`data` is the part of `loss` that holds the rows, and `parts` are each fold's weights."""
+    """The fits of one cross-validation. `data` holds the rows of `loss`, and `parts` the folds."""
 
     loss: Loss
     data: scores.DataLoss
