@@ -95,7 +95,7 @@ def test_nested_parameters():
         ]
     )
     assert all(np.allclose(first, other) for other in others)
-    with pytest.raises(tp.InputError, match="gamma is given beside"):
+    with pytest.raises(tp.InputError, match="kernel already has a gamma"):
         SparseKernelClassifier(kernel=tp.kernels.Linear(), gamma=1.0).fit(*moons)
 
 

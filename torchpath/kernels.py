@@ -1,7 +1,8 @@
-"""Kernels, for the `kernel=` of any linear model.
+"""Kernels for the `kernel=` argument of any linear model.
 
-A kernel is an nn.Module that maps (m, d) and (n, d) points to an (m, n) matrix. A parameter may be
-a number, a tensor or an nn.Parameter; `torchpath.solve` is differentiable in the last two.
+A kernel is an nn.Module that maps two sets of points, of shapes (m, d) and (n, d), to an (m, n)
+matrix. A kernel's parameter may be a number, a tensor or an nn.Parameter. `torchpath.solve` is
+differentiable with respect to tensors and nn.Parameters.
 """
 
 import inspect
@@ -20,11 +21,14 @@ from .runtime.state import copied_callable, snapshot
 __all__ = ["RBF", "Laplacian", "Linear", "Polynomial", "Sobolev"]
 
 EXPANDABLE = 1e4
-"""Up to this gamma·‖a‖², expanding ‖a − b‖² into products costs an RBF under 1e-11 of its value."""
+"""Largest gamma·‖a‖² for which expanding ‖a − b‖² keeps an RBF's relative error below 1e-11."""
 _DIRECT = 2**16
-"""Up to this many differences, forming them is as fast as the expansion, and more accurate."""
+"""Most differences that are formed directly, which is then as fast as the expansion.
+
+The direct form is also more accurate.
+"""
 _BACKWARD_ENTRIES = 2**24
-"""The backward pass of cdist on CUDA holds every difference, so it is given so many at a time."""
+"""Most differences in one call of cdist, whose backward pass on CUDA stores all of them."""
 
 
 def _hold(module: nn.Module, name: str, value: Any, ends: str = "()", wide: bool = False) -> None:
@@ -50,7 +54,7 @@ def _hold(module: nn.Module, name: str, value: Any, ends: str = "()", wide: bool
 
 
 class _Scaled(nn.Module):
-    """A kernel with an inverse bandwidth `gamma`, which the training data set if it is None."""
+    """A kernel with an inverse bandwidth `gamma`. If None, it is set from the training data."""
 
     gamma: Tensor | None
 
@@ -66,7 +70,7 @@ class _Scaled(nn.Module):
         return variance.sum()
 
     def _fit_to(self, variance: Tensor, names: Labels | None) -> None:
-        """Set a gamma of None from the columns' variance, or put a labelled one in their order."""
+        """Set a default gamma from the columns' variance, or reorder a labelled one by `names`."""
         labels = vars(self).pop("_labels", None)
         if self.gamma is None:
             spread = self._spread(variance)
@@ -77,24 +81,26 @@ class _Scaled(nn.Module):
     def _gamma(self) -> Tensor:
         gamma = self.gamma
         if gamma is None:
-            raise InputError("gamma is None: give one, or let a loss choose it from X")
+            raise InputError(
+                "gamma is None; set it, or pass the kernel to a loss, which sets it from X"
+            )
         return gamma
 
 
 def _eager() -> bool:
-    """False while a kernel is scripted, traced or exported, when its values cannot steer it."""
+    """False during scripting, tracing or export, when the code cannot branch on tensor values."""
     if torch.jit.is_scripting():
         return False
     return not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
 def _products(a: Tensor, b: Tensor) -> Tensor:
-    """abᵀ in the type of `a`. Autocast, which can overflow, leaves an in-place call alone."""
+    """abᵀ in the dtype of `a`. The in-place call bypasses autocast, which can overflow."""
     return a.new_zeros([a.shape[0], b.shape[0]]).addmm_(a, b.t().to(a.dtype))
 
 
 def _distances(a: Tensor, b: Tensor, p: float, most: int = _BACKWARD_ENTRIES) -> Tensor:
-    """The p-norms of the differences themselves, which lose no digits to cancellation."""
+    """Pairwise p-norm distances, computed from the differences to avoid cancellation."""
     height = a.shape[0]
     if a.requires_grad or b.requires_grad:
         height = most // max(1, b.numel())
@@ -106,11 +112,16 @@ def _distances(a: Tensor, b: Tensor, p: float, most: int = _BACKWARD_ENTRIES) ->
 
 
 class RBF(_Scaled):
-    """exp(−Σ gamma·(a − b)²), with one gamma or one for each column.
+    """The Gaussian (radial basis function) kernel, k(a, b) = exp(−Σⱼ gammaⱼ·(aⱼ − bⱼ)²).
 
-    With a `projection` A of shape (columns, directions), it is exp(−‖(a − b)A‖²). A `gamma` beside
-    it first multiplies each column by its square root. With neither, 1/gamma is the total variance
-    of the inputs, except in `sparsify`, which learns the bandwidths and may learn a projection.
+    If neither argument is given, 1/gamma is the total variance of the training inputs. The
+    exception is `sparsify`, which then learns the bandwidths and may also learn a projection.
+
+    Args:
+        gamma: the inverse bandwidth: one number, or one for each column.
+        projection: a matrix A of shape (columns, directions). The kernel is then exp(−‖(a − b)A‖²).
+            If `gamma` is also given, each column is multiplied by the square root of its gamma
+            before the projection.
     """
 
     projection: Tensor | None
@@ -157,12 +168,13 @@ class RBF(_Scaled):
         projection = self.projection
         if projection is not None:
             directions = projection.t() * gamma.sqrt()
-            shift = b.detach()[:1].sum(0)  # Far from the origin, the products would lose digits.
+            # Shift first: far from the origin, the products would lose precision.
+            shift = b.detach()[:1].sum(0)
             a = _products(a - shift, directions)
             b = _products(b - shift, directions)
             gamma = gamma.new_ones([1])[0]
 
-        # Half precision would overflow in the squares, so there gamma acts first.
+        # In half precision the squares could overflow, so gamma is applied first.
         if gamma.numel() > 1 or a.dtype == torch.float16:
             a = a * gamma.sqrt()
             b = b * gamma.sqrt()
@@ -181,7 +193,8 @@ class RBF(_Scaled):
         if _eager():
             far = gamma * lengths > self._expandable
             if bool(far.any()):
-                wide = torch.float32 if a.device.type == "mps" else torch.float64  # MPS lacks it.
+                # MPS has no float64.
+                wide = torch.float32 if a.device.type == "mps" else torch.float64
                 direct = _distances(a[far].to(wide), b.to(wide), 2.0)
                 squares = squares.index_put([far], direct.square().to(squares.dtype))
         return (squares.clamp_min(0) * -gamma).exp()
@@ -201,9 +214,11 @@ def _checked_projection(projection: inputs.Data) -> Any:
 
 
 class Laplacian(_Scaled):
-    """exp(−Σ gamma·|a − b|), with one gamma or one for each column.
+    """The Laplacian kernel, k(a, b) = exp(−Σⱼ gammaⱼ·|aⱼ − bⱼ|).
 
-    By default 1/gamma is the sum of the inputs' standard deviations.
+    Args:
+        gamma: the inverse bandwidth: one number, or one for each column. By default, 1/gamma is the
+            sum of the standard deviations of the training inputs.
     """
 
     _by_column = True
@@ -220,7 +235,14 @@ class Laplacian(_Scaled):
 
 
 class Polynomial(_Scaled):
-    """(gamma·aᵀb + coef0)^degree. By default 1/gamma is the total variance of the inputs."""
+    """The polynomial kernel, k(a, b) = (gamma·aᵀb + coef0)^degree.
+
+    Args:
+        degree: a positive integer.
+        gamma: the scale of the inner product. By default, 1/gamma is the total variance of the
+            training inputs.
+        coef0: the constant term, which cannot be negative.
+    """
 
     coef0: Tensor
 
@@ -236,17 +258,19 @@ class Polynomial(_Scaled):
 
 
 class Linear(nn.Module):
-    """aᵀb."""
+    """The linear kernel, k(a, b) = aᵀb."""
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         return _products(a, b)
 
 
 class Sobolev(nn.Module):
-    """The second-order Sobolev kernel on [0, 1], without the constants; summed over the inputs.
+    """The second-order Sobolev kernel, for inputs in [0, 1].
 
-    k₁(a)k₁(b) + k₂(a)k₂(b) − k₄(|a − b|), where k_r is the r-th Bernoulli polynomial over r!. Its
-    squared norm is (∫f′)² + ∫(f″)², the cubic smoothing spline's.
+    For one column it is k₁(a)k₁(b) + k₂(a)k₂(b) − k₄(|a − b|), where k_r is the r-th Bernoulli
+    polynomial divided by r!. Constant functions are excluded. The squared norm of a function f is
+    (∫f′)² + ∫(f″)², as for the cubic smoothing spline. With several columns, the kernel is the sum
+    over the columns, which gives an additive model.
     """
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
@@ -269,7 +293,7 @@ def _require_unit_cube(a: Tensor, b: Tensor) -> None:
 
 
 class _Function(nn.Module):
-    """A plain function as a kernel. It may compute in NumPy, which its first call shows."""
+    """Wraps a plain function as a kernel. The first call detects whether it needs NumPy arrays."""
 
     takes_arrays: bool | None = None
 
@@ -294,7 +318,7 @@ class _Function(nn.Module):
         try:
             return self.function(a, b)
         except (TypeError, AttributeError, RuntimeError) as error:
-            self(a[:1].detach(), b[:1].detach())  # This raises if the gradient is not to blame.
+            self(a[:1].detach(), b[:1].detach())  # Raises if gradients are not the cause.
             raise NoGradientError(
                 f"kernel fails on points that need a gradient ({error}); write it in torch, or "
                 "detach the inputs"
@@ -354,14 +378,15 @@ def frozen(
     variance: Tensor | None = None,
     names: Labels | None = None,
 ) -> nn.Module:
-    """A float64 copy in evaluation mode, which no later change to `kernel` reaches.
+    """A float64 copy in evaluation mode, which later changes to `kernel` do not affect.
 
-    Given the `variance` and the `names` of the inputs' columns, it fits each gamma to them.
+    If the `variance` and `names` of the input columns are given, each default gamma is set from the
+    variance, and each labelled gamma is reordered to match the names.
     """
     twin = snapshot(kernel, device)
     kind = parametrize.type_before_parametrizations(twin)
     if kind is not type(twin) and kind in (RBF, Laplacian, Polynomial):
-        # With its parametrization worked out, the kernel can be saved and pickled.
+        # Evaluate the parametrization, so that the kernel can be saved and pickled.
         twin = kind(**{name: getattr(twin, name) for name in inspect.signature(kind).parameters})
     for part in twin.modules():
         part.training = False

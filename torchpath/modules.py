@@ -1,4 +1,4 @@
-"""Plain modules: those that a solution turns into, in float64, and a kernel layer that trains."""
+"""Ordinary PyTorch modules: the float64 forms of solutions, and a trainable kernel layer."""
 
 import copy
 import math
@@ -23,12 +23,12 @@ _KERNELS: Any = (
     kernels.Linear,
     kernels.Sobolev,
 )
-"""A state dict holds a kernel's place in this list, or −1 for a user's own. Add only to its end."""
+"""A state dict stores a kernel's index in this tuple, or −1 for a custom kernel. Only append."""
 
 GAMMA_POWERS = {kernels.RBF: 2, kernels.Laplacian: 1, kernels.Polynomial: 2}
 """Multiplying a kernel's inputs by s multiplies its gamma by this power of s."""
 _FIRST_GAMMA = 0.5
-"""A new layer's gamma times its inputs. A kernel this wide gives every row a gradient."""
+"""Initial gamma times the number of inputs. A kernel this wide gives every row a gradient."""
 _FIRST_SPREAD = 0.5
 """The standard deviation of a new layer's centres, which suits inputs of about unit size."""
 _FIRST_WEIGHT = 1.0
@@ -36,11 +36,14 @@ _FIRST_WEIGHT = 1.0
 _LEAST_VARIANCE = 1e-10
 """Added to the variance of a centre's kernel values, which is tiny for a wide kernel."""
 _REFERENCE_ROWS = 256
-"""The random inputs that a new layer's kernel values are standardized on, to within about 5%."""
+"""Number of random inputs that standardize a new layer's kernel values, to within about 5%."""
 
 
 class Affine(nn.Module):
-    """X ↦ X·weightᵀ + bias, of shape (rows,) for a vector of weights, else (rows, outputs)."""
+    """A linear model, X·weightᵀ + bias.
+
+    The output has shape (rows,) if `weight` is a vector, and (rows, outputs) otherwise.
+    """
 
     def __init__(self, weight: Tensor, bias: Tensor) -> None:
         super().__init__()
@@ -57,10 +60,11 @@ class Affine(nn.Module):
 
 
 class KernelExpansion(Affine):
-    """X ↦ Σⱼ weightⱼ·kernel(x, supportⱼ) + bias, over the support vectors alone.
+    """A kernel model, f(x) = Σⱼ weightⱼ·kernel(x, supportⱼ) + bias, summed over support vectors.
 
-    Inputs are standardized as (X − center)·factor first. With no kernel, X holds the kernel's
-    values against every training row, and `support` holds the columns to use.
+    Inputs are first standardized as (X − center)·factor. If `kernel` is None, the kernel is
+    precomputed: X holds the kernel values against every training row, and `support` holds the
+    indices of the columns to use.
     """
 
     support: Tensor
@@ -105,13 +109,14 @@ class KernelExpansion(Affine):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        # Modules and states of the first releases do not say what their kernel is.
+        # Modules and state dicts of the first releases do not record the kind of kernel.
         own = self._buffers.get("kind")
         kind = state_dict.pop(prefix + "kind", None)
         if own is not None:
             if kind is not None and kind.tolist() != own.tolist():
                 raise InputError(
-                    "the state is that of another kernel; use tp.modules.from_state_dict"
+                    "the state dict was saved from a model with another kernel; use "
+                    "tp.modules.from_state_dict"
                 )
             state_dict[prefix + "kind"] = own
         # The number of support vectors is part of the state.
@@ -124,30 +129,34 @@ class KernelExpansion(Affine):
 
 
 class KernelLayer(nn.Module):
-    """X ↦ Σⱼ weightⱼ·kernel(x, centreⱼ) + bias: a layer with a fixed number of support vectors.
+    """A trainable kernel layer with a fixed number of support vectors, called centres.
 
-    The centres, the weights and the bandwidth are parameters. Each centre's kernel values are
-    standardized by two constants, so that ordinary learning rates suit the weights. A row's output
-    does not depend on the rest of its batch, and is the same in training and evaluation mode.
-    Autocast is off inside the layer, since a kernel's distances do not survive half precision.
+    It computes f(x) = Σⱼ weightⱼ·kernel(x, centreⱼ) + bias. The centres, the weights and the
+    bandwidth are trainable parameters. Each centre's kernel values are standardized with a fixed
+    mean and standard deviation, so that ordinary learning rates work for the weights.
+
+    A row's output does not depend on the rest of its batch, and is the same in training and
+    evaluation mode. Autocast is disabled inside the layer, because half precision is too inaccurate
+    for the kernel's distances.
 
     Args:
         in_features: the size of the last axis of the inputs.
-        out_features: the number of outputs, which share the centres.
+        out_features: the number of outputs. All outputs share the same centres.
         centres: the number of support vectors.
-        kernel: by default `RBF()`. The layer trains a copy. With no `gamma`, the bandwidth starts
-            as one for inputs of about unit size, and `torchpath.prune` chooses a new one.
-            A kernel of your own trains whatever parameters it has.
+        kernel: the kernel, by default `RBF()`. The layer trains a copy of it. If it has no `gamma`,
+            the initial bandwidth suits inputs of about unit scale, and `torchpath.prune` later
+            selects a new one. The parameters of a custom kernel are trained too.
 
     Attributes:
-        centres: (centres, in_features).
-        log_bandwidth: the inputs are divided by its exponential, which starts at 1. RBF and
-            Laplacian have one for each input, Polynomial has one, and other kernels have None.
-        weight: (out_features, centres).
-        bias: (out_features,).
-        basis_mean: (centres,), a buffer that is subtracted from the kernel values.
-        basis_std: (centres,), a buffer that they are then divided by. `torchpath.prune` sets both
-            from the data. Training does not change them.
+        centres: the support vectors, of shape (centres, in_features).
+        log_bandwidth: the inputs are divided by exp(log_bandwidth), which is initially 1. It has
+            one entry per input for RBF and Laplacian, and a single entry for Polynomial. It is None
+            for other kernels.
+        weight: the weights, of shape (out_features, centres).
+        bias: the bias, of shape (out_features,).
+        basis_mean: a buffer of shape (centres,) that is subtracted from the kernel values.
+        basis_std: a buffer of shape (centres,) by which the result is divided. `torchpath.prune`
+            sets both buffers from the data. Training does not change them.
 
     Example:
         >>> layer = KernelLayer(64, 10, centres=3)
@@ -167,7 +176,10 @@ class KernelLayer(nn.Module):
         count = inputs.count("centres", centres, 1)
         given = kernels.RBF() if kernel is None else kernels.as_module(kernel)
         if isinstance(given, kernels.Sobolev):
-            raise InputError("a KernelLayer's centres would leave the Sobolev kernel's unit cube")
+            raise InputError(
+                "a KernelLayer cannot use the Sobolev kernel, because training would move its "
+                "centres out of the unit cube; use another kernel, such as tp.kernels.RBF()"
+            )
         if isinstance(given, kernels.RBF) and getattr(given, "projection", None) is not None:
             raise InputError(
                 "a KernelLayer takes no kernel with a projection; put an nn.Linear before the layer"
@@ -188,7 +200,7 @@ class KernelLayer(nn.Module):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        """Draw new centres and weights, and go back to the kernel's own bandwidth."""
+        """Draw new random centres and weights, and reset the bandwidth to its initial value."""
         nn.init.normal_(self.centres, std=_FIRST_SPREAD)
         nn.init.normal_(self.weight, std=_FIRST_WEIGHT / math.sqrt(len(self.centres)))
         nn.init.zeros_(self.bias)
@@ -198,18 +210,18 @@ class KernelLayer(nn.Module):
             self._standardize()
 
     def _standardize(self) -> None:
-        """Set the constants from random inputs that are distributed like the centres."""
+        """Set `basis_mean` and `basis_std` from random inputs distributed like the centres."""
         noise = draws.generator().normal(0, _FIRST_SPREAD, (_REFERENCE_ROWS, self.in_features))
         with full_precision():
             # Without the centres themselves, a narrow kernel would be zero on every row.
             rows = torch.cat([self.centres, self.centres.new_tensor(noise)])
             variance, mean = torch.var_mean(self.basis(rows), 0, correction=0)
-            # A kernel of the user's own need not be defined on these rows.
+            # A custom kernel may be undefined on these rows.
             self.basis_mean.copy_(mean.nan_to_num(0.0, 0.0, 0.0))
             self.basis_std.copy_(deviation(variance.nan_to_num(1.0, 1.0)))
 
     def forward(self, X: Tensor) -> Tensor:
-        """The outputs (..., out_features) of the inputs (..., in_features)."""
+        """Map inputs of shape (..., in_features) to outputs of shape (..., out_features)."""
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript must skip the whole block.)
             if _autocasts(X):
                 with torch.autocast(X.device.type, enabled=False):
@@ -254,7 +266,7 @@ def deviation(variance: Tensor) -> Tensor:
 
 
 def _with_full_gamma(kernel: Any, centres: Tensor) -> nn.Module:
-    """A copy of a built-in kernel whose gamma is a buffer, with every entry that it can have."""
+    """A copy of a built-in kernel, with gamma as a buffer that is expanded to its full shape."""
     columns = centres.shape[1]
     twin = snapshot(kernel, centres.device, centres.dtype)
     gamma = centres.new_tensor(_FIRST_GAMMA / columns) if twin.gamma is None else twin.gamma
@@ -281,7 +293,7 @@ def _autocasts(X: Tensor) -> bool:
 
 
 class GaussianDensity(nn.Module):
-    """X ↦ the log density of each row under a normal law with this mean and precision matrix."""
+    """The log density of each row under a normal distribution with this mean and precision."""
 
     mean: Tensor
     precision: Tensor
@@ -294,7 +306,7 @@ class GaussianDensity(nn.Module):
         self._normalise()
 
     def _normalise(self) -> None:
-        """The determinant is worked out beforehand, as ONNX and half precision have none."""
+        """Precompute the determinant, since ONNX and half precision have no operator for it."""
         constant = _log_constant(self.precision.detach().cpu().double())
         self.register_buffer("constant", constant.to(self.precision), persistent=False)
 
@@ -321,14 +333,14 @@ def log_density(X: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
 
 
 def from_state_dict(state: Mapping[str, Tensor], kernel: Any = None) -> nn.Module:
-    """Build a solution's module again from its state dict.
+    """Rebuild a solution's module from its state dict.
 
     Args:
-        state: what `solution.module().state_dict()` gave.
-        kernel: a kernel of your own, whose code the state dict does not hold.
+        state: the result of `solution.module().state_dict()`.
+        kernel: the model's kernel, if it is a custom one. A state dict does not store code.
 
     Returns:
-        A module that computes what the first one did.
+        A module that computes the same function as the original.
 
     Example:
         >>> import torchpath as tp
@@ -342,7 +354,10 @@ def from_state_dict(state: Mapping[str, Tensor], kernel: Any = None) -> nn.Modul
     if set(state) == {"weight", "bias"}:
         return Affine(state["weight"], state["bias"])
     if not {"weight", "bias", "support", "center", "factor"} <= set(state):
-        raise InputError(f"state has the keys {list(state)[:6]}, unlike that of solution.module()")
+        raise InputError(
+            f"state has the keys {list(state)[:6]}; pass the result of "
+            "solution.module().state_dict()"
+        )
     own = {k.removeprefix("kernel."): v for k, v in state.items() if k.startswith("kernel.")}
     number, degree = state["kind"].tolist() if "kind" in state else (-1, 0)
     if kernel is not None:

@@ -1,10 +1,13 @@
-"""Thin scikit-learn estimators.
+"""Estimators with scikit-learn's interface.
 
-Each fits at `alpha` (the library's λ) or with `size` terms. With neither, it takes the point of a
-grid with the lowest information `criterion`; the grid is extended while that is at its end. With
-`sparsify`, the model is that of `tp.sparsify` at the same size. `alpha_` is the λ used, and
-`solution_` holds no training data. A search can set a penalty's or a kernel's own arguments, such
-as `penalty__l1_ratio` and `kernel__gamma`.
+Each estimator fits a model with regularization strength `alpha` (the library's λ), or a model with
+`size` nonzero terms. If neither is given, it selects the point of a grid of λ values with the
+lowest information `criterion`. The grid is extended, at most twice, if the minimum is at its end.
+With `sparsify=True`, it fits the model of `tp.sparsify` at the same size instead.
+
+After fitting, `alpha_` is the λ that was used, and `solution_` is the `Solution` without the
+training data. A grid search can set the arguments of the penalty or the kernel, such as
+`penalty__l1_ratio` and `kernel__gamma`.
 """
 
 from __future__ import annotations
@@ -49,9 +52,9 @@ __all__ = [
 
 
 _POINTS = 50
-"""The points of a grid, and of each extension of it."""
+"""Number of points in a grid, and in each extension of it."""
 _DEPTH = 1e-3
-"""An extension of a grid reaches this share of the grid's end."""
+"""Each extension of a grid lowers the smallest λ by this factor."""
 _EXTENSIONS = 2
 """The most times that a grid is extended."""
 _KERNEL_SIZE = 100
@@ -60,7 +63,7 @@ _CPU = torch.device("cpu")
 
 
 def _arguments(part: Any) -> dict[str, Any]:
-    """What a penalty or a kernel was made with, as far as it has kept that."""
+    """The constructor arguments of a penalty or a kernel that it stores as attributes."""
     if not isinstance(part, Penalty | nn.Module):
         return {}
     names = [name for name in inspect.signature(type(part)).parameters if hasattr(part, name)]
@@ -69,7 +72,7 @@ def _arguments(part: Any) -> dict[str, Any]:
 
 
 def _changed(part: Any, changes: dict[str, Any]) -> Any:
-    """A new penalty or kernel, with some other arguments."""
+    """A copy of a penalty or a kernel, with `changes` applied to its constructor arguments."""
     given = _arguments(part) | changes
     named = inspect.signature(type(part)).parameters.values()
     for p in named:
@@ -82,7 +85,7 @@ def _changed(part: Any, changes: dict[str, Any]) -> Any:
 
 
 def _plain(X: Any) -> Any:
-    """X as it is, unless scikit-learn's conversion would drop a mask or misread duplicates."""
+    """Prepare X for scikit-learn's conversion, which would drop a mask or misread duplicates."""
     inputs.require_unmasked("X", X)
     return X.tocsr() if hasattr(X, "tocsr") else X
 
@@ -109,7 +112,10 @@ class _Estimator(BaseEstimator):
 
     @property
     def sparsify(self) -> bool:
-        """Whether to sparsify. Absent unless set, as scikit-learn has a method of this name."""
+        """Whether to use `tp.sparsify`.
+
+        The attribute exists only when it is True, because scikit-learn has a method of this name.
+        """
         if not (self._sparsifies and self._shows_sparsify):
             raise AttributeError("read sparsify with get_params()")
         return vars(self)["sparsify"]
@@ -140,7 +146,7 @@ class _Estimator(BaseEstimator):
             if unknown := set(changes) - set(_arguments(part)):
                 raise InputError(
                     f"{owner} is {part!r}, which has no argument {unknown.pop()!r}; give the "
-                    f"estimator a {owner} that has"
+                    f"estimator a {owner} that accepts this argument"
                 )
             if changes:
                 params[owner] = _changed(part, changes)
@@ -170,7 +176,9 @@ class _Estimator(BaseEstimator):
             raise InputError("give alpha or size, not both")
         require_sparsify(self._sparsifies, self.per_output)
         if self.per_output and size is None:
-            raise InputError("per_output needs a size, which it gives to each class or output")
+            raise InputError(
+                "per_output needs a size, which is then the number of weights per class or output"
+            )
         if groups is not None and not self._sparsifies:
             raise InputError("groups needs sparsify=True, since nothing else is cross-validated")
 
@@ -221,14 +229,14 @@ class _Estimator(BaseEstimator):
         return curve.solution(curve.points[int(scores.argmin())])
 
     def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
-        """Checked arrays, with any Series in the order of the rows."""
+        """Validate the arrays, after aligning any Series with the rows of X."""
         inputs.require_unmasked("y", y)
         _, (y, weights) = inputs.by_rows(X, y=y, sample_weight=weights)
         inputs.warn_of_categories(X)
         X, y = validate_data(self, _plain(X), y, accept_sparse=self._sparse and "csr", **checks)
         if isinstance(weights, numbers.Real):
             inputs.number("sample_weight", weights, ends="()")
-            weights = None  # Every row weighs the same.
+            weights = None  # Equal weights are the same as no weights.
         return X, y, weights
 
     def _rows(self, X: Any) -> Any:
@@ -280,7 +288,7 @@ class _Classifier(ClassifierMixin, _Estimator):
     class_weight: Any = None
 
     def _encode(self, X: Any, y: Any, weights: Any) -> tuple[Any, np.ndarray, Any]:
-        """X, the number of each row's class, and its weight times that of its class."""
+        """Return X, each row's class index, and its sample weight times its class weight."""
         X, y, weights = self._validated(X, y, weights)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -290,7 +298,7 @@ class _Classifier(ClassifierMixin, _Estimator):
             return X, codes, weights
         weights = inputs.sample_weights(weights, len(y), _CPU).numpy()
         if self.class_weight != "balanced":
-            # A criterion reads weights as counts of rows, and class weights add no rows.
+            # Information criteria treat weights as row counts, so the total weight is preserved.
             scaled = weights * compute_sample_weight(self.class_weight, y)
             return X, codes, scaled * (weights.sum() / (scaled.sum() or 1.0))
         totals = np.bincount(codes, weights)
@@ -329,21 +337,33 @@ class _Regressor(RegressorMixin, _Estimator):
 
 
 class PathRegressor(_Regressor, _Linear):
-    """Penalised least squares, for y of shape (n,) or (n, targets).
+    """Linear regression with a sparsity penalty, for one or several targets.
+
+    It minimizes the mean of ½‖y − Xβ − intercept‖², plus alpha·penalty(β) + ridge·‖β‖².
 
     Args:
-        alpha: the strength of the penalty; None to choose it by `criterion`.
-        penalty: any of torchpath's, or "l1" for the lasso.
-        criterion: "aic", "bic" or "ebic".
+        alpha: the regularization strength. If both `alpha` and `size` are None, it is selected by
+            `criterion`.
+        penalty: a torchpath penalty, or "l1" for the lasso.
+        criterion: the information criterion that selects `alpha`: "aic", "bic" or "ebic".
         fit_intercept: whether to fit an unpenalised intercept.
-        standardize: apply the penalty to columns of unit variance.
-        ridge: adds ridge·‖β‖² to the loss.
-        size: in place of `alpha`, the number of weights or groups.
-        sparsify: whether to fit `tp.sparsify`'s model of that size, which is more accurate.
-        per_output: with `sparsify`, whether `size` counts the weights of each target or class.
-        cv: with `sparsify`, the `folds` that tune it: a count, a splitter or index pairs. The
-            `groups` of `fit` keep rows together in a fold.
-        progress: whether a fit of over two seconds shows a bar.
+        standardize: whether to apply the penalty to columns scaled to unit variance.
+        ridge: the strength of the ridge term.
+        size: the number of nonzero weights or groups, as an alternative to `alpha`.
+        sparsify: whether to fit the model of `tp.sparsify`, which is usually more accurate than the
+            penalised model of the same size.
+        per_output: whether `size` is the number of weights for each target or class, and not the
+            total. It needs `sparsify=True`.
+        cv: the cross-validation folds that tune `sparsify`: a number of folds, a scikit-learn
+            splitter, or (train, test) index pairs. Pass `groups` to `fit` to keep related rows in
+            the same fold.
+        progress: whether to show a progress bar if fitting takes over two seconds.
+
+    Attributes:
+        coef_: the coefficients, of shape (features,) or (targets, features).
+        intercept_: the intercept: a number, or an array if y has two dimensions.
+        alpha_: the regularization strength that was used.
+        solution_: the fitted `Solution`.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
@@ -360,10 +380,21 @@ class PathRegressor(_Regressor, _Linear):
 
 
 class PathClassifier(_Classifier, _Linear):
-    """Penalised logistic or softmax regression.
+    """Logistic regression with a sparsity penalty, or softmax regression for over two classes.
 
-    `class_weight` is None, "balanced", or a dictionary from classes to weights. The other arguments
-    are those of `PathRegressor`.
+    It minimizes the mean cross-entropy, plus alpha·penalty(β) + ridge·‖β‖². The arguments that are
+    not listed here are the same as for `PathRegressor`.
+
+    Args:
+        class_weight: None, "balanced", or a dictionary that maps classes to weights.
+
+    Attributes:
+        classes_: the class labels, in sorted order.
+        coef_: the coefficients, of shape (1, features) for two classes, and otherwise (classes,
+            features).
+        intercept_: one intercept for each row of `coef_`.
+        alpha_: the regularization strength that was used.
+        solution_: the fitted `Solution`.
     """
 
     def __init__(
@@ -417,7 +448,8 @@ class _Kernel(_Estimator):
         if self.gamma is not None:
             if _arguments(kernel).get("gamma", 0) is not None:
                 raise InputError(
-                    "gamma is given beside a kernel that has its own or takes none; drop one"
+                    "gamma is set, but the kernel already has a gamma or does not accept one; "
+                    "leave the estimator's gamma as None"
                 )
             kernel = _changed(kernel, {"gamma": self.gamma})
         options = {"standardize": self.standardize, "ridge": self.ridge, "centres": self.centres}
@@ -443,10 +475,22 @@ class _Kernel(_Estimator):
 class SparseKernelClassifier(_Classifier, _Kernel):
     """Kernel logistic regression with few support vectors.
 
-    `kernel` and `centres` are as in `KernelLogistic`, and the kernel is by default an RBF. `gamma`
-    sets its inverse bandwidth, if it has none yet. `size` counts support vectors. `sparsify` moves
-    them off the training rows, and then `support_` is None, unless `move` is false. The other
-    arguments are those of `PathClassifier`.
+    The arguments that are not listed here are the same as for `PathClassifier`.
+
+    Args:
+        kernel: the kernel, as for `KernelLogistic`. The default is an RBF kernel.
+        gamma: the inverse bandwidth, for a kernel whose own `gamma` is None.
+        size: the number of support vectors, as an alternative to `alpha`.
+        move: whether `sparsify` may optimize the positions of the support vectors. If False, they
+            remain training rows.
+        centres: the candidates for support vectors, as for `KernelLogistic`.
+
+    Attributes:
+        support_: the indices of the support vectors among the training rows, or None if they are
+            not training rows.
+        support_vectors_: the support vectors.
+        dual_coef_: their coefficients, of shape (outputs, support vectors).
+        intercept_: one intercept for each output.
     """
 
     def __init__(
@@ -491,9 +535,10 @@ class SparseKernelClassifier(_Classifier, _Kernel):
 class SparseKernelRegressor(_Regressor, _Kernel):
     """Kernel least squares with few support vectors, for y of shape (n,) or (n, targets).
 
-    The arguments are those of `SparseKernelClassifier`, but by default it fits `tp.sparsify`'s
-    model with 100 support vectors, or with one for each row if the rows are fewer. An `alpha`
-    takes the place of that default size.
+    The arguments and attributes are the same as for `SparseKernelClassifier`, without
+    `class_weight`. The defaults differ: this estimator fits the model of `tp.sparsify` with 100
+    support vectors, or with one for each row if there are fewer rows. If `alpha` is given, it
+    replaces that default size.
     """
 
     _shows_sparsify = False  # It is on by default, and scikit-learn's checks would call it.
@@ -552,7 +597,7 @@ class SparseKernelRegressor(_Regressor, _Kernel):
 
 
 class _Merged(NamedTuple):
-    """The places of the distinct rows, their total weights, and the folds in terms of them."""
+    """The indices of the distinct rows, their total weights, and the folds over these rows."""
 
     rows: np.ndarray | slice
     weights: Any
@@ -560,10 +605,10 @@ class _Merged(NamedTuple):
 
 
 def _merged_copies(X: np.ndarray, y: np.ndarray, weights: Any, folds: Any) -> _Merged:
-    """Merge identical rows and put them in a fixed order, unless each row counts just once.
+    """Merge identical rows and sort them, unless all rows are distinct and have weight 1.
 
-    Minibatches are drawn by the rows' places. Only so does a weight of 2 give the very same model
-    as a repeated row, which scikit-learn requires.
+    scikit-learn requires a weight of 2 to give exactly the same model as a repeated row.
+    Minibatches are drawn by row index, so both inputs must be reduced to the same table.
     """
     counts = inputs.sample_weights(weights, len(y), _CPU)
     tables = (inputs.features("X", t.reshape(len(y), -1), _CPU, copy=False) for t in (X, y))
@@ -586,11 +631,27 @@ def _merged_copies(X: np.ndarray, y: np.ndarray, weights: Any, folds: Any) -> _M
 
 
 class SparsePrecision(_Estimator):
-    """The graphical lasso, with scikit-learn's `precision_`, `covariance_` and `location_`.
+    """Sparse inverse covariance estimation with the graphical lasso.
 
-    With neither `alpha` nor `size`, the path ends a few points after the minimum of `criterion`.
-    `standardize`, `penalize_diagonal` and `missing` are those of `GaussianGraphical`, and `size`
-    counts edges. `cv` and `progress` are as in `PathRegressor`.
+    It minimizes tr(SΩ) − log det Ω + alpha·Σ|Ωᵢⱼ| over the precision matrix Ω, where S is the
+    sample covariance and the sum is over i ≠ j.
+
+    Args:
+        alpha: the regularization strength. If both `alpha` and `size` are None, it is selected by
+            `criterion`, and the path is stopped a few points after the minimum.
+        criterion: the information criterion that selects `alpha`: "aic", "bic" or "ebic".
+        standardize: whether to apply the penalty on the correlation scale.
+        penalize_diagonal: whether the penalty includes the diagonal of Ω.
+        size: the number of edges, as an alternative to `alpha`.
+        sparsify: whether to fit the model of `tp.sparsify` with the same number of edges.
+        missing: "pairwise" allows NaN for missing values, as in `GaussianGraphical`.
+        cv: the cross-validation folds that tune `sparsify`, as for `PathRegressor`.
+        progress: whether to show a progress bar if fitting takes over two seconds.
+
+    Attributes:
+        precision_: the estimated precision matrix.
+        covariance_: its inverse.
+        location_: the estimated mean.
     """
 
     penalize_diagonal = False
@@ -657,7 +718,7 @@ class SparsePrecision(_Estimator):
         return tags
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log density of the rows. A row with gaps counts by its observed entries."""
+        """The mean log density of the rows. Missing entries are marginalized out."""
         rows = self._rows(X)
         return float(self.solution_.decision_function(rows).mean())
 
