@@ -87,7 +87,9 @@ def test_an_old_checkpoint_of_a_kernel_layer_is_validated_without_a_false_warnin
     file = FIXTURES / "3d84792-layer.ckpt"
     trainer(callback).validate(kernel_network(), loader(), ckpt_path=file, verbose=False)
     assert len(callback.solution.active) == 3
-    assert not [warning for warning in recwarn if "not of these" in str(warning.message)]
+    assert not [
+        warning for warning in recwarn if "not of the current weights" in str(warning.message)
+    ]
 
 
 def test_an_old_layer_that_was_pickled_while_its_zeros_were_held():

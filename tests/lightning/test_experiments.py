@@ -58,7 +58,7 @@ def test_a_solution_of_other_weights_is_not_passed_off():
     network, run = Network(), trainer(PathCallback("head", select=2))
     run.fit(network, loader())
     network.body[0].weight.data.mul_(2)
-    with pytest.warns(UserWarning, match="not of these"):
+    with pytest.warns(UserWarning, match="not of the current weights"):
         run.validate(network, held, verbose=False)
 
 

@@ -100,7 +100,7 @@ def test_a_schedule_that_is_not_finished_is_reported():
 
 def test_a_monitor_is_not_shown_the_score_of_a_head_that_is_gone():
     run = trainer(writer(select=3, max_traces=1), callbacks.EarlyStopping("p/score", patience=9))
-    with pytest.warns(UserWarning, match="worst value once training goes on"):
+    with pytest.warns(UserWarning, match="worst value once training continues"):
         run.fit(Net(), rows())
     assert run.callback_metrics["p/score"] > 1e29
 

@@ -1,4 +1,4 @@
-"""The solution of every trace, kept in the compact form in which a file holds it."""
+"""The solution of every trace, stored in the compact form that files use."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from ..results.checkpoints import decoded, encoded
 from ..results.solution import Solution, State, detached, state_of
 
 CHECKPOINT_BYTES = 2**22
-"""The most that the solutions of all traces add to a checkpoint. It is small beside a network."""
+"""Most bytes that past solutions add to a checkpoint. This is small compared with a network."""
 
 
 @dataclass(frozen=True, eq=False)
 class Archived:
     content: dict[str, Any]
     own: dict[str, Any]
-    """A kernel or link function of the user's, which no checkpoint holds."""
+    """A custom kernel or link function, which a checkpoint cannot store."""
 
     @classmethod
     def of(cls, solution: Solution) -> Archived:

@@ -1,4 +1,4 @@
-"""The callback, which answers Lightning's hooks, and leaves each job to the file beside it."""
+"""`PathCallback`: it implements Lightning's hooks, and delegates to the rest of this folder."""
 
 from __future__ import annotations
 
@@ -30,45 +30,57 @@ from .writing import Writer
 
 
 class PathCallback(Callback):
-    """Trace a path on the features of a layer as the network trains, and select a model from it.
+    """Fit a sparse model to the features of a layer, repeatedly, while the network trains.
 
-    `{name}/size`, `/lambda`, `/score` (lower is better) and `/kkt` are logged, and with validation
-    data `/deviance` and a classifier's `/accuracy`. Unless `write` is set, training is
-    bit-identical with and without the callback. A trace that fails only warns. To prune a network
+    Each fit is called a trace. It collects the layer's features, computes a regularization path on
+    them, and selects one model. Unless `write` is set, training is bit-identical with and without
+    the callback. If a trace fails, the callback warns and training continues. To prune a network
     and fine-tune it, use `PruningCallback`.
+
+    The callback logs `{name}/size`, `{name}/lambda`, `{name}/kkt` and `{name}/score`. The score is
+    the value of the selection criterion, and lower is better. It is the mean training loss if
+    `select` is a size or "stability". With validation data, the callback also logs
+    `{name}/deviance`, which is twice the mean validation loss, and for a classifier
+    `{name}/accuracy`.
 
     Args:
         layer: the name of a submodule, as in `named_modules()`.
-        loss: a loss class, its name, or a function (features, targets) -> Loss. By default
-            `Logistic`, `Multinomial` or `Binomial`, whichever suits the targets.
-        penalty: by default the lasso, or `GroupLasso()` for a size with several outputs.
-        select: "aic", "bic", "ebic", "validation", "stability", or how many features, support
-            vectors or edges to keep. A list has a size for each trace, and its last one stays. By
-            default "bic", or on a `KernelLayer` its number of centres.
-        sparsify: make the solution `tp.sparsify`'s model of the selected size, which is more
-            accurate than the path's.
-        per_output: with `sparsify`, whether the size is a budget for each class or output.
-        move: with `sparsify`, whether a kernel's centres may leave the training rows.
+        loss: a loss class, its name, or a function (features, targets) -> Loss. The default is
+            `Logistic`, `Multinomial` or `Binomial`, depending on the targets.
+        penalty: the penalty. The default is the lasso, or `GroupLasso()` if `select` is a size that
+            several outputs share.
+        select: how to select the model: "aic", "bic", "ebic", "validation", "stability", or the
+            number of features, support vectors or edges to keep. A list gives one size for each
+            trace, and its last size is used for all later traces. The default is "bic", or the
+            number of centres for a `KernelLayer`.
+        sparsify: whether to fit the model of `tp.sparsify` at the selected size, which is usually
+            more accurate than the model on the path.
+        per_output: with `sparsify`, whether the size applies to each class or output separately.
+        move: with `sparsify`, whether a kernel's centres may move away from the training rows.
         loss_args: keyword arguments of the loss.
-        trace_args: keyword arguments of `trace`. By default the path ends at 0.01 of its first
+        trace_args: keyword arguments of `trace`. By default the path ends at 0.01 times its first
             knot, and a large problem is solved on a grid of 30 points.
-        loader: the data to trace on, in place of the training data. With it, `trainer.validate`
-            and `trainer.test` trace too.
-        val_loader: the validation data, in place of the Trainer's.
-        every_n_epochs: trace after the first epoch, every so many from there, and at the end.
-        every_n_steps: trace every so many optimizer steps instead, and at the end.
-        at_start: trace before the first step too, so that a trained network is cut first.
-        max_traces: stop tracing after so many. The zeros of a written head go on holding.
-        max_rows: the most rows to gather, over all ranks.
+        loader: the data to fit on, instead of the training data. If it is given, `trainer.validate`
+            and `trainer.test` also run a trace.
+        val_loader: the validation data, instead of the Trainer's.
+        every_n_epochs: the number of epochs between traces. The first trace follows the first
+            epoch, and there is also one at the end of training.
+        every_n_steps: the number of optimizer steps between traces. It replaces `every_n_epochs`.
+        at_start: whether to trace before the first step too. With `write`, this prunes a trained
+            network before fine-tuning it.
+        max_traces: the largest number of traces. After the last one, the pruned weights of a
+            written layer still stay at zero.
+        max_rows: the largest number of rows to collect, over all ranks.
         source: whether the features are the layer's "input" or its "output".
-        axes: what becomes of sequence or spatial positions; see `gather_features`.
-        unpack: maps a batch to (inputs, targets).
-        write: write the selected solution into the layer, an nn.Linear or a `KernelLayer`, and
-            hold its zeros. If training continues, the weights are scaled down where dropout or
-            SGD needs that.
-        figures: send figures to every logger that takes images.
-        figure_dir: a folder to write the figures to.
-        name: the prefix of the metrics; by default "layer.Loss", or "layer.Loss.Penalty".
+        axes: how to treat sequence or spatial positions; see `gather_features`.
+        unpack: a function that maps a batch to (inputs, targets).
+        write: whether to write the selected model into the layer, and keep its pruned weights at
+            zero. The layer must be an `nn.Linear` or a `KernelLayer`. If training continues, the
+            weights are scaled down if dropout or SGD would otherwise make the loss diverge.
+        figures: whether to send figures to every logger that accepts images.
+        figure_dir: a folder in which to save the figures.
+        name: the prefix of the metrics. The default is "layer.Loss", or "layer.Loss.Penalty" if a
+            penalty is given.
 
     Example:
         >>> callback = PathCallback("head", select=5, per_output=True, sparsify=True)
@@ -136,9 +148,9 @@ class PathCallback(Callback):
 
     @property
     def path(self) -> Path | None:
-        """The path of the latest trace. If nothing has needed it yet, reading this traces it.
+        """The path of the latest trace. It is not stored in checkpoints.
 
-        A checkpoint does not hold it.
+        If the selection did not need the path, it is computed when you first read this attribute.
         """
         return self._tracer.results.path_on(self._tracer.device)
 
@@ -150,8 +162,8 @@ class PathCallback(Callback):
     def solution(self) -> Solution | None:
         """The model that the latest trace selected, on the network's device.
 
-        If it was written and has trained on since, this is the model that the layer holds now,
-        whose `kkt` is NaN.
+        If the model was written into the layer and training has changed it since, this is the
+        layer's current model, and its `kkt` is NaN.
         """
         return self._tracer.current_results().solution_on(self._tracer.device)
 
@@ -163,18 +175,22 @@ class PathCallback(Callback):
     def solutions(self) -> list[Solution | None]:
         """The model that each trace selected, on the CPU and without its training rows.
 
-        There is one for each entry of `history`. A checkpoint holds the latest of them, up to 4 MB
-        in all, and after resuming the others are None.
+        There is one for each entry of `history`. A checkpoint stores the most recent ones, up to 4
+        MB in total. After resuming, the older ones are None.
         """
         return self._tracer.solutions()
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """For each trace: its epoch, step and metrics, and what is active, entered and left.
+        """A dictionary for each trace. `pandas.DataFrame(history)` turns them into a table.
 
-        "terms" is `solution.active`. If a kernel's centres move, "nearest" has the index of the
-        example that is nearest to each, and "moved" its distance from the nearest centre of the
-        trace before. `pandas.DataFrame(history)` has a row for each trace.
+        Each has the "epoch", the "step" and the metrics. "active" lists the names of the selected
+        terms, and "terms" is `solution.active`. "entered" and "left" list the names that changed
+        since the previous trace.
+
+        If a kernel's centres move, there are two more lists, with an entry for each centre.
+        "nearest" is the index of the nearest example. "moved" is the distance to the nearest centre
+        of the previous trace.
         """
         return self._tracer.results.history
 
@@ -199,7 +215,7 @@ class PathCallback(Callback):
         if awaits_epoch_end(self._tracer, trainer, pl_module):
             checkpoint.get("callbacks", {}).get(self.state_key, {})["overdue"] = True
         if self._tracer.amend(trainer, pl_module, checkpoint["state_dict"]):
-            # The digest is that of the weights with the head that they had before.
+            # The stored digest describes the weights before the head was replaced.
             checkpoint.get("callbacks", {}).get(self.state_key, {})["fingerprint"] = None
 
     def on_load_checkpoint(

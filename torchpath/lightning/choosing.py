@@ -26,9 +26,9 @@ from ..runtime.notices import warn
 from .held_out import Validation
 
 _LADDER_RATIO = 1.4
-"""The ratio between neighbours among the first sizes that validation tries."""
+"""Ratio of successive sizes in the coarse search by validation."""
 _REFINEMENTS = 4
-"""At most so many more sizes are then tried between the neighbours of the best."""
+"""Most sizes that are then tried between the two neighbours of the best size."""
 _FIGURE_SHARES = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0)
 """The sizes that a figure compares, as multiples of the chosen one."""
 
@@ -54,7 +54,7 @@ class Candidates:
     penalty: Penalty | None
     trace_args: dict[str, Any]
     held: Callable[[], Validation | None]
-    """Gives what scores a model on the validation rows."""
+    """Returns the object that scores a model on the validation rows."""
     poll: Callable[[], None]
     """Called at every iteration. It may end the work by raising."""
     progress: bool
@@ -109,7 +109,7 @@ class Candidates:
             return float(self._held_out([solution])["deviance"])
         if select not in CRITERIA:
             return _mean_loss(solution)
-        # The model takes the place of the best point, whose size it has.
+        # Substitute the model's loss at the best point of the path, which has the same size.
         curve = curve_of(self.path)
         best = int(self.path.criterion(str(select)).argmin())
         values = (*curve.values[:best], _mean_loss(solution), *curve.values[best + 1 :])
@@ -212,7 +212,7 @@ class Candidates:
 
 
 def _ladder(smallest: int, guess: int, largest: int) -> list[int]:
-    """Rising sizes in about equal ratios, among which are all three of these."""
+    """Increasing sizes with roughly equal ratios, which include the three arguments."""
     sizes = {smallest, min(guess, largest), largest}
     size = smallest
     while size < guess:

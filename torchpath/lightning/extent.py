@@ -14,20 +14,22 @@ from ..penalties.group import GroupLasso
 from ..results.criteria import CRITERIA
 
 _END = 1e-2
-"""The default end of a path, as a share of the first knot."""
+"""The default end of a path, as a fraction of the first knot."""
 _BUDGET_END = 1e-4
-"""The end of a path that a size is expected to stop sooner."""
+"""The end of a path when a size is given. The size is expected to stop the path sooner."""
 _POINTS = 30
 """The points of the default grid."""
 _FEW_COEFFICIENTS = 600
-"""Every knot is traced up to this many coefficients. There is a knot or more for each, so beyond
-this a path of knots takes seconds."""
+"""Most coefficients for which every knot is traced.
+
+There is at least one knot per coefficient, so larger problems would take seconds.
+"""
 _FEW_ENTRIES = 1_000_000
 """Every knot is traced up to this many coefficients times rows."""
 _EDGES_PER_VARIABLE = 5
-"""A wide graph's default path ends at so many edges for each variable, if not before."""
+"""A wide graph's default path is limited to this many edges per variable."""
 _LEAST_EDGES = 3000
-"""Up to so many edges, a graph is quick to solve however dense it is."""
+"""Up to this many edges, a graph is quick to solve however dense it is."""
 
 
 def has_end(arguments: dict[str, Any]) -> bool:
@@ -64,11 +66,11 @@ def trace_arguments(
     # The last points would have most of the weights or edges, and take nearly all of the time.
     dense_graph = graphical and arguments.get("lambdas") is not None
     if dense_graph:
-        # Among redundant units the criterion's minimum can lie at a graph that takes hours.
+        # With redundant units, the criterion's minimum can be at a graph that takes hours to fit.
         arguments.setdefault("max_active", max(_LEAST_EDGES, _EDGES_PER_VARIABLE * loss.size))
     if select in CRITERIA and (outputs >= MANY_OUTPUTS or dense_graph):
         arguments.setdefault("stop", PastMinimum(str(select)))
     elif dense_graph and isinstance(select, str):
-        # Akaike's criterion stands in for held-out rows, and no stable graph is denser than its.
+        # AIC approximates the held-out loss, and its graph is at least as dense as a stable one.
         arguments.setdefault("stop", PastMinimum("aic"))
     return arguments

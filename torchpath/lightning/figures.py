@@ -11,7 +11,7 @@ from .held_out import HeldOut
 from .results import Results
 
 _MAX_NAMED_CENTRES = 12
-"""With more centres at a trace, their names would cover each other."""
+"""Most centres that are labelled in a figure. More labels would overlap."""
 
 
 def noun_of(solution: Solution | None) -> str:
@@ -41,7 +41,7 @@ def plot_history(results: Results, clock: str, ax: Any) -> Any:
 
 
 def _plot_movement(times: list[int], history: list[dict[str, Any]], ax: Any) -> Any:
-    """A point for each centre at each trace. The latest ones are named by their nearest example."""
+    """Plot each centre at each trace, and label the latest ones with their nearest example."""
     ax = plots.axes(ax)
     for time, entry in zip(times, history, strict=True):
         distances = [distance for distance in entry.get("moved", ()) if distance is not None]

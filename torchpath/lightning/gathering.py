@@ -20,7 +20,7 @@ from .runner import TrainerRunner
 
 @dataclass(eq=False)
 class Source(passes.Source):
-    """The training or the validation rows of a callback. With no loader, they are the Trainer's."""
+    """A callback's training or validation data. If `loader` is None, the Trainer's are used."""
 
     validation: bool
 
@@ -39,7 +39,7 @@ class Source(passes.Source):
         feed = self.feed(trainer)
         stage = trainer.state.stage
         try:
-            # Batch hooks look at these to decide whether to augment.
+            # Batch hooks read these flags to decide whether to augment the data.
             if self.validation:
                 trainer.validating = True
             elif trainer.state.fn == "fit":
@@ -63,7 +63,9 @@ class Source(passes.Source):
             loader = trainer.train_dataloader
             limit = trainer.limit_train_batches
         if loader is None or not limit:
-            raise InputError(f"the Trainer has no data to trace on or to select by; pass {option}")
+            raise InputError(
+                f"the Trainer has no data for the callback to fit or validate on; pass {option}"
+            )
 
         parts = loader.flattened if is_a(loader, "CombinedLoader") else loader
         parts = list(parts.values()) if isinstance(parts, Mapping) else parts

@@ -24,23 +24,24 @@ _LEARNS = (
 
 
 class HeldOut(NamedTuple):
-    """A held-out score against the size of the model, and that of the model that was chosen."""
+    """A curve of held-out score against model size, and the point of the selected model."""
 
     sizes: Tensor
     scores: Tensor
     name: str
     chosen: tuple[int, float]
     method: str
-    """What has made the models of the curve."""
+    """The name of the method that fitted the models of the curve."""
     per_output: bool
 
 
 class Validation:
-    """`both` is the loss of the training and the validation rows; `held` marks the latter.
+    """Scores models on the validation rows.
 
-    With `plain_accuracy`, the rows' weights count in the deviance alone. `known_share` is the share
-    of the validation rows that are in `both`. The others are of classes that the training rows
-    lack, so they count as errors in the accuracy.
+    `both` is the loss of the training and the validation rows, and `held` marks the latter. With
+    `plain_accuracy`, row weights apply only to the deviance. `known_share` is the fraction of the
+    validation rows that are in `both`. The others belong to classes that are missing from the
+    training rows, so they count as errors in the accuracy.
     """
 
     def __init__(
@@ -82,12 +83,13 @@ class Validation:
 def of_known_classes(
     loss: Loss, train: Rows, validation: Rows, shards: Shards
 ) -> tuple[Rows, float]:
-    """The validation rows whose class the model can predict, and their share of all."""
+    """The validation rows whose class the model can predict, and their fraction of all rows."""
     classes = getattr(unwrapped(loss), "classes", None)
     if not classes or train.targets is None or validation.targets is None:
         return validation, 1.0
     seen = class_labels(train.targets).unique().tolist()
-    if set().union(*shards.gather(seen)) != set(classes):  # A function has relabelled the rows.
+    # A user's loss function has relabelled the rows.
+    if set().union(*shards.gather(seen)) != set(classes):
         return validation, 1.0
 
     labels = class_labels(validation.targets).double()
@@ -127,7 +129,7 @@ def _rescaled(values: Tensor, source: Tensor, target: Tensor) -> Tensor:
     centred = target - target.mean(0)
     variance = spread.square().sum(0)
     slope = torch.where(variance > 0, (spread * centred).sum(0) / variance, 0.0)
-    # The margin admits a function that works in float32.
+    # The tolerance accepts a function that computes in float32.
     if ((spread * slope - centred).abs() > 1e-4 * target.abs().amax(0)).any():
         raise InputError(_LEARNS)
     return (values - source.mean(0)) * slope + target.mean(0)

@@ -1,7 +1,7 @@
 """Keep checkpointing and early stopping from comparing a head with the larger ones before it.
 
-A cut raises the loss. Left alone, `ModelCheckpoint` would keep the largest head as the best, and
-`EarlyStopping` would end the run over budget.
+Pruning raises the loss. Without a reset, `ModelCheckpoint` would keep the largest head as the best,
+and `EarlyStopping` would end the run before the final size is reached.
 """
 
 from __future__ import annotations

@@ -39,19 +39,19 @@ _SCORED = (*CRITERIA, "validation")
 
 class Result(NamedTuple):
     path: Path | Callable[[], Path]
-    """The path, or what traces it if nothing has needed it yet."""
+    """The path, or a function that computes it if it has not been needed yet."""
     solution: Solution
     metrics: dict[str, float]
     held_out: HeldOut | None
     unscored: Exception | None
-    """Why validation data that no choice rests on gave no score."""
+    """Why the validation data could not be scored, if the selection did not need them."""
     shrunk: bool
-    """Whether the solution was shrunk for training to go on from."""
+    """Whether the solution was shrunk so that training can continue from it."""
 
 
 @dataclass
 class Probe:
-    """What the callback fits. `at` settles the options that depend on the layer or the trace."""
+    """What the callback fits. `at` resolves the options that depend on the layer or the trace."""
 
     loss: Any
     loss_args: dict[str, Any]
@@ -86,8 +86,8 @@ class Probe:
             raise InputError("write=True needs a linear model or a kernel model, not a graph")
         if self.per_output and (not self.sparsify or self.select == "stability"):
             raise InputError(
-                "per_output=True needs sparsify=True and a size, a criterion or 'validation': "
-                "a point of the path has no budget for each output"
+                "per_output=True needs sparsify=True, with select set to a size, a criterion "
+                "or 'validation'; a model on the path has no size limit for each output"
             )
 
     @property
@@ -95,7 +95,7 @@ class Probe:
         return Recipe(self.loss, self.loss_args, self.written, self.class_weights)
 
     def at(self, layer: nn.Module | None, traces: int) -> Probe:
-        """This probe on the inputs of `layer`, or on other features, after so many traces."""
+        """This probe for the inputs of `layer` (None for other features), after `traces` traces."""
         probe = replace(self, loss_args=self.recipe.for_layer(layer).arguments)
         if isinstance(layer, KernelLayer) and (self.written or probe.recipe.has_kernel):
             probe = probe._within_centres(len(layer.centres))
@@ -132,16 +132,16 @@ class Probe:
         progress: bool,
         shrink: Callable[[Solution, Loss], Solution] | None = None,
     ) -> Result:
-        """Fit, choose and score.
+        """Fit, select and score a model.
 
-        `poll` is called at every iteration, and may end the work by raising. `shrink` may put
-        another model on the same terms in the place of the one that was chosen.
+        `poll` is called at every iteration, and may stop the fit by raising. `shrink` may replace
+        the selected model by another with the same terms.
         """
         assert isinstance(self.select, int | str)
         X, y, _ = train
         loss = self.recipe.build(X, y, shards)
         penalty = self._penalty(loss)
-        # Scoring takes another copy of the rows, so it waits for the solve unless it chooses.
+        # Scoring copies the rows, so it is deferred until after the fit unless selection needs it.
         held_out = cache(partial(self._held_out, loss, train, validation, shards))
 
         candidates = Candidates(
@@ -178,12 +178,13 @@ class Probe:
     def _penalty(self, loss: Loss) -> Penalty | None:
         if self.penalty is not None:
             return self.penalty
-        # A kernel layer holds whole centres, so its limit must count those.
+        # A kernel layer's capacity is a number of centres, so the size must count centres.
         whole = self.select not in _SCORED or (self.written and self.recipe.has_kernel)
         penalty = default_penalty(
             loss, Shared.FEATURES if whole else Shared.NOTHING, self.per_output
         )
-        return penalty if isinstance(penalty, GroupLasso) else None  # Each verb has its own lasso.
+        # None leaves the default to `trace` or `sparsify`.
+        return penalty if isinstance(penalty, GroupLasso) else None
 
     def _trace_arguments(self, loss: Loss, penalty: Penalty | None, rows: int) -> dict[str, Any]:
         select = self.select
@@ -194,7 +195,7 @@ class Probe:
 
     def _path(self, candidates: Candidates, examples: Tensor) -> Path | Callable[[], Path]:
         if shards_of(candidates.loss):
-            # Using the loss takes every rank, but users look at a path on one.
+            # Evaluating the loss needs every rank, but users inspect a path on a single rank.
             return Path(curve_of(candidates.path).detached(), None)
         if not (candidates.is_traced or self.drawn):
             arguments = candidates.loss, candidates.penalty, examples
@@ -204,7 +205,7 @@ class Probe:
     def _held_out(
         self, loss: Loss, train: Rows, validation: Rows | Exception | None, shards: Shards
     ) -> tuple[Validation | None, Exception | None]:
-        """What scores a model on the validation rows, or else why they cannot be used."""
+        """The scorer for the validation rows, or the reason why they cannot be used."""
         if validation is None:
             return None, None
         try:
@@ -215,7 +216,7 @@ class Probe:
         except Exception as error:
             if self.select == "validation" or isinstance(error, Terminated):
                 raise
-            # A new error has no frames, which would hold the rows.
+            # Return a new exception, since the original's traceback would keep the rows alive.
             if isinstance(error, InputError):
                 return None, InputError(str(error))
             return None, RuntimeError(repr(error))

@@ -34,31 +34,33 @@ from .steps import InputCheck
 from .weights import averagers
 
 _CUTS: weakref.WeakKeyDictionary[PruningCallback, Cut] = weakref.WeakKeyDictionary()
-"""The layer that each callback holds during a run. It is kept apart, to be left out of pickles."""
+"""Each callback's cut during a run. It is stored outside the callback, to stay out of pickles."""
 
 
 class PruningCallback(Callback):
-    """Prune a network's last layer to a budget, and hold its zeros while it trains.
+    """Prune a network's last layer to a given size, and keep it sparse while it trains.
 
-    Each cut is `torchpath.prune`, before the first step of an epoch. After a cut, `ModelCheckpoint`
-    ranks the earlier checkpoints last, so the best one is within the final budget. `EarlyStopping`
-    starts to count after the last cut. The current size is logged as `{name}/size`.
+    Each pruning step, called a cut, applies `torchpath.prune` before the first step of an epoch.
+    After a cut, `ModelCheckpoint` ranks all earlier checkpoints last, so that the best checkpoint
+    has the final size. `EarlyStopping` starts counting only after the last cut. The current size is
+    logged as `{name}/size`.
 
     Args:
         layer: the name of an `nn.Linear` or a `KernelLayer`, as in `named_modules()`.
-        size: the number of weights, groups or support vectors to keep, as in `sparsify`. A number
-            is applied before the first step. A dictionary maps epochs, counted from 0, to sizes.
-            For a `KernelLayer` the default is its number of centres.
-        per_output: whether the size is a budget for each class or output.
-        penalty: what a term is, as in `sparsify`. With `GroupLasso()`, the size counts features
-            that all outputs share.
-        loss: a loss class, its name, or a function (features, targets) -> Loss. By default
-            `Logistic`, `Multinomial` or `Binomial`, whichever suits the targets.
-        loader: the data to fit the layer on, in place of the training data.
-        max_rows: the most rows to gather, over all ranks.
-        axes: what becomes of sequence or spatial positions; see `gather_features`.
-        unpack: maps a batch to (inputs, targets).
-        name: the prefix of the metric, and the name for `torchpath.load`. By default the layer's.
+        size: the number of weights, groups or support vectors to keep, as in `sparsify`. A single
+            number is applied before the first step. A dictionary maps epochs, counted from 0, to
+            sizes. For a `KernelLayer` the default is its number of centres.
+        per_output: whether `size` applies to each class or output separately.
+        penalty: defines what `size` counts, as in `sparsify`. With `GroupLasso()`, it counts input
+            features, which all outputs share.
+        loss: a loss class, its name, or a function (features, targets) -> Loss. The default is
+            `Logistic`, `Multinomial` or `Binomial`, depending on the targets.
+        loader: the data to fit the layer on, instead of the training data.
+        max_rows: the largest number of rows to collect, over all ranks.
+        axes: how to treat sequence or spatial positions; see `gather_features`.
+        unpack: a function that maps a batch to (inputs, targets).
+        name: the prefix of the metric, and the name to pass to `torchpath.load`. The default is the
+            name of the layer.
 
     Example:
         >>> PruningCallback("head", size={0: 20, 2: 8, 4: 3}, per_output=True).name
@@ -95,9 +97,10 @@ class PruningCallback(Callback):
 
     @property
     def solution(self) -> Solution | None:
-        """The sparse model that the layer holds, or None before the first cut.
+        """The sparse model in the layer, or None before the first cut.
 
-        Once training has changed the layer, this has the trained weights, and a `kkt` of NaN.
+        If training has changed the layer, the solution has the trained weights, and its `kkt` is
+        NaN.
         """
         return self._current().solution
 
@@ -109,7 +112,7 @@ class PruningCallback(Callback):
         return self._current().state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._mailbox.receive(self._kernel)  # What it holds is older.
+        self._mailbox.receive(self._kernel)  # Discard any results that are older than this state.
         self._results = Results.of(state_dict, self._kernel)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -181,7 +184,7 @@ class PruningCallback(Callback):
         return self._results
 
     def _resume(self, trainer: Trainer, module: LightningModule, usage: Usage) -> None:
-        """Hold the zeros of an earlier cut, unless the layer has lost them since."""
+        """Restore the mask of an earlier cut, unless the layer's weights no longer satisfy it."""
         results = self._current()
         layer = writing.head_of(module, self.layer)
         kept = (layer.weight != 0).cpu()
@@ -221,7 +224,7 @@ class PruningCallback(Callback):
         except Terminated:
             return
         if module.device.type != "cpu":
-            gc.collect()  # Solvers hold tensors in cycles, and training needs their memory.
+            gc.collect()  # Free the solvers' reference cycles, since training needs the memory.
 
         layer = writing.head_of(module, self.layer)
         _CUTS[self] = cut
@@ -249,7 +252,7 @@ class PruningCallback(Callback):
 
 
 def _schedule(size: Any) -> dict[int, int | None]:
-    """The size that each epoch with a cut starts with."""
+    """A dictionary from each epoch that starts with a cut to its size."""
     if isinstance(size, list | tuple):
         raise InputError("size is a list; give a dictionary from epoch to size, as {0: 20, 2: 8}")
     if not isinstance(size, Mapping):

@@ -24,7 +24,7 @@ from .results import Results
 from .steps import callbacks_of
 
 _WORST = 1e30
-"""The metric of a failed trace. A monitor that finds none, or an infinite one, ends the run."""
+"""The value logged for a failed trace. A missing or infinite metric would make a monitor stop."""
 _WORST_METRICS = {
     "size": _WORST,
     "lambda": 0.0,
@@ -42,7 +42,7 @@ class Reporter:
     figures: bool
     folder: str | os.PathLike[str] | None
     stem: str = ""
-    """How the names of its files begin."""
+    """The prefix of the names of the figure files."""
     positions: dict[Any, Any] | None = None
     """Where the variables of a graph have been drawn."""
 
@@ -63,7 +63,7 @@ class Reporter:
                 raise InputError("figures need matplotlib; install torchpath[plot]") from error
 
     def log(self, trainer: Trainer, metrics: dict[str, float], step: int) -> None:
-        # `module.log` drops what falls between logging steps, and is refused as training ends.
+        # Bypass `module.log`, which drops values between logging steps and fails as training ends.
         named = self._publish(trainer, metrics)
         trainer.logged_metrics.update({key: torch.tensor(value) for key, value in named.items()})
         for logger in trainer.loggers if trainer.is_global_zero else ():
@@ -71,7 +71,7 @@ class Reporter:
             logger.save()
 
     def withdraw(self, trainer: Trainer, validated: bool) -> None:
-        """Replace the last trace's metrics by the worst, which stand if the next one fails."""
+        """Set the metrics to their worst values, which remain if the next trace fails."""
         left_out = () if validated else HELD_OUT_METRICS
         self._publish(trainer, {k: v for k, v in _WORST_METRICS.items() if k not in left_out})
 
@@ -80,10 +80,10 @@ class Reporter:
         trainer.logged_metrics.pop(f"{self.name}/{key}", None)
 
     def retire(self, trainer: Trainer, monitored: set[str], for_good: bool) -> None:
-        """Take back the metrics of a model that training has moved on from.
+        """Stop reporting the metrics of a model whose weights have since changed.
 
-        A monitor must find its metric. It gets a new trace before it reads, unless there are no
-        more to come, and then it gets the worst value.
+        A monitored metric must stay defined. A new trace updates it before the monitor reads it. If
+        there are no more traces (`for_good`), it is set to its worst value.
         """
         for key, worst in _WORST_METRICS.items():
             name = f"{self.name}/{key}"
@@ -110,7 +110,7 @@ class Reporter:
         drawings: dict[str, Callable[..., Any]] = {"path": path.plot}
         drawings["history"] = partial(plot_history, results, clock)
         if noun_of(solution) == "edges":
-            # Variables stay where the first figure that had them put them.
+            # Keep each variable at its position in the first figure that showed it.
             earlier = self.positions if len(results.history) > 1 else None
             self.positions = graphs.layout(solution.to_networkx(), earlier)
             drawings["graph"] = partial(solution.plot, positions=self.positions)
@@ -127,7 +127,7 @@ class Reporter:
                 ax.axvline(solution.lam, color="0.3", linestyle="--", linewidth=1)
             if self.folder is not None:
                 os.makedirs(self.folder, exist_ok=True)
-                # The latest figure has a name that never changes, and the one before gets its step.
+                # The latest figure has a fixed name. The previous one is renamed with its step.
                 file = os.path.join(self.folder, f"{self.stem}-{kind}")
                 if len(results.history) > 1 and os.path.exists(f"{file}.png"):
                     os.replace(
@@ -143,13 +143,13 @@ def _stem(name: str) -> str:
 
 
 def _unused(stem: str) -> str:
-    """A run can trace twice at one step, with other weights."""
+    """A file name that is not in use. A run can trace twice at one step, with other weights."""
     return _unused(f"{stem}+") if os.path.exists(f"{stem}.png") else f"{stem}.png"
 
 
 def _sender(logger: Any) -> Callable[[str, Any, int], Any] | None:
-    """How a logger takes a figure with its name and step, if it does."""
-    if hasattr(logger, "log_image"):  # Weights & Biases, and loggers that follow it.
+    """A function that sends (name, figure, step) to the logger, if it accepts figures."""
+    if hasattr(logger, "log_image"):  # Weights & Biases, and loggers with the same interface.
         return lambda name, figure, step: logger.log_image(name, [_pixels(figure)], step=step)
     if is_a(logger, "MLFlowLogger"):
         return lambda name, figure, step: logger.experiment.log_figure(

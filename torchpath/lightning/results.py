@@ -1,4 +1,4 @@
-"""What a callback has found, and how that gets into a checkpoint and out of a spawned process."""
+"""A callback's results, and their transfer to checkpoints and from spawned processes."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from .support_vectors import has_moved_centres, movement
 @dataclass(eq=False)
 class Results:
     path: Path | Callable[[], Path] | None = None
-    """The latest path, or what traces it if nothing has needed it yet."""
+    """The latest path, or a function that computes it if it has not been needed yet."""
     solution: Solution | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     mask: Tensor | None = None
@@ -38,11 +38,11 @@ class Results:
     fingerprint: str | None = None
     """A digest of the weights that the solution belongs to."""
     inherited: int = 0
-    """The entries at the start of the history that a run with a larger budget made."""
+    """Number of initial history entries that come from a run with a larger size."""
     archive: tuple[Archived | None, ...] = ()
     """The solutions of the latest traces. One that a checkpoint has left out is None."""
     parked: tuple[Solution, dict[str, Any]] | None = None
-    """A solution that has left its device, and the state that gives it its rows back."""
+    """A solution that was moved to the host, and the state from which to restore its rows."""
 
     @property
     def traces(self) -> int:
@@ -55,9 +55,9 @@ class Results:
         return self.path
 
     def leave_device(self) -> None:
-        """Move the results to the host, since they hold their rows and training needs the room.
+        """Move the results to the host, since they hold their rows and training needs the memory.
 
-        Building a loss again takes passes over its rows, so that waits until a result is read.
+        Rebuilding a loss takes passes over its rows, so that is deferred until a result is read.
         """
         solution = self.solution
         if solution is None or solution.coef.is_cpu:
@@ -79,7 +79,8 @@ class Results:
 
         if self.parked is not None and self.parked[0] is self.solution:
             whole = _rebuilt(Solution, self.parked[1])
-            whole.kkt = self.solution.kkt  # For a kernel it would take a pass over all pairs.
+            # Recomputing it for a kernel takes a pass over all pairs.
+            whole.kkt = self.solution.kkt
             self.solution = whole
         self.parked = None
         return self.solution
@@ -133,7 +134,7 @@ class Results:
     @classmethod
     @full_precision()
     def of(cls, state: dict[str, Any], kernel: Any) -> Results:
-        """The inverse of `state`. A `kernel` of the user's own gets its weights back."""
+        """The inverse of `state`. The stored weights of a custom `kernel` are restored."""
         require_known_version(state)
         path, solution = (state.get(k) and decoded(state[k], kernel) for k in ("path", "solution"))
         return cls(
@@ -159,9 +160,9 @@ def _minus(names: list[str], others: list[str]) -> list[str]:
 
 
 class Mailbox:
-    """A file through which a spawned rank hands its results to the process that made it.
+    """A file through which a spawned rank sends its results to its parent process.
 
-    Lightning itself brings back nothing but weights and metrics.
+    Lightning itself returns only the weights and the metrics.
     """
 
     def __init__(self) -> None:
@@ -184,7 +185,7 @@ class Mailbox:
             torch.save(results.state(math.inf) | {"path": path}, stream)
 
     def receive(self, kernel: Any) -> Results | None:
-        """What has been sent since the last call. A forked rank reads it, and leaves it there."""
+        """The results sent since the last call. A forked rank reads the file but keeps it."""
         unread = os.getpid() == self.owner or os.getpid() != self.reader
         self.reader = os.getpid()
         if not (unread and os.path.exists(self.file)):

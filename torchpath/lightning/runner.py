@@ -82,7 +82,7 @@ class TrainerRunner(Runner):
                 raise InputError(
                     "the module must define forward, for the callback to run it on a batch"
                 )
-            # A step with manual optimization is the last resort, and returns no loss to descend.
+            # A step with manual optimization is the last resort, and returns no loss to minimize.
             automatic = training if module.automatic_optimization else []
             manual = [] if automatic else training
             yield Calls(

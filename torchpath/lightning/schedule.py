@@ -85,12 +85,16 @@ class Schedule:
         for monitor in self.monitors(trainer):
             who = f"{type(monitor).__name__} monitors {monitor.monitor!r}"
             if self.max_traces is not None:
-                message = "which has its worst value once training goes on after max_traces"
-                message += "; monitor a metric of the network's own"
+                message = "which is set to its worst value once training continues after max_traces"
+                message += "; monitor a metric that the network itself logs"
             elif _setting(monitor, "_train_time_interval"):
-                message = "by the clock, and so may read the score of earlier weights"
+                message = (
+                    "on a timer (train_time_interval), and so may read the score of earlier weights"
+                )
             elif self.steps or self.epochs > 1:
-                message = "so a path is also traced whenever it reads that, outside the schedule"
+                message = (
+                    "so a path is also traced whenever it reads that metric, outside the schedule"
+                )
             else:
                 continue
             warn(f"{who}, {message}")
@@ -102,14 +106,14 @@ class Schedule:
         return [w for w in watchers if str(getattr(w, "monitor", "")).startswith(prefix)]
 
     def due(self, trainer: Trainer, moment: Moment, closes: bool) -> bool:
-        """Whether to trace at a moment during training. If it `closes`, the run ends with one."""
+        """Whether to trace at this moment. If `closes`, the run must end with a trace."""
         step = trainer.global_step
         if step == self.traced_step or trainer.sanity_checking:
             return False
         if moment is Moment.TRAINING_START:
             return self.at_start
         monitors = self.monitors(trainer)
-        # The last trace comes before the last validation and checkpoint, so that they have it.
+        # The last trace precedes the last validation and checkpoint, so that they include it.
         over = closes and training_is_over(trainer, moment)
         if moment is Moment.BATCH_END:
             if step == self.first_step:  # Gradients are still being accumulated for the first step.
@@ -130,9 +134,10 @@ def _setting(monitor: Any, name: str) -> Any:
 
 
 def logged_step(trainer: Trainer, moment: Moment) -> int:
-    """The batches that have stepped, which is how Lightning's loggers count with any optimizers.
+    """The step as Lightning's loggers count it: the number of batches with an optimizer step.
 
-    During validation Lightning has not yet counted the last, and a trace goes beside its metrics.
+    During validation Lightning has not yet counted the last batch. A trace uses the same count, so
+    that it is logged at the same step as the validation metrics.
     """
     steps = vars(trainer.fit_loop.epoch_loop)["_batches_that_stepped"]
     return steps + (moment is Moment.BATCH_END)

@@ -44,7 +44,7 @@ def trace_together(
         for tracer in group:
             tracer.trace(trainer, module, found.pop(tracer), moment)
 
-    # Solvers and the frames of errors hold tensors in cycles, and training needs their memory.
+    # Free the reference cycles of solvers and tracebacks, since training needs the memory.
     if first.device.type != "cpu" or any(tracer.failed for tracer in group):
         gc.collect()
 

@@ -45,11 +45,11 @@ def _stop(*_: Any, **__: Any) -> None:
 
 
 class Steps(ExitStack):
-    """Runs a module on a batch. Enter it inside `undisturbed`, which undoes a step's attributes."""
+    """Runs a module on a batch. Enter it inside `undisturbed`, which restores its attributes."""
 
     def __init__(self, trainer: Trainer, module: LightningModule) -> None:
         super().__init__()
-        # The first FSDP gathers the outermost weights in a wrapper; its successor does so in hooks.
+        # FSDP1 gathers the outermost weights in a wrapper, and FSDP2 does so in hooks.
         wrapper = trainer.strategy.model
         wrapped = wrapper is not None and is_a(wrapper, "FullyShardedDataParallel")
         self.module = module
@@ -78,7 +78,7 @@ class Steps(ExitStack):
         return None
 
     def _guard(self) -> None:
-        """Steps log, and update the tensors of their metrics in place."""
+        """Disable logging, and save the tensors of metrics, which steps update in place."""
         module = self.module
         held = [v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor)]
         self.guarded = True
@@ -91,7 +91,7 @@ def _nothing(*_: Any, **__: Any) -> None:
 
 
 class InputCheck:
-    """Watches one real training step, in case that gives `forward` other inputs."""
+    """Checks in one real training step whether `forward` gets other inputs than the batch's."""
 
     def __init__(self, module: LightningModule, batch: Any) -> None:
         self.given = [leaf for leaf in leaves(batch) if isinstance(leaf, Tensor)]
@@ -114,8 +114,8 @@ class InputCheck:
         self.handle.remove()
         if self.changed and all(self.changed):
             warn(
-                "training_step changes its inputs before it calls forward, but the callback gives "
-                f"forward the batch's own. If the change is more than augmentation, {UNPACK} that "
-                "makes it too"
+                "training_step changes its inputs before it calls forward, but the callback "
+                "passes the batch's inputs unchanged. If the change is more than "
+                f"augmentation, {UNPACK} that applies the same change"
             )
         return frozenset(self.signature.names - self.passed if self.passed else ())

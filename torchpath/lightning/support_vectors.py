@@ -44,7 +44,7 @@ def named_solution(solution: Solution, rows: Rows, examples: Tensor, shards: Sha
 
     model = replace(model, examples=examples.to(model.rows.device))
     named = Solution(state._replace(parametrization=model))
-    named.kkt = solution.kkt  # It would take a pass over all pairs of rows.
+    named.kkt = solution.kkt  # Recomputing it would take a pass over all pairs of rows.
     return named
 
 
@@ -66,7 +66,7 @@ def movement(solution: Solution, previous: Solution | None) -> dict[str, Any]:
 
 
 def _is_on_rows(model: Any, examples: Tensor) -> bool:
-    """A function of the user's may have left rows out of the loss, and then the numbers differ."""
+    """Whether coefficients correspond to `examples`. A user's loss function may drop rows."""
     has_kernel = isinstance(model, KernelParametrization)
     return has_kernel and model.on_rows and model.features == len(examples)
 

@@ -23,7 +23,7 @@ def is_due(tracer: Tracer, trainer: Trainer, module: LightningModule, moment: Mo
         return True
 
     schedule = tracer.schedule
-    # A state of version 1 has no solution to bring up to date at the end.
+    # A version 1 state has a history but no solution, so it needs no final trace.
     closes = tracer.results.solution is not None or not tracer.results.history
     if moment is not Moment.TRAINING_END:
         return schedule.due(trainer, moment, closes)
@@ -52,9 +52,11 @@ def _is_due_outside_fit(tracer: Tracer, trainer: Trainer, module: LightningModul
     if not results.history:
         warn(f"pass loader= to {tracer}, to trace outside fit")
     elif results.fingerprint not in (None, fingerprint(module)):
-        remedy = "max_traces allows no more" if tracer.is_spent else "pass loader= to trace again"
+        remedy = (
+            "max_traces allows no more traces" if tracer.is_spent else "pass loader= to trace again"
+        )
         warn(
             f"the solution of {tracer} is that of the weights at step "
-            f"{results.history[-1]['step']}, and not of these; {remedy}"
+            f"{results.history[-1]['step']}, and not of the current weights; {remedy}"
         )
     return False

@@ -35,7 +35,7 @@ from .weights import averagers, fingerprint
 from .writing import Writer
 
 _MODULES: weakref.WeakKeyDictionary[Tracer, Any] = weakref.WeakKeyDictionary()
-"""The module that each tracer last ran on. It is kept apart, so that a tracer can be pickled."""
+"""The module that each tracer last ran on, stored outside the tracer so that it can be pickled."""
 
 
 @dataclass(eq=False)
@@ -58,7 +58,7 @@ class Tracer:
     """Whether the last trace has failed."""
     _results: Results = field(default_factory=Results)
     tempered: bool = False
-    """Whether the head was last written in a form for training to go on from."""
+    """Whether the last written head was shrunk so that training can continue from it."""
     outdated: bool = False
     """Whether training has taken a step since the last trace."""
 
@@ -69,7 +69,7 @@ class Tracer:
 
     @property
     def _kernel(self) -> Any:
-        """A kernel of the user's own, whose code no checkpoint holds."""
+        """A custom kernel, whose code a checkpoint cannot store."""
         layer = None
         if (module := self._module) is not None:
             with suppress(InputError):
@@ -83,7 +83,7 @@ class Tracer:
 
     @property
     def device(self) -> torch.device:
-        """Where the network is, or the host if that has no float64 or there is no network."""
+        """The network's device, or the CPU if that device has no float64 or there is no network."""
         weights = None if self._module is None else next(self._module.parameters(), None)
         return common_device(weights=weights)
 
@@ -94,11 +94,11 @@ class Tracer:
 
     @property
     def is_spent(self) -> bool:
-        """Whether `max_traces` allows no more."""
+        """Whether the number of traces has reached `max_traces`."""
         return self.schedule.is_spent(self.results.traces)
 
     def current_results(self) -> Results:
-        """The results. If the head has trained on since its write, the solution is that head."""
+        """The results. If a written head has been trained since, the solution reflects that."""
         results = self.results
         module = self._module
         if self.outdated and self._trains_through and module is not None:
@@ -122,20 +122,20 @@ class Tracer:
         return unfinished and self.writer is not None and not self.is_spent
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.mailbox.receive(self._kernel)  # What it holds is older.
+        self.mailbox.receive(self._kernel)  # Discard any results that are older than this state.
         self._results = Results.of(state, self._kernel)
         self.restored = True
         self.overdue = state.get("overdue", False)
         self.outdated = False
 
     def setup(self, module: LightningModule) -> None:
-        """Start afresh on another model, of which the old results say nothing."""
+        """Discard the old results if the callback is now attached to another module."""
         if self in _MODULES and self._module is not module and not self.restored:
             self._results = Results()
         _MODULES[self] = weakref.ref(module)
 
     def prepare(self, trainer: Trainer, module: LightningModule) -> None:
-        """Refuse what cannot work, once even the layers of `configure_model` exist."""
+        """Validate the options. This runs after `configure_model` has built its layers."""
         self.reporter.check(trainer)
         if self.writer is not None:
             early = self.schedule.at_start or self.schedule.max_traces is not None
@@ -147,7 +147,7 @@ class Tracer:
         self.tempered = False
         if self.restored and self._exceeds_budget():
             self.results.inherited = len(self.results.history)
-        elif self.restored and self.results.history:  # The run had its start before the checkpoint.
+        elif self.restored and self.results.history:  # The initial trace ran before the checkpoint.
             self.schedule.traced_step = trainer.global_step if self.schedule.at_start else None
         if self.writer is not None:
             self.writer.resume(trainer, module, self.results, self.restored)
@@ -165,7 +165,7 @@ class Tracer:
         return results.history[-1]["size"] > size * outputs
 
     def _has_data(self, trainer: Trainer) -> bool:
-        """Whether the rows can be read. If not, each trace says why, and training goes on."""
+        """Whether the rows can be read. If not, each trace warns, and training continues."""
         try:
             self.train.feed(trainer)
         except InputError:
@@ -173,7 +173,7 @@ class Tracer:
         return True
 
     def note_step(self, trainer: Trainer) -> None:
-        """After an optimizer step, stop showing the metrics of a model that is no longer there."""
+        """After an optimizer step, stop reporting the metrics of the outdated model."""
         if self._cuts_remain:
             monitors.suspend_early_stopping(trainer)
 
@@ -184,7 +184,7 @@ class Tracer:
             self.reporter.retire(trainer, self._monitored(trainer), for_good=self.is_spent)
 
     def amend(self, trainer: Trainer, module: LightningModule, state: dict[str, Any]) -> bool:
-        """Put a deferred head into a checkpoint's averaged weights, and say whether it went in."""
+        """Write a deferred head into a checkpoint's averaged weights. Return whether it did."""
         if self.writer is None or not self.writer.deferred or self.outdated or self.failed:
             return False
         if not callbacks_of(trainer, "WeightAveraging"):
@@ -197,7 +197,7 @@ class Tracer:
         if self.writer is not None and self.writer.deferred:
             with self._only_warning(trainer):
                 self.writer.write(trainer, module, self.results, last=True)
-        # An observer that is stopped early has done no harm.
+        # Early stopping needs no warning if the callback only observes.
         harmless = self.writer is None and trainer.should_stop
         sizes = self.probe.select
         traces = self.results.traces
@@ -208,7 +208,7 @@ class Tracer:
             )
 
     def release(self, trainer: Trainer, module: LightningModule) -> None:
-        """Leave no hook on the module, and the other callbacks as they were."""
+        """Remove the hooks from the module, and restore the other callbacks."""
         with suppress(InputError):  # The run may have ended because of the layer.
             self.current_results()
         self.outdated = False
@@ -217,13 +217,13 @@ class Tracer:
             monitors.resume_early_stopping(trainer)
 
     def validates(self, trainer: Trainer) -> bool:
-        """Whether there are validation data to score the model on, or have to be."""
+        """Whether the model is scored on validation data, because they exist or are required."""
         if self.probe.select == "validation" or self.validation.loader is not None:
             return True
         return trainer.state.fn == "fit" and trainer.enable_validation
 
     def repeats(self, trainer: Trainer, moment: Moment) -> bool:
-        """Whether training has stopped early, just after a head was written to train on from."""
+        """Whether to repeat the last trace: its head was shrunk, but training stopped early."""
         return self.tempered and moment.last and trainer.global_step == self.schedule.traced_step
 
     def trace(
@@ -303,7 +303,10 @@ class Tracer:
         return self.probe.at(layer if self.request.source == "input" else None, traces)
 
     def _report_unscored(self, trainer: Trainer, cause: Exception) -> None:
-        """The Trainer's own validation data need not suit the loss, so that alone is no fault."""
+        """Warn that there is no held-out score, if one was wanted.
+
+        The Trainer's own validation data need not suit the loss, so that alone causes no warning.
+        """
         monitored = self._monitored(trainer)
         wanted = self.validation.loader is not None or not isinstance(cause, InputError)
         for key in HELD_OUT_METRICS:
@@ -318,7 +321,7 @@ class Tracer:
         return {monitor.monitor for monitor in self.schedule.monitors(trainer)}
 
     def _restart_monitors(self, trainer: Trainer, moment: Moment) -> None:
-        """Keep the models from before a cut from winning against those after it."""
+        """Reset the monitors, so that models from before a cut do not outrank those after it."""
         if not moment.last:
             monitors.restart(trainer)
         elif monitors.ranking_checkpoints(trainer):

@@ -20,8 +20,9 @@ def averagers(trainer: Trainer) -> list[Any]:
 
 
 def follow_averagers(trainer: Trainer, callback: Any) -> None:
-    """Have the Trainer call `callback` after they have put their weights into the module."""
-    order = list(vars(trainer)["callbacks"])  # A new list, since the Trainer is reading the old.
+    """Move `callback` after the weight averagers, so that it sees the averaged weights."""
+    # A new list, since the Trainer is iterating over the old one.
+    order = list(vars(trainer)["callbacks"])
     last = max(map(order.index, averagers(trainer)), default=0)
     if order.index(callback) < last:
         order.insert(last, order.pop(order.index(callback)))
@@ -30,7 +31,7 @@ def follow_averagers(trainer: Trainer, callback: Any) -> None:
 
 @contextmanager
 def averaged(trainer: Trainer, module: LightningModule, swap: bool) -> Iterator[None]:
-    """If `swap`, put in the moving average, which is what gets validated and saved."""
+    """If `swap`, temporarily load the moving average, which is what gets validated and saved."""
     with ExitStack() as stack:
         for callback in averagers(trainer) if swap else ():
             if is_a(callback, "WeightAveraging"):

@@ -1,4 +1,4 @@
-"""What a Trainer adds to writing a head: callbacks in conflict, momentum and averaged weights."""
+"""Write a head under a Trainer: conflicting callbacks, momentum and averaged weights."""
 
 from __future__ import annotations
 
@@ -28,7 +28,8 @@ from .steps import callbacks_of
 from .weights import averagers, fingerprint
 
 _MOMENTA = ("momentum_buffer", "exp_avg")
-"""The parts of an optimizer's state that would move a new head as they moved the last one."""
+"""The optimizer state that is reset after a write, because its direction belongs to the old head.
+"""
 
 
 def head_of(module: LightningModule, name: str) -> Head:
@@ -40,7 +41,9 @@ def require_writable(trainer: Trainer, module: LightningModule, name: str) -> No
     if is_a(trainer.strategy, "FSDPStrategy"):
         raise InputError(f"a layer that FSDP shards cannot be written; {USE_MODULE}")
     if is_a(trainer.strategy, "DeepSpeedStrategy"):
-        raise InputError(f"DeepSpeed's master weights would undo a write; {USE_MODULE}")
+        raise InputError(
+            f"DeepSpeed's master weights would overwrite the sparse layer; {USE_MODULE}"
+        )
 
     layer = head_of(module, name)
     for pruning in callbacks_of(trainer, "ModelPruning"):
@@ -75,7 +78,7 @@ class Writer:
     """Whether a solution is waiting for the end of training."""
     usage: Usage = Usage()  # noqa: RUF009 (It is frozen.)
     training: frozenset[str] = frozenset()
-    """The names of the submodules that train in training mode."""
+    """The names of the submodules that are in training mode during a step."""
     sample: Tensor | None = None
     """Some rows of the last trace's features, on the host, if the layer needs them."""
 
@@ -84,7 +87,8 @@ class Writer:
         if trains_through and averagers(trainer):
             raise InputError(
                 "under weight averaging the head is written only at the end, so at_start and "
-                "max_traces cannot be used with write=True; average in a run of its own"
+                "max_traces cannot be used with write=True; average the weights in a separate "
+                "run"
             )
         if trainer.checkpoint_callbacks and callbacks_of(trainer, "StochasticWeightAveraging"):
             warn(
@@ -96,7 +100,7 @@ class Writer:
     def resume(
         self, trainer: Trainer, module: LightningModule, results: Results, restored: bool
     ) -> None:
-        """Hold the zeros of a head from a checkpoint, or from an earlier run and any edits."""
+        """Restore the mask: from a checkpoint, or else from the layer's current zeros."""
         self.training = in_training_mode(module)
         if results.mask is not None and not averagers(trainer):
             layer = head_of(module, self.layer)
@@ -105,7 +109,7 @@ class Writer:
     def study(
         self, trainer: Trainer, module: LightningModule, request: Request, source: Source
     ) -> Trial:
-        """Learn how the network uses the layer now. A temperature may have been trained."""
+        """Find how the network currently uses the layer. A temperature may have been trained."""
         trial = Trial.of(TrainerRunner.of(trainer, module, self.training), request, source)
         self.usage = trial.usage
         return trial
@@ -113,7 +117,7 @@ class Writer:
     def write(
         self, trainer: Trainer, module: LightningModule, results: Results, last: bool
     ) -> None:
-        # An average of heads that have different zeros has none, and it would replace this one.
+        # An average of heads with different zeros is dense, and it would replace this head.
         self.deferred = bool(averagers(trainer)) and not last
         if results.solution is None or self.deferred:
             return

@@ -13,7 +13,7 @@ from ..runtime.notices import warn
 from .batches import first_tensor
 
 _SECOND = ("conv", "batchnorm", "instancenorm", "pooling", "flatten", "upsampling", "pixelshuffle")
-"""The files of torch.nn whose layers have their channels on the second axis."""
+"""The submodules of torch.nn whose layers have their channels on the second axis."""
 _LAST = (nn.Linear, nn.LayerNorm, nn.RMSNorm, nn.Embedding, nn.RNNBase, nn.MultiheadAttention)
 
 
@@ -34,7 +34,7 @@ class _Call(NamedTuple):
 
 
 class Channels:
-    """Watches one call of a model, to read a tensor's layout from the layers around it."""
+    """Records one forward pass, to infer a tensor's layout from the neighbouring layers."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
@@ -70,14 +70,14 @@ class Channels:
                 return matches[0] if len(matches) == 1 else call.axis
         if len(shape) > 3:
             warn(
-                "no layer nearby shows which axis holds the channels, so the second is taken; "
-                "name a convolution or a linear layer, or pass axes='flatten'"
+                "no layer nearby shows which axis holds the channels, so the second axis is "
+                "assumed; name a convolution or a linear layer, or pass axes='flatten'"
             )
         return 1 if len(shape) > 3 else -1
 
 
 def declared_time_first(modules: list[nn.Module]) -> bool | None:
-    """What the first recurrent or attention layer among `modules` says of its own tensors."""
+    """Whether the first recurrent or attention layer in `modules` has time first, if any."""
     for module in modules:
         if isinstance(module, nn.TransformerEncoder | nn.TransformerDecoder):
             module = module.layers[0]

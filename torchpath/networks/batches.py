@@ -1,4 +1,4 @@
-"""Tell a batch's inputs from its targets, and call a model on them."""
+"""Split a batch into the model's inputs and the targets."""
 
 from __future__ import annotations
 
@@ -22,22 +22,22 @@ _TARGETS = ("y", "target", "targets", "label", "labels")
 
 
 class Batch(NamedTuple):
-    """A loader's batch, taken apart."""
+    """A loader's batch, split into the arguments of `forward` and the targets."""
 
     whole: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     named: dict[str, Any]
-    """Every input, with those that `forward` does not take, under its name."""
+    """Every input by name, including those that `forward` does not accept."""
     targets: Any
     causal: bool = False
     """Whether the target of each position is the label of the next."""
     filler: bool = False
-    """Whether it is run only to keep step with other ranks, and gives no rows."""
+    """Whether the batch is run only to stay synchronized with other ranks, and gives no rows."""
 
 
 class Signature(NamedTuple):
-    """What a module's `forward` takes."""
+    """The arguments that a module's `forward` accepts."""
 
     positional: list[str]
     names: set[str]
@@ -53,7 +53,7 @@ class Signature(NamedTuple):
     def of(cls, model: nn.Module) -> Signature:
         try:
             given = list(inspect.signature(find_layer(model, "").forward).parameters.values())
-        except ValueError:  # TorchScript shows none.
+        except ValueError:  # A TorchScript method has no signature.
             return cls([], set(), set(), True, True)
         plain = [p for p in given if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         configs = (getattr(module, "config", None) for module in model.modules())
@@ -130,14 +130,14 @@ def _causal(batch: Any, named: dict[str, Any], targets: Any) -> bool:
     if isinstance(batch, Mapping) and "input_ids" in batch and "labels" in batch:
         return True
     warn(
-        "the targets equal the input tokens, and are taken as they are. If the model shifts them "
-        f"to predict the next token, {UNPACK} that does the same"
+        "the targets equal the input tokens, and are used without a shift. If the model "
+        f"shifts them to predict the next token, {UNPACK} that does the same"
     )
     return False
 
 
 def leaves(value: Any) -> Iterator[Any]:
-    """What is inside any nest of dictionaries, lists and tuples."""
+    """The values inside nested dictionaries, lists and tuples."""
     if isinstance(value, Mapping | list | tuple) and not isinstance(value, PackedSequence):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from leaves(item)

@@ -25,14 +25,14 @@ from .padding import Padding, padded, real_positions
 from .rows import AXES, Rows, by_position, flat_rows, pooled_rows, position_rows
 
 _MOST_WAITING = 16
-"""Batches that are held whole, until one comes whose shape shows the axis of its examples."""
+"""Most batches to buffer while waiting for one whose shape reveals the example axis."""
 _SORTED = 16
-"""Fewer targets than this may well be in order by chance."""
+"""Fewest targets for the warning about sorted data. Fewer could be sorted by chance."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """Which tensor of which layer to read, and what becomes of its positions."""
+    """Which tensor of which layer to read, and how to treat its sequence or spatial positions."""
 
     layer: str
     source: str = "input"
@@ -54,7 +54,7 @@ class _Seen(NamedTuple):
 
 
 class Collector:
-    """The rows of one layer. A fault is kept for `rows` to raise, so that other layers go on."""
+    """Collects the rows of one layer. `rows` raises any error later, so other layers continue."""
 
     def __init__(
         self,
@@ -65,7 +65,9 @@ class Collector:
         room: float = math.inf,
         differentiable: bool = False,
     ) -> None:
-        """Rows go to any `sink`. With none they are kept, and on the host beyond `room` bytes."""
+        """Rows are passed to `sink` if given. Otherwise they are kept, on the host above `room`
+        bytes.
+        """
         self.request = request
         self.limit = limit
         self.sink = sink
@@ -95,7 +97,7 @@ class Collector:
         def record(value: Any) -> None:
             found = first_tensor(value)
             x, real = (None, None) if found is None else padded(found)
-            # A copy, since the layer or the next may work in place.
+            # Copy it, since this layer or the next may modify it in place.
             x = None if x is None else x.clone()
             x = x if x is None or self.differentiable else x.detach()
             self.seen.append(_Seen(x, real, padding.candidates({}), len(channels.calls)))
@@ -107,7 +109,7 @@ class Collector:
         )
 
     def add(self, batch: Batch, padding: Padding, channels: Channels) -> None:
-        """Take the rows of the call that the model has just made."""
+        """Add the rows from the forward pass that has just run."""
         if self.done or (batch.filler and self.started):
             return
         try:
@@ -131,7 +133,7 @@ class Collector:
             self.error = error
 
     def _examples_found(self, seen: _Seen, batch: Batch) -> bool:
-        """Settle whether sequences have time first. A batch as long as it is wide cannot tell."""
+        """Decide whether sequences have time first. It is unclear if batch size equals length."""
         x = seen.x
         known = first_tensor((batch.targets, batch.named))
         assert x is not None
@@ -151,7 +153,7 @@ class Collector:
 
     @without_autocast()
     def convert(self) -> None:
-        """Turn the batches that are waiting into rows."""
+        """Convert the buffered batches to rows."""
         if self.waiting and self.time_first is None:
             raise InputError(
                 f"it is not clear whether layer {self.request.layer!r} has time or examples "
@@ -179,7 +181,7 @@ class Collector:
             self.device = rows.examples.device
             return
         fitted = self.room >= 0
-        # Half precision saves nothing, since a fit computes in float32 at least.
+        # Count at least 4 bytes per entry, since a fit computes in float32 or wider.
         self.room -= rows.features.numel() * max(4, rows.features.element_size())
         if fitted and self.room < 0:
             self.parts = [part.to("cpu") for part in self.parts]
@@ -213,7 +215,7 @@ class Collector:
         return pooled_rows(x, y, real, "mean" if axes == "auto" else axes), len(x)
 
     def finish(self) -> None:
-        """Take the last rows, or raise why there are none."""
+        """Convert the remaining batches, or raise the reason why there are no rows."""
         if self.error is not None:
             raise self.error
         self.convert()
@@ -222,7 +224,7 @@ class Collector:
 
     @without_autocast()
     def rows(self) -> Rows:
-        """All the rows. Of those that have gone to a sink, only the examples are left."""
+        """All the rows. If they were passed to a sink, only their example indices are returned."""
         self.finish()
         if self.sink is not None:
             examples = torch.tensor(self.sunk, dtype=torch.long, device=self.device)
@@ -233,7 +235,8 @@ class Collector:
         if any(len({t.shape[1:] for t in each}) > 1 for each in (features, targets)):
             raise InputError(
                 f"the rows of layer {self.request.layer!r}, or their targets, differ in shape "
-                "from batch to batch; say what becomes of positions with axes='mean' or 'rows'"
+                "from batch to batch; pass axes='mean' to average over positions, or "
+                "axes='rows' for one row per position"
             )
         examples = torch.cat([part.examples for part in self.parts])
         self.parts = []
@@ -274,7 +277,7 @@ def collect(
 
 
 def _without_autocast(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """Load each batch as training does. Autocast would refuse to stack rows of another type."""
+    """Load batches without autocast, as training does. It would refuse to stack some dtypes."""
     while True:
         with without_autocast():
             batch = next(batches, None)
@@ -303,7 +306,7 @@ def _first_that_works(calls: list[Call], run: Callable[[Call], bool]) -> Call:
 
 
 def warn_if_sorted(y: Tensor | None) -> None:
-    """Warn if the targets of some rows, which are the first of more, are in order."""
+    """Warn if the targets are sorted. Call it when only the first rows of the data were read."""
     if y is not None and y.ndim == 1 and len(y) >= _SORTED and not (y[1:] < y[:-1]).any():
         warn(
             "max_rows took the first rows of data that are sorted by target; shuffle them, or "

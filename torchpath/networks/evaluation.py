@@ -23,7 +23,7 @@ _FLAG_SETTERS = {"requires_grad_", "detach_", "share_memory_"}
 
 @contextmanager
 def undisturbed(model: nn.Module, *loaders: Any) -> Iterator[None]:
-    """No training mode and no gradients. Attributes, buffers and random streams are put back."""
+    """Disable training mode and gradients, and restore attributes, buffers and random states."""
     modules = list(model.modules())
     with ExitStack() as stack:
         stack.enter_context(random_streams_kept(*loaders, *modules))
@@ -36,12 +36,13 @@ def undisturbed(model: nn.Module, *loaders: Any) -> Iterator[None]:
             torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
         )
         torch.backends.mha.set_fastpath_enabled(False)
-        stack.enter_context(values_kept(model.buffers()))  # Observers learn in any mode.
+        # Quantization observers update in any mode.
+        stack.enter_context(values_kept(model.buffers()))
         for module in modules:
             stack.enter_context(_attributes_kept(module))
             if isinstance(module, torch.jit.ScriptModule):
                 stack.callback(setattr, module, "training", module.training)
-            # Not eval(), which some layers override to merge weights, at a cost in rounding.
+            # Avoid eval(): some layers override it to merge weights, which adds rounding error.
             module.training = False
         yield
 
@@ -76,10 +77,10 @@ def values_kept(tensors: Iterable[Tensor]) -> Iterator[None]:
 
 @contextmanager
 def parameters_kept(parameters: list[nn.Parameter]) -> Iterator[None]:
-    """Undo what a training step does to parameters: to their values, gradients and freezing.
+    """Restore the values, gradients and `requires_grad` of parameters after a training step.
 
-    A parameter is copied only when something is about to write into it, as the update of a
-    teacher network does. So a frozen backbone takes no more memory.
+    A parameter is copied only just before it is modified, as in the update of a teacher network. A
+    frozen backbone therefore takes no extra memory.
     """
     flags = [(parameter, parameter.requires_grad, parameter.grad) for parameter in parameters]
     values = [(parameter, parameter.data) for parameter in parameters if _is_plain(parameter)]

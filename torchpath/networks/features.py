@@ -29,28 +29,30 @@ def gather_features(
     source: str = "input",
     file: str | os.PathLike[str] | None = None,
 ) -> tuple[Tensor, Tensor | None]:
-    """A layer's features (rows, features) and the targets, in evaluation mode.
+    """Run a network over some batches, and collect a layer's features and the targets.
 
-    The model's state and every random stream are restored afterwards. Padding is left out, and so
-    are rows whose target is −100.
+    The network runs in evaluation mode. Its state and the states of all random number generators
+    are restored afterwards. Padding positions and rows whose target is −100 are omitted.
 
     Args:
         model: the network.
         layer: the name of a submodule, as in `model.named_modules()`.
         batches: a loader, or any iterable of batches.
         max_rows: stop after this many rows.
-        axes: what becomes of sequence or spatial positions. "rows" makes each a row, "mean"
-            averages them, "first" and "last" take one, and "flatten" makes them features. "auto"
-            is "rows" if there is a target for each position or none at all, and else "mean".
-        unpack: maps a batch to (inputs, targets). A tuple of inputs is passed to the model by
-            position, and a dictionary by keyword.
-        source: "input" for the first tensor that the layer gets, "output" for the first it returns.
-        file: a .npy file to write the features to as they come. They are returned as a memory map,
-            which a loss reads in place with `copy=False`.
+        axes: how to treat sequence or spatial positions. "rows" gives one row for each position.
+            "mean" averages over the positions. "first" and "last" take one position. "flatten"
+            concatenates all positions into one row. "auto" means "rows" if there is a target for
+            each position or there are no targets, and "mean" otherwise.
+        unpack: a function that maps a batch to (inputs, targets). A tuple of inputs is passed to
+            the model as positional arguments, and a dictionary as keyword arguments.
+        source: "input" for the first tensor that the layer receives, or "output" for the first
+            tensor that it returns.
+        file: a .npy file to which the features are written, batch by batch. They are then returned
+            as a memory map, which a loss can read in place with `copy=False`.
 
     Returns:
-        The features and the targets, which are None if the batches have none. Both are on the
-        layer's device, or on the host if there is a `file`.
+        The features, of shape (rows, features), and the targets, which are None if the batches have
+        none. Both are on the layer's device, or on the CPU if `file` is given.
 
     Example:
         >>> import torch

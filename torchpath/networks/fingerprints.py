@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 _SAMPLES = 64
-"""Entries of each tensor that tell whether it has changed. A step changes nearly all."""
+"""Entries sampled from each tensor. A training step changes nearly all, so a few are enough."""
 
 
 def digest(tensors: Iterable[Tensor], device: torch.device | None) -> str:

@@ -20,7 +20,7 @@ _PARAMETERS = {"weight", "bias", "centres", "log_bandwidth"}
 
 
 def writable(model: nn.Module, layer: nn.Module) -> Head:
-    """`layer`, if writing its parameters changes what it computes, and nothing else."""
+    """Return `layer`, after checking that a solution can be written into it with no side effect."""
     held = dict(layer.named_parameters(recurse=False))
     if hasattr(layer, "weight_mask") and "weight_orig" in held:
         held["weight"] = held.pop("weight_orig")
@@ -60,14 +60,14 @@ def require_last(model: nn.Module, name: str, layer: Head, run: Callable[[], Any
     finally:
         if flow.reached is not None:
             raise InputError(
-                f"layer {name!r} is a hidden layer: its outputs feed the weights {flow.reached!r}. "
-                "The model that is written predicts the targets, and would destroy the features "
-                "that those weights expect; name the network's last layer"
+                f"layer {name!r} is a hidden layer: its outputs feed the weights "
+                f"{flow.reached!r}. The sparse model predicts the targets, so it would destroy "
+                "the features that those weights expect; name the network's last layer"
             )
 
 
 class _Dataflow(TorchFunctionMode):
-    """Follows a layer's outputs through torch's functions, until they meet a weight matrix."""
+    """Tracks a layer's outputs through torch's functions, until one also uses a weight matrix."""
 
     def __init__(self, model: nn.Module, outputs: int) -> None:
         super().__init__()
@@ -111,7 +111,7 @@ def _tensors(value: Any) -> list[Tensor]:
 
 
 def _operands(function: str, tensors: list[Tensor]) -> list[Tensor]:
-    """The arguments whose values a function reads. Others only lend a shape, type or device."""
+    """The arguments whose values a function reads, and not only their shape, dtype or device."""
     if function.startswith("new_") or function.endswith("_like"):
         return []
     return tensors[:1] if function == "to" or function.endswith("_as") else tensors

@@ -36,7 +36,7 @@ class HeadLoss:
         collect(self.model, [collector], [batch._replace(filler=False)], calls.to_layer)
         outputs, targets, _ = collector.rows().to(self.loss.weights.device)
         if targets is None:
-            raise InputError("the batches have no targets")
+            raise InputError("the batches have no targets; pass unpack= to say where they are")
 
         with without_autocast():
             classes = self.loss.classes or []
@@ -51,7 +51,8 @@ class HeadLoss:
         y = self.loss.y
         if targets is None:
             return False
-        # The first has the rows of all ranks, and the second smooths labels that never vary.
+        # Neither can be compared: a loss with the rows of all ranks, or a Binomial, whose constant
+        # labels are smoothed.
         if len(y) != len(targets) or isinstance(self.loss, losses.Binomial):
             return True
         targets = targets.to(y.device)

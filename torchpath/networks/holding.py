@@ -1,8 +1,8 @@
-"""Hold the zeros of a pruned layer while it trains.
+"""Keep the pruned weights of a layer at zero while it trains.
 
-The layer keeps its own parameters, so optimizers, DDP and state dicts need not know. The gradients
-of the pruned weights are masked, so that they count in no clipping norm. Those weights are also set
-to zero after every optimizer step, since momentum or a preconditioner can still move them.
+The layer keeps its own parameters, so optimizers, DDP and state dicts are unaffected. The gradients
+of the pruned weights are masked, so that they do not count in gradient clipping. Those weights are
+also set to zero after every optimizer step, since momentum or a preconditioner can still move them.
 """
 
 from __future__ import annotations
@@ -32,8 +32,8 @@ class Mask:
         weight = layer.weight
         if type(weight) is not nn.Parameter or weight.shape != self.pruned.shape:
             raise InputError(
-                "a pruned layer has been sharded, quantized or parametrized, so its zeros cannot "
-                "be held; call remove() on the result of tp.prune first"
+                "a pruned layer has been sharded, quantized or parametrized, so its pruned "
+                "weights cannot be kept at zero; call remove() on the result of tp.prune first"
             )
         # Through .data, since another optimizer may step between this layer's forward and backward.
         weight.data.masked_fill_(self._on(weight.device), 0)
@@ -47,7 +47,7 @@ class Mask:
         return self.pruned
 
     def _mask_gradients(self, weight: Tensor) -> None:
-        # A frozen weight takes no hook, but it may be unfrozen later.
+        # A hook cannot be registered on a frozen weight, but the weight may be unfrozen later.
         trains = weight.requires_grad
         weight.requires_grad = True
         hook = unserializable_hook(lambda grad: grad.masked_fill(self._on(grad.device), 0))
@@ -58,14 +58,17 @@ class Mask:
 
 _MASKS: weakref.WeakKeyDictionary[nn.Module, Mask] = weakref.WeakKeyDictionary()
 _STEP_HOOKS: list[RemovableHandle] = []
-"""The hook on all optimizers, which is registered for as long as some layer is held."""
+"""The global optimizer hook, which stays registered while any layer has a mask."""
 
 
 def hold(layer: nn.Module, kept: Tensor) -> Mask:
     """Keep the weights of `layer` at zero outside `kept`, in place of any earlier mask."""
     remove_torch_pruning(layer)
     if kept.shape != layer.get_parameter("weight").shape:
-        raise InputError("the checkpoint's mask is that of a layer of another shape")
+        raise InputError(
+            "the pruning mask in the checkpoint has another shape than the layer's weight; load a "
+            "checkpoint of this network"
+        )
     release(layer)
 
     mask = Mask(kept)
@@ -97,9 +100,9 @@ def _after_step(*_: Any) -> None:
 
 
 def _after_loading(layer: nn.Module, _: Any) -> None:
-    """Hold the zeros of the loaded weights, which the old mask could destroy."""
+    """Mask the zeros of the loaded weights instead, if the old mask would erase some of them."""
     mask = mask_of(layer)
-    if mask is None:  # A copy of a held layer has this hook too.
+    if mask is None:  # A copy of a masked layer has this hook too.
         return
     pruned = layer.get_parameter("weight").detach() == 0
     if not bool((mask.pruned.to(pruned.device) & ~pruned).any()):

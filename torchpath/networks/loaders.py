@@ -1,4 +1,4 @@
-"""Read a loader on the side, without touching the state that training depends on."""
+"""Read a loader without changing the state that training depends on."""
 
 from __future__ import annotations
 
@@ -28,19 +28,20 @@ from ..errors import InputError
 from ..linalg import draws
 
 _STATE = 64
-"""An array with more entries than this is taken for data, which a copy of a stream shares."""
+"""An array with more entries than this is assumed to be data, which a loader's copy shares."""
 
 
 class Reading(NamedTuple):
     batches: Iterable[Any]
     order: list[int] | None = None
-    """The number in the data set of each example that is read, if that is known."""
+    """The index in the data set of each example that is read, if it is known."""
 
 
 def side_reading(loader: Any, most_batches: int | None, shuffled: bool, spare: bool) -> Reading:
-    """The first batches of a loader, without a sampler's padding, and `shuffled` if it can be.
+    """The first batches of a loader, without a sampler's padding, and `shuffled` if possible.
 
-    A `spare` loader is one that training does not read, so a stream in it need not be copied.
+    A `spare` loader is one that training does not read, so its iterable data set need not be
+    copied.
     """
     # Accelerate's wrapper passes `isinstance`, but has none of a DataLoader's attributes itself.
     if not issubclass(type(loader), DataLoader):
@@ -69,7 +70,7 @@ def _first(loader: DataLoader, count: int | None) -> Iterator[Any]:
 
 
 def _plan(batch_sampler: Any, most: int | None, shuffled: bool) -> list[list[Any]] | None:
-    """The examples of each batch."""
+    """The example indices of each batch, or None if they cannot be listed in advance."""
     sampler = getattr(batch_sampler, "sampler", None)
     if type(batch_sampler) is BatchSampler and isinstance(sampler, Sized):
         size = batch_sampler.batch_size
@@ -115,14 +116,14 @@ def _order(sampler: Any) -> list[Any]:
 
 
 def _shared(value: Any) -> bool:
-    """Whether a copy of a stream or of a sampler may hold this very object."""
+    """Whether a copy of an iterable data set or a sampler may share `value` with the original."""
     if isinstance(value, Tensor | np.ndarray):
         return (value.numel() if isinstance(value, Tensor) else value.size) > _STATE
     if isinstance(value, type | FunctionType | ModuleType | nn.Module | random.SystemRandom):
         return True
     if isinstance(value, Dataset):
         return not isinstance(value, IterableDataset)
-    if hasattr(type(value), "__getitems__"):  # A table of Hugging Face's.
+    if hasattr(type(value), "__getitems__"):  # A Hugging Face data set.
         return True
     stateful = list | tuple | dict | set | deque | Iterator | torch.Generator | np.random.Generator
     if isinstance(value, stateful | np.random.RandomState | str | bytes | int | float):
@@ -131,7 +132,7 @@ def _shared(value: Any) -> bool:
 
 
 def _independent(source: Any) -> Any:
-    """A deep copy that shares the data. Reading it leaves `source` in its place."""
+    """A deep copy that shares the data. Iterating over it does not advance `source`."""
     shared = []
     stream = io.BytesIO()
 
@@ -152,6 +153,6 @@ def _independent(source: Any) -> Any:
         return Loader(stream).load()
     except Exception as error:
         raise InputError(
-            f"reading the {type(source).__name__} would move it on from where training needs it, "
-            f"and it cannot be copied ({error}); pass a separate loader="
+            f"reading the {type(source).__name__} would consume items that training needs, and "
+            f"it cannot be copied ({error}); pass a separate loader="
         ) from error

@@ -1,4 +1,4 @@
-"""Check a `loss=` and its arguments at once, and choose a loss where none is given."""
+"""Validate `loss=` and its arguments early, and choose a default loss from the targets."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def class_labels(y: Tensor) -> Tensor:
 
 
 def keywords(function: Callable[..., Any]) -> set[str] | None:
-    """The names that a function or a class of loss takes; None if it takes any."""
+    """The argument names of a function or a loss class, or None if it accepts any keyword."""
     chain = [function]
     if isinstance(function, type):
         chain = [vars(kind)["__init__"] for kind in function.__mro__ if "__init__" in vars(kind)]

@@ -27,7 +27,7 @@ _ADVICE = f"{UNPACK} whose inputs are a dictionary with an 'attention_mask' that
 
 
 class Padding:
-    """Watches one call of a model for masks, and for the padding of embeddings."""
+    """Records the masks and the padding indices of embeddings in one forward pass."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
@@ -56,7 +56,7 @@ class Padding:
         self.masks, self.embedded = [], []
 
     def candidates(self, named: dict[str, Any]) -> list[tuple[str, Tensor]]:
-        """What may tell the padding of the call so far, by name, the most telling first."""
+        """The named tensors that may identify the padding, the most reliable first."""
         # The latest mask is the nearest to the layer, but cross-attention masks another sequence.
         seen = sorted(reversed(self.masks), key=lambda mask: mask[0] == "key_padding_mask")
         given = [(k, v) for k, v in named.items() if isinstance(v, Tensor) and not v.is_nested]
@@ -78,12 +78,12 @@ def _known_masks(named: dict[str, Any]) -> list[tuple[str, Tensor]]:
 
 
 def real_positions(candidates: list[tuple[str, Tensor]], x: Tensor) -> Tensor | None:
-    """A mask (sequences, positions) of what is not padding in x, or None if nothing is."""
+    """A mask (sequences, positions) of the real positions in x, or None if no padding is found."""
     shape = x.shape[:2]
     for name, mask in candidates:
         mask = mask.to(x.device)
         if name == "lengths":
-            # Longer ones are those of the input, before some layer shortened it.
+            # Longer lengths refer to the input, before some layer shortened the sequences.
             width = max(shape[1], int(mask.max()))
             mask = torch.arange(width, device=x.device) < mask[:, None]
         fitting = [m for m in (mask, mask.T) if m.shape == shape]
@@ -105,13 +105,16 @@ def _one_run(mask: Tensor) -> bool:
 
 
 def _deduced(mask: Tensor) -> Tensor | None:
-    """The real positions by a mask whose name tells nothing. No sequence is all padding."""
+    """Infer the real positions from a mask of unknown convention: no sequence is all padding."""
     if not _one_run(mask):
         return None
     possible = [m for m in (mask, ~mask) if m.any(1).all()]
     if len(possible) == 1:
         return possible[0]
-    warn(f"it is not clear which value of a batch's mask marks padding, so none does; {_ADVICE}")
+    warn(
+        "it is not clear which value of a batch's mask marks padding, so all positions are used; "
+        f"{_ADVICE}"
+    )
     return None
 
 

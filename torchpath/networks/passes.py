@@ -25,7 +25,7 @@ from .streams import random_streams_kept
 
 
 class Feed(NamedTuple):
-    """A loader, and the terms on which it is read."""
+    """A loader, and how much of it may be read."""
 
     loader: Any
     most_batches: int | None
@@ -35,13 +35,13 @@ class Feed(NamedTuple):
 
 @dataclass(eq=False)
 class Source:
-    """Where rows come from, and what earlier passes have shown about them."""
+    """A source of rows, and what earlier passes have found out about it."""
 
     loader: Any
     unpack: Unpack | None
     max_rows: int | None
     shuffled: bool = field(default=False, init=False)
-    """Whether the cap is known to cut the data short, so that it must take a random sample."""
+    """Whether the data are known to exceed `max_rows`, so that a random sample is needed."""
     replicas: int = field(default=1, init=False)
     """How many ranks are known to read each row."""
     withheld: frozenset[str] = field(default=frozenset(), init=False)
@@ -61,11 +61,11 @@ class Source:
         requests: list[Request],
         sink: Callable[[Rows], None] | None = None,
     ) -> list[Rows | InputError]:
-        """This rank's rows for each request, or why there are none.
+        """This rank's rows for each request, or the error that prevented them.
 
-        Their `examples` are indices into the data set if the loader shows those, and otherwise
-        count the examples as they came. A `sink` gets the rows in place of the result, which is
-        then left with no features.
+        `examples` holds indices into the data set if the loader exposes them, and otherwise numbers
+        the examples in order of arrival. If there is a `sink`, it receives the rows, and the result
+        has no features.
         """
         repeatable = sink is None and not isinstance(self.loader, Iterator)
         if not repeatable:
@@ -90,7 +90,7 @@ class Source:
                 return [reader.rows(collector, duplicate) for collector in collectors]
 
     def sample(self, runner: Runner, count: int) -> list[Batch]:
-        """Some batches, drawn at random if they can be. Every rank gets equally many."""
+        """Some batches, drawn at random if possible. Every rank gets the same number."""
         return _Pass(self, runner).sample(count)
 
 
@@ -100,7 +100,7 @@ class _Report(NamedTuple):
     checksum: float
     cut_short: bool
     unfair: bool
-    """Whether the cap took the first rows, where it could have taken a sample."""
+    """Whether `max_rows` kept the first rows, although a random sample was possible."""
 
 
 class _Pass:
@@ -146,7 +146,7 @@ class _Pass:
         with (
             undisturbed(self.runner.model),
             self.source.opened(self.runner) as (loader, limit, spare),
-            # A history names support vectors by row, so every pass must read the same rows.
+            # The history names support vectors by row, so every pass must read the same rows.
             random_streams_kept(loader, replay=True),
         ):
             self.reading = side_reading(loader, limit, self.shuffled, spare)
@@ -156,13 +156,13 @@ class _Pass:
             yield
 
     def _share_buffers(self) -> None:
-        """Batch norms drift apart between steps. The first rank's are those that get saved."""
+        """Broadcast rank 0's buffers, which are the ones saved. Batch norms differ across ranks."""
         if self.shards and self.runner.shares_buffers:
             buffers = self.runner.model.buffers()
             self.shards.broadcast([buffer for buffer in buffers if buffer.is_floating_point()])
 
     def _own(self, collectors: list[Collector]) -> Iterator[Any]:
-        """This rank's batches, on the host, for as long as some layer wants them."""
+        """Yield this rank's batches, on the host, while some collector needs more rows."""
         for batch in self.runner.bar(self.reading.batches):
             self.runner.poll()
             self.checksum += sum(map(_checksum, leaves(batch))) if self.shards else 0.0
@@ -191,7 +191,8 @@ class _Pass:
                 going, lacking = self.shards.max(torch.tensor([going, lacking]).int()).tolist()
             if not going:
                 return
-            if lacking:  # A rank with no rows borrows a batch, to learn their shape.
+            # A rank with no rows runs another rank's batch, to find the shape of the features.
+            if lacking:
                 offered = self.shards.gather(moved(raw, torch.device("cpu")))
                 last = batch or prepared(next(b for b in offered if b is not None))
             last = batch or last

@@ -1,4 +1,4 @@
-"""Which device a model is fitted on. Training has first claim on the accelerator's memory."""
+"""Choose the device for a fit. Training has priority for the accelerator's memory."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ Result = TypeVar("Result")
 _COPIES = 8
 """A linear fit with validation data needs up to this multiple of its features' size in float32.
 
-Graphs and kernels can need more. They are fitted again on the host if the device runs out."""
+Graphs and kernels can need more. They are refitted on the host if the device runs out of memory.
+"""
 
 
 def room_for_features(device: torch.device | None) -> float:
@@ -36,9 +37,9 @@ def fit_where_there_is_room(
     device: torch.device | None,
     shards: Shards,
 ) -> Result:
-    """`fit(parts)` on the network's `device` if there is room for that, and else on the host.
+    """Run `fit(parts)` on the network's `device` if it has enough memory, and else on the host.
 
-    All ranks make the same choice, because they must round alike to take the same steps.
+    All ranks make the same choice, because they need identical rounding to take the same steps.
     """
     if device is None or common_device(network=torch.empty(0, device=device)).type == "cpu":
         return fit([part.to("cpu") for part in parts])

@@ -22,12 +22,12 @@ from . import options
 from .options import unwrapped
 
 _PRIOR_COUNT = 0.5
-"""A label that no row has, or that all have, is fitted as if half a row more were an exception."""
+"""Pseudo-count that keeps the intercept finite for a label that is always 0 or always 1."""
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A class or function of loss, with its keyword arguments."""
+    """A loss class or function, with its keyword arguments."""
 
     loss: Callable[..., Any] | None
     """None for the classifier that suits the targets."""
@@ -50,7 +50,7 @@ class Recipe:
 
     @cached_property
     def keywords(self) -> set[str] | None:
-        """The keyword arguments that the loss takes; None if it takes any."""
+        """The keyword arguments that the loss accepts, or None if it accepts any."""
         return options.keywords(self.kind)
 
     @property
@@ -67,7 +67,7 @@ class Recipe:
         return takes and keyword not in self.given
 
     def for_layer(self, layer: nn.Module | None) -> Recipe:
-        """This recipe with the defaults of a model that stands for `layer`."""
+        """This recipe, with the defaults for a model that can replace `layer`."""
         if isinstance(layer, KernelLayer):
             return self._for_kernel_layer(layer)
         if self.written and self.has_kernel:
@@ -147,7 +147,7 @@ class Recipe:
         return weights * sum(shards.gather(len(y))) / shards.sum(weights.sum())
 
     def _checked(self, loss: Any, X: Any) -> Loss:
-        """What a user's function has returned, if it is a loss that can be used."""
+        """Check the loss that a user's function returned."""
         if not isinstance(loss, Loss):
             raise InputError(
                 f"the loss function must return a tp.Loss, not a {type(loss).__name__}"
@@ -166,14 +166,14 @@ class Recipe:
             )
         if self.class_weights is not None and bool((model.weights == model.weights[:1]).all()):
             warn(
-                "the network's own loss weighs its classes, but the function given as loss= does "
-                "not; give the rows weights= there, or pass a class of loss"
+                "the network's own loss weighs its classes, but the function given as loss= "
+                "does not; pass weights= inside that function, or pass a loss class"
             )
         return loss
 
 
 def _without_constant_labels(y: Tensor, training_rows: int | None, shards: Shards) -> Tensor:
-    """Targets of several labels, in which those that never vary have a finite intercept."""
+    """Smooth the constant columns of multilabel targets, so that their intercepts are finite."""
     if y.ndim != 2 or y.shape[1] == 1:
         return y
     shares = y.to(torch.float64, copy=True)

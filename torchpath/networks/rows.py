@@ -17,7 +17,7 @@ class Rows(NamedTuple):
     features: Tensor
     targets: Tensor | None
     examples: Tensor
-    """The number of the example that each row comes from."""
+    """The index of the example that each row comes from."""
 
     def take(self, which: Tensor | slice) -> Rows:
         targets = None if self.targets is None else self.targets[which]
@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
 
 def flat_rows(x: Tensor, y: Tensor | None) -> Rows:
-    """One row for each example, whose positions are all features."""
+    """One row for each example, with all its positions flattened into features."""
     if y is not None and y.shape[:1] != x.shape[:1]:
         raise InputError(
             f"the targets have shape {tuple(y.shape)}, but the layer's tensor has "
@@ -44,7 +44,7 @@ def by_position(x: Tensor, y: Tensor | None) -> bool:
 
 
 def position_rows(x: Tensor, y: Tensor | None, real: Tensor | None, causal: bool) -> Rows:
-    """One row for each real position. An example's target is repeated, if it has but one."""
+    """One row for each real position. If an example has a single target, it is repeated."""
     positions = x.shape[1:-1].numel()
     examples = flat_rows(x[:, :1], y).examples.repeat_interleave(positions)
     if y is not None and by_position(x, y):

@@ -1,4 +1,4 @@
-"""How a training loop feeds its network and runs it. A framework's adapter overrides this."""
+"""How a training loop prepares batches and runs its network. Frameworks override this."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ class Calls(NamedTuple):
     """The ways to run a network on a batch, each list in the order in which to try them."""
 
     to_layer: list[Call]
-    """To reach a layer at the least cost."""
+    """The cheapest calls that reach a layer."""
     to_loss: list[Call]
-    """To see what happens to the outputs of the last layer."""
+    """Calls that show how the outputs of the last layer are used."""
     training_loss: Call | None = None
     """Returns the loss that training minimises, if the loop has a function for that."""
 
@@ -68,7 +68,7 @@ class Runner:
 
 
 class Terminated(Exception):
-    """The training loop has had SIGTERM, and needs the process back."""
+    """The training loop has received SIGTERM, so the current fit must stop."""
 
 
 def in_training_mode(model: nn.Module) -> frozenset[str]:

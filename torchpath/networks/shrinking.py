@@ -1,7 +1,7 @@
 """Shrink a model until training can continue from it.
 
-The most accurate sparse head has large weights. They multiply the noise of any dropout before the
-head, and the curvature that SGD meets in the layers below it. A ridge on the same terms cures both.
+The most accurate sparse head has large weights. They amplify the noise of any dropout before the
+head, and the curvature of the loss in the earlier layers. Refitting with a ridge reduces both.
 """
 
 from __future__ import annotations
@@ -17,17 +17,20 @@ from ..solvers.origin import origin
 
 @dataclass(frozen=True)
 class Settings:
-    """The gain of a head is how much lower its loss is than that of the empty model."""
+    """The tuned numbers. A head's gain is the empty model's loss minus the head's loss."""
 
     harmless_share: float = 0.1
-    """Training is stable if it raises the loss by less than this share of the gain. The noise
-    between batches is smaller than that."""
+    """Training is stable if it raises the loss by less than this fraction of the gain.
+
+    The noise between batches is smaller than that.
+    """
     first_share: float = 0.1
-    """The first ridge costs this share of the gain, since a smaller one changes little."""
+    """The first ridge term is this fraction of the gain, since a smaller one changes little."""
     ridge_ratio: float = 4.0
-    """Each ridge is this multiple of the last. The loss in training is flat near its minimum."""
+    """Ratio of successive ridges. It can be coarse, as the training loss is flat near its minimum.
+    """
     max_ridges: int = 10
-    """The last ridge leaves practically the empty model."""
+    """Enough steps for the last ridge to give practically the empty model."""
 
 
 SETTINGS = Settings()
@@ -55,7 +58,7 @@ def shrunk_until_stable(
     best = solution
     least = losses.in_training
     refits = _refits(solution, gain)
-    # A larger ridge only raises the loss in evaluation, so nothing beyond this point can do better.
+    # A larger ridge only raises the evaluation loss, so stop once that leaves nothing to gain.
     while least > losses.in_evaluation + SETTINGS.harmless_share * gain:
         refit = next(refits, None)
         losses = None if refit is None else try_out(refit)

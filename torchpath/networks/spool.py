@@ -1,4 +1,4 @@
-"""Write rows of features to a .npy file as they come."""
+"""Write rows of features to a .npy file, batch by batch."""
 
 from __future__ import annotations
 
@@ -14,16 +14,16 @@ from ..errors import InputError
 from .rows import Rows
 
 _UNEVEN = (
-    "the layer's rows, or their targets, differ in shape or type from batch to batch; say what "
-    "becomes of positions with axes='mean' or 'rows'"
+    "the layer's rows, or their targets, differ in shape or type from batch to batch; pass "
+    "axes='mean' to average over positions, or axes='rows' for one row per position"
 )
 
 
 class Spool:
-    """Takes rows: their features go to a stream, and their targets to one tensor on the host.
+    """Writes features to a stream, and appends targets to a single tensor on the host.
 
-    Small tensors that outlived their batches would lie between the large blocks of the heap, and
-    keep the allocator from using those again.
+    Keeping a small tensor for each batch would fragment the heap, so that the allocator could not
+    reuse its large blocks.
     """
 
     def __init__(self, stream: BinaryIO) -> None:
@@ -65,7 +65,7 @@ class Spool:
         self._targets = held
 
     def header(self) -> None:
-        """Write the header for the rows so far. NumPy pads it to one length, whatever those are."""
+        """Write the header for the rows so far. NumPy pads it to a fixed length."""
         assert self.layout is not None
         dtype, width = self.layout
         self.stream.seek(0)
@@ -74,10 +74,10 @@ class Spool:
 
 
 def mapped(file: str | os.PathLike[str]) -> Tensor:
-    """The file as a tensor. A write to the tensor changes a private page, if there is room for it.
+    """Memory-map the file as a tensor, copy-on-write if there is enough memory.
 
-    Linux counts all of a private map as memory. A file that is too large for that is shared, since
-    a write to a read-only map would crash the process.
+    Linux counts all of a private map as committed memory. A file that is too large for that is
+    mapped as shared and writable, since a write to a read-only map would crash the process.
     """
     name = os.path.expanduser(file)
     try:

@@ -1,4 +1,4 @@
-"""Borrow the random streams that a loader or a network draws from, and put them back."""
+"""Save and restore the random number generators that a loader or a network uses."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ _PARTS = ("sampler", "batch_sampler", "dataset", "_sampler")
 
 @contextmanager
 def random_streams_kept(*holders: Any, replay: bool = False) -> Iterator[None]:
-    """Restore the global streams, and any that the holders, their samplers or data sets own.
+    """Restore the global generators, and those of the holders, their samplers and data sets.
 
-    With `replay`, the host's streams give the same draws every time that the context is entered.
+    With `replay`, the host's generators give the same draws every time that the context is entered.
     """
     streams = [torch.default_generator, random, np.random, *_owned(holders)]
     with ExitStack() as stack:
@@ -38,7 +38,7 @@ def random_streams_kept(*holders: Any, replay: bool = False) -> Iterator[None]:
 
 
 def _accelerator() -> Any:
-    """torch.cuda, torch.mps or their like, if this process uses one."""
+    """torch.cuda, torch.mps or a similar module, if this process uses one."""
     if torch.cuda.is_initialized():
         return torch.cuda
     device = torch.accelerator.current_accelerator(check_available=True)
@@ -56,7 +56,7 @@ def _restore_if_changed(accelerator: Any, state: torch.Tensor) -> None:
 def _owned(holders: tuple[Any, ...]) -> Iterator[Any]:
     for holder in holders:
         for value in getattr(holder, "__dict__", {}).values():
-            # The system's stream has no state to keep.
+            # SystemRandom has no state to restore.
             if isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom):
                 yield value
         parts = (getattr(holder, name, None) for name in _PARTS)

@@ -23,7 +23,7 @@ from .usage import Usage
 _NEVER = -1e4
 """The logit of a class that no row has. It fits in float16, and its probability is zero."""
 _KERNEL_TOLERANCE = 1e-2
-"""A layer's kernel is the solution's if their values differ by this share of the largest."""
+"""Largest difference between a layer's kernel values and a solution's, relative to the largest."""
 
 
 @full_precision()
@@ -53,7 +53,10 @@ def write(layer: Head, solution: Solution, usage: Usage, rows: Tensor | None) ->
         values = _linear_values(layer, model, coef, bias)
     values = {name: value.to(layer.weight.dtype) for name, value in values.items()}
     if not all(bool(value.isfinite().all()) for value in values.values()):
-        raise InputError(f"the solution is too large for the layer's {layer.weight.dtype}")
+        raise InputError(
+            f"the solution's weights overflow the layer's {layer.weight.dtype}; use a wider dtype, "
+            "or give the loss a ridge"
+        )
     _load(layer, values)
 
 
@@ -75,7 +78,7 @@ def _scale_and_offset(usage: Usage, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _output_rows(layer: Head, classes: list[Any]) -> list[int] | None:
-    """The output of each class, if the layer has outputs for others too."""
+    """The output index of each class, if the layer has more outputs than the model has classes."""
     outputs = layer.out_features
     fewer = 0 < len(classes) < outputs and set(classes) <= set(range(outputs))
     return [int(label) for label in classes] if fewer and layer.bias is not None else None
@@ -102,7 +105,7 @@ def _for_each_output(
 
 
 def predictor(layer: Head, table: Tensor, classes: list[Any], outputs: int) -> Tensor:
-    """From a column for each of the layer's outputs to one for each of a model's `outputs`."""
+    """Map a table with one column per layer output to one column per model output."""
     if (places := _output_rows(layer, classes)) is not None:
         table = table[:, places]
     return table.diff(dim=1) if outputs == 1 < table.shape[1] else table
@@ -121,14 +124,17 @@ def _linear_values(
     if model.intercept:
         raise InputError("the layer has no bias, so the loss needs intercept=False")
     if bool(bias.any()):
-        raise InputError("the layer has no bias with which to make up for the offset after it")
+        raise InputError(
+            "the layer has no bias to compensate for the offset that the network adds after it; "
+            "give the layer a bias"
+        )
     return {"weight": coef}
 
 
 def _kernel_layer_values(
     layer: KernelLayer, model: KernelExpansion, coef: Tensor, bias: Tensor, rows: Tensor | None
 ) -> dict[str, Tensor]:
-    """The layer's tensors for a kernel model. Any centres to spare stay, with weights of zero."""
+    """The layer's tensors for a kernel model. Unused centres are kept, with zero weights."""
     count = len(layer.centres)
     used = len(model.support)
     if used > count:
@@ -158,7 +164,7 @@ def _kernel_layer_values(
             "and standardize only with an RBF or Laplacian kernel"
         )
 
-    # The weights make up for the standardization, so the layer computes the same model.
+    # The weights compensate for the standardization, so the layer computes the same model.
     variance, mean = torch.var_mean(basis, 0, correction=0)
     coef = nn.functional.pad(coef, (0, count - used))
     return values | {
@@ -170,7 +176,7 @@ def _kernel_layer_values(
 
 
 def _bandwidth(layer: KernelLayer, model: KernelExpansion) -> dict[str, Tensor]:
-    """The model's gamma becomes the layer's own, so weight decay pulls the bandwidth back to it."""
+    """Store the bandwidth as the layer's gamma, so that weight decay shrinks towards it."""
     assert model.kernel is not None and layer.log_bandwidth is not None
     gamma = tensors_of(model.kernel)["gamma"]
     if layer.log_bandwidth.ndim:
@@ -183,7 +189,7 @@ def _bandwidth(layer: KernelLayer, model: KernelExpansion) -> dict[str, Tensor]:
 
 @full_precision()
 def read(layer: Head, written: Solution, usage: Usage) -> Solution:
-    """The model that the layer holds after training on from `written`. Nothing certifies it."""
+    """The layer's current model, trained from `written`. Its optimality is not checked."""
     _, model, terms, *_ = state_of(written)
     assert isinstance(model, LinearParametrization)
     device = written.coef.device

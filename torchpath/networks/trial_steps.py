@@ -19,7 +19,7 @@ from .runner import Calls, Runner
 from .shrinking import Losses
 
 Objective = Callable[[Calls, Batch], Tensor]
-"""Runs the network on a batch, and returns the loss to descend."""
+"""Runs the network on a batch, and returns the loss to minimize."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,10 @@ class _Descent(NamedTuple):
 
 
 def trial_losses(runner: Runner, layer: Head, batches: list[Batch], objective: Objective) -> Losses:
-    """The mean loss in evaluation mode, and that with dropout and with the updates of any SGD.
+    """The mean loss in evaluation mode, and in training mode with simulated SGD updates.
 
-    An adaptive optimizer's steps do not grow with the head's weights, so they are left out. Every
-    call draws the same dropout masks.
+    Adaptive optimizers are not simulated, because their steps do not grow with the head's weights.
+    Every call draws the same dropout masks.
     """
     # Batch normalization cannot train on a last batch of one row.
     usable = [batch for batch in batches if not _has_one_row(batch)] or batches

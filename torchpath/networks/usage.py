@@ -1,4 +1,4 @@
-"""Find what a network does to a layer's outputs on their way into its loss."""
+"""Find how a network transforms a layer's outputs before they reach its loss."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _ELEMENTWISE = (
 _INVERSE_LINKS = ("softmax", "log_softmax", "sigmoid")
 """If `forward` returns probabilities, the logits are the argument of one of these."""
 _TOLERANCE = 0.02
-"""Outputs agree if they differ by this share of their range, which allows for bfloat16."""
+"""Tolerance for comparing outputs, relative to their range. It allows for bfloat16."""
 _MOST_ROWS = 256
 """The rows of a batch that are compared."""
 
@@ -63,7 +63,7 @@ class _Criterion(NamedTuple):
 
 
 def find_usage(runner: Runner, name: str, layer: Head, batches: list[Batch]) -> Usage:
-    """What happens to the layer's outputs, by the first way to run the network that shows it."""
+    """How the layer's outputs are used, according to the first call that reveals it."""
 
     def run(call: Call) -> Any:
         with random_streams_kept(), runner.autocast():
@@ -77,7 +77,7 @@ def find_usage(runner: Runner, name: str, layer: Head, batches: list[Batch]) -> 
                 found = _usage_in(name, layer, partial(run, call), class_weights)
             except InputError:
                 raise
-            except Exception:  # A separate loader need not suit the training step.
+            except Exception:  # The training step may not accept the batches of a separate loader.
                 continue
             if found is not None:
                 return found
@@ -96,7 +96,7 @@ def _held_class_weights(model: nn.Module, layer: Head) -> Tensor | None:
 def _usage_in(
     name: str, layer: Head, run: Callable[[], Any], class_weights: Tensor | None
 ) -> Usage | None:
-    """How `run`, a training step or a forward pass, uses the layer; None if that does not show.
+    """How `run`, a training step or a forward pass, uses the layer, or None if that is unclear.
 
     The layer's outputs are replaced by known values three times. Two runs give the scale and the
     offset, and the third checks them. `class_weights` apply if `run` calls no loss function.
@@ -118,11 +118,11 @@ def _fitted(name: str, calls: tuple[_Criterion, ...], probes: list[Tensor]) -> U
     criterion = calls[0]
     found = _affine(torch.stack([call.scores for call in calls]), probes, criterion.softmax)
     if found is None and not criterion.is_loss:
-        return None  # The forward pass may well end in predicted labels, or in something else.
+        return None  # The forward pass may return something other than scores, such as labels.
     if criterion.label_weights is not None and bool((criterion.label_weights != 1).any()):
         warn(
-            f"the network's loss has a pos_weight for each label, which the model written into "
-            f"{name!r} cannot have; it will predict rare labels less often"
+            "the network's loss has a pos_weight for each label, but the model written into "
+            f"{name!r} is fitted without them, so it will predict rare labels less often"
         )
     if found is None:
         warn(
@@ -147,7 +147,7 @@ def _affine(scores: Tensor, probes: list[Tensor], softmax: bool) -> tuple[Tensor
         return scale, scores[0]
     if not softmax:
         return None
-    # A log-softmax shifts all the outputs of a row alike, which changes no probability.
+    # A log-softmax shifts all the outputs of a row equally, which changes no probability.
     scores = scores - scores.mean(-1, keepdim=True)
     values = values - values.mean(-1, keepdim=True)
     scale = (scores[1, 0] - scores[0, 0]) @ values[1, 0] / values[1, 0].square().sum()
@@ -179,7 +179,7 @@ def _criteria(layer: nn.Module, probe: Tensor, run: Callable[[], Any]) -> list[_
 
 
 class _Listener(TorchFunctionMode):
-    """Notes the arguments of torch's loss functions, and of a softmax or a sigmoid."""
+    """Records the arguments of torch's loss functions, and of a softmax or a sigmoid."""
 
     def __init__(self, outputs: int) -> None:
         super().__init__()

@@ -23,7 +23,7 @@ _FABRIC = "_FabricModule"
 
 @dataclass(eq=False, kw_only=True)
 class _FabricRunner(Runner):
-    """Fabric's wrapper converts the inputs and sets the precision, so the bare network does not."""
+    """Applies the input conversion and the precision that Fabric's wrapper normally applies."""
 
     precision: Any
 
@@ -49,7 +49,7 @@ def runner_of(
 
     name = _name_in(network, model, layer)
     parallel = next((w for w in wrappers if isinstance(w, DistributedDataParallel)), None)
-    # A network in evaluation mode has just been loaded or validated, and all of it will train.
+    # Assume that a network in evaluation mode was just loaded or validated, and will train whole.
     every_part = frozenset(name for name, _ in network.named_modules())
     fields: dict[str, Any] = {
         "model": network,
@@ -66,7 +66,7 @@ def runner_of(
 
 
 def bare_loader(batches: Any) -> Any:
-    """The DataLoader inside Fabric's or Accelerate's wrapper, which shows each row's index."""
+    """The DataLoader inside Fabric's or Accelerate's wrapper, which exposes each row's index."""
     if is_a(batches, "_FabricDataLoader"):
         return vars(batches)["_dataloader"]
     return batches.base_dataloader if is_a(batches, "DataLoaderAdapter") else batches
@@ -78,7 +78,10 @@ def _optimizers(given: Any) -> list[Any]:
     optimizers = list(given) if isinstance(given, list | tuple) else [given]
     for optimizer in optimizers:
         if not hasattr(optimizer, "param_groups"):
-            raise InputError(f"optimizer must be one such as torch.optim.SGD(…), not {optimizer!r}")
+            raise InputError(
+                "optimizer must be a torch optimizer, such as torch.optim.SGD(…), not "
+                f"{optimizer!r}"
+            )
     return optimizers
 
 
@@ -97,7 +100,9 @@ def _nest(model: nn.Module) -> list[nn.Module]:
 def _refuse_master_weights(parts: list[Any]) -> None:
     for part in parts:
         if type(part).__name__.startswith("DeepSpeed"):
-            raise InputError(f"DeepSpeed's master weights would undo a write; {USE_MODULE}")
+            raise InputError(
+                f"DeepSpeed's master weights would overwrite the sparse layer; {USE_MODULE}"
+            )
         if is_a(part, "FullyShardedDataParallel"):
             raise InputError(f"a layer that FSDP shards cannot be written; {USE_MODULE}")
 

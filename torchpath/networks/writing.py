@@ -44,7 +44,7 @@ def sample_for(layer: Head, features: Tensor) -> Tensor | None:
 def write(
     layer: Head, solution: Solution, usage: Usage, sample: Tensor | None, shards: Shards
 ) -> Tensor:
-    """Write `solution` on every rank, hold its zeros, and return which weights it keeps."""
+    """Write `solution` on every rank, mask its zeros, and return the mask of kept weights."""
     _put(layer, solution, usage, sample, shards)
     kept = (layer.weight != 0).cpu()
     holding.hold(layer, kept)
@@ -63,7 +63,7 @@ def _put(
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A few batches on which to try out heads, and what the network does with a head's outputs."""
+    """A few batches for testing candidate heads, and how the network uses the head's outputs."""
 
     runner: Runner
     request: Request
@@ -97,9 +97,10 @@ class Trial:
     def _try_out(
         self, objectives: list[Objective], sample: Tensor | None, solution: Solution
     ) -> Losses | None:
-        """The losses with this head, as a mean over the ranks; None if they cannot be computed.
+        """The losses with this head, averaged over the ranks, or None if they cannot be computed.
 
-        The first objective that works is the only one left in `objectives` for the next heads.
+        `objectives` is reduced to the first one that works, so that later heads are compared with
+        it.
         """
         shards = self.runner.shards
         _put(self.layer, solution, self.usage, sample, shards)
@@ -122,7 +123,7 @@ class Trial:
             return trial_steps.trial_losses(self.runner, self.layer, self.batches, objective)
         except Terminated:
             raise
-        except Exception as error:  # A step may need its loop's own state, or other batches.
+        except Exception as error:  # A step may depend on the loop's state, or need other batches.
             return repr(error)
 
 
