@@ -15,8 +15,7 @@ from .. import inputs
 from .. import kernels as kernel_functions
 from ..budgets.tuning.folds import Splitting
 from ..errors import InputError
-from ..losses import Spline
-from ..losses.base import Loss, objective_of, shards_of
+from ..losses.base import Loss, objective_of, shards_of, unwrapped
 from ..losses.linear_model import LinearModel
 from ..losses.strata import strata_of
 from ..objectives.base import Smoothness
@@ -272,7 +271,7 @@ def _least_risk(result: CrossValidation) -> float:
 
 def _data_of(loss: Loss) -> scores.DataLoss:
     """The loss that holds the rows."""
-    data = loss.loss if isinstance(loss, Spline) else loss
+    data = unwrapped(loss)
     if not scores.holds_rows(data) or shards_of(loss):
         raise InputError(
             "loss must be a built-in loss that holds all its rows, so that they can be split "

@@ -11,9 +11,8 @@ from ..budgets.linear.scaling import warn_if_units_decide
 from ..budgets.request import Request
 from ..budgets.tuning.folds import checked_splitting
 from ..errors import InputError, Stop
-from ..losses.base import Loss, objective_of, shards_of
+from ..losses.base import Loss, objective_of, shards_of, unwrapped
 from ..losses.module import ModuleLoss
-from ..losses.spline import Spline
 from ..penalties.base import Penalty
 from ..penalties.l1 import L1
 from ..results.path import curve_of
@@ -140,7 +139,7 @@ def sparsified(
             "per_output does not apply to a ModuleLoss, which cannot tell the parameters of one "
             "output from another's; give a total size, or use a built-in loss"
         )
-    loss = loss.loss if isinstance(loss, Spline) else loss  # A refit needs no approximation.
+    loss = unwrapped(loss)  # A refit needs no approximation.
     with shards_of(loss).together(), public_errors():
         objective = objective_of(loss)
         if penalty is None:

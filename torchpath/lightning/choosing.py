@@ -16,8 +16,7 @@ from ..fitting.largest import largest_size, within_size
 from ..fitting.solving import warn_if_short
 from ..fitting.sparsifying import sparsified
 from ..fitting.tracing import trace
-from ..losses.base import Loss
-from ..networks.options import unwrapped
+from ..losses.base import Loss, unwrapped
 from ..penalties.base import Penalty
 from ..results.criteria import CRITERIA, at_the_edge
 from ..results.path import Path, curve_of

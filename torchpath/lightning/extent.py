@@ -6,8 +6,7 @@ from typing import Any
 
 from ..fitting.stopping import PastMinimum
 from ..losses import GaussianGraphical
-from ..losses.base import Loss
-from ..networks.options import unwrapped
+from ..losses.base import Loss, unwrapped
 from ..objectives.plan import MANY_OUTPUTS
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso

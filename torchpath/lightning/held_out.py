@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..linalg.shards import Shards
-from ..losses.base import Loss, replaced, shards_of
-from ..networks.options import class_labels, unwrapped
+from ..losses.base import Loss, replaced, shards_of, unwrapped
+from ..networks.options import class_labels
 from ..networks.rows import Rows
 from ..results.solution import Solution
 from ..runtime.notices import warn

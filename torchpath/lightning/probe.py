@@ -15,10 +15,9 @@ from ..errors import InputError
 from ..fitting.sizes import Shared, default_penalty
 from ..fitting.tracing import check_options, trace
 from ..linalg.shards import Shards
-from ..losses.base import Loss, shards_of
+from ..losses.base import Loss, shards_of, unwrapped
 from ..modules import KernelLayer
 from ..networks import options
-from ..networks.options import unwrapped
 from ..networks.recipe import Recipe
 from ..networks.rows import Rows
 from ..networks.runner import Terminated

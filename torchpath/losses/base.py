@@ -91,6 +91,10 @@ class Loss(nn.Module):
         """A copy that later training cannot change."""
         return snapshot(self, self._device())
 
+    def _unwrapped(self) -> Loss:
+        """The loss that holds the rows. A loss that wraps another one returns that one."""
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if not self._shards:
@@ -103,6 +107,11 @@ class Loss(nn.Module):
 
 def frozen(loss: Self) -> Self:
     return loss._frozen()
+
+
+def unwrapped(loss: Loss) -> Loss:
+    """The loss that holds the rows of `loss`: itself, or the loss that a `Spline` approximates."""
+    return loss._unwrapped()
 
 
 def objective_of(loss: Loss) -> Objective:

@@ -176,6 +176,9 @@ class Spline(Loss):
     def _frozen(self) -> Self:
         return replaced(self, loss=frozen(self.loss))
 
+    def _unwrapped(self) -> Loss:
+        return self.loss
+
     def _objective(self) -> LinearObjective:
         objective = objective_of(self.loss)
         traits = traits_of(self.loss)

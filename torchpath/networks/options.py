@@ -14,6 +14,7 @@ from .. import losses
 from ..errors import InputError
 from ..linalg.shards import Shards
 from ..losses.base import Loss
+from ..losses.base import unwrapped as unwrapped
 
 
 def resolve(loss: str | Callable[..., Any]) -> Callable[..., Any]:
@@ -32,10 +33,6 @@ def resolve(loss: str | Callable[..., Any]) -> Callable[..., Any]:
             "(features, targets) to a tp.Loss, and not an instance or one of torch's criteria"
         )
     return loss
-
-
-def unwrapped(loss: Loss) -> Loss:
-    return loss.loss if isinstance(loss, losses.Spline) else loss
 
 
 def class_labels(y: Tensor) -> Tensor:

@@ -13,13 +13,12 @@ from torch import Tensor, nn
 from .. import kernels, losses
 from ..errors import InputError
 from ..linalg.shards import Shards
-from ..losses.base import Loss
+from ..losses.base import Loss, unwrapped
 from ..losses.graphical import with_constants
 from ..losses.linear_model import LinearModel, sums_over_rows
 from ..modules import KernelLayer, trained_kernel
 from ..runtime.notices import warn
 from . import options
-from .options import unwrapped
 
 _PRIOR_COUNT = 0.5
 """Pseudo-count that keeps the intercept finite for a label that is always 0 or always 1."""

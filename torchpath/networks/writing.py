@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..linalg.shards import Shards
-from ..losses.base import Loss
+from ..losses.base import Loss, unwrapped
 from ..losses.linear_model import LinearModel
 from ..results.solution import Solution
 from ..runtime.notices import warn
@@ -22,7 +22,6 @@ from .evaluation import values_kept
 from .head import Head, writable
 from .head_loss import HeadLoss
 from .layers import find_layer
-from .options import unwrapped
 from .passes import Source
 from .runner import Calls, Runner, Terminated
 from .shrinking import Losses, shrunk_until_stable
