@@ -22,7 +22,7 @@ __all__ = ["RBF", "Laplacian", "Linear", "Polynomial", "Sobolev"]
 
 EXPANDABLE = 1e4
 """Largest gamma·‖a‖² for which expanding ‖a − b‖² keeps an RBF's relative error below 1e-11."""
-_DIRECT = 2**16
+_MAX_DIRECT_DIFFERENCES = 2**16
 """Most differences that are formed directly, which is then as fast as the expansion.
 
 The direct form is also more accurate.
@@ -128,7 +128,7 @@ class RBF(_Scaled):
 
     __constants__ = ("_direct", "_expandable")
     _by_column = True
-    _direct = _DIRECT
+    _direct = _MAX_DIRECT_DIFFERENCES
     _expandable = EXPANDABLE
 
     def __init__(self, gamma: inputs.Data = None, projection: inputs.Data = None) -> None:

@@ -27,11 +27,11 @@ _KERNELS: Any = (
 
 GAMMA_POWERS = {kernels.RBF: 2, kernels.Laplacian: 1, kernels.Polynomial: 2}
 """Multiplying a kernel's inputs by s multiplies its gamma by this power of s."""
-_FIRST_GAMMA = 0.5
+_INITIAL_GAMMA = 0.5
 """Initial gamma times the number of inputs. A kernel this wide gives every row a gradient."""
-_FIRST_SPREAD = 0.5
+_INITIAL_CENTRE_STD = 0.5
 """The standard deviation of a new layer's centres, which suits inputs of about unit size."""
-_FIRST_WEIGHT = 1.0
+_INITIAL_OUTPUT_SCALE = 1.0
 """The typical size of a new layer's outputs."""
 _LEAST_VARIANCE = 1e-10
 """Added to the variance of a centre's kernel values, which is tiny for a wide kernel."""
@@ -201,8 +201,8 @@ class KernelLayer(nn.Module):
 
     def reset_parameters(self) -> None:
         """Draw new random centres and weights, and reset the bandwidth to its initial value."""
-        nn.init.normal_(self.centres, std=_FIRST_SPREAD)
-        nn.init.normal_(self.weight, std=_FIRST_WEIGHT / math.sqrt(len(self.centres)))
+        nn.init.normal_(self.centres, std=_INITIAL_CENTRE_STD)
+        nn.init.normal_(self.weight, std=_INITIAL_OUTPUT_SCALE / math.sqrt(len(self.centres)))
         nn.init.zeros_(self.bias)
         if self.log_bandwidth is not None:
             nn.init.zeros_(self.log_bandwidth)
@@ -211,7 +211,9 @@ class KernelLayer(nn.Module):
 
     def _standardize(self) -> None:
         """Set `basis_mean` and `basis_std` from random inputs distributed like the centres."""
-        noise = draws.generator().normal(0, _FIRST_SPREAD, (_REFERENCE_ROWS, self.in_features))
+        noise = draws.generator().normal(
+            0, _INITIAL_CENTRE_STD, (_REFERENCE_ROWS, self.in_features)
+        )
         with full_precision():
             # Without the centres themselves, a narrow kernel would be zero on every row.
             rows = torch.cat([self.centres, self.centres.new_tensor(noise)])
@@ -269,7 +271,7 @@ def _with_full_gamma(kernel: Any, centres: Tensor) -> nn.Module:
     """A copy of a built-in kernel, with gamma as a buffer that is expanded to its full shape."""
     columns = centres.shape[1]
     twin = snapshot(kernel, centres.device, centres.dtype)
-    gamma = centres.new_tensor(_FIRST_GAMMA / columns) if twin.gamma is None else twin.gamma
+    gamma = centres.new_tensor(_INITIAL_GAMMA / columns) if twin.gamma is None else twin.gamma
     if gamma.numel() not in (1, columns):
         raise InputError(f"gamma has {gamma.numel()} entries, but in_features is {columns}")
     shape = () if isinstance(twin, kernels.Polynomial) else (columns,)

@@ -63,7 +63,7 @@ def test_asking_for_gradients_does_not_change_codes_that_are_not_unique():
 
 
 def test_a_batch_whose_answers_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(memory, "_SURELY", 0)
+    monkeypatch.setattr(memory, "_MAX_UNCHECKED_BYTES", 0)
     monkeypatch.setattr(memory, "_capacity", lambda device: 5e7)
     rng = np.random.default_rng(0)
     atoms, signals = rng.standard_normal((4, 6000)), rng.standard_normal((6000, 4))

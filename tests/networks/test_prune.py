@@ -108,8 +108,8 @@ def test_the_zeros_hold_until_they_are_released(kind, made_before, device):
 
 
 def test_removing_leaves_no_hook_and_spares_a_later_cut(monkeypatch):
-    monkeypatch.setattr("torchpath.networks.holding._MASKS", {})
-    monkeypatch.setattr("torchpath.networks.holding._STEP_HOOKS", [])
+    monkeypatch.setattr("torchpath.networks.masking._MASKS", {})
+    monkeypatch.setattr("torchpath.networks.masking._STEP_HOOKS", [])
     hooks = dict(optimizers._global_optimizer_post_hooks)
     net = nn.Sequential(nn.Linear(64, 4))
     first = tp.prune(net, "0", BATCHES, size=9, ridge=1e-3)

@@ -20,7 +20,7 @@ from ..runtime.state import without_autocast
 from ..runtime.transfer import Device, Transfer
 
 
-class Table(NamedTuple):
+class StackedProblems(NamedTuple):
     """The stacked data of several problems, for the vectorized solver.
 
     `y`, `weights` and `offset` have shape (problems, rows), or a single row that all problems
@@ -39,7 +39,7 @@ class Problems(NamedTuple):
 
     number: int
     loss: Callable[[int], Loss]
-    table: Callable[[slice], Table | None]
+    table: Callable[[slice], StackedProblems | None]
     shape: tuple[int, int]
     """The shape of Xᵀ."""
     labels: Labels | None = None
@@ -140,7 +140,7 @@ class Batch:
             options["offset"] = inputs.offset(options["offset"], (rows,), device).repeat(len(Y))
         return self._kind(torch.zeros(len(Y) * rows, 1, device=device), Y.reshape(-1), **options)
 
-    def _table(self, part: slice) -> Table | None:
+    def _table(self, part: slice) -> StackedProblems | None:
         Y, weights = (t if len(t) == 1 else t[part] for t in (self._y, self._weights))
         if Y.ndim != 2 or self._options.get("kernel") is not None:
             return None
@@ -208,7 +208,7 @@ def _by_problem(
     return table.to(device, copy=True) if isinstance(table, Tensor) else table
 
 
-def _table(model: LinearModel, features: Tensor, weights: Tensor) -> Table | None:
+def _table(model: LinearModel, features: Tensor, weights: Tensor) -> StackedProblems | None:
     if row_loss(model) is None or shards_of(model):
         return None
     warn_of_overrides(model)
@@ -216,7 +216,7 @@ def _table(model: LinearModel, features: Tensor, weights: Tensor) -> Table | Non
     own = model.weights.view(-1, rows)
     weights = weights * (own[:1] if bool((own == own[:1]).all()) else own)
     offset = weights.new_zeros(1, 1) if model.offset is None else model.offset.view(-1, rows)
-    return Table(model, features, model.y.view(-1, rows).double(), weights, offset)
+    return StackedProblems(model, features, model.y.view(-1, rows).double(), weights, offset)
 
 
 def problems_of(batch: Batch) -> Problems:
@@ -233,7 +233,7 @@ def subsample(loss: Any, shares: Tensor, y: Tensor | None, i: int) -> Loss:
 def reweighted(loss: LinearModel, shares: Tensor, y: Tensor | None = None) -> Problems:
     """Every `subsample` of a loss, as the problems of a batch."""
 
-    def table(part: slice) -> Table | None:
+    def table(part: slice) -> StackedProblems | None:
         found = _table(loss, loss.features, shares[part])
         return found if found is None or y is None else found._replace(y=y[part])
 

@@ -30,7 +30,7 @@ from ..solvers.problem import Problem
 from .batch import Batch
 
 
-class Source(NamedTuple):
+class SolvedProblems(NamedTuple):
     """The problems behind some results. If `model` is not None, it can predict for all of them."""
 
     loss: Callable[[int], Loss]
@@ -39,6 +39,10 @@ class Source(NamedTuple):
 
     def problem(self, i: int) -> Problem:
         return binding.bind(objective_of(self.loss(i)), self.penalty)
+
+
+Source = SolvedProblems
+"""The name by which the pickles of earlier releases know this class."""
 
 
 class Solutions:
@@ -55,7 +59,7 @@ class Solutions:
 
     def __init__(
         self,
-        source: Source,
+        source: SolvedProblems,
         coef: Tensor,
         intercept: Tensor,
         lam: Tensor,

@@ -26,13 +26,13 @@ from ..results.solution import Solution, state_of
 from ..runtime.state import full_precision
 from ..solvers.failures import public_errors
 from .batch import Problems
-from .results import Paths, Solutions, Source
+from .results import Paths, Solutions, SolvedProblems
 from .singles import Singles
 from .vectorized import Vectorized, columns_of, vectorizes
 
 _ENTRIES = 2**22
 """Most entries in a part's (problems, rows) or (problems, features) matrix."""
-_SHOWN = 3
+_MAX_SHOWN_FAILURES = 3
 """Number of failures that a warning describes in full."""
 _BYTES_PER_COEFFICIENT = 16
 """The parts' float64 coefficients, and their copy when they are joined."""
@@ -57,7 +57,7 @@ def _parts(
                 bar.update(len(part))
 
 
-class _Point:
+class _SolutionsBuilder:
     """The solutions at one λ or size, collected part by part."""
 
     def __init__(self, alone: Singles) -> None:
@@ -151,18 +151,20 @@ class _Point:
             type(m) is LinearParametrization and m.outputs == 1 and m.classes == first.classes
             for m in self.models
         )
-        source = Source(self.problems.loss, self.alone.penalty, first if alike else None)
+        source = SolvedProblems(self.problems.loss, self.alone.penalty, first if alike else None)
         return Solutions(source, coef, intercept, lam, kkt, self.singles, self.errors)
 
     def warn(self) -> None:
         reasons = [f"problem {i}: {reason}" for i, reason in self.errors.items()]
         if reasons:
             more = (
-                f"; see .errors for {len(reasons) - _SHOWN} more" if len(reasons) > _SHOWN else ""
+                f"; see .errors for {len(reasons) - _MAX_SHOWN_FAILURES} more"
+                if len(reasons) > _MAX_SHOWN_FAILURES
+                else ""
             )
             warnings.warn(
                 f"{len(reasons)} of {self.problems.number} problems have no solution, and are NaN. "
-                f"{'; '.join(reasons[:_SHOWN])}{more}",
+                f"{'; '.join(reasons[:_MAX_SHOWN_FAILURES])}{more}",
                 stacklevel=4,
             )
 
@@ -212,7 +214,7 @@ def solve(
             v if v is None else _each(name, v, problems)
             for name, v in (("lam", lam), ("size", size))
         )
-        point = _Point(Singles(problems, _copied(penalty), exact_size=exact_size))
+        point = _SolutionsBuilder(Singles(problems, _copied(penalty), exact_size=exact_size))
         for part, batched in _parts(problems, penalty, progress):
             point.add(part, batched, lam, size)
             point.require_room()
@@ -254,7 +256,7 @@ def trace(problems: Problems, penalty: Penalty, grid: Extent, progress: bool) ->
     weak_ridge = Singles(problems, penalty).weak_ridge_lambda() if grid.default_end else math.inf
     lambdas = grid.resolve(first, first, wide, weak_ridge)[1] or []
     alone = Singles(problems, penalty, lambdas)
-    points = [_Point(alone) for _ in lambdas]
+    points = [_SolutionsBuilder(alone) for _ in lambdas]
     for part, batched in _parts(problems, penalty, progress):
         for lam, point in zip(lambdas, points, strict=True):
             point.add(part, batched, _each("lam", lam, problems), None)

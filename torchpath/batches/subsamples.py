@@ -20,7 +20,7 @@ from ..linalg.shards import Shards
 from ..losses import Binomial
 from ..losses.base import shards_of
 from ..losses.strata import strata_of
-from ..validation.folds import dealt
+from ..validation.folds import stratified_parts
 
 _MAX_COUNT = 10**9
 """NumPy's limit on the population of a hypergeometric draw."""
@@ -58,7 +58,7 @@ def halves(loss: Any, count: int, draws: np.random.Generator) -> Halves:
             responses = (successes / trials.clip(1)[..., None]).reshape(-1, *y.shape)
             return Halves(on_device(trials / weights.clip(1)), on_device(responses))
 
-    first = np.array([dealt(2, codes, weights > 0, draws) == 0 for _ in pairs])
+    first = np.array([stratified_parts(2, codes, weights > 0, draws) == 0 for _ in pairs])
     return Halves(on_device(np.concatenate([first, ~first])))
 
 

@@ -13,7 +13,7 @@ from ..losses.linear_model import row_loss, traits_of
 from ..objectives.parametrization import LinearParametrization
 from ..penalties.base import Penalty, flattened
 from ..penalties.lasso import ElasticNet, Lasso
-from .batch import Table
+from .batch import StackedProblems
 from .columns import Columns
 from .quadratic import Penalties
 from .solver import Batched, Data
@@ -23,14 +23,14 @@ def vectorizes(penalty: Penalty) -> bool:
     return type(penalty) in (Lasso, ElasticNet)
 
 
-def columns_of(table: Table) -> Columns:
+def columns_of(table: StackedProblems) -> Columns:
     return Columns(design_of(table.features, table.weights.device), table.model.intercept)
 
 
 class Vectorized:
     """The solver for stacked problems. `model` predicts from coefficients in the units of X."""
 
-    def __init__(self, table: Table, columns: Columns, penalty: Penalty) -> None:
+    def __init__(self, table: StackedProblems, columns: Columns, penalty: Penalty) -> None:
         loss = table.model
         features = len(table.features)
         rows = row_loss(table.model)
@@ -73,7 +73,7 @@ class Vectorized:
         with torch.no_grad():
             self.solver = Batched(data)
 
-    def _penalties(self, table: Table, weights: Tensor, penalty: Penalty) -> Penalties:
+    def _penalties(self, table: StackedProblems, weights: Tensor, penalty: Penalty) -> Penalties:
         loss = table.model
         columns = self.columns
         features = len(table.features)

@@ -31,7 +31,7 @@ from ..validation.folds import Folds, split
 from . import binding
 from .progress import delayed_bar
 from .sizes import require_sparsify
-from .trials import Candidates, Trials
+from .trials import CandidateModels, Trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +85,7 @@ class CrossValidation:
 
     @property
     def _risk(self) -> Tensor:
-        return (-self.mean if self.score in scores.RISING else self.mean).nan_to_num(
+        return (-self.mean if self.score in scores.HIGHER_IS_BETTER else self.mean).nan_to_num(
             math.inf, math.inf
         )
 
@@ -219,7 +219,7 @@ def cross_validate(
     inner = Splitting(groups=inputs.by_row("groups", groups, data.index))
     if not isinstance(folds, numbers.Integral):
         inner = inner._replace(folds=parts)
-    candidates = Candidates(
+    candidates = CandidateModels(
         penalty, lambdas, lambda_min_ratio, sizes, sparsify, per_output, move, inner
     )
 

@@ -19,19 +19,19 @@ from ..errors import InputError
 from ..inputs.files import replacing
 from ..losses.base import Loss, shards_of
 from ..modules import KernelLayer
-from ..networks import holding, options, transfer, trial_steps, writing
+from ..networks import masking, options, parameters, trial_steps, writing
 from ..networks.batches import Unpack
-from ..networks.collector import Request
+from ..networks.collector import LayerRequest
 from ..networks.head import Head
+from ..networks.layer_rows import LayerRows
 from ..networks.passes import Source
-from ..networks.placement import fit_where_there_is_room
+from ..networks.placement import fit_on_device_or_host
 from ..networks.recipe import Recipe
-from ..networks.rows import Rows
 from ..networks.runner import Runner
 from ..networks.spool import Spool, mapped
 from ..networks.usage import Usage
 from ..networks.wrappers import bare_loader, runner_of
-from ..networks.writing import Trial
+from ..networks.writing import HeadTrial
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
 from ..results.solution import Solution, detached
@@ -49,7 +49,7 @@ class Cut:
         self._layer = layer
         self._solution = solution
         self._usage = usage
-        self._mask = holding.mask_of(layer)
+        self._mask = masking.mask_of(layer)
         self._written = self._tensors()
 
     @property
@@ -63,15 +63,15 @@ class Cut:
         solution = self._solution.to(device)
         if all(map(torch.equal, self._tensors(), self._written)):
             return solution
-        return transfer.read(self._layer, solution, self._usage)
+        return parameters.read(self._layer, solution, self._usage)
 
     def remove(self) -> None:
         """Let the pruned weights train again. They stay at zero until the next training step."""
-        if holding.mask_of(self._layer) is self._mask:  # A later cut has its own mask.
-            holding.release(self._layer)
+        if masking.mask_of(self._layer) is self._mask:  # A later cut has its own mask.
+            masking.release(self._layer)
 
     def _tensors(self) -> list[Tensor]:
-        tensors = transfer.tensors_of(self._layer).values()
+        tensors = parameters.tensors_of(self._layer).values()
         return [tensor.detach().to("cpu", copy=True) for tensor in tensors]
 
     def __repr__(self) -> str:
@@ -153,7 +153,7 @@ def prune(
         [2, 2, 2]
         >>> cut.remove()
     """
-    request = Request(layer, "input", axes)
+    request = LayerRequest(layer, "input", axes)
     choices = {"ridge": ridge, "move": move, "folds": folds}
     labels = None if groups is None else _checked_groups(groups, bare_loader(batches))
     pruner = Pruner(request, loss, penalty, bool(per_output), choices, labels, file)
@@ -170,7 +170,7 @@ def prune(
 class Pruner:
     """What `prune` and `PruningCallback` share: everything but the training loop and the size."""
 
-    request: Request
+    request: LayerRequest
     loss: str | Callable[..., Loss] | None
     penalty: Penalty | None
     per_output: bool
@@ -214,7 +214,7 @@ class Pruner:
             first = list(islice(source.loader, trial_steps.SETTINGS.steps))
             peeked = replace(source, loader=first)
             source = replace(source, loader=chain(first, source.loader))
-        trial = Trial.of(runner, self.request, peeked)
+        trial = HeadTrial.of(runner, self.request, peeked)
         layer = trial.layer
         size = self.checked_size(layer, size)
 
@@ -222,20 +222,20 @@ class Pruner:
             rows = self._gather(runner, source)
         sample = writing.sample_for(layer, rows.features)
 
-        def fit(parts: list[Rows]) -> Solution:
+        def fit(parts: list[LayerRows]) -> Solution:
             loss = self._loss(trial, parts[0])
             solution = self._sparsified(runner, loss, rows.examples, size, progress)
             return detached(trial.trainable(solution, loss, rows.targets, sample))
 
         with runner.shards.together():
             if self.file is None:
-                solution = fit_where_there_is_room(fit, [rows], runner.device, runner.shards)
+                solution = fit_on_device_or_host(fit, [rows], runner.device, runner.shards)
             else:
                 solution = fit([rows])
         writing.write(layer, solution, trial.usage, sample, runner.shards)
         return Cut(layer, solution, trial.usage)
 
-    def _gather(self, runner: Runner, source: Source) -> Rows:
+    def _gather(self, runner: Runner, source: Source) -> LayerRows:
         if self.file is None:
             return _or_raise(source.gather(runner, [self.request])[0])
 
@@ -251,10 +251,10 @@ class Pruner:
         # examples.
         device = inputs.common_device(examples=examples)
         targets = None if spool.targets is None else spool.targets.to(device)
-        return Rows(mapped(self.file), targets, examples).take(slice(len(examples)))
+        return LayerRows(mapped(self.file), targets, examples).take(slice(len(examples)))
 
     @full_precision()
-    def _loss(self, trial: Trial, rows: Rows) -> Loss:
+    def _loss(self, trial: HeadTrial, rows: LayerRows) -> Loss:
         recipe = replace(self._recipe, class_weights=trial.usage.class_weights)
         recipe = recipe.for_layer(trial.layer).with_default("copy", self.file is None)
         return recipe.build(rows.features, rows.targets, trial.runner.shards)
@@ -295,7 +295,7 @@ def _checked_groups(groups: inputs.Data, loader: Any) -> np.ndarray:
     return labels
 
 
-def _or_raise(rows: Rows | InputError) -> Rows:
+def _or_raise(rows: LayerRows | InputError) -> LayerRows:
     if isinstance(rows, InputError):
         raise rows
     return rows

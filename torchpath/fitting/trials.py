@@ -25,7 +25,7 @@ from .tracing import trace
 
 
 @dataclass(frozen=True)
-class Candidates:
+class CandidateModels:
     """The models that are compared: a grid of λ, or some `sizes`. See `cross_validate`."""
 
     penalty: Penalty | None
@@ -80,7 +80,7 @@ class Trials:
     data: scores.DataLoss
     parts: Folds
     score: scores.Score
-    candidates: Candidates
+    candidates: CandidateModels
     count_fit: Callable[[], object]
 
     def run(self, **changes: Any) -> tuple[Path | None, list[Solution], Tensor]:

@@ -20,13 +20,13 @@ from .memory import require_memory
 
 Data = Any
 """A tensor, array, data frame or nested sequence."""
-_KEPT = (np.float16, np.float32, np.float64, np.int8, np.uint8, np.int16, np.bool_)
+_IN_PLACE_DTYPES = (np.float16, np.float32, np.float64, np.int8, np.uint8, np.int16, np.bool_)
 """The dtypes in which an array can be read in place. Any other is converted to float64."""
 _SMALL_INTEGERS = (torch.int8, torch.uint8, torch.int16)
 """Quantized activations and pixels. A design converts them piece by piece, as it does float16."""
 _NUMBERS = (numbers.Real, np.bool_, Decimal)
 _COPIES: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
-_WORTH_SHARING = 2**14
+_MIN_SHARED_ENTRIES = 2**14
 """Smallest X that losses share. A smaller one takes less memory than the rest of a solution."""
 
 
@@ -74,8 +74,10 @@ def to_tensor(name: str, value: Data, device: torch.device) -> Tensor:
     if array.dtype.kind not in "biuf":
         array = _parse_objects(name, array, column_names(value))
     shareable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
-    if not (shareable and array.flags.aligned and array.dtype in _KEPT):
-        array = np.array(array, dtype=array.dtype if array.dtype in _KEPT else np.float64)
+    if not (shareable and array.flags.aligned and array.dtype in _IN_PLACE_DTYPES):
+        array = np.array(
+            array, dtype=array.dtype if array.dtype in _IN_PLACE_DTYPES else np.float64
+        )
     return torch.from_numpy(_marked_writable(array)).to(device)
 
 
@@ -246,7 +248,7 @@ def _sparse_features(name: str, X: Data, device: torch.device) -> Tensor:
 
 def _shared(columns: Tensor) -> Tensor:
     """Reuse an equal copy that is still alive, so that losses on the same X store it once."""
-    if columns.requires_grad or columns.is_inference() or columns.numel() < _WORTH_SHARING:
+    if columns.requires_grad or columns.is_inference() or columns.numel() < _MIN_SHARED_ENTRIES:
         return columns
     key = columns.shape, columns.dtype, columns.device, *columns[:4, :4].flatten().tolist()
     earlier = _COPIES.get(key)

@@ -18,7 +18,7 @@ from ..errors import InputError
 from .arrays import Data, require_rows, require_unmasked
 
 _PLAIN = (bool, str, int, float)
-_FEW = 10
+_MAX_UNCHECKED_CLASSES = 10
 """Up to this many classes are always accepted, since a toy example may have one row for each."""
 
 
@@ -81,7 +81,7 @@ def plain(label: Any) -> Any:
 
 def require_classes(name: str, classes: list[Any], rows: int) -> None:
     """Refuse continuous values as class labels, and warn if most rows have their own class."""
-    if len(classes) <= max(_FEW, rows / 2):
+    if len(classes) <= max(_MAX_UNCHECKED_CLASSES, rows / 2):
         return
     fault = f"{name} has {len(classes)} different values in {rows} rows"
     if any(isinstance(label, float) and not label.is_integer() for label in classes):

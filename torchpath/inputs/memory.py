@@ -13,7 +13,7 @@ import torch
 
 from ..errors import InputError
 
-_SURELY = 2**20
+_MAX_UNCHECKED_BYTES = 2**20
 """Allocations of up to this many bytes skip the check, which keeps small problems fast."""
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -23,7 +23,7 @@ def require_memory(
 ) -> None:
     """Refuse work on an array of `shape` that, with all its copies, the device cannot hold."""
     needed = bytes_per_entry * math.prod(shape)
-    if needed > _SURELY and needed > (memory := _capacity(device)):
+    if needed > _MAX_UNCHECKED_BYTES and needed > (memory := _capacity(device)):
         sizes = "×".join(f"{size:,}" for size in shape)
         raise InputError(
             f"{what} can reach {sizes} and need {needed / 1e9:,.1f} GB, "

@@ -11,18 +11,18 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .. import inputs
 from ..errors import InputError
-from ..networks.collector import Request
+from ..networks.collector import LayerRequest
 from ..penalties.base import Penalty
 from ..results.path import Path
 from ..results.solution import Solution
 from ..runtime.notices import warn
 from .figures import plot_history
 from .gathering import Source
+from .module_steps import InputCheck
 from .probe import Probe
 from .reporting import Reporter
 from .schedule import Moment, Schedule
 from .sharing import trace_together
-from .steps import InputCheck
 from .timing import awaits_epoch_end, is_due
 from .tracer import Tracer
 from .weights import fingerprint, follow_averagers, has_old_kernel_layer
@@ -136,7 +136,7 @@ class PathCallback(Callback):
             self.name, every_n_epochs, every_n_steps, at_start=bool(at_start), max_traces=max_traces
         )
         self._tracer = Tracer(
-            Request(layer, source, axes),
+            LayerRequest(layer, source, axes),
             Source(loader, validation=False, unpack=unpack, max_rows=cap),
             Source(val_loader, validation=True, unpack=unpack, max_rows=cap),
             probe,
@@ -214,7 +214,7 @@ class PathCallback(Callback):
     ) -> None:
         if awaits_epoch_end(self._tracer, trainer, pl_module):
             checkpoint.get("callbacks", {}).get(self.state_key, {})["overdue"] = True
-        if self._tracer.amend(trainer, pl_module, checkpoint["state_dict"]):
+        if self._tracer.write_into_checkpoint(trainer, pl_module, checkpoint["state_dict"]):
             # The stored digest describes the weights before the head was replaced.
             checkpoint.get("callbacks", {}).get(self.state_key, {})["fingerprint"] = None
 
@@ -286,7 +286,7 @@ class PathCallback(Callback):
         if (
             self._tracer.results.solution
             and changed
-            and not (self._tracer.failed or self._tracer.is_spent)
+            and not (self._tracer.failed or self._tracer.reached_max_traces)
         ):
             warn(
                 f"the weights changed after the last trace of {self.state_key}; put it after the "

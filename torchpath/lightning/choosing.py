@@ -22,7 +22,7 @@ from ..results.criteria import CRITERIA, at_the_edge
 from ..results.path import Path, curve_of
 from ..results.solution import Solution, state_of
 from ..runtime.notices import warn
-from .held_out import Validation
+from .scoring import Validation
 
 _LADDER_RATIO = 1.4
 """Ratio of successive sizes in the coarse search by validation."""
@@ -38,7 +38,7 @@ class Choice(NamedTuple):
     """The value of what was minimised: a criterion, the held-out deviance or the training loss."""
 
 
-class Budget(NamedTuple):
+class SparsifyOptions(NamedTuple):
     """The options of `sparsify`."""
 
     per_output: bool
@@ -46,7 +46,7 @@ class Budget(NamedTuple):
 
 
 @dataclass(eq=False)
-class Candidates:
+class ModelSelector:
     """The models of one loss. Its path is traced when it is first needed."""
 
     loss: Loss
@@ -80,7 +80,7 @@ class Candidates:
         assert held is not None
         return held.scores(solutions)
 
-    def choose(self, select: int | str, budget: Budget | None) -> Choice:
+    def choose(self, select: int | str, budget: SparsifyOptions | None) -> Choice:
         """The model that `select` asks for. With a `budget` it is sparsified."""
         if select == "stability":
             found = stability(unwrapped(self.loss), self.penalty, progress=self.progress).solution
@@ -134,7 +134,7 @@ class Candidates:
         warn_if_short(len(solution.active), wanted, noun, solution.lam, self.path.stop)
         return Choice(solution, curve.values[best])
 
-    def _size_at(self, number: int, budget: Budget) -> int:
+    def _size_at(self, number: int, budget: SparsifyOptions) -> int:
         """The size of a point of the path, in the units of `sparsify`."""
         size = int(self.path.sizes[number])
         if budget.per_output:
@@ -147,7 +147,7 @@ class Candidates:
     def _outputs(self) -> int:
         return getattr(unwrapped(self.loss), "outputs", 1)
 
-    def _sparsified(self, sizes: list[int], budget: Budget) -> list[Solution]:
+    def _sparsified(self, sizes: list[int], budget: SparsifyOptions) -> list[Solution]:
         return sparsified(
             self.loss,
             self.penalty,
@@ -158,14 +158,14 @@ class Candidates:
             poll=lambda _: self.poll(),
         )
 
-    def _of_size(self, size: int, budget: Budget) -> Choice:
+    def _of_size(self, size: int, budget: SparsifyOptions) -> Choice:
         def fit(size: int) -> Solution:
             return self._sparsified([size], budget)[0]
 
         solution = within_size(fit, self.loss, self.penalty, size, budget.per_output)
         return Choice(solution, _mean_loss(solution))
 
-    def _best_size(self, guess: int, budget: Budget) -> Choice:
+    def _best_size(self, guess: int, budget: SparsifyOptions) -> Choice:
         """The sparsified model of least held-out deviance, given the lasso's best size.
 
         The lasso needs more terms than a refit does, so the search ends a step above its size.
@@ -184,7 +184,7 @@ class Candidates:
             tried |= self._scored(between[stride // 2 :: stride], budget)
         return min(tried.values(), key=lambda choice: choice.score)
 
-    def around(self, size: int, budget: Budget | None) -> tuple[Tensor, dict[str, Tensor]]:
+    def around(self, size: int, budget: SparsifyOptions | None) -> tuple[Tensor, dict[str, Tensor]]:
         """Sizes on both sides of `size`, and the held-out scores of this method's models there."""
         largest = max(size + 1, round(size * _FIGURE_SHARES[-1]))
         if budget is None:
@@ -199,12 +199,12 @@ class Candidates:
         sizes = sorted({min(max(smallest, each), largest) for each in wanted})
         return torch.tensor(sizes), self._held_out(self._sparsified(sizes, budget))
 
-    def size_of(self, solution: Solution, budget: Budget | None) -> int:
+    def size_of(self, solution: Solution, budget: SparsifyOptions | None) -> int:
         """The size of a model in the units of `select`."""
         outputs = self._outputs if budget is not None and budget.per_output else 1
         return math.ceil(len(solution.active) / outputs)
 
-    def _scored(self, sizes: list[int], budget: Budget) -> dict[int, Choice]:
+    def _scored(self, sizes: list[int], budget: SparsifyOptions) -> dict[int, Choice]:
         solutions = self._sparsified(sizes, budget)
         deviances = self._held_out(solutions)["deviance"].tolist()
         return dict(zip(sizes, map(Choice, solutions, deviances), strict=True))

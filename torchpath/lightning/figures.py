@@ -7,8 +7,8 @@ from typing import Any
 from ..errors import InputError
 from ..results import plots
 from ..results.solution import Solution, state_of
-from .held_out import HeldOut
 from .results import Results
+from .scoring import SizeCurve
 
 _MAX_NAMED_CENTRES = 12
 """Most centres that are labelled in a figure. More labels would overlap."""
@@ -19,7 +19,7 @@ def noun_of(solution: Solution | None) -> str:
     return state.terms.noun(state.parametrization) if state else "features"
 
 
-def plot_sizes(held_out: HeldOut, noun: str, ax: Any) -> Any:
+def plot_sizes(held_out: SizeCurve, noun: str, ax: Any) -> Any:
     unit = f"{noun} per output" if held_out.per_output else noun
     ax = plots.by_size(held_out.sizes, held_out.scores, held_out.name, held_out.chosen, unit, ax)
     ax.lines[0].set_label(held_out.method)

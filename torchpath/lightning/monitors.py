@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from .steps import callbacks_of
+from .module_steps import callbacks_of
 
 _THRESHOLDS: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
 """The `stopping_threshold` of each `EarlyStopping` that is suspended."""

@@ -18,8 +18,8 @@ from ..linalg.shards import Shards
 from ..losses.base import Loss, shards_of, unwrapped
 from ..modules import KernelLayer
 from ..networks import options
+from ..networks.layer_rows import LayerRows
 from ..networks.recipe import Recipe
-from ..networks.rows import Rows
 from ..networks.runner import Terminated
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
@@ -28,20 +28,20 @@ from ..results.path import Path, curve_of
 from ..results.solution import Solution, detached, state_of
 from ..runtime.state import full_precision
 from . import extent
-from .choosing import Budget, Candidates
-from .held_out import HeldOut, Validation, of_known_classes
+from .choosing import ModelSelector, SparsifyOptions
+from .scoring import SizeCurve, Validation, of_known_classes
 from .support_vectors import named_path, named_solution
 
 _SCORED = (*CRITERIA, "validation")
 """The values of `select` that compare the points of a path by a score."""
 
 
-class Result(NamedTuple):
+class TraceResult(NamedTuple):
     path: Path | Callable[[], Path]
     """The path, or a function that computes it if it has not been needed yet."""
     solution: Solution
     metrics: dict[str, float]
-    held_out: HeldOut | None
+    held_out: SizeCurve | None
     unscored: Exception | None
     """Why the validation data could not be scored, if the selection did not need them."""
     shrunk: bool
@@ -124,13 +124,13 @@ class Probe:
     @full_precision()
     def run(
         self,
-        train: Rows,
-        validation: Rows | Exception | None,
+        train: LayerRows,
+        validation: LayerRows | Exception | None,
         shards: Shards,
         poll: Callable[[], None],
         progress: bool,
         shrink: Callable[[Solution, Loss], Solution] | None = None,
-    ) -> Result:
+    ) -> TraceResult:
         """Fit, select and score a model.
 
         `poll` is called at every iteration, and may stop the fit by raising. `shrink` may replace
@@ -143,7 +143,7 @@ class Probe:
         # Scoring copies the rows, so it is deferred until after the fit unless selection needs it.
         held_out = cache(partial(self._held_out, loss, train, validation, shards))
 
-        candidates = Candidates(
+        selector = ModelSelector(
             loss,
             penalty,
             self._trace_arguments(loss, penalty, sum(shards.gather(len(X)))),
@@ -152,11 +152,11 @@ class Probe:
             progress,
             default_end=not extent.has_end(self.trace_args),
         )
-        budget = Budget(self.per_output, self.move) if self.sparsify else None
-        chosen, score = candidates.choose(self.select, budget)
+        budget = SparsifyOptions(self.per_output, self.move) if self.sparsify else None
+        chosen, score = selector.choose(self.select, budget)
         solution = chosen if shrink is None else shrink(chosen, loss)
         if solution is not chosen:
-            score = candidates.score(self.select, solution)
+            score = selector.score(self.select, solution)
 
         held, unscored = held_out()
         metrics = {"size": len(solution.active), "lambda": solution.lam, "kkt": solution.kkt}
@@ -164,7 +164,7 @@ class Probe:
             metrics |= {name: float(value) for name, value in held.scores([solution]).items()}
         metrics["score"] = score
         curve = (
-            _held_out_curve(candidates, budget, solution, metrics) if held and self.drawn else None
+            _held_out_curve(selector, budget, solution, metrics) if held and self.drawn else None
         )
         shrunk = solution is not chosen
 
@@ -172,7 +172,9 @@ class Probe:
         solution = named_solution(solution, train, examples, shards)
         if shards_of(loss):
             solution = detached(solution)
-        return Result(self._path(candidates, examples), solution, metrics, curve, unscored, shrunk)
+        return TraceResult(
+            self._path(selector, examples), solution, metrics, curve, unscored, shrunk
+        )
 
     def _penalty(self, loss: Loss) -> Penalty | None:
         if self.penalty is not None:
@@ -192,17 +194,17 @@ class Probe:
             select *= getattr(unwrapped(loss), "outputs", 1)
         return extent.trace_arguments(self.trace_args, select, loss, penalty, rows)
 
-    def _path(self, candidates: Candidates, examples: Tensor) -> Path | Callable[[], Path]:
-        if shards_of(candidates.loss):
+    def _path(self, selector: ModelSelector, examples: Tensor) -> Path | Callable[[], Path]:
+        if shards_of(selector.loss):
             # Evaluating the loss needs every rank, but users inspect a path on a single rank.
-            return Path(curve_of(candidates.path).detached(), None)
-        if not (candidates.is_traced or self.drawn):
-            arguments = candidates.loss, candidates.penalty, examples
-            return partial(_traced_later, *arguments, **candidates.trace_args)
-        return named_path(candidates.path, examples)
+            return Path(curve_of(selector.path).detached(), None)
+        if not (selector.is_traced or self.drawn):
+            arguments = selector.loss, selector.penalty, examples
+            return partial(_traced_later, *arguments, **selector.trace_args)
+        return named_path(selector.path, examples)
 
     def _held_out(
-        self, loss: Loss, train: Rows, validation: Rows | Exception | None, shards: Shards
+        self, loss: Loss, train: LayerRows, validation: LayerRows | Exception | None, shards: Shards
     ) -> tuple[Validation | None, Exception | None]:
         """The scorer for the validation rows, or the reason why they cannot be used."""
         if validation is None:
@@ -220,7 +222,9 @@ class Probe:
                 return None, InputError(str(error))
             return None, RuntimeError(repr(error))
 
-    def _validation(self, loss: Loss, train: Rows, validation: Rows, shards: Shards) -> Validation:
+    def _validation(
+        self, loss: Loss, train: LayerRows, validation: LayerRows, shards: Shards
+    ) -> Validation:
         validation, known_share = of_known_classes(loss, train, validation, shards)
         X, y, _ = train
         held_X, held_y, _ = validation
@@ -246,14 +250,17 @@ def _checked_select(select: Any) -> str | int | list[int] | None:
 
 
 def _held_out_curve(
-    candidates: Candidates, budget: Budget | None, solution: Solution, metrics: dict[str, float]
-) -> HeldOut:
-    size = candidates.size_of(solution, budget)
-    sizes, scores = candidates.around(size, budget)
+    selector: ModelSelector,
+    budget: SparsifyOptions | None,
+    solution: Solution,
+    metrics: dict[str, float],
+) -> SizeCurve:
+    size = selector.size_of(solution, budget)
+    sizes, scores = selector.around(size, budget)
     shown = "accuracy" if "accuracy" in scores else "deviance"
     method = "sparsify" if budget else f"{state_of(solution).terms.name} path"
     per_output = budget is not None and budget.per_output
-    return HeldOut(sizes, scores[shown], shown, (size, metrics[shown]), method, per_output)
+    return SizeCurve(sizes, scores[shown], shown, (size, metrics[shown]), method, per_output)
 
 
 def _traced_later(loss: Loss, penalty: Penalty | None, examples: Tensor, **arguments: Any) -> Path:

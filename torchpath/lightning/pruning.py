@@ -14,23 +14,23 @@ from .. import inputs
 from ..errors import InputError
 from ..fitting.pruning import Cut, Pruner
 from ..modules import KernelLayer
-from ..networks import holding, transfer
-from ..networks.collector import Request
+from ..networks import masking, parameters
+from ..networks.collector import LayerRequest
 from ..networks.layers import find_layer
 from ..networks.runner import Terminated, in_training_mode
 from ..networks.streams import random_streams_kept
 from ..networks.usage import Usage
-from ..networks.writing import Trial
+from ..networks.writing import HeadTrial
 from ..penalties.base import Penalty
 from ..results.solution import Solution
 from ..runtime.notices import warn
 from . import monitors, writing
 from .gathering import Source
+from .module_steps import InputCheck
 from .reporting import Reporter
 from .results import Mailbox, Results
 from .runner import TrainerRunner, shows_progress
 from .schedule import Moment, logged_step
-from .steps import InputCheck
 from .weights import averagers
 
 _CUTS: weakref.WeakKeyDictionary[PruningCallback, Cut] = weakref.WeakKeyDictionary()
@@ -84,7 +84,7 @@ class PruningCallback(Callback):
         self.layer = layer
         self.name = name or layer
         self._sizes = _schedule(size)
-        self._pruner = Pruner(Request(layer, "input", axes), loss, penalty, bool(per_output))
+        self._pruner = Pruner(LayerRequest(layer, "input", axes), loss, penalty, bool(per_output))
         cap = None if max_rows is None else inputs.count("max_rows", max_rows, 1)
         self._source = Source(loader, unpack, cap, validation=False)
 
@@ -135,7 +135,7 @@ class PruningCallback(Callback):
         self._unchecked = self._source.unpack is None
         # This refuses a hidden layer now, and not at the epoch of the first cut.
         runner = TrainerRunner.of(trainer, pl_module, self._training)
-        usage = Trial.of(runner, self._pruner.request, self._source).usage
+        usage = HeadTrial.of(runner, self._pruner.request, self._source).usage
 
         self._resume(trainer, pl_module, usage)
         self._cut_if_due(trainer, pl_module)
@@ -194,8 +194,8 @@ class PruningCallback(Callback):
             return
 
         assert results.solution is not None
-        holding.hold(layer, mask)
-        _CUTS[self] = Cut(layer, transfer.read(layer, results.solution, usage), usage)
+        masking.hold(layer, mask)
+        _CUTS[self] = Cut(layer, parameters.read(layer, results.solution, usage), usage)
         self._log_size(trainer, results.solution)
 
     def _budget(self, epoch: int) -> dict[str, Any]:

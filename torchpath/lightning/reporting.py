@@ -19,9 +19,9 @@ from ..networks.layers import is_a
 from ..results import graphs, plots
 from ..runtime.notices import warn
 from .figures import noun_of, plot_history, plot_sizes
-from .held_out import HeldOut
+from .module_steps import callbacks_of
 from .results import Results
-from .steps import callbacks_of
+from .scoring import SizeCurve
 
 _WORST = 1e30
 """The value logged for a failed trace. A missing or infinite metric would make a monitor stop."""
@@ -70,7 +70,7 @@ class Reporter:
             logger.log_metrics(named | {"epoch": trainer.current_epoch}, step)
             logger.save()
 
-    def withdraw(self, trainer: Trainer, validated: bool) -> None:
+    def reset_to_worst(self, trainer: Trainer, validated: bool) -> None:
         """Set the metrics to their worst values, which remain if the next trace fails."""
         left_out = () if validated else HELD_OUT_METRICS
         self._publish(trainer, {k: v for k, v in _WORST_METRICS.items() if k not in left_out})
@@ -79,7 +79,7 @@ class Reporter:
         trainer.callback_metrics.pop(f"{self.name}/{key}", None)
         trainer.logged_metrics.pop(f"{self.name}/{key}", None)
 
-    def retire(self, trainer: Trainer, monitored: set[str], for_good: bool) -> None:
+    def drop_outdated(self, trainer: Trainer, monitored: set[str], for_good: bool) -> None:
         """Stop reporting the metrics of a model whose weights have since changed.
 
         A monitored metric must stay defined. A new trace updates it before the monitor reads it. If
@@ -98,7 +98,7 @@ class Reporter:
         return named
 
     def draw(
-        self, trainer: Trainer, results: Results, held_out: HeldOut | None, clock: str, step: int
+        self, trainer: Trainer, results: Results, held_out: SizeCurve | None, clock: str, step: int
     ) -> None:
         if not (trainer.is_global_zero and (self.figures or self.folder is not None)):
             return

@@ -16,11 +16,11 @@ from torch.nn.parallel import DistributedDataParallel
 from ..errors import InputError
 from ..fitting.progress import delayed_bar
 from ..linalg.shards import Shards
-from ..networks.batches import Batch
+from ..networks.batches import UnpackedBatch
 from ..networks.collector import Call
 from ..networks.layers import is_a
 from ..networks.runner import Calls, Runner, Terminated
-from .steps import Steps, defines
+from .module_steps import ModuleSteps, defines
 
 
 def shards_in(trainer: Trainer) -> Shards:
@@ -74,7 +74,7 @@ class TrainerRunner(Runner):
     @contextmanager
     def calls(self) -> Iterator[Calls]:
         module = self.model
-        with Steps(self.trainer, module) as steps:
+        with ModuleSteps(self.trainer, module) as steps:
             forward: list[Call] = [steps.forward] if defines(module, "forward") else []
             validation = steps.callable("validation_step")
             training = steps.callable("training_step")
@@ -95,6 +95,6 @@ class TrainerRunner(Runner):
                 part.reshard()  # type: ignore[operator]
 
 
-def _loss_of(step: Call, batch: Batch) -> Tensor:
+def _loss_of(step: Call, batch: UnpackedBatch) -> Tensor:
     result = step(batch)
     return result["loss"] if isinstance(result, Mapping) else result

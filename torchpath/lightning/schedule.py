@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 from .. import inputs
 from ..networks.layers import is_a
 from ..runtime.notices import warn
-from .steps import callbacks_of
+from .module_steps import callbacks_of
 
 
 class Moment(Enum):
@@ -76,7 +76,7 @@ class Schedule:
     def last_step(self) -> int:
         return self.traced_step or self.first_step
 
-    def is_spent(self, traces: int) -> bool:
+    def reached_max_traces(self, traces: int) -> bool:
         return self.max_traces is not None and traces >= self.max_traces
 
     def begin(self, trainer: Trainer) -> None:

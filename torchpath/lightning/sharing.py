@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from ..networks.rows import Rows
+from ..networks.layer_rows import LayerRows
 from ..networks.streams import random_streams_kept
 from .gathering import Source
 from .runner import TrainerRunner
@@ -35,7 +35,7 @@ def trace_together(
         if tracer.validates(trainer):
             passes.setdefault(tracer.validation.key, (tracer.validation, []))[1].append(tracer)
 
-    found: dict[Tracer, list[Rows | Exception]] = {tracer: [] for tracer in group}
+    found: dict[Tracer, list[LayerRows | Exception]] = {tracer: [] for tracer in group}
     with random_streams_kept(), averaged(trainer, module, moment.before_averaging):
         for source, members in passes.values():
             rows = _gathered(source, members, TrainerRunner.of(trainer, module))
@@ -51,7 +51,7 @@ def trace_together(
 
 def _gathered(
     source: Source, tracers: list[Tracer], runner: TrainerRunner
-) -> list[Rows | Exception]:
+) -> list[LayerRows | Exception]:
     try:
         with runner.shards.together():
             return [*source.gather(runner, [tracer.request for tracer in tracers])]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..linalg.designs import CHUNK
 from ..linalg.shards import Shards
-from ..networks.rows import Rows
+from ..networks.layer_rows import LayerRows
 from ..objectives.parametrization import KernelParametrization
 from ..results.path import Path, curve_of
 from ..results.solution import Solution, state_of
@@ -27,7 +27,9 @@ def named_path(path: Path, examples: Tensor) -> Path:
     return Path(replace(curve.record, parametrization=named), curve.problem)
 
 
-def named_solution(solution: Solution, rows: Rows, examples: Tensor, shards: Shards) -> Solution:
+def named_solution(
+    solution: Solution, rows: LayerRows, examples: Tensor, shards: Shards
+) -> Solution:
     """`solution` with each support vector named by its example, or by the nearest if it has moved.
 
     `rows` are this rank's, and `examples` are those of all ranks.
@@ -71,7 +73,7 @@ def _is_on_rows(model: Any, examples: Tensor) -> bool:
     return has_kernel and model.on_rows and model.features == len(examples)
 
 
-def _nearest_examples(centres: Tensor, rows: Rows, shards: Shards) -> Tensor:
+def _nearest_examples(centres: Tensor, rows: LayerRows, shards: Shards) -> Tensor:
     """The example whose features are nearest to each centre, among the rows of all ranks."""
     centres = centres.double()
     height = max(1, CHUNK // max(centres.shape))

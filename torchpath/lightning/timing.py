@@ -16,7 +16,7 @@ def is_due(tracer: Tracer, trainer: Trainer, module: LightningModule, moment: Mo
         return _is_due_outside_fit(tracer, trainer, module)
     if moment is Moment.TRAINING_END and tracer.repeats(trainer, moment):
         return True
-    if tracer.is_spent:
+    if tracer.reached_max_traces:
         return False
     if moment is Moment.TRAINING_START and tracer.overdue:
         tracer.overdue = False
@@ -45,7 +45,7 @@ def _has_changed(tracer: Tracer, trainer: Trainer, module: LightningModule) -> b
 def _is_due_outside_fit(tracer: Tracer, trainer: Trainer, module: LightningModule) -> bool:
     results = tracer.results
     tracer.restored = False
-    if tracer.train.loader is not None and not tracer.is_spent:
+    if tracer.train.loader is not None and not tracer.reached_max_traces:
         tracer.prepare(trainer, module)
         return _has_changed(tracer, trainer, module)
 
@@ -53,7 +53,9 @@ def _is_due_outside_fit(tracer: Tracer, trainer: Trainer, module: LightningModul
         warn(f"pass loader= to {tracer}, to trace outside fit")
     elif results.fingerprint not in (None, fingerprint(module)):
         remedy = (
-            "max_traces allows no more traces" if tracer.is_spent else "pass loader= to trace again"
+            "max_traces allows no more traces"
+            if tracer.reached_max_traces
+            else "pass loader= to trace again"
         )
         warn(
             f"the solution of {tracer} is that of the weights at step "

@@ -15,22 +15,22 @@ from lightning.pytorch import LightningModule, Trainer
 from ..errors import InputError
 from ..inputs.arrays import common_device
 from ..modules import KernelLayer
-from ..networks.collector import Request
+from ..networks.collector import LayerRequest
+from ..networks.layer_rows import LayerRows
 from ..networks.layers import find_layer
-from ..networks.placement import fit_where_there_is_room
-from ..networks.rows import Rows
+from ..networks.placement import fit_on_device_or_host
 from ..networks.runner import Terminated
 from ..networks.writing import sample_for
 from ..results.solution import Solution
 from ..runtime.notices import warn
 from . import monitors, writing
 from .gathering import Source
-from .probe import Probe, Result
+from .module_steps import callbacks_of
+from .probe import Probe, TraceResult
 from .reporting import HELD_OUT_METRICS, Reporter
 from .results import Mailbox, Results
 from .runner import TrainerRunner, shards_in, shows_progress
 from .schedule import Moment, Schedule, logged_step, training_is_over
-from .steps import callbacks_of
 from .weights import averagers, fingerprint
 from .writing import Writer
 
@@ -42,7 +42,7 @@ _MODULES: weakref.WeakKeyDictionary[Tracer, Any] = weakref.WeakKeyDictionary()
 class Tracer:
     """The parts of one callback."""
 
-    request: Request
+    request: LayerRequest
     train: Source
     validation: Source
     probe: Probe
@@ -57,7 +57,7 @@ class Tracer:
     failed: bool = False
     """Whether the last trace has failed."""
     _results: Results = field(default_factory=Results)
-    tempered: bool = False
+    shrunk: bool = False
     """Whether the last written head was shrunk so that training can continue from it."""
     outdated: bool = False
     """Whether training has taken a step since the last trace."""
@@ -93,22 +93,22 @@ class Tracer:
         return [entry.solution(kernel) if entry else None for entry in archive]
 
     @property
-    def is_spent(self) -> bool:
+    def reached_max_traces(self) -> bool:
         """Whether the number of traces has reached `max_traces`."""
-        return self.schedule.is_spent(self.results.traces)
+        return self.schedule.reached_max_traces(self.results.traces)
 
     def current_results(self) -> Results:
         """The results. If a written head has been trained since, the solution reflects that."""
         results = self.results
         module = self._module
-        if self.outdated and self._trains_through and module is not None:
+        if self.outdated and self._has_written_head and module is not None:
             assert self.writer is not None and results.solution is not None
             results.solution = self.writer.read(module, results.solution)
-            results.fingerprint = fingerprint(module) if self.is_spent else None
+            results.fingerprint = fingerprint(module) if self.reached_max_traces else None
         return results
 
     @property
-    def _trains_through(self) -> bool:
+    def _has_written_head(self) -> bool:
         """Whether the network's head is a model that this callback has written."""
         if self.writer is None or self.writer.deferred:
             return False
@@ -119,7 +119,7 @@ class Tracer:
         """Whether a list of sizes has more to write."""
         sizes = self.probe.select
         unfinished = isinstance(sizes, list) and self.results.traces < len(sizes)
-        return unfinished and self.writer is not None and not self.is_spent
+        return unfinished and self.writer is not None and not self.reached_max_traces
 
     def restore(self, state: dict[str, Any]) -> None:
         self.mailbox.receive(self._kernel)  # Discard any results that are older than this state.
@@ -144,7 +144,7 @@ class Tracer:
 
     def begin(self, trainer: Trainer, module: LightningModule) -> None:
         self.schedule.begin(trainer)
-        self.tempered = False
+        self.shrunk = False
         if self.restored and self._exceeds_budget():
             self.results.inherited = len(self.results.history)
         elif self.restored and self.results.history:  # The initial trace ran before the checkpoint.
@@ -152,7 +152,7 @@ class Tracer:
         if self.writer is not None:
             self.writer.resume(trainer, module, self.results, self.restored)
             if self._has_data(trainer):
-                self.writer.study(trainer, module, self.request, self.train)
+                self.writer.head_trial(trainer, module, self.request, self.train)
         self.restored = False
 
     def _exceeds_budget(self) -> bool:
@@ -180,10 +180,14 @@ class Tracer:
         if self.outdated or trainer.global_step == self.schedule.last_step:
             return
         self.outdated = True
-        if self._trains_through or self.is_spent:
-            self.reporter.retire(trainer, self._monitored(trainer), for_good=self.is_spent)
+        if self._has_written_head or self.reached_max_traces:
+            self.reporter.drop_outdated(
+                trainer, self._monitored(trainer), for_good=self.reached_max_traces
+            )
 
-    def amend(self, trainer: Trainer, module: LightningModule, state: dict[str, Any]) -> bool:
+    def write_into_checkpoint(
+        self, trainer: Trainer, module: LightningModule, state: dict[str, Any]
+    ) -> bool:
         """Write a deferred head into a checkpoint's averaged weights. Return whether it did."""
         if self.writer is None or not self.writer.deferred or self.outdated or self.failed:
             return False
@@ -224,13 +228,13 @@ class Tracer:
 
     def repeats(self, trainer: Trainer, moment: Moment) -> bool:
         """Whether to repeat the last trace: its head was shrunk, but training stopped early."""
-        return self.tempered and moment.last and trainer.global_step == self.schedule.traced_step
+        return self.shrunk and moment.last and trainer.global_step == self.schedule.traced_step
 
     def trace(
         self,
         trainer: Trainer,
         module: LightningModule,
-        found: list[Rows | Exception],
+        found: list[LayerRows | Exception],
         moment: Moment,
     ) -> None:
         """Trace on the training rows and any validation rows that were `found`."""
@@ -239,8 +243,8 @@ class Tracer:
         traces = results.traces - repeated
         self.schedule.traced_step = trainer.global_step
         self.failed = True
-        self.tempered = False
-        self.reporter.withdraw(trainer, validated=len(found) > 1)
+        self.shrunk = False
+        self.reporter.reset_to_worst(trainer, validated=len(found) > 1)
         with self._only_warning(trainer):
             with shards_in(trainer).together():
                 result = self._solved(trainer, module, found, moment, traces)
@@ -253,7 +257,7 @@ class Tracer:
             results.fingerprint = fingerprint(module)
             self.failed = False
             self.outdated = False
-            self.tempered = result.shrunk
+            self.shrunk = result.shrunk
 
             step = logged_step(trainer, moment)
             self.reporter.log(trainer, result.metrics, step)
@@ -271,16 +275,16 @@ class Tracer:
         self,
         trainer: Trainer,
         module: LightningModule,
-        found: list[Rows | Exception],
+        found: list[LayerRows | Exception],
         moment: Moment,
         traces: int,
-    ) -> Result:
+    ) -> TraceResult:
         if isinstance(found[0], Exception):
             raise found[0]
         probe = self._probe_of(module, traces)
         shrink = None
         if self.writer is not None:
-            trial = self.writer.study(trainer, module, self.request, self.train)
+            trial = self.writer.head_trial(trainer, module, self.request, self.train)
             self.writer.sample = sample_for(trial.layer, found[0].features)
             probe = replace(probe, class_weights=trial.usage.class_weights)
             if not (training_is_over(trainer, moment) or averagers(trainer)):
@@ -288,15 +292,15 @@ class Tracer:
                 shrink = partial(trial.trainable, targets=targets, sample=self.writer.sample)
 
         runner = TrainerRunner.of(trainer, module)
-        parts = [part for part in found if isinstance(part, Rows)]
+        parts = [part for part in found if isinstance(part, LayerRows)]
         failure = next((part for part in found if isinstance(part, Exception)), None)
 
-        def fit(parts: list[Rows]) -> Result:
+        def fit(parts: list[LayerRows]) -> TraceResult:
             held = parts[1] if len(parts) > 1 else failure
             progress = shows_progress(trainer)
             return probe.run(parts[0], held, runner.shards, runner.poll, progress, shrink)
 
-        return fit_where_there_is_room(fit, parts, runner.device, runner.shards)
+        return fit_on_device_or_host(fit, parts, runner.device, runner.shards)
 
     def _probe_of(self, module: LightningModule, traces: int) -> Probe:
         layer = find_layer(module, self.request.layer)

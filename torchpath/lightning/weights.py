@@ -12,7 +12,7 @@ from lightning.pytorch import LightningModule, Trainer
 from ..modules import KernelLayer
 from ..networks.fingerprints import digest
 from ..networks.layers import is_a
-from .steps import callbacks_of
+from .module_steps import callbacks_of
 
 
 def averagers(trainer: Trainer) -> list[Any]:

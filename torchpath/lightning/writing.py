@@ -11,20 +11,20 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from ..errors import InputError
-from ..networks import holding, transfer, writing
-from ..networks.collector import Request
+from ..networks import masking, parameters, writing
+from ..networks.collector import LayerRequest
 from ..networks.head import USE_MODULE, Head, writable
 from ..networks.layers import find_layer, is_a
 from ..networks.runner import in_training_mode
 from ..networks.usage import Usage
-from ..networks.writing import Trial
+from ..networks.writing import HeadTrial
 from ..results.solution import Solution
 from ..runtime.notices import warn
 from ..runtime.state import full_precision
 from .gathering import Source
+from .module_steps import callbacks_of
 from .results import Results
 from .runner import TrainerRunner, shards_in
-from .steps import callbacks_of
 from .weights import averagers, fingerprint
 
 _MOMENTA = ("momentum_buffer", "exp_avg")
@@ -57,7 +57,7 @@ def require_writable(trainer: Trainer, module: LightningModule, name: str) -> No
 
 def release(module: LightningModule, name: str) -> None:
     with suppress(InputError):  # The run may have ended because there is no such layer.
-        holding.release(find_layer(module, name))
+        masking.release(find_layer(module, name))
 
 
 @full_precision()
@@ -104,13 +104,13 @@ class Writer:
         self.training = in_training_mode(module)
         if results.mask is not None and not averagers(trainer):
             layer = head_of(module, self.layer)
-            holding.hold(layer, results.mask if restored else layer.weight != 0)
+            masking.hold(layer, results.mask if restored else layer.weight != 0)
 
-    def study(
-        self, trainer: Trainer, module: LightningModule, request: Request, source: Source
-    ) -> Trial:
+    def head_trial(
+        self, trainer: Trainer, module: LightningModule, request: LayerRequest, source: Source
+    ) -> HeadTrial:
         """Find how the network currently uses the layer. A temperature may have been trained."""
-        trial = Trial.of(TrainerRunner.of(trainer, module, self.training), request, source)
+        trial = HeadTrial.of(TrainerRunner.of(trainer, module, self.training), request, source)
         self.usage = trial.usage
         return trial
 
@@ -133,9 +133,9 @@ class Writer:
         """Put a deferred solution into a state dict of the module, and not into the module."""
         layer = head_of(module, self.layer)
         twin = copy.deepcopy(layer)
-        transfer.write(twin, solution, self.usage, self.sample)
+        parameters.write(twin, solution, self.usage, self.sample)
         prefix = next(name for name, part in module.named_modules() if part is layer)
         state.update(twin.state_dict(prefix=f"{prefix}."))
 
     def read(self, module: LightningModule, written: Solution) -> Solution:
-        return transfer.read(head_of(module, self.layer), written, self.usage)
+        return parameters.read(head_of(module, self.layer), written, self.usage)

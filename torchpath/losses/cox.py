@@ -15,7 +15,7 @@ from ..objectives.base import Sample
 from ..objectives.risk_sets import PartialLikelihood, RiskSets
 from ..results.solution import Solution
 from ..runtime.state import full_precision
-from .linear_model import LinearModel, Rows
+from .linear_model import LinearModel, RowIndex
 
 
 class Cox(LinearModel):
@@ -101,7 +101,7 @@ class Cox(LinearModel):
     def _sample(self, total: float) -> Sample:
         return Sample(total, float(self.weights.detach() @ self.y))
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> PartialLikelihood:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> PartialLikelihood:
         stratum = self.stratum[rows].unique(return_inverse=True)[1]
         sets = RiskSets(self.start[rows], self.time[rows], y > 0, stratum, self.ties == "efron")
         return PartialLikelihood(sets, stratum, weights, self.weights.double()[rows].sum())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import InputError
 
-Function = Callable[[Tensor], Tensor]
+TensorFunction = Callable[[Tensor], Tensor]
 
 _DISTANCES = (1e-1, 1e-5, 1e-9)
 """Distances from the start at which to test the gradient. The first with a finite value is used."""
@@ -43,7 +43,9 @@ def differentiating(name: str) -> Iterator[None]:
 
 
 @torch.no_grad()
-def require_slope(name: str, value: Function, gradient: Function, start: Tensor) -> None:
+def require_slope(
+    name: str, value: TensorFunction, gradient: TensorFunction, start: Tensor
+) -> None:
     """Check `gradient` against finite differences of `value`.
 
     A mismatch gives a warning, or an error if the gradient is zero. Where backward() would raise,

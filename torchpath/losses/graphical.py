@@ -22,7 +22,7 @@ from ..objectives.graphical import GraphObjective
 from ..runtime.state import without_autocast
 from . import moments
 from .base import Loss, replaced
-from .loudness import warn_if_loud
+from .scaling import warn_if_badly_scaled
 
 _NEGLIGIBLE = 1e-15
 _ROUNDING = 1e-6
@@ -103,7 +103,7 @@ class GaussianGraphical(Loss):
             if not (self._takes_constants or (self.penalize_diagonal and not standardize)):
                 self._refuse_constants("X", self._constant())
             if not standardize and correlation == "pearson":
-                warn_if_loud(self._variances(), lambda: self._moments().covariance)
+                warn_if_badly_scaled(self._variances(), lambda: self._moments().covariance)
 
     def _check_options(self) -> None:
         inputs.choice("correlation", self.correlation, ["pearson", "spearman"])
@@ -164,7 +164,7 @@ class GaussianGraphical(Loss):
                 )
             loss._buffers["mean"] = values
         if not standardize:
-            warn_if_loud(covariance.diagonal().detach(), lambda: covariance)
+            warn_if_badly_scaled(covariance.diagonal().detach(), lambda: covariance)
         return loss
 
     def _hold(self, frame: Data, size: int, standardize: bool, *tensors: Tensor | None) -> None:

@@ -11,7 +11,7 @@ from ..inputs import Data
 from ..objectives.fits import Fit
 from ..objectives.softmax import CrossEntropy
 from .binary import Logistic
-from .linear_model import Kernel, Rows
+from .linear_model import KernelLike, RowIndex
 
 
 class KernelLogistic(Logistic):
@@ -28,14 +28,16 @@ class KernelLogistic(Logistic):
         options: the arguments of every linear model, such as `ridge` and `centres`.
     """
 
-    def __init__(self, X: Data, y: Data, *, kernel: Kernel | None = None, **options: Any) -> None:
+    def __init__(
+        self, X: Data, y: Data, *, kernel: KernelLike | None = None, **options: Any
+    ) -> None:
         super().__init__(X, y, kernel=kernels.RBF() if kernel is None else kernel, **options)
         self._link = "logit" if self.outputs == 1 else "softmax"
 
     def _outputs(self, classes: int) -> int:
         return 1 if classes == 2 else classes
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> Fit:
         if self.outputs == 1:
             return super()._fit(y, weights, rows)
         return CrossEntropy(y, weights)

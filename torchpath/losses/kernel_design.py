@@ -27,7 +27,7 @@ _MEAN_SAMPLE = 128
 """Rows that estimate a mean to within a tenth of a standard deviation."""
 _EXPANDABLE_IN_SINGLE = 300.0
 """Up to this gamma·‖a‖², float32 leaves a relative error of under 1e-4 in an RBF's values."""
-_HELD_ENTRIES = 2**25
+_MAX_CACHED_ENTRIES = 2**25
 """Most entries (256 MB) in a cached copy of the points. No limit if every point is a centre."""
 
 
@@ -121,8 +121,8 @@ class Gram:
         twin.prepares = False
         return twin
 
-    def _may_hold(self, width: int) -> bool:
-        return self.prepares and (self.symmetric or self.rows * width <= _HELD_ENTRIES)
+    def _may_cache(self, width: int) -> bool:
+        return self.prepares and (self.symmetric or self.rows * width <= _MAX_CACHED_ENTRIES)
 
     def _standardized(self, side: Tensor, part: Part) -> Tensor:
         return (side[:, part].T.contiguous().double() - self.center) * self.factor
@@ -146,7 +146,7 @@ class Gram:
             return None
         projection = kernel.projection
         width = len(self.sides[1]) if projection is None else projection.shape[1]
-        if not self._may_hold(width):
+        if not self._may_cache(width):
             return None
         origin = self._standardized(self.sides[1], slice(None, None, stride)).mean(0)
         scale = (2 * math.log2(math.e) * kernel.gamma).sqrt()
@@ -162,11 +162,11 @@ class Gram:
             return lifted
 
         both = self._both(lift, self.sides)
-        return both if _reach(both) <= kernels.EXPANDABLE else None
+        return both if _max_half_square(both) <= kernels.EXPANDABLE else None
 
     @cached_property
     def probes(self) -> Tensor | None:
-        if self._lifted is None or _reach(self._lifted) > _EXPANDABLE_IN_SINGLE:
+        if self._lifted is None or _max_half_square(self._lifted) > _EXPANDABLE_IN_SINGLE:
             return None
         return self._lifted[0][:, -2].topk(min(4, self.count), largest=False).indices
 
@@ -179,23 +179,23 @@ class Gram:
         if torch.is_grad_enabled():
             return self._values(*map(self._standardized, self.sides, (left, right)))
         if self._is_lone_column(left):
-            return self._in_bands(left, right)
+            return self._in_tiles(left, right)
         if self.prepares and (lifted := self._lifted_single if single else self._lifted):
             a = lifted[0][left]
             return (torch.cat([a[:, :-2], a[:, -2:].flip(1)], 1) @ lifted[1][right].T).exp2_()
-        if self._may_hold(len(self.sides[1])):
+        if self._may_cache(len(self.sides[1])):
             return self._values(self._points[0][left], self._points[1][right])
-        return self._in_bands(left, right)
+        return self._in_tiles(left, right)
 
     def _is_lone_column(self, left: Part) -> bool:
         """Whether a single column is requested, as at the start of every problem, of large data.
 
         One column does not justify a large cached copy of the points.
         """
-        large = self.sides[1].numel() > _HELD_ENTRIES
+        large = self.sides[1].numel() > _MAX_CACHED_ENTRIES
         return large and "_lifted" not in vars(self) and isinstance(left, Tensor) and len(left) == 1
 
-    def _in_bands(self, left: Part, right: Part) -> Tensor:
+    def _in_tiles(self, left: Part, right: Part) -> Tensor:
         """Compute a block in tiles, converting one tile of each side to float64 at a time."""
         height = max(1, CHUNK // 4 // len(self.sides[1]))
         centres, points = self.sides
@@ -218,6 +218,6 @@ class Gram:
         return values.double()
 
 
-def _reach(lifted: Pair) -> float:
+def _max_half_square(lifted: Pair) -> float:
     """The largest ‖z‖²/2."""
     return max(float(-side[:, -2].min()) for side in lifted)

@@ -33,8 +33,8 @@ _BYTES_PER_COEFFICIENT = 120
 """A solver keeps about fifteen float64 vectors of this length: weights, gradients and masks."""
 _PROBED_ROWS = 64
 """Number of rows on which a user's function is checked before fitting."""
-Rows = Tensor | slice
-Kernel = Callable[[Tensor, Tensor], Any] | str
+RowIndex = Tensor | slice
+KernelLike = Callable[[Tensor, Tensor], Any] | str
 
 
 class LinearModel(Loss):
@@ -106,7 +106,7 @@ class LinearModel(Loss):
         intercept: bool = True,
         standardize: bool = False,
         ridge: Data = 0.0,
-        kernel: Kernel | None = None,
+        kernel: KernelLike | None = None,
         centres: Data = None,
         copy: bool = True,
         process_group: Any = None,
@@ -170,7 +170,7 @@ class LinearModel(Loss):
             state_dict[prefix + "y"] = y.argmax(1)  # Classes were once held one-hot.
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _hold_kernel(self, kernel: Kernel | None, centres: Data, copy: bool) -> None:
+    def _hold_kernel(self, kernel: KernelLike | None, centres: Data, copy: bool) -> None:
         self.precomputed = isinstance(kernel, str)
         self.kernel = None if kernel is None or self.precomputed else kernels.as_module(kernel)
         if kernel is None and centres is not None:
@@ -225,7 +225,7 @@ class LinearModel(Loss):
             require_slope(name, lambda eta: self._value(eta, y).sum(), slope, eta)
             self._second_derivative(eta, y)
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> Fit:
         """The mean loss of some rows, whose responses and normalised weights are given."""
         fit = RowFit(self._value, self._derivative, self._second_derivative, y, weights)
         fit.closed_form = type(self)._second_derivative is not LinearModel._second_derivative
@@ -276,14 +276,14 @@ class LinearModel(Loss):
             )
         return inputs.semidefinite("ridge", values)
 
-    def _kept(self) -> tuple[Rows, Tensor, Tensor]:
+    def _kept(self) -> tuple[RowIndex, Tensor, Tensor]:
         """The rows in use, their normalised weights, and the sum of the weights."""
         weights = self.weights.double()
         rows = self._counted()
         total = weights.sum() if not self._shards else self._shards.sum(weights.sum())
         return rows, weights[rows] / total, total
 
-    def _counted(self) -> Rows:
+    def _counted(self) -> RowIndex:
         positive = self.weights > 0
         differentiable = self.weights.requires_grad and torch.is_grad_enabled()
         return slice(None) if differentiable or positive.all() else positive.nonzero()[:, 0]
@@ -304,7 +304,7 @@ class LinearModel(Loss):
         return design if rows is None else design.take(rows)
 
     def _design(
-        self, rows: Rows, weights: Tensor
+        self, rows: RowIndex, weights: Tensor
     ) -> tuple[Design, Design | None, LinearParametrization]:
         """The raw columns, the matrix in the ridge, and the parametrization."""
         if self.kernel is not None or self.precomputed:
@@ -320,7 +320,7 @@ class LinearModel(Loss):
         return columns, coupling, self._parametrization(mean, factor, rows, weights)
 
     def _kernel_design(
-        self, rows: Rows, weights: Tensor
+        self, rows: RowIndex, weights: Tensor
     ) -> tuple[Design, Design | None, KernelParametrization]:
         some = None if isinstance(rows, slice) else rows
         device = weights.device
@@ -363,7 +363,7 @@ class LinearModel(Loss):
         return columns, coupling, parametrization
 
     def _parametrization(
-        self, center: Tensor, factor: Tensor, rows: Rows, weights: Tensor
+        self, center: Tensor, factor: Tensor, rows: RowIndex, weights: Tensor
     ) -> LinearParametrization:
         baseline = center.new_zeros(self.outputs)
         if self.intercept:
@@ -438,7 +438,7 @@ def by_label(name: str, value: Any, rows: Labels | None, columns: Labels | None)
     return inputs.by_row(name, value, rows)
 
 
-def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, Rows], Fit]) -> Unscaled:
+def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, RowIndex], Fit]) -> Unscaled:
     """The loss in the original units of X, with `fit` in place of its own."""
     rows, weights, _ = loss._kept()
     columns, coupling, parametrization = loss._design(rows, weights)
@@ -466,10 +466,10 @@ class Traits(NamedTuple):
     centred: bool
     residual: bool
     smooth: bool
-    counted: Rows
+    counted: RowIndex
     """The rows of positive weight."""
     strata: Tensor | None
-    fit: Callable[[Tensor, Tensor, Rows], Fit]
+    fit: Callable[[Tensor, Tensor, RowIndex], Fit]
 
 
 def traits_of(loss: LinearModel) -> Traits:

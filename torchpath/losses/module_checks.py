@@ -13,10 +13,9 @@ from ..errors import InputError
 from ..inputs import examples
 from ..inputs.examples import Examples
 from ..linalg.draws import generator
-from ..objectives.autograd import Function
 from ..objectives.module import Chunk
 from ..objectives.module_parametrization import ModuleParametrization
-from .derivatives import differentiating, pattern, require_slope
+from .derivatives import TensorFunction, differentiating, pattern, require_slope
 from .row_criterion import RowCriterion, require_row_by_row
 
 _RANGE = 3.0
@@ -89,7 +88,7 @@ def _is_near(losses: Tensor, start: Tensor) -> Tensor:
     return (losses - start).abs() <= _RANGE * (1 + start.abs())
 
 
-def _unit(row_losses: Function, start: Tensor, zero: Tensor) -> float:
+def _unit(row_losses: TensorFunction, start: Tensor, zero: Tensor) -> float:
     """A parameter scale at which most rows' losses are within `_RANGE`, for inputs of any scale."""
     for unit in np.logspace(0, -12, 13).tolist():
         if _is_near(row_losses(unit * pattern(zero)), start).double().mean() > 0.9:
@@ -111,7 +110,7 @@ def _require_independent_rows(
     require_row_by_row(criterion, outputs, chunk.targets)
 
 
-def _is_nonconvex(row_losses: Function, start: Tensor, sizes: list[int]) -> bool:
+def _is_nonconvex(row_losses: TensorFunction, start: Tensor, sizes: list[int]) -> bool:
     """Whether some row's loss lies above a random chord, at its midpoint.
 
     Unlike the Hessian, a chord also detects the kinks of a ReLU. `sizes` gives the size of each
@@ -131,7 +130,7 @@ def _is_nonconvex(row_losses: Function, start: Tensor, sizes: list[int]) -> bool
     return False
 
 
-def _require_derivatives(total: Function, zero: Tensor) -> None:
+def _require_derivatives(total: TensorFunction, zero: Tensor) -> None:
     gradient = torch.func.grad(total)
     point = pattern(zero) / 10
     with differentiating("module"):

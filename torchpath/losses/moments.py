@@ -19,7 +19,7 @@ _WELL_COVERED = 0.5
 
 If missing values are spread evenly over the columns, every pair is above this fraction.
 """
-_LEAST_BAND = 256
+_MIN_TILE_ROWS = 256
 _CONSTANT = 1e-12
 """A variable is constant on a pair's rows if it has less than this fraction of its variance there.
 """
@@ -35,9 +35,9 @@ class Moments(NamedTuple):
     """
 
 
-def _bands(data: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _tiles(data: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield blocks of rows as (columns, rows) in float64, with their weights."""
-    height = max(_LEAST_BAND, CHUNK // data.shape[1])
+    height = max(_MIN_TILE_ROWS, CHUNK // data.shape[1])
     for rows, counts in zip(data.split(height), weights.split(height), strict=True):
         yield rows.T.double(), counts
 
@@ -47,7 +47,7 @@ def complete(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
     total = shards.sum(weights.sum())
     mean = shards.sum(Dense(data.T).rmatvec(weights)) / total
     covariance = mean.new_zeros(len(mean), len(mean))
-    for columns, counts in _bands(data, weights):
+    for columns, counts in _tiles(data, weights):
         covariance = covariance + symmetric_product(counts.mul, columns - mean[:, None])
     covariance = shards.sum(covariance) / total
     return Moments(mean, (covariance + covariance.T) / 2, float(total.detach()))
@@ -63,13 +63,13 @@ def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
     counts = shards.sum(weights @ (~data.isnan()).double())
     mean = (shards.sum(weights @ data.double().nan_to_num(0.0)) / counts).nan_to_num(0.0)
     sums = mean.new_zeros(4, size, size)
-    for columns, band_weights in _bands(data, weights):
-        present = ~columns.isnan() * band_weights
+    for columns, tile_weights in _tiles(data, weights):
+        present = ~columns.isnan() * tile_weights
         centred = (columns - mean[:, None]).nan_to_num(0.0)
         sums[0] += (~columns.isnan()).double() @ present.T
         sums[1] += centred @ present.T
         sums[2] += centred.square() @ present.T
-        sums[3] += centred @ (centred * band_weights).T
+        sums[3] += centred @ (centred * tile_weights).T
 
     # Entry (j, k) of `first` and `spread` describes variable j on the rows where k is observed too.
     together, first, second, products = shards.sum(sums)
@@ -132,7 +132,7 @@ def rank_scores(data: Tensor, weights: Tensor) -> Tensor:
 def extremes(data: Tensor, weights: Tensor) -> Tensor:
     """(largest, −smallest) of each column's observed values, over the rows of positive weight."""
     found = weights.new_full((2, data.shape[1]), -torch.inf, dtype=torch.float64)
-    for columns, counts in _bands(data.detach(), weights) if len(data) else ():
+    for columns, counts in _tiles(data.detach(), weights) if len(data) else ():
         signed = torch.stack([columns, -columns])
         found = found.maximum(
             signed.masked_fill_(signed.isnan() | (counts == 0), -torch.inf).amax(2)

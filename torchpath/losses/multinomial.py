@@ -7,7 +7,7 @@ from torch import Tensor
 from ..objectives.fits import Fit
 from ..objectives.softmax import CrossEntropy
 from .classifier import Classifier
-from .linear_model import Rows
+from .linear_model import RowIndex
 
 
 class Multinomial(Classifier):
@@ -25,5 +25,5 @@ class Multinomial(Classifier):
     def _outputs(self, classes: int) -> int:
         return classes
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> Fit:
         return CrossEntropy(y, weights)

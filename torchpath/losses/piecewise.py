@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..inputs import Data
 from ..objectives.fits import Fit, KinkFit, SplineFit
 from .classifier import Classifier
-from .linear_model import LinearModel, Rows
+from .linear_model import LinearModel, RowIndex
 
 
 class _Robust(LinearModel):
@@ -54,7 +54,7 @@ class Huber(_Robust):
     def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return (eta - y).clamp(-self.delta, self.delta)
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> Fit:
         knots = torch.stack([y - self.delta, y + self.delta], 1)
         curvatures = y.new_tensor([0.0, 1.0, 0.0]).expand(len(y), -1)
         return SplineFit(self._value, self._derivative, y, weights, knots, curvatures)
@@ -72,7 +72,7 @@ class SquaredHinge(Classifier):
     def _derivative(self, eta: Tensor, y: Tensor) -> Tensor:
         return -2 * y * (1 - y * eta).clamp_min(0)
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> Fit:
         curvatures = torch.stack([1 + y, 1 - y], 1)
         return SplineFit(self._value, self._derivative, y, weights, y[:, None], curvatures)
 
@@ -91,7 +91,7 @@ class Quantile(_Robust):
         super().__init__(X, y, **options)
         _refuse_ridge(self)
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> Fit:
         return KinkFit(y, (self.quantile - 1) * weights, self.quantile * weights)
 
 
@@ -108,5 +108,5 @@ class Hinge(Classifier):
         super().__init__(X, y, **options)
         _refuse_ridge(self)
 
-    def _fit(self, y: Tensor, weights: Tensor, rows: Rows) -> Fit:
+    def _fit(self, y: Tensor, weights: Tensor, rows: RowIndex) -> Fit:
         return KinkFit(y, y.clamp_max(0) * weights, y.clamp_min(0) * weights)

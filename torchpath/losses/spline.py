@@ -14,7 +14,7 @@ from ..objectives.fits import RowFit, SplineFit
 from ..objectives.linear import LinearObjective
 from ..runtime.state import full_precision
 from .base import Loss, frozen, objective_of, replaced, shards_of
-from .linear_model import LinearModel, Rows, traits_of, unscaled
+from .linear_model import LinearModel, RowIndex, traits_of, unscaled
 from .minimax import FAR, Splines, minimax
 
 
@@ -148,7 +148,7 @@ class Spline(Loss):
         return splines, float(self._shards.max(error))
 
     def _fit(
-        self, y: Tensor, weights: Tensor, rows: Rows, shift: Tensor | float = 0.0
+        self, y: Tensor, weights: Tensor, rows: RowIndex, shift: Tensor | float = 0.0
     ) -> SplineFit:
         """The spline of each row, as a function of η − `shift`."""
         level, slope, knots, curvatures = self.table.double()[rows].split(

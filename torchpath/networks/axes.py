@@ -12,21 +12,36 @@ from torch import Tensor, nn
 from ..runtime.notices import warn
 from .batches import first_tensor
 
-_SECOND = ("conv", "batchnorm", "instancenorm", "pooling", "flatten", "upsampling", "pixelshuffle")
+_CHANNELS_SECOND = (
+    "conv",
+    "batchnorm",
+    "instancenorm",
+    "pooling",
+    "flatten",
+    "upsampling",
+    "pixelshuffle",
+)
 """The submodules of torch.nn whose layers have their channels on the second axis."""
-_LAST = (nn.Linear, nn.LayerNorm, nn.RMSNorm, nn.Embedding, nn.RNNBase, nn.MultiheadAttention)
+_CHANNELS_LAST = (
+    nn.Linear,
+    nn.LayerNorm,
+    nn.RMSNorm,
+    nn.Embedding,
+    nn.RNNBase,
+    nn.MultiheadAttention,
+)
 
 
 def _channel_axis(module: nn.Module) -> int | None:
     files = (kind.__module__.removeprefix("torch.nn.modules.") for kind in type(module).__mro__)
-    if isinstance(module, nn.GroupNorm) or any(file in _SECOND for file in files):
+    if isinstance(module, nn.GroupNorm) or any(file in _CHANNELS_SECOND for file in files):
         return 1
     # Libraries subclass LayerNorm to normalise the second axis.
     subclassed = isinstance(module, nn.LayerNorm) and type(module) is not nn.LayerNorm
-    return -1 if isinstance(module, _LAST) and not subclassed else None
+    return -1 if isinstance(module, _CHANNELS_LAST) and not subclassed else None
 
 
-class _Call(NamedTuple):
+class _Layout(NamedTuple):
     """A tensor that went into or came out of a layer whose channel axis is known."""
 
     axis: int
@@ -38,7 +53,7 @@ class Channels:
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
-        self.calls: list[_Call] = []
+        self.calls: list[_Layout] = []
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -53,7 +68,7 @@ class Channels:
         x = first_tensor(tensors[-1])
         axis = _channel_axis(module)
         if isinstance(x, Tensor) and not x.is_nested and x.ndim > 2 and axis is not None:
-            self.calls.append(_Call(axis, tuple(x.shape)))
+            self.calls.append(_Layout(axis, tuple(x.shape)))
 
     def axis(self, layer: nn.Module, shape: torch.Size, moment: int) -> int:
         """The channel axis of a tensor of `layer`, which was seen after `moment` calls."""

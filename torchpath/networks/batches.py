@@ -21,7 +21,7 @@ IGNORED = -100
 _TARGETS = ("y", "target", "targets", "label", "labels")
 
 
-class Batch(NamedTuple):
+class UnpackedBatch(NamedTuple):
     """A loader's batch, split into the arguments of `forward` and the targets."""
 
     whole: Any
@@ -66,7 +66,7 @@ class Signature(NamedTuple):
             not any(getattr(config, "is_encoder_decoder", False) for config in configs),
         )
 
-    def read(self, batch: Any, unpack: Unpack | None) -> Batch:
+    def read(self, batch: Any, unpack: Unpack | None) -> UnpackedBatch:
         """`batch` as the arguments of `forward`, and the targets."""
         inputs, targets = self._split(batch) if unpack is None else _checked(unpack(batch))
         args = ()
@@ -85,7 +85,7 @@ class Signature(NamedTuple):
             kwargs = {k: given[k] for k in list(given)[bool(args) :] if k not in self.withheld}
             args = args[:1]
         causal = unpack is None and self.shifts and _causal(batch, named, targets)
-        return Batch(batch, args, kwargs, named, targets, causal)
+        return UnpackedBatch(batch, args, kwargs, named, targets, causal)
 
     def _split(self, batch: Any) -> tuple[Any, Any]:
         if isinstance(batch, Mapping):

@@ -19,19 +19,19 @@ from ..errors import InputError
 from ..runtime.notices import warn
 from ..runtime.state import without_autocast
 from .axes import Channels, declared_time_first
-from .batches import IGNORED, UNPACK, Batch, first_tensor
+from .batches import IGNORED, UNPACK, UnpackedBatch, first_tensor
+from .layer_rows import AXES, LayerRows, by_position, flat_rows, pooled_rows, position_rows
 from .layers import enclosing, find_layer
 from .padding import Padding, padded, real_positions
-from .rows import AXES, Rows, by_position, flat_rows, pooled_rows, position_rows
 
-_MOST_WAITING = 16
+_MAX_BUFFERED_BATCHES = 16
 """Most batches to buffer while waiting for one whose shape reveals the example axis."""
-_SORTED = 16
+_MIN_SORTED_TARGETS = 16
 """Fewest targets for the warning about sorted data. Fewer could be sorted by chance."""
 
 
 @dataclass(frozen=True)
-class Request:
+class LayerRequest:
     """Which tensor of which layer to read, and how to treat its sequence or spatial positions."""
 
     layer: str
@@ -43,6 +43,10 @@ class Request:
             raise InputError("layer must be a submodule's name, as in model.named_modules()")
         inputs.choice("source", self.source, ("input", "output"))
         inputs.choice("axes", self.axes, AXES)
+
+
+Request = LayerRequest
+"""The name by which the pickles of release 3d84792 know this class."""
 
 
 class _Seen(NamedTuple):
@@ -59,9 +63,9 @@ class Collector:
     def __init__(
         self,
         model: nn.Module,
-        request: Request,
+        request: LayerRequest,
         limit: int | None,
-        sink: Callable[[Rows], None] | None = None,
+        sink: Callable[[LayerRows], None] | None = None,
         room: float = math.inf,
         differentiable: bool = False,
     ) -> None:
@@ -79,8 +83,8 @@ class Collector:
         losses = (m for m in model.modules() if isinstance(m, nn.CrossEntropyLoss | nn.NLLLoss))
         self.ignored = {IGNORED, *(loss.ignore_index for loss in losses)}
         self.seen: list[_Seen] = []
-        self.waiting: list[tuple[_Seen, Batch]] = []
-        self.parts: list[Rows] = []
+        self.waiting: list[tuple[_Seen, UnpackedBatch]] = []
+        self.parts: list[LayerRows] = []
         self.sunk = array("q")  # The example of each row that has gone to the sink.
         self.device = torch.device("cpu")
         self.started = False
@@ -108,7 +112,7 @@ class Collector:
             lambda _, args, kwargs: record((args, kwargs)), with_kwargs=True, prepend=True
         )
 
-    def add(self, batch: Batch, padding: Padding, channels: Channels) -> None:
+    def add(self, batch: UnpackedBatch, padding: Padding, channels: Channels) -> None:
         """Add the rows from the forward pass that has just run."""
         if self.done or (batch.filler and self.started):
             return
@@ -127,12 +131,12 @@ class Collector:
                     -1 if unasked else channels.axis(self.layer, x.shape, seen.moment)
                 )
             self.waiting.append((seen, batch))
-            if self._examples_found(seen, batch) or len(self.waiting) > _MOST_WAITING:
+            if self._examples_found(seen, batch) or len(self.waiting) > _MAX_BUFFERED_BATCHES:
                 self.convert()
         except InputError as error:
             self.error = error
 
-    def _examples_found(self, seen: _Seen, batch: Batch) -> bool:
+    def _examples_found(self, seen: _Seen, batch: UnpackedBatch) -> bool:
         """Decide whether sequences have time first. It is unclear if batch size equals length."""
         x = seen.x
         known = first_tensor((batch.targets, batch.named))
@@ -170,7 +174,7 @@ class Collector:
             self.examples += 0 if batch.filler else count
         self.waiting = []
 
-    def _keep(self, rows: Rows) -> None:
+    def _keep(self, rows: LayerRows) -> None:
         wanted = None if self.limit is None else max(0, self.limit - self.count)
         self.started = True
         self.count += len(rows.features)
@@ -187,7 +191,7 @@ class Collector:
             self.parts = [part.to("cpu") for part in self.parts]
         self.parts.append(rows if self.room >= 0 else rows.to("cpu"))
 
-    def _rows(self, seen: _Seen, batch: Batch) -> tuple[Rows, int]:
+    def _rows(self, seen: _Seen, batch: UnpackedBatch) -> tuple[LayerRows, int]:
         """A batch's rows, and the number of its examples."""
         x = seen.x
         y = batch.targets
@@ -223,12 +227,12 @@ class Collector:
             raise InputError("the loader gave no batches; a one-shot iterator may be used up")
 
     @without_autocast()
-    def rows(self) -> Rows:
+    def rows(self) -> LayerRows:
         """All the rows. If they were passed to a sink, only their example indices are returned."""
         self.finish()
         if self.sink is not None:
             examples = torch.tensor(self.sunk, dtype=torch.long, device=self.device)
-            return Rows(examples.new_empty(len(examples), 0), None, examples)
+            return LayerRows(examples.new_empty(len(examples), 0), None, examples)
 
         targets = [part.targets for part in self.parts if part.targets is not None]
         features = [part.features for part in self.parts]
@@ -240,20 +244,23 @@ class Collector:
             )
         examples = torch.cat([part.examples for part in self.parts])
         self.parts = []
-        return Rows(torch.cat(features), torch.cat(targets) if targets else None, examples)
+        return LayerRows(torch.cat(features), torch.cat(targets) if targets else None, examples)
 
 
-Call = Callable[[Batch], Any]
+Call = Callable[[UnpackedBatch], Any]
 
 
 def collect(
-    model: nn.Module, collectors: list[Collector], batches: Iterable[Batch], calls: list[Call]
+    model: nn.Module,
+    collectors: list[Collector],
+    batches: Iterable[UnpackedBatch],
+    calls: list[Call],
 ) -> None:
     """Run every batch through the first of `calls` that works and reaches every layer."""
     padding = Padding(model)
     channels = Channels(model)
 
-    def run(call: Call, batch: Batch) -> bool:
+    def run(call: Call, batch: UnpackedBatch) -> bool:
         padding.clear()
         channels.calls.clear()
         for collector in collectors:
@@ -276,7 +283,7 @@ def collect(
                 collector.add(batch, padding, channels)
 
 
-def _without_autocast(batches: Iterator[Batch]) -> Iterator[Batch]:
+def _without_autocast(batches: Iterator[UnpackedBatch]) -> Iterator[UnpackedBatch]:
     """Load batches without autocast, as training does. It would refuse to stack some dtypes."""
     while True:
         with without_autocast():
@@ -307,7 +314,12 @@ def _first_that_works(calls: list[Call], run: Callable[[Call], bool]) -> Call:
 
 def warn_if_sorted(y: Tensor | None) -> None:
     """Warn if the targets are sorted. Call it when only the first rows of the data were read."""
-    if y is not None and y.ndim == 1 and len(y) >= _SORTED and not (y[1:] < y[:-1]).any():
+    if (
+        y is not None
+        and y.ndim == 1
+        and len(y) >= _MIN_SORTED_TARGETS
+        and not (y[1:] < y[:-1]).any()
+    ):
         warn(
             "max_rows took the first rows of data that are sorted by target; shuffle them, or "
             "raise max_rows"

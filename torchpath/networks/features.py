@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from .. import inputs
 from ..inputs.files import replacing
-from .batches import Batch, Signature, Unpack, moved
-from .collector import Collector, Request, collect, warn_if_sorted
+from .batches import Signature, Unpack, UnpackedBatch, moved
+from .collector import Collector, LayerRequest, collect, warn_if_sorted
 from .evaluation import undisturbed
 from .spool import Spool, mapped
 
@@ -68,13 +68,13 @@ def gather_features(
     signature = Signature.of(model)
     device = next((t.device for t in chain(model.parameters(), model.buffers())), None)
 
-    def forward(batch: Batch) -> None:
+    def forward(batch: UnpackedBatch) -> None:
         model(*moved(batch.args, device), **moved(batch.kwargs, device))
 
     with undisturbed(model, batches), ExitStack() as stack:
         spool = None if file is None else Spool(stack.enter_context(replacing(file)))
         sink = None if spool is None else spool.add
-        collector = Collector(model, Request(layer, source, axes), limit, sink=sink)
+        collector = Collector(model, LayerRequest(layer, source, axes), limit, sink=sink)
         read = (signature.read(batch, unpack) for batch in batches)
         collect(model, [collector], _while_wanted(read, collector), [forward])
         if spool is None:
@@ -88,7 +88,9 @@ def gather_features(
     return features if file is None else mapped(file), targets
 
 
-def _while_wanted(batches: Iterator[Batch], collector: Collector) -> Iterator[Batch]:
+def _while_wanted(
+    batches: Iterator[UnpackedBatch], collector: Collector
+) -> Iterator[UnpackedBatch]:
     for batch in batches:
         yield batch
         if collector.done:

@@ -11,12 +11,12 @@ from .. import losses
 from ..errors import InputError
 from ..losses.linear_model import LinearModel, traits_of
 from ..runtime.state import without_autocast
-from .batches import Batch
-from .collector import Collector, Request, collect
+from .batches import UnpackedBatch
+from .collector import Collector, LayerRequest, collect
 from .head import Head
 from .options import class_labels
+from .parameters import predictor
 from .runner import Calls
-from .transfer import predictor
 from .usage import Usage
 
 
@@ -25,12 +25,12 @@ class HeadLoss:
     """`loss` on the outputs of `layer`, with the default reduction of torch's criteria."""
 
     model: nn.Module
-    request: Request
+    request: LayerRequest
     layer: Head
     usage: Usage
     loss: LinearModel
 
-    def __call__(self, calls: Calls, batch: Batch) -> Tensor:
+    def __call__(self, calls: Calls, batch: UnpackedBatch) -> Tensor:
         request = replace(self.request, source="output")
         collector = Collector(self.model, request, None, differentiable=True)
         collect(self.model, [collector], [batch._replace(filler=False)], calls.to_layer)

@@ -27,7 +27,7 @@ from torch.utils.data import (
 from ..errors import InputError
 from ..linalg import draws
 
-_STATE = 64
+_MAX_STATE_ENTRIES = 64
 """An array with more entries than this is assumed to be data, which a loader's copy shares."""
 
 
@@ -37,7 +37,9 @@ class Reading(NamedTuple):
     """The index in the data set of each example that is read, if it is known."""
 
 
-def side_reading(loader: Any, most_batches: int | None, shuffled: bool, spare: bool) -> Reading:
+def independent_reading(
+    loader: Any, most_batches: int | None, shuffled: bool, spare: bool
+) -> Reading:
     """The first batches of a loader, without a sampler's padding, and `shuffled` if possible.
 
     A `spare` loader is one that training does not read, so its iterable data set need not be
@@ -118,7 +120,7 @@ def _order(sampler: Any) -> list[Any]:
 def _shared(value: Any) -> bool:
     """Whether a copy of an iterable data set or a sampler may share `value` with the original."""
     if isinstance(value, Tensor | np.ndarray):
-        return (value.numel() if isinstance(value, Tensor) else value.size) > _STATE
+        return (value.numel() if isinstance(value, Tensor) else value.size) > _MAX_STATE_ENTRIES
     if isinstance(value, type | FunctionType | ModuleType | nn.Module | random.SystemRandom):
         return True
     if isinstance(value, Dataset):

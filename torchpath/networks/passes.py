@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .batches import Batch, Signature, Unpack, leaves, moved
-from .collector import Collector, Request, collect, warn_if_sorted
+from .batches import Signature, Unpack, UnpackedBatch, leaves, moved
+from .collector import Collector, LayerRequest, collect, warn_if_sorted
 from .evaluation import undisturbed
-from .loaders import Reading, side_reading
+from .layer_rows import LayerRows
+from .loaders import Reading, independent_reading
 from .placement import room_for_features
-from .rows import Rows
 from .runner import Runner
 from .streams import random_streams_kept
 
@@ -58,9 +58,9 @@ class Source:
     def gather(
         self,
         runner: Runner,
-        requests: list[Request],
-        sink: Callable[[Rows], None] | None = None,
-    ) -> list[Rows | InputError]:
+        requests: list[LayerRequest],
+        sink: Callable[[LayerRows], None] | None = None,
+    ) -> list[LayerRows | InputError]:
         """This rank's rows for each request, or the error that prevented them.
 
         `examples` holds indices into the data set if the loader exposes them, and otherwise numbers
@@ -79,17 +79,17 @@ class Source:
             sums = [report.checksum for report in reports]
             same = [[a != 0 and math.isclose(a, b, rel_tol=1e-9) for b in sums] for a in sums]
             replicas = min(map(sum, same))
-            unfair = any(report.unfair for report in reports)
+            unsampled = any(report.unsampled for report in reports)
             too_few = replicas > self.replicas and any(report.cut_short for report in reports)
-            self.shuffled = self.shuffled or unfair
+            self.shuffled = self.shuffled or unsampled
             self.replicas = max(replicas, self.replicas)
 
-            if not (repeatable and (unfair or too_few)):
+            if not (repeatable and (unsampled or too_few)):
                 rank = runner.shards.rank
                 duplicate = any(same[rank][:rank])
                 return [reader.rows(collector, duplicate) for collector in collectors]
 
-    def sample(self, runner: Runner, count: int) -> list[Batch]:
+    def sample(self, runner: Runner, count: int) -> list[UnpackedBatch]:
         """Some batches, drawn at random if possible. Every rank gets the same number."""
         return _Pass(self, runner).sample(count)
 
@@ -99,7 +99,7 @@ class _Report(NamedTuple):
 
     checksum: float
     cut_short: bool
-    unfair: bool
+    unsampled: bool
     """Whether `max_rows` kept the first rows, although a random sample was possible."""
 
 
@@ -120,7 +120,7 @@ class _Pass:
         self.exhausted = False
 
     def collectors(
-        self, requests: list[Request], sink: Callable[[Rows], None] | None
+        self, requests: list[LayerRequest], sink: Callable[[LayerRows], None] | None
     ) -> list[Collector]:
         room = self.source.room(self.runner) / len(requests)
         model = self.runner.model
@@ -136,7 +136,7 @@ class _Pass:
         in_order = not self.shuffled and self.reading.order is not None
         return _Report(self.checksum, not self.exhausted, in_order and not self.exhausted)
 
-    def sample(self, count: int) -> list[Batch]:
+    def sample(self, count: int) -> list[UnpackedBatch]:
         self.shuffled = True
         with self._opened():
             return list(self._in_step(islice(self.reading.batches, count)))
@@ -149,10 +149,10 @@ class _Pass:
             # The history names support vectors by row, so every pass must read the same rows.
             random_streams_kept(loader, replay=True),
         ):
-            self.reading = side_reading(loader, limit, self.shuffled, spare)
+            self.reading = independent_reading(loader, limit, self.shuffled, spare)
             if not self.shuffled and len(self.reading.order or ()) > (self.cap or math.inf):
                 self.shuffled = True
-                self.reading = side_reading(loader, limit, self.shuffled, spare)
+                self.reading = independent_reading(loader, limit, self.shuffled, spare)
             yield
 
     def _share_buffers(self) -> None:
@@ -174,12 +174,12 @@ class _Pass:
                 return
         self.exhausted = True
 
-    def _in_step(self, own: Iterator[Any]) -> Iterator[Batch]:
+    def _in_step(self, own: Iterator[Any]) -> Iterator[UnpackedBatch]:
         """This rank's batches on its device, and then fillers while another rank has more."""
         last = None
         signature = Signature.of(self.runner.model)._replace(withheld=self.source.withheld)
 
-        def prepared(raw: Any) -> Batch:
+        def prepared(raw: Any) -> UnpackedBatch:
             return signature.read(self.runner.prepared(raw), self.source.unpack)
 
         while True:
@@ -199,7 +199,7 @@ class _Pass:
             assert last is not None
             yield batch or last._replace(filler=True)
 
-    def rows(self, collector: Collector, duplicate: bool) -> Rows | InputError:
+    def rows(self, collector: Collector, duplicate: bool) -> LayerRows | InputError:
         try:
             rows = collector.rows()
         except InputError as error:

@@ -13,7 +13,7 @@ from ..inputs.arrays import common_device
 from ..inputs.memory import free_memory, is_out_of_memory
 from ..linalg.shards import Shards
 from ..runtime.notices import warn
-from .rows import Rows
+from .layer_rows import LayerRows
 
 Result = TypeVar("Result")
 
@@ -31,9 +31,9 @@ def room_for_features(device: torch.device | None) -> float:
     return free_memory(device) / _COPIES
 
 
-def fit_where_there_is_room(
-    fit: Callable[[list[Rows]], Result],
-    parts: list[Rows],
+def fit_on_device_or_host(
+    fit: Callable[[list[LayerRows]], Result],
+    parts: list[LayerRows],
     device: torch.device | None,
     shards: Shards,
 ) -> Result:

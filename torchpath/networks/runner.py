@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from ..linalg.shards import Shards
-from .batches import Batch, moved
+from .batches import UnpackedBatch, moved
 from .collector import Call
 
 
@@ -61,7 +61,7 @@ class Runner:
         """Enter this inside `undisturbed`."""
         device = self.device
 
-        def forward(batch: Batch) -> Any:
+        def forward(batch: UnpackedBatch) -> Any:
             return self.model(*moved(batch.args, device), **moved(batch.kwargs, device))
 
         yield Calls([forward], [forward])

@@ -16,7 +16,7 @@ from ..solvers.origin import origin
 
 
 @dataclass(frozen=True)
-class Settings:
+class ShrinkingSettings:
     """The tuned numbers. A head's gain is the empty model's loss minus the head's loss."""
 
     harmless_share: float = 0.1
@@ -33,7 +33,7 @@ class Settings:
     """Enough steps for the last ridge to give practically the empty model."""
 
 
-SETTINGS = Settings()
+SETTINGS = ShrinkingSettings()
 
 
 class Losses(NamedTuple):

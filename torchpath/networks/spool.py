@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .rows import Rows
+from .layer_rows import LayerRows
 
 _UNEVEN = (
     "the layer's rows, or their targets, differ in shape or type from batch to batch; pass "
@@ -36,7 +36,7 @@ class Spool:
     def targets(self) -> Tensor | None:
         return None if self._targets is None else self._targets[: self.rows].clone()
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: LayerRows) -> None:
         features = rows.features.cpu()
         if features.dtype not in (torch.float16, torch.float64):
             features = features.float()  # The format has no bfloat16.

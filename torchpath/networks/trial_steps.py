@@ -12,35 +12,37 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from .batches import Batch, first_tensor
+from .batches import UnpackedBatch, first_tensor
 from .evaluation import undisturbed
 from .head import Head
 from .runner import Calls, Runner
 from .shrinking import Losses
 
-Objective = Callable[[Calls, Batch], Tensor]
+BatchLoss = Callable[[Calls, UnpackedBatch], Tensor]
 """Runs the network on a batch, and returns the loss to minimize."""
 
 
 @dataclass(frozen=True)
-class Settings:
+class TrialSettings:
     steps: int = 8
     """A learning rate that is too high for the head shows within this number of steps."""
     margin: float = 2.0
     """Multiplies the learning rate, since real training must be stable on every batch."""
 
 
-SETTINGS = Settings()
+SETTINGS = TrialSettings()
 
 
-class _Descent(NamedTuple):
+class _SgdUpdate(NamedTuple):
     """How SGD updates one parameter."""
 
     rate: float
     momentum: float
 
 
-def trial_losses(runner: Runner, layer: Head, batches: list[Batch], objective: Objective) -> Losses:
+def trial_losses(
+    runner: Runner, layer: Head, batches: list[UnpackedBatch], objective: BatchLoss
+) -> Losses:
     """The mean loss in evaluation mode, and in training mode with simulated SGD updates.
 
     Adaptive optimizers are not simulated, because their steps do not grow with the head's weights.
@@ -50,7 +52,7 @@ def trial_losses(runner: Runner, layer: Head, batches: list[Batch], objective: O
     usable = [batch for batch in batches if not _has_one_row(batch)] or batches
     batches = list(islice(cycle(usable), SETTINGS.steps))
 
-    def loss_of(calls: Calls, batch: Batch) -> Tensor:
+    def loss_of(calls: Calls, batch: UnpackedBatch) -> Tensor:
         runner.poll()
         torch.clear_autocast_cache()  # It holds casts of the weights before the last update.
         with runner.autocast():
@@ -64,29 +66,29 @@ def trial_losses(runner: Runner, layer: Head, batches: list[Batch], objective: O
     with (
         undisturbed(runner.model),
         runner.calls() as calls,
-        _training_copies(runner) as descents,
-        torch.set_grad_enabled(bool(descents)),
+        _training_copies(runner) as updates,
+        torch.set_grad_enabled(bool(updates)),
     ):
         for name, part in runner.model.named_modules():
             part.training = name in runner.training
-        velocities = {parameter: torch.zeros_like(parameter) for parameter in descents}
+        velocities = {parameter: torch.zeros_like(parameter) for parameter in updates}
         for batch in batches:
             loss = loss_of(calls, batch)
             in_training.append(loss.detach())
-            if descents:
+            if updates:
                 loss.backward()  # Reentrant gradient checkpointing refuses autograd.grad.
-                _step(descents, velocities)
+                _step(updates, velocities)
                 layer.weight.data.masked_fill_(pruned, 0)
     return Losses(_mean(in_evaluation), _mean(in_training))
 
 
-def _has_one_row(batch: Batch) -> bool:
+def _has_one_row(batch: UnpackedBatch) -> bool:
     first = first_tensor(batch.named)
     return isinstance(first, Tensor) and not first.is_nested and first.shape[:1] == (1,)
 
 
 @contextmanager
-def _training_copies(runner: Runner) -> Iterator[dict[Tensor, _Descent]]:
+def _training_copies(runner: Runner) -> Iterator[dict[Tensor, _SgdUpdate]]:
     """Put a copy in the place of each parameter that SGD trains, and detach the others.
 
     The originals get no gradient, so none of their hooks runs, and DDP does not notice.
@@ -116,7 +118,7 @@ def _training_copies(runner: Runner) -> Iterator[dict[Tensor, _Descent]]:
         torch.clear_autocast_cache()
 
 
-def _sgd_parameters(optimizers: list[Any]) -> Iterator[tuple[Tensor, _Descent]]:
+def _sgd_parameters(optimizers: list[Any]) -> Iterator[tuple[Tensor, _SgdUpdate]]:
     for optimizer in optimizers:
         while hasattr(optimizer, "optimizer"):  # Fabric and Accelerate wrap theirs.
             optimizer = optimizer.optimizer
@@ -125,13 +127,13 @@ def _sgd_parameters(optimizers: list[Any]) -> Iterator[tuple[Tensor, _Descent]]:
         for group in optimizer.param_groups:
             # A warm-up, a cycle or a restart may bring the rate up to its largest.
             rate = max(float(group.get(key, 0.0)) for key in ("lr", "initial_lr", "max_lr"))
-            descent = _Descent(SETTINGS.margin * rate, group.get("momentum", 0.0))
-            yield from ((parameter, descent) for parameter in group["params"])
+            update = _SgdUpdate(SETTINGS.margin * rate, group.get("momentum", 0.0))
+            yield from ((parameter, update) for parameter in group["params"])
 
 
 @torch.no_grad()
-def _step(descents: dict[Tensor, _Descent], velocities: dict[Tensor, Tensor]) -> None:
-    for parameter, (rate, momentum) in descents.items():
+def _step(updates: dict[Tensor, _SgdUpdate], velocities: dict[Tensor, Tensor]) -> None:
+    for parameter, (rate, momentum) in updates.items():
         if parameter.grad is not None:
             velocity = velocities[parameter].mul_(momentum).add_(parameter.grad)
             parameter.sub_(velocity, alpha=rate)

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..errors import InputError
 from ..runtime.notices import warn
-from .batches import Batch, first_tensor
+from .batches import UnpackedBatch, first_tensor
 from .collector import Call
 from .evaluation import undisturbed
 from .head import USE_MODULE, Head, require_last
@@ -33,7 +33,7 @@ _INVERSE_LINKS = ("softmax", "log_softmax", "sigmoid")
 """If `forward` returns probabilities, the logits are the argument of one of these."""
 _TOLERANCE = 0.02
 """Tolerance for comparing outputs, relative to their range. It allows for bfloat16."""
-_MOST_ROWS = 256
+_MAX_COMPARED_ROWS = 256
 """The rows of a batch that are compared."""
 
 
@@ -51,7 +51,7 @@ class Usage:
         return outputs * scale + torch.as_tensor(self.offset).to(outputs)
 
 
-class _Criterion(NamedTuple):
+class _LossInput(NamedTuple):
     """The scores that reach a loss function, a softmax or a sigmoid, or the network's output."""
 
     scores: Tensor
@@ -62,7 +62,7 @@ class _Criterion(NamedTuple):
     is_loss: bool = True
 
 
-def find_usage(runner: Runner, name: str, layer: Head, batches: list[Batch]) -> Usage:
+def find_usage(runner: Runner, name: str, layer: Head, batches: list[UnpackedBatch]) -> Usage:
     """How the layer's outputs are used, according to the first call that reveals it."""
 
     def run(call: Call) -> Any:
@@ -114,7 +114,7 @@ def _usage_in(
     return None
 
 
-def _fitted(name: str, calls: tuple[_Criterion, ...], probes: list[Tensor]) -> Usage | None:
+def _fitted(name: str, calls: tuple[_LossInput, ...], probes: list[Tensor]) -> Usage | None:
     criterion = calls[0]
     found = _affine(torch.stack([call.scores for call in calls]), probes, criterion.softmax)
     if found is None and not criterion.is_loss:
@@ -165,7 +165,7 @@ def _same_in_every_row(scale: Tensor, offsets: Tensor) -> bool:
     return bool(((offsets - offsets[0]).abs() <= _TOLERANCE * scale.abs()).all())
 
 
-def _criteria(layer: nn.Module, probe: Tensor, run: Callable[[], Any]) -> list[_Criterion]:
+def _criteria(layer: nn.Module, probe: Tensor, run: Callable[[], Any]) -> list[_LossInput]:
     """What reaches each loss function, and the result, when every row of outputs is `probe`."""
 
     def replace(_: nn.Module, __: Any, output: Tensor) -> Tensor:
@@ -184,7 +184,7 @@ class _Listener(TorchFunctionMode):
     def __init__(self, outputs: int) -> None:
         super().__init__()
         self.outputs = outputs
-        self.calls: list[_Criterion] = []
+        self.calls: list[_LossInput] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -205,8 +205,8 @@ class _Listener(TorchFunctionMode):
     def note(self, scores: Tensor, **details: Any) -> None:
         fits = self.outputs == 1 or scores.shape[-1:] == (self.outputs,)
         if fits and scores.numel() and scores.is_floating_point():
-            rows = scores.detach().reshape(-1, self.outputs)[:_MOST_ROWS]
-            self.calls.append(_Criterion(rows.cpu().double(), **details))
+            rows = scores.detach().reshape(-1, self.outputs)[:_MAX_COMPARED_ROWS]
+            self.calls.append(_LossInput(rows.cpu().double(), **details))
 
 
 def _on_host(weights: Tensor | None) -> Tensor | None:

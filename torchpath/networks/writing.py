@@ -15,9 +15,9 @@ from ..losses.linear_model import LinearModel
 from ..results.solution import Solution
 from ..runtime.notices import warn
 from ..runtime.state import full_precision
-from . import holding, transfer, trial_steps
-from .batches import Batch
-from .collector import Request
+from . import masking, parameters, trial_steps
+from .batches import UnpackedBatch
+from .collector import LayerRequest
 from .evaluation import values_kept
 from .head import Head, writable
 from .head_loss import HeadLoss
@@ -25,7 +25,7 @@ from .layers import find_layer
 from .passes import Source
 from .runner import Calls, Runner, Terminated
 from .shrinking import Losses, shrunk_until_stable
-from .trial_steps import Objective
+from .trial_steps import BatchLoss
 from .usage import Usage, find_usage
 
 _SAMPLE_ROWS = 4096
@@ -46,7 +46,7 @@ def write(
     """Write `solution` on every rank, mask its zeros, and return the mask of kept weights."""
     _put(layer, solution, usage, sample, shards)
     kept = (layer.weight != 0).cpu()
-    holding.hold(layer, kept)
+    masking.hold(layer, kept)
     return kept
 
 
@@ -54,24 +54,24 @@ def write(
 def _put(
     layer: Head, solution: Solution, usage: Usage, sample: Tensor | None, shards: Shards
 ) -> None:
-    transfer.write(layer, solution, usage, sample)
+    parameters.write(layer, solution, usage, sample)
     if shards:  # Each rank has its own sample of the rows.
-        shards.broadcast(list(transfer.tensors_of(layer).values()))
+        shards.broadcast(list(parameters.tensors_of(layer).values()))
     torch.clear_autocast_cache()  # It may hold casts of the old weights.
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class HeadTrial:
     """A few batches for testing candidate heads, and how the network uses the head's outputs."""
 
     runner: Runner
-    request: Request
+    request: LayerRequest
     layer: Head
-    batches: list[Batch]
+    batches: list[UnpackedBatch]
     usage: Usage
 
     @classmethod
-    def of(cls, runner: Runner, request: Request, source: Source) -> Trial:
+    def of(cls, runner: Runner, request: LayerRequest, source: Source) -> HeadTrial:
         """Raises InputError if no model can be written into the layer."""
         with runner.shards.together():
             layer = writable(runner.model, find_layer(runner.model, request.layer))
@@ -84,17 +84,17 @@ class Trial:
     ) -> Solution:
         """A model on the solution's terms from which training can continue."""
         model = unwrapped(loss)
-        objectives: list[Objective] = [_training_loss]
+        objectives: list[BatchLoss] = [_training_loss]
         if isinstance(model, LinearModel):
             head_loss = HeadLoss(self.runner.model, self.request, self.layer, self.usage, model)
             if all(self.runner.shards.gather(head_loss.has_targets(targets))):
                 objectives.append(head_loss)
 
-        with values_kept(transfer.tensors_of(self.layer).values()):
+        with values_kept(parameters.tensors_of(self.layer).values()):
             return shrunk_until_stable(solution, partial(self._try_out, objectives, sample))
 
     def _try_out(
-        self, objectives: list[Objective], sample: Tensor | None, solution: Solution
+        self, objectives: list[BatchLoss], sample: Tensor | None, solution: Solution
     ) -> Losses | None:
         """The losses with this head, averaged over the ranks, or None if they cannot be computed.
 
@@ -117,7 +117,7 @@ class Trial:
         )
         return None
 
-    def _losses(self, objective: Objective) -> Losses | str:
+    def _losses(self, objective: BatchLoss) -> Losses | str:
         try:
             return trial_steps.trial_losses(self.runner, self.layer, self.batches, objective)
         except Terminated:
@@ -126,7 +126,7 @@ class Trial:
             return repr(error)
 
 
-def _training_loss(calls: Calls, batch: Batch) -> Tensor:
+def _training_loss(calls: Calls, batch: UnpackedBatch) -> Tensor:
     if calls.training_loss is None:
         raise InputError("there is no training step to run, and loss= changes the targets")
     return calls.training_loss(batch)

@@ -20,7 +20,7 @@ _write = torch._C._set_fp32_precision_setter
 """The accessors behind `torch.backends.*.fp32_precision`, which lacks a setter for some levels."""
 
 
-class _Settings(NamedTuple):
+class _SavedPrecision(NamedTuple):
     """The user's settings: the older global one, and that of each level of `_PRODUCTS`."""
 
     overall: str
@@ -31,7 +31,7 @@ class _Switches:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.holders: set[object] = set()
-        self.saved: _Settings | None = None
+        self.saved: _SavedPrecision | None = None
 
     def hold(self, holder: object) -> None:
         with self.lock:
@@ -50,7 +50,7 @@ class _Switches:
             self.saved = None
 
 
-def _raise_precision() -> _Settings:
+def _raise_precision() -> _SavedPrecision:
     """Set both of torch's switches to full precision, and return their earlier settings."""
     # Reading a level returns the inherited value, so clear its parents first to see its own.
     own = {}
@@ -62,7 +62,7 @@ def _raise_precision() -> _Settings:
     torch.set_float32_matmul_precision("highest")
     for level in _PARENTS:
         _write(*level, own[level])
-    return _Settings(overall, [own[level] for level in _PRODUCTS])
+    return _SavedPrecision(overall, [own[level] for level in _PRODUCTS])
 
 
 _SWITCHES = _Switches()

@@ -115,7 +115,7 @@ def _rows(index: Any, rows: int) -> np.ndarray:
     return array.astype(int).ravel()
 
 
-def dealt(
+def stratified_parts(
     count: int, codes: np.ndarray, counted: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """Assign each row to one of `count` parts, balancing the `counted` rows of each stratum."""
@@ -133,7 +133,7 @@ def _assign(
             raise InputError(
                 f"folds is {count}, but only {counted.sum()} rows have positive weight"
             )
-        return dealt(count, codes, counted, random)
+        return stratified_parts(count, codes, counted, random)
     group = _codes("groups", groups, rows)
     table = np.zeros((group.max() + 1, codes.max() + 1))
     np.add.at(table, (group, codes), counted)

@@ -23,7 +23,7 @@ from ..results.solution import Solution, state_of
 
 Score = str | Callable[[Tensor, Tensor, Tensor], Tensor | float]
 NAMES = ("deviance", "error", "auc", "concordance")
-RISING = ("auc", "concordance")
+HIGHER_IS_BETTER = ("auc", "concordance")
 """The scores for which higher is better."""
 DataLoss = LinearModel | GaussianGraphical | ModuleLoss
 _ENTRIES = 2**22
@@ -56,7 +56,7 @@ def check(score: Score, loss: DataLoss, train: Tensor, test: Tensor, where: str)
         if not (weights > 0).any():
             raise InputError(f"{where} has no {part} rows of positive weight")
     strata = _codes(loss)
-    if not _suits(score, loss, strata):
+    if not _is_applicable(score, loss, strata):
         raise InputError(f"score {score!r} does not apply to {type(loss).__name__}; use 'deviance'")
     if isinstance(loss, GaussianGraphical):
         return
@@ -64,11 +64,11 @@ def check(score: Score, loss: DataLoss, train: Tensor, test: Tensor, where: str)
         _require_fit(loss, train, where)
         return
     _require_strata(loss, strata, train, f"the training part of {where}")
-    if score in RISING:
+    if score in HIGHER_IS_BETTER:
         _require_strata(loss, strata, test, f"the held-out part of {where}")
 
 
-def _suits(score: Score, loss: DataLoss, strata: Tensor | None) -> bool:
+def _is_applicable(score: Score, loss: DataLoss, strata: Tensor | None) -> bool:
     if not isinstance(score, str):
         return not isinstance(loss, GaussianGraphical)
     survival = isinstance(loss, Cox)

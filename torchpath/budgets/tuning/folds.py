@@ -25,7 +25,7 @@ from ...losses.graphical import GaussianGraphical
 from ...losses.linear_model import LinearModel, traits_of
 from ...losses.strata import strata_of
 from ...validation import scores
-from ...validation.folds import dealt, split
+from ...validation.folds import split, stratified_parts
 from .copies import numbered, row_hashes, row_positions
 
 DEFAULT_FOLDS = 5
@@ -178,4 +178,4 @@ def _fold_of_unit(unit: np.ndarray, strata: np.ndarray, count: int) -> np.ndarra
     rarity = np.bincount(stratum).argsort(stable=True).argsort()
     rarest = np.full(unit.max() + 1, span)
     np.minimum.at(rarest, unit_of_pair, rarity[stratum])
-    return dealt(count, rarest, np.ones(len(rarest), dtype=bool), generator())
+    return stratified_parts(count, rarest, np.ones(len(rarest), dtype=bool), generator())

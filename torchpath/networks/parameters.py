@@ -20,7 +20,7 @@ from ..solvers.nodes import Node
 from .head import Head, remove_torch_pruning
 from .usage import Usage
 
-_NEVER = -1e4
+_ABSENT_CLASS_LOGIT = -1e4
 """The logit of a class that no row has. It fits in float16, and its probability is zero."""
 _KERNEL_TOLERANCE = 1e-2
 """Largest difference between a layer's kernel values and a solution's, relative to the largest."""
@@ -95,7 +95,7 @@ def _for_each_output(
     if (places := _output_rows(layer, classes)) is not None:
         rows = torch.tensor(places, device=coef.device)
         coef = coef.new_zeros(outputs, coef.shape[1]).index_copy(0, rows, coef)
-        bias = bias.new_full((outputs,), _NEVER).index_copy(0, rows, bias)
+        bias = bias.new_full((outputs,), _ABSENT_CLASS_LOGIT).index_copy(0, rows, bias)
     if len(coef) != outputs:
         raise InputError(
             f"the solution has {len(coef)} outputs, but the layer has {outputs}; is a class "

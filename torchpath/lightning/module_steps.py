@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from ..networks.batches import UNPACK, Batch, Signature, first_tensor, leaves, moved
+from ..networks.batches import UNPACK, Signature, UnpackedBatch, first_tensor, leaves, moved
 from ..networks.collector import Call
 from ..networks.evaluation import parameters_kept, values_kept
 from ..networks.layers import is_a
@@ -44,7 +44,7 @@ def _stop(*_: Any, **__: Any) -> None:
     raise _Backward
 
 
-class Steps(ExitStack):
+class ModuleSteps(ExitStack):
     """Runs a module on a batch. Enter it inside `undisturbed`, which restores its attributes."""
 
     def __init__(self, trainer: Trainer, module: LightningModule) -> None:
@@ -58,7 +58,7 @@ class Steps(ExitStack):
         self.parameters = list(module.parameters())
         self.guarded = False
 
-    def forward(self, batch: Batch) -> Any:
+    def forward(self, batch: UnpackedBatch) -> Any:
         device = self.module.device
         return self.model(*moved(batch.args, device), **moved(batch.kwargs, device))
 
@@ -67,7 +67,7 @@ class Steps(ExitStack):
         usable = defines(self.module, name) and self.model is self.module
         return [partial(self._step, name)] if usable else []
 
-    def _step(self, name: str, batch: Batch) -> Any:
+    def _step(self, name: str, batch: UnpackedBatch) -> Any:
         """The result of a step, with logging off. One that calls `manual_backward` ends there."""
         if not self.guarded:
             self._guard()

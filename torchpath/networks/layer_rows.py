@@ -13,29 +13,29 @@ from .batches import UNPACK
 AXES = ("auto", "rows", "mean", "first", "last", "flatten")
 
 
-class Rows(NamedTuple):
+class LayerRows(NamedTuple):
     features: Tensor
     targets: Tensor | None
     examples: Tensor
     """The index of the example that each row comes from."""
 
-    def take(self, which: Tensor | slice) -> Rows:
+    def take(self, which: Tensor | slice) -> LayerRows:
         targets = None if self.targets is None else self.targets[which]
-        return Rows(self.features[which], targets, self.examples[which])
+        return LayerRows(self.features[which], targets, self.examples[which])
 
-    def to(self, device: torch.device | str) -> Rows:
+    def to(self, device: torch.device | str) -> LayerRows:
         targets = None if self.targets is None else self.targets.to(device)
-        return Rows(self.features.to(device), targets, self.examples.to(device))
+        return LayerRows(self.features.to(device), targets, self.examples.to(device))
 
 
-def flat_rows(x: Tensor, y: Tensor | None) -> Rows:
+def flat_rows(x: Tensor, y: Tensor | None) -> LayerRows:
     """One row for each example, with all its positions flattened into features."""
     if y is not None and y.shape[:1] != x.shape[:1]:
         raise InputError(
             f"the targets have shape {tuple(y.shape)}, but the layer's tensor has "
             f"{tuple(x.shape)}; {UNPACK}"
         )
-    return Rows(x.reshape(len(x), -1), y, torch.arange(len(x), device=x.device))
+    return LayerRows(x.reshape(len(x), -1), y, torch.arange(len(x), device=x.device))
 
 
 def by_position(x: Tensor, y: Tensor | None) -> bool:
@@ -43,7 +43,7 @@ def by_position(x: Tensor, y: Tensor | None) -> bool:
     return y is not None and y.shape[: x.ndim - 1] == x.shape[:-1]
 
 
-def position_rows(x: Tensor, y: Tensor | None, real: Tensor | None, causal: bool) -> Rows:
+def position_rows(x: Tensor, y: Tensor | None, real: Tensor | None, causal: bool) -> LayerRows:
     """One row for each real position. If an example has a single target, it is repeated."""
     positions = x.shape[1:-1].numel()
     examples = flat_rows(x[:, :1], y).examples.repeat_interleave(positions)
@@ -56,11 +56,11 @@ def position_rows(x: Tensor, y: Tensor | None, real: Tensor | None, causal: bool
         y = y.flatten(0, x.ndim - 2)
     elif y is not None:
         y = y[examples]
-    rows = Rows(x.flatten(0, -2), y, examples)
+    rows = LayerRows(x.flatten(0, -2), y, examples)
     return rows if real is None else rows.take(real.flatten())
 
 
-def pooled_rows(x: Tensor, y: Tensor | None, real: Tensor | None, how: str) -> Rows:
+def pooled_rows(x: Tensor, y: Tensor | None, real: Tensor | None, how: str) -> LayerRows:
     """One row for each example: its "mean", "first" or "last" real position."""
     x = x.flatten(1, -2)
     wide = torch.promote_types(x.dtype, torch.float32)

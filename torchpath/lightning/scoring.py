@@ -10,20 +10,20 @@ from torch import Tensor
 from ..errors import InputError
 from ..linalg.shards import Shards
 from ..losses.base import Loss, replaced, shards_of, unwrapped
+from ..networks.layer_rows import LayerRows
 from ..networks.options import class_labels
-from ..networks.rows import Rows
 from ..results.solution import Solution
 from ..runtime.notices import warn
 from ..validation import scores
 
-_LEARNS = (
+_FITTED_PREPROCESSING = (
     "select='validation' needs the loss function to treat the validation rows as it did the "
     "training rows, but it learns more from its rows than a scale and a shift of each column; "
     "move that step into the network, or select by a criterion"
 )
 
 
-class HeldOut(NamedTuple):
+class SizeCurve(NamedTuple):
     """A curve of held-out score against model size, and the point of the selected model."""
 
     sizes: Tensor
@@ -57,7 +57,7 @@ class Validation:
         if self.classes != getattr(trained, "classes", None):
             raise InputError("the validation rows hold a class that the training rows lack")
         if both.weights is None or len(both.weights) != len(held):
-            raise InputError(_LEARNS)
+            raise InputError(_FITTED_PREPROCESSING)
         held = held.to(both.weights.device)
         self.loss = replaced(both, **_as_in_training(trained, both, held))
         self.train = both.weights * ~held
@@ -81,8 +81,8 @@ class Validation:
 
 
 def of_known_classes(
-    loss: Loss, train: Rows, validation: Rows, shards: Shards
-) -> tuple[Rows, float]:
+    loss: Loss, train: LayerRows, validation: LayerRows, shards: Shards
+) -> tuple[LayerRows, float]:
     """The validation rows whose class the model can predict, and their fraction of all rows."""
     classes = getattr(unwrapped(loss), "classes", None)
     if not classes or train.targets is None or validation.targets is None:
@@ -117,7 +117,7 @@ def _as_in_training(trained: Loss, both: Loss, held: Tensor) -> dict[str, Any]:
         new = new.movedim(axis, 0)
         seen = new[~held]
         if seen.shape != old.shape:
-            raise InputError(_LEARNS)
+            raise InputError(_FITTED_PREPROCESSING)
         if not torch.equal(seen, old):
             changes[name] = _rescaled(new.double(), seen.double(), old.double()).movedim(0, axis)
     return changes
@@ -131,5 +131,5 @@ def _rescaled(values: Tensor, source: Tensor, target: Tensor) -> Tensor:
     slope = torch.where(variance > 0, (spread * centred).sum(0) / variance, 0.0)
     # The tolerance accepts a function that computes in float32.
     if ((spread * slope - centred).abs() > 1e-4 * target.abs().amax(0)).any():
-        raise InputError(_LEARNS)
+        raise InputError(_FITTED_PREPROCESSING)
     return (values - source.mean(0)) * slope + target.mean(0)
