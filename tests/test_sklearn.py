@@ -153,7 +153,7 @@ def test_cv_groups_and_progress_reach_sparsify(kind, monkeypatch):
         return tp.solve(loss, penalty, size=size)
 
     seen = {}
-    monkeypatch.setattr("torchpath.sklearn.sparsify", spy)
+    monkeypatch.setattr("torchpath.sklearn.estimator.sparsify", spy)
     X, y = make_moons(40, noise=0.2, random_state=0)
     groups, cv = np.arange(40) // 5, GroupKFold(2)
     kind(size=1, sparsify=True, cv=cv, progress=False).fit(X, y, groups=groups)
