@@ -1,4 +1,4 @@
-"""How far the callback traces, and whether by knots or on a grid."""
+"""The callback's defaults for where a path ends, and for whether it uses knots or a grid."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _LEAST_EDGES = 3000
 
 
 def has_end(arguments: dict[str, Any]) -> bool:
-    """Whether some arguments of `trace` say where the path ends."""
+    """Whether these arguments of `trace` set the end of the path."""
     listed = not isinstance(arguments.get("lambdas"), int | None)
     return listed or bool({"lambda_min", "lambda_min_ratio"} & set(arguments))
 

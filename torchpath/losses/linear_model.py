@@ -167,7 +167,7 @@ class LinearModel(Loss):
         # Loading writes in place, and the data may be shared with results or with the caller.
         self._buffers.update({k: v.clone() for k, v in self._buffers.items() if v is not None})
         if self.classes and (y := state_dict.get(prefix + "y")) is not None and y.ndim == 2:
-            state_dict[prefix + "y"] = y.argmax(1)  # Classes were once held one-hot.
+            state_dict[prefix + "y"] = y.argmax(1)  # Earlier releases stored classes one-hot.
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _hold_kernel(self, kernel: KernelLike | None, centres: Data, copy: bool) -> None:
@@ -460,7 +460,7 @@ def unscaled(loss: LinearModel, fit: Callable[[Tensor, Tensor, RowIndex], Fit]) 
 
 
 class Traits(NamedTuple):
-    """What scores and splines need to know of a linear model, beyond its public attributes."""
+    """The private properties of a linear model that scores and splines need."""
 
     link: str | Elementwise | None
     centred: bool

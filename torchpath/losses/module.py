@@ -184,7 +184,7 @@ class ModuleLoss(Loss):
         return max(_LEAST_CHUNK, room // per_row)
 
     def _runs_in_float32(self, model: ModuleParametrization) -> bool:
-        """False for a module that makes float64 tensors of its own."""
+        """False for a module that creates float64 tensors internally."""
         try:
             return bool(model.run(self._zero().float(), self._probed(1).inputs).isfinite().all())
         except RuntimeError:
@@ -249,7 +249,7 @@ class ModuleLoss(Loss):
 
 
 class ModuleRows(NamedTuple):
-    """What folds and scores need to know of a `ModuleLoss`, beyond its public attributes."""
+    """The private properties of a `ModuleLoss` that folds and scores need."""
 
     inputs: Examples
     criterion: RowCriterion

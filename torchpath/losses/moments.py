@@ -84,7 +84,7 @@ def pairwise(data: Tensor, weights: Tensor, shards: Shards) -> Moments:
     pair_rows = together.detach()
     if size > 1:
         enough = _WELL_COVERED * pair_rows[edges].max()
-        # Weights that average under 1 are not counts, and say nothing of the sampling error.
+        # Weights with a mean below 1 are not counts, so they do not determine the sampling error.
         mean_weight = shards.sum(weights.detach().sum()) / shards.sum((weights > 0).sum())
         unit = mean_weight.clamp_max(1.0)
         correlations = _shrunk(correlations, pair_rows / unit, enough / unit).where(

@@ -51,7 +51,7 @@ def independent_reading(
         return Reading(islice(source, most_batches))
     twin = copy.copy(loader)
     plan = None
-    # Persistent workers carry random streams of their own from one epoch to the next.
+    # Persistent workers keep their random state from one epoch to the next.
     vars(twin).update(_iterator=None, persistent_workers=False)
     if isinstance(loader.dataset, IterableDataset):
         if not (spare or loader.num_workers):  # A worker has a copy of its own.

@@ -25,7 +25,7 @@ BatchLoss = Callable[[Calls, UnpackedBatch], Tensor]
 @dataclass(frozen=True)
 class TrialSettings:
     steps: int = 8
-    """A learning rate that is too high for the head shows within this number of steps."""
+    """Enough steps to detect a learning rate that is too high for the head."""
     margin: float = 2.0
     """Multiplies the learning rate, since real training must be stable on every batch."""
 

@@ -213,7 +213,8 @@ class SparseKernelRegressor(RegressorEstimator, KernelEstimator):
     replaces that default size.
     """
 
-    _shows_sparsify = False  # It is on by default, and scikit-learn's checks would call it.
+    # `sparsify` is True by default, and scikit-learn's checks would call it as a method.
+    _shows_sparsify = False
 
     def __init__(
         self,
