@@ -9,20 +9,21 @@ nav:
       - A model within a budget: budgets.md
       - A sparse head: head.md
       - Pruning and fine-tuning: training.md
-      - Support vector pursuit: pursuit.md
-      - A graph: graph.md
-      - Many problems, and stability: batches.md
+      - Sparse kernel models: pursuit.md
+      - Graphs: graph.md
+      - Recipes: recipes.md
+      - Many problems, and stability selection: batches.md
       - Your own loss: own-loss.md
       - Your own penalty: own-penalty.md
       - Gradients through a solution: gradients.md
-      - When something goes wrong: troubleshooting.md
+      - Troubleshooting: troubleshooting.md
   - Topics:
       - Losses and penalties: models.md
       - Choosing λ: choosing.md
       - The Lightning callback: lightning.md
-      - The callback's rules: callback-rules.md
+      - The callback in detail: callback-rules.md
       - Large problems: scale.md
-      - Saving: saving.md
+      - Saving and loading: saving.md
       - glmnet and scikit-learn: migrating.md
   - Reference: reference.md
   - Background:

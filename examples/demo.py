@@ -86,7 +86,7 @@ def report(network, data, callbacks):
 
 
 def train_under_budgets(network, data, accelerator, epochs):
-    """Cut the trained network's head to a budget, and train on through what is left."""
+    """Prune the trained network's head to a budget, and fine-tune the network."""
     sparse, kernel = copy.deepcopy(network), copy.deepcopy(network)
     kernel.head = tp.modules.KernelLayer(network.head.in_features, 10, centres=3)
     runs = {

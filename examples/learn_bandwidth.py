@@ -1,4 +1,4 @@
-"""Learn a kernel's bandwidth and λ by descending a validation loss through the exact solution."""
+"""Learn a kernel's bandwidth and λ by gradient descent, differentiating through the solution."""
 
 import torch
 from sklearn.datasets import load_breast_cancer

@@ -1,7 +1,7 @@
 """Keep a quarter of a trained network's hidden units: `python examples/narrow_layer.py`.
 
-The last layer's outputs are a linear function of the hidden units. A budget of groups finds the
-units that reproduce those outputs best, and the weights that do it.
+The last layer's outputs are a linear function of the hidden units. `sparsify` with a group lasso
+selects the units that reproduce those outputs best, and fits their weights.
 """
 
 import torch
@@ -29,7 +29,7 @@ def linear(weight, bias):
 
 @torch.no_grad()
 def narrowed(net, X, units):
-    """A network with so many hidden `units` that imitates `net` on the rows X."""
+    """A network with the given number of hidden `units` that imitates `net` on the rows X."""
     first, activation, last = net
     hidden = activation(first(X))
     model = tp.sparsify(tp.losses.LeastSquares(hidden, last(hidden)), tp.GroupLasso(), size=units)

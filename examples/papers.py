@@ -1,4 +1,4 @@
-"""Redo the papers' examples: `python examples/papers.py [name ...]`.
+"""Reproduce the papers' examples: `python examples/papers.py [name ...]`.
 
 Data that scikit-learn does not ship are read from the folder named by TORCHPATH_DATA;
 docs/papers.md says where each set is published.

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
-for page in ("tutorial", "pursuit", "graph"):
+for page in ("tutorial", "head", "pursuit", "graph", "recipes"):
     blocks = re.findall(
         r"^```python\n(.*?)^```", (DOCS / f"{page}.md").read_text("utf-8"), re.S | re.M
     )

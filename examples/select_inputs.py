@@ -1,7 +1,7 @@
 """Which inputs does a trained network need? `python examples/select_inputs.py [FOLDER]`.
 
 The network's predictions depend mostly on a few directions of its input, which its gradients show.
-A budget of groups finds the pixels from which those directions can best be reconstructed. A small
+`sparsify` with a group lasso selects the pixels that best reconstruct those directions. A small
 network is then trained on those pixels alone.
 
 FOLDER holds the four .gz files of Fashion-MNIST; see fashion.py.

@@ -1,4 +1,4 @@
-"""Train a backbone through an exact sparse head, which is solved afresh at every step."""
+"""Train a backbone through an exact sparse head, which is solved again at every step."""
 
 import torch
 from sklearn.datasets import load_digits

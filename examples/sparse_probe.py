@@ -1,4 +1,4 @@
-"""A sparse probe on a pretrained ResNet's embeddings of the digits, beside Adam with an L1 term.
+"""A sparse probe on a pretrained ResNet's embeddings of the digits, and Adam with L1 to compare.
 
 Needs `pip install transformers`, and downloads microsoft/resnet-50 from huggingface.co.
 """

@@ -36,8 +36,10 @@ def main():
         venv.create(Path(folder, "venv"), with_pip=True)
         # The wheel takes the place of the clone.
         run(python, "-m", *(re.sub(r"^\.", str(wheel), word) for word in command), "--quiet")
-        check = "assert 'site-packages' in tp.__file__ and kernel.solution.active"
-        Path(folder, "readme.py").write_text(f"{code(readme)}\n{check}\n", "utf-8")
+        check = "assert 'site-packages' in tp.__file__ and cut.solution.active"
+        Path(folder, "readme.py").write_text(
+            f"import torchpath.lightning\n{code(readme)}\n{check}\n", "utf-8"
+        )
         run(python, "readme.py")
         assert any(Path(folder).glob("venv/lib/*/site-packages/torchpath/py.typed"))
         if (ROOT / ".git").exists():  # The last commit, by its URL.

@@ -19,11 +19,15 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 @pytest.mark.filterwarnings("ignore:::lightning", "error:PathCallback")
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}
     exec(compile(code(page), str(page), "exec"), names)
     assert "tp" in names
+
+    if page.name == "tutorial.md":
+        shown = re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+        assert capsys.readouterr().out == "".join(shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -38,19 +42,18 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs/tutorial.md"
-    exec(code(page), {})
-    shown = re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
-    assert capsys.readouterr().out == "".join(shown)
+def test_the_reference_has_a_summary_and_a_docstring_for_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text("utf-8")
+    expanded = set(re.findall(r"^::: (\S+)", page, re.M))
+    summarised = set(
+        re.findall(r"^\| `(\S+)` \| \w.+\. \|$", page.replace("`tp.", "`torchpath."), re.M)
+    )
 
-
-def test_the_reference_has_every_public_name():
-    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M))
     modules = tp, tp.losses, tp.kernels, tp.modules, torchpath.lightning, torchpath.sklearn
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
-    assert public - listed == {"torchpath.kernels", "torchpath.losses", "torchpath.modules"}
+    public -= {"torchpath.kernels", "torchpath.losses", "torchpath.modules"}
+    assert public <= expanded
+    assert summarised == public | {"Statistics"}
 
 
 FUNCTIONS = [

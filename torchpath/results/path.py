@@ -318,7 +318,8 @@ class Path:
 
         Args:
             x: the horizontal axis: "lambda", or "norm" for the norm of the coefficients.
-            labels: how many terms to name. Those that are largest at the end of the path are named.
+            labels: how many terms to name. Those that are largest at the end of the path are named,
+                measured on the standardized scale if the loss standardizes.
             ax: the matplotlib axes to draw on. By default a new figure is created.
         """
         inputs.choice("x", x, ("lambda", "norm"))
