@@ -41,6 +41,7 @@ import torchpath.sklearn as estimators
 from torchpath.lightning import PathCallback
 
 LOSSES = [*SMOOTH, *SPLINES, *POLYHEDRAL, "Binomial", "LeastSquares", "Logistic", "Multinomial"]
+CLASSIFIERS = [*BINARY, "Multinomial", "KernelLogistic"]
 PENALTIES = ["Lasso", "Lasso", "positive", "weighted", "ElasticNet", "GroupLasso", "box", "free"]
 PENALTIES = [*PENALTIES, *PENALTIES, "free", "own", "own positive"]  # One's own are slow.
 DESIGNS = {"correlated": 0.4, "wide": 0.1, "low rank": 0.22, "planted": 0.28}
@@ -132,6 +133,26 @@ class Draw:
         else:
             error = oracle.kkt(case, solution, penalty)
             assert error <= TOLERANCE or error * solution.lam <= ROUNDING, error
+
+    def check_is_empty(self, case):
+        """No penalised term lowers the loss of a linear program."""
+        ends = [oracle.linear_program(case, lam, self.plain_penalty)[0] for lam in (0.0, 1e6)]
+        assert ends[0] >= ends[1] - 1e-8 * (1 + ends[1])
+
+    def free_column_separates(self):
+        """Whether column 0 has no penalty, and puts a class at one end, to within `TOLERANCE`."""
+        weights = getattr(self.penalty, "weights", None)
+        if self.case.name not in CLASSIFIERS or weights is None or np.ravel(weights)[0] != 0:
+            return False
+        counted = self.case.weights > 0
+        column = self.case.design()[0][counted, 0]
+        y = oracle.tensor(self.case.y)[counted]
+        overlap = min(
+            float(side[y == label].max() - side[y != label].min())
+            for label in y.unique()
+            for side in (column, -column)
+        )
+        return overlap <= TOLERANCE * float(column.max() - column.min())
 
     def check_meaning(self, solution):
         """The bounds hold, unpenalised features are kept, and no noise displaces a strong one."""
@@ -366,7 +387,12 @@ def batch(d):
     how = d.pick("by", "lam", "size", "grid")
     if how == "grid":
         paths = tp.trace(problems, d.penalty, lambdas=4, lambda_min_ratio=0.2, progress=False)
-        assert len(paths.lambdas) == 4
+        if paths.lambdas.tolist() == [0]:  # A rare class can leave a hinge empty at every λ.
+            for weights in counts:
+                case = replace(d.case, options=d.case.options | {"weights": weights})
+                d.check_is_empty(case)
+        else:
+            assert len(paths.lambdas) == 4
         found = paths.at(float(paths.lambdas[-1]))
     else:
         wanted = {"size": 3} if how == "size" else {"lam": 0.3 * d.first_knot()}
@@ -556,7 +582,8 @@ def _may_refuse(d, error):
     reasons = list(REFUSALS)
     if d.plain_penalty is not d.penalty and "sparsify" in " ".join(d.said):
         reasons.append(type(d.penalty).__name__)  # A budget honours one's own penalty, or names it.
-    if d.difficulty == "rare class":  # One free feature can separate a few rows.
+    # In a fold, one free feature can also separate the few rows of a rare class.
+    if d.difficulty == "rare class" or d.free_column_separates():
         reasons.append("unpenalised coefficients have no")
     return isinstance(error, tp.InputError) and any(reason in str(error) for reason in reasons)
 

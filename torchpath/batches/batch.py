@@ -84,15 +84,16 @@ class Batch:
         self._names = inputs.column_names(X)
         inputs.warn_of_categories(X)
         copy = bool(options.pop("copy", True))
-        home, device = inputs.devices(X, copy, Y=Y, weights=weights)
+        per_row = {name: v for name, v in options.items() if name not in ("ridge", "centres")}
+        home, device = inputs.devices(X, copy, Y=Y, weights=weights, **per_row)
         self._features = inputs.features("X", X, home, copy)
         self._on_host = ("_features",) if inputs.stays_on_host(X, copy) else ()
 
         rows = self._features.shape[1]
-        per_row = (v for name, v in options.items() if name not in ("ridge", "centres"))
-        self._index = index = inputs.row_labels(X, *_series(Y), *_series(weights), *per_row)
+        index = inputs.row_labels(X, *_series(Y), *_series(weights), *per_row.values())
+        self._index = index
         self._options: dict[str, Any] = {"offset": None} | {
-            name: _copied(by_label(name, value, index, self._names))
+            name: _copied(by_label(name, value, index, self._names), device)
             for name, value in options.items()
         }
         self._labels = inputs.row_labels(Y) if getattr(Y, "ndim", 1) == 2 else None
@@ -158,12 +159,12 @@ class Batch:
         return _table(model, self._features, weights)
 
 
-def _copied(option: Any) -> Any:
+def _copied(option: Any, device: torch.device) -> Any:
     """Copy an option, since the caller may change it before a problem's loss is built."""
     if isinstance(option, Tensor):
-        return option.clone()
+        return option.to(device, copy=True)
     if type(option) in (list, tuple):
-        return type(option)(map(_copied, option))
+        return type(option)(_copied(part, device) for part in option)
     return option.copy() if hasattr(option, "copy") and not callable(option) else option
 
 

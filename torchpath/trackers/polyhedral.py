@@ -216,7 +216,10 @@ class Polyhedral:
 
     def _vertex(self) -> tuple[Tensor, Tensor, Tensor]:
         """The nonzero coordinates, their values and their signs."""
-        sizes = [abs(size) for size in (self.x * self.active_scale).tolist()]
+        # Rounding can carry a zero past the side on which it entered. Its size is then negative.
+        sides = self.signs.index_select(0, self.basis.column_index)
+        signed = self.x * sides.where(sides != 0, self.x.sign()) * self.active_scale
+        sizes = signed.tolist()
         self.size = sum(sizes) + self.typical
         index = self.support
         x = self.x.index_select(0, self.order)
@@ -226,7 +229,7 @@ class Polyhedral:
             x = box.snapped(x, _ZERO)
             direction = box.direction(x)
         if min(sizes, default=1.0) <= _LAST_BITS * sum(sizes):
-            keep = x.abs() * self.active_scale[self.order] > _LAST_BITS * sum(sizes)
+            keep = signed[self.order] > _LAST_BITS * sum(sizes)
             index = index[keep]
             x = x[keep]
             direction = direction[keep]
