@@ -18,6 +18,7 @@ from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from .fits import Fit, Fitter
 from .ranking import ABSENT, Ranking
+from .rows import classifies
 
 POOL = 3
 """A pool from a lasso has this many times the size (van de Geer, Bühlmann and Zhou 2011)."""
@@ -26,7 +27,9 @@ _LEAST_GROWTH = 6
 _EXCHANGES = 2
 """Rounds that grow the model again, and prune it back."""
 _REFILLS = 10
-"""Rounds that replace the terms which a fit has left at a bound of zero, or refit it."""
+"""Rounds that replace the terms which a fit has left at a bound of zero."""
+_MAX_RIDGE_UPDATES = 10
+"""Refits under an adapted ridge. Each cuts it to `_SETTLED` or less, so rounding ends them."""
 _SETTLED = 0.25
 """A ridge that keeps this share of itself when it is adapted is near its fixed point."""
 
@@ -40,12 +43,12 @@ class Selection:
         self.lasso = lasso
         self.size = size
 
-    def run(self, pool: Node, rival: Tensor | None = None) -> Refit:
-        """The fit on the best support that is found from a `pool`, or from a `rival` support."""
+    def run(self, pool: Node, alternative: Tensor | None = None) -> Refit:
+        """The fit on the best support that is found from a `pool`, or from an `alternative` one."""
         fitter = self.fitter
         fit = self._pruned(self._pooled(pool))
-        if rival is not None:
-            fit = min(fit, fitter.rough(fit.node, rival), key=fitter.value)
+        if alternative is not None:
+            fit = min(fit, fitter.rough(fit.node, alternative), key=fitter.value)
         for _ in range(_EXCHANGES if takes_ridge(fitter.problem) else 0):
             fit = self._settled(fit)
             other = self._pruned(self._grown(fit, self._wide))
@@ -56,12 +59,16 @@ class Selection:
         return self._finished(self._settled(fit))
 
     def _settled(self, fit: Fit) -> Fit:
-        """Adapt the ridge to the fit, and refit for as long as that cuts the ridge sharply."""
+        """Adapt the ridge to the fit, and refit for as long as that cuts the ridge sharply.
+
+        A regression's ridge follows its residuals, which each refit lowers. A classifier is not
+        refitted, since that would only scale up the weights of separable classes.
+        """
         fitter = self.fitter
-        for _ in range(_REFILLS):
+        for _ in range(_MAX_RIDGE_UPDATES):
             before = fitter.shrinkage.ridge
             fitter.adapt(fit)
-            if fitter.shrinkage.ridge >= _SETTLED * before:
+            if fitter.shrinkage.ridge >= _SETTLED * before or classifies(fitter.objective):
                 break
             fit = fitter.rough(fit.node, self._filled(fit))
         return fit
