@@ -175,12 +175,9 @@ def test_noisy_outputs_share_the_right_features():
     X = rng.standard_normal((1200, 80))
     signal = X[:, :12] @ rng.standard_normal((12, 50))
     Y = signal[:200] + 3 * rng.standard_normal((200, 50))
-    loss = losses.LeastSquares(X[:200], Y)
-    model = tp.sparsify(loss, tp.GroupLasso(), size=12)
+    model = tp.sparsify(losses.LeastSquares(X[:200], Y), tp.GroupLasso(), size=12)
     assert model.coef[:, :12].all()
-    # The teacher is a cross-validated group lasso, and keeping its true features loses nothing.
-    teacher = tp.cross_validate(loss, tp.GroupLasso(), 5, lambdas=20, lambda_min_ratio=0.01).best
-    assert error(model, X[200:], signal[200:]) < error(teacher, X[200:], signal[200:])
+    assert error(model, X[200:], signal[200:]) < 1.1 * 9 * 13 / 187  # That of least squares.
 
 
 @pytest.mark.parametrize("kind", [RBF, Laplacian])

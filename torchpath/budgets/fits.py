@@ -33,7 +33,7 @@ _ROUGH_ACCURACY = 3e-3
 """The KKT errors of the general solver's fits, over the empty model's steepest slope."""
 
 
-class Fit(NamedTuple):
+class RoughFit(NamedTuple):
     """A rough fit, with the loss's expansion and its value there."""
 
     node: Node
@@ -60,25 +60,29 @@ class Fitter:
             return self.origin.new_zeros(len(index))
         return 2 * self.shrinkage.strengths(index) * (self.problem.terms.term[index] >= 0)
 
-    def _tilt(self, index: Tensor) -> Tensor:
-        tilt = self.shrinkage.tilt
-        return self.origin.new_zeros(len(index)) if tilt is None else tilt[index]
+    def _linear_term(self, index: Tensor) -> Tensor:
+        linear_term = self.shrinkage.linear_term
+        return self.origin.new_zeros(len(index)) if linear_term is None else linear_term[index]
 
-    def value(self, fit: Fit) -> float:
+    def value(self, fit: RoughFit) -> float:
         """The loss and the shrinkage, by which supports are compared."""
         index = fit.node.index
         x = fit.node.values
-        return fit.loss + float(x @ (self._curvature(index) * x / 2 + self._tilt(index)))
+        return fit.loss + float(x @ (self._curvature(index) * x / 2 + self._linear_term(index)))
 
-    def tolerance(self, fit: Fit) -> float:
+    def tolerance(self, fit: RoughFit) -> float:
         """The gain in `value` that is not worth another step."""
         return _TOLERANCE * loss_unit(self.objective, fit.loss)
 
-    def gradient(self, fit: Fit) -> Tensor:
+    def gradient(self, fit: RoughFit) -> Tensor:
         """The slope of `value` in every coordinate that is zero."""
         self.problem.counts.passes += 1
         gradient = fit.point.certified(exact=False)[1]
-        return gradient if self.shrinkage.tilt is None else gradient + self.shrinkage.tilt
+        return (
+            gradient
+            if self.shrinkage.linear_term is None
+            else gradient + self.shrinkage.linear_term
+        )
 
     def softened(self, node: Node) -> Node:
         """A node drawn toward the origin.
@@ -89,24 +93,24 @@ class Fitter:
         values = torch.lerp(self.origin[node.index], node.values, _SOFTENED)
         return Node(node.lam, node.index, values, node.direction)
 
-    def saliency(self, fit: Fit, spared: int) -> Tensor:
+    def saliency(self, fit: RoughFit, spared: int) -> Tensor:
         """A rank for each coordinate of the fit's node. The best `spared` terms may tie."""
         index = fit.node.index
         point = fit.point.loss.metric(self.softened(fit.node).values)
         return saliency(self.problem, index, fit.node.values, point, self._curvature(index), spared)
 
-    def adapt(self, fit: Fit) -> None:
+    def adapt(self, fit: RoughFit) -> None:
         """Let a ridge that was not given follow the size of a fit's coefficients."""
         self.shrinkage = self.shrinkage.adapted(self.problem, fit.node, fit.loss)
 
-    def at(self, node: Node) -> Fit:
+    def at(self, node: Node) -> RoughFit:
         """A node as it is."""
         index = nonempty(node.index)
         point = self.objective.restrict(index).at(node.on(index))
         loss = float(point.value()) if self.objective.has_value else 0.0
-        return Fit(Node(node.lam, index, point.x, point.x.sign()), point, loss)
+        return RoughFit(Node(node.lam, index, point.x, point.x.sign()), point, loss)
 
-    def rough(self, start: Node, support: Tensor) -> Fit:
+    def rough(self, start: Node, support: Tensor) -> RoughFit:
         """A fit on the increasing coordinates `support`, good enough to rank its terms."""
         smooth = self.objective.smoothness in (Smoothness.SMOOTH, Smoothness.QUADRATIC)
         bounded = isinstance(self.problem.penalty, Box)
@@ -116,7 +120,7 @@ class Fitter:
                     return fit
         return self.at(self.exact(start, support, _ROUGH_ACCURACY).node)
 
-    def _quasi_newton(self, start: Node, support: Tensor) -> Fit | None:
+    def _quasi_newton(self, start: Node, support: Tensor) -> RoughFit | None:
         """L-BFGS about the inverse Hessian at the start. None if that cannot be had.
 
         It stops by the loss that is left to gain, which a gradient hides among collinear columns.
@@ -127,7 +131,7 @@ class Fitter:
         if not anchor.value().isfinite():  # Taking edges out can leave a graph indefinite.
             anchor = restriction.at(self.origin[index])
         curvature = self._curvature(index)
-        tilt = self._tilt(index)
+        linear_term = self._linear_term(index)
         blocks = inverse_blocks(anchor, self.objective.shape(index), curvature)
         if blocks is None:
             return None
@@ -138,16 +142,16 @@ class Fitter:
             self.poll()
             last = anchor if x is anchor.x else anchor.moved(x)
             pull = curvature * x
-            return last.value() + x @ (pull / 2 + tilt), last.gradient + pull + tilt
+            return last.value() + x @ (pull / 2 + linear_term), last.gradient + pull + linear_term
 
-        first = Fit(start, anchor, float(anchor.value()))
+        first = RoughFit(start, anchor, float(anchor.value()))
         steps = 2 if self.objective.smoothness is Smoothness.QUADRATIC else _MAX_STEPS
         stopping = lbfgs.Stopping(steps, self.tolerance(first))
         found = lbfgs.minimise(function, anchor.x, stopping, partial(inverse_times, blocks))
         x = found.x
         point = last if last.x is x else anchor.moved(x)
-        loss = found.value - float(x @ (curvature * x / 2 + tilt))
-        return Fit(Node(self.unit, index, x, x.sign()), point, loss)
+        loss = found.value - float(x @ (curvature * x / 2 + linear_term))
+        return RoughFit(Node(self.unit, index, x, x.sign()), point, loss)
 
     @property
     def _accuracy(self) -> float:
@@ -162,4 +166,6 @@ class Fitter:
             return plain(problem, support)
         ridge = self.shrinkage.strengths(support)
         accuracy = accuracy or self._accuracy
-        return ridged(problem, start, support, ridge, self.unit, accuracy, self.shrinkage.tilt)
+        return ridged(
+            problem, start, support, ridge, self.unit, accuracy, self.shrinkage.linear_term
+        )

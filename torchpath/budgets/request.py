@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 from ..losses.base import Loss, objective_of
 from ..objectives.base import Objective
@@ -41,10 +40,6 @@ class Request:
         problem.counts = self.counts
         return problem
 
-    def poll(self) -> None:
-        """Report one more step to whoever watches the work. They may raise."""
-        _report_step(self.counts)
-
     @property
     def wants_tuning(self) -> bool:
         return self.ridge is None and self.sizes[-1] > 0
@@ -56,11 +51,12 @@ def solution_of(problem: Problem, node: Node, ridge: float) -> Solution:
     return Solution(State(node, problem.parametrization, terms, problem))
 
 
-def polling(problem: Problem) -> Callable[[], None]:
-    """A function that reports one more step to whoever watches `problem`. They may raise."""
-    return partial(_report_step, problem.counts)
+def polling(work: Problem | Request) -> Callable[[], None]:
+    """A function that reports one more step to the progress bar or callback. They may raise."""
+    counts = work.counts
 
+    def poll() -> None:
+        if counts.poll is not None:
+            counts.poll(0.0)
 
-def _report_step(counts: Counts) -> None:
-    if counts.poll is not None:
-        counts.poll(0.0)
+    return poll

@@ -41,7 +41,7 @@ class NullScale(NamedTuple):
     """The loss that makes one nat: 1 for a likelihood, and the variance for least squares."""
 
 
-class Rows:
+class RowLosses:
     """This rank's rows of a linear model. Predictions η are (rows, outputs), without the offset."""
 
     def __init__(self, objective: LinearObjective) -> None:
@@ -50,7 +50,7 @@ class Rows:
         self.offset = objective.offset
         self.sum = objective.shards.sum
 
-    def take(self, rows: Tensor | slice, dtype: torch.dtype = torch.float64) -> Rows:
+    def take(self, rows: Tensor | slice, dtype: torch.dtype = torch.float64) -> RowLosses:
         """Some of the rows of a model with several outputs. They keep their weights."""
         part = copy.copy(self)
         part.fit = self.fit.take(rows, dtype)
@@ -77,7 +77,7 @@ class Rows:
         """The predictions of the empty model."""
         return self.fit.weights.new_zeros(len(self.fit.weights), self.objective.outputs)
 
-    def tiles(self) -> Iterator[Rows]:
+    def tiles(self) -> Iterator[RowLosses]:
         """The rows in parts, so that no table of all the rows by all the outputs is held."""
         if self.objective.outputs == 1:
             yield self

@@ -20,7 +20,7 @@ from ..objectives.restrictions import LinearRestriction
 from ..solvers.problem import Problem
 from .curvature import Block, inverse_blocks
 from .elimination import eliminate_in_blocks, elimination_order, members_of
-from .rows import Rows
+from .rows import RowLosses
 
 _MAX_SHARED = 4096
 """The most features whose Gram matrix stands in for the Hessian of every output."""
@@ -101,7 +101,7 @@ def _by_shared_gram(
 
 def _mean_hessian(loss: LinearRestriction, x: Tensor) -> Tensor:
     """The mean over the outputs of their Hessians between a working set's features."""
-    rows = Rows(cast(LinearObjective, loss.objective))
+    rows = RowLosses(cast(LinearObjective, loss.objective))
     table = loss.table(x)
     hessian = x.new_zeros(len(table), len(table))
     for band, tile in loss.design.tiles(tile_height(len(table), table.shape[1], x.device)):

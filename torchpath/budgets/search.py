@@ -102,3 +102,10 @@ class Search:
             return None
         ranks = ordered.new_ones(len(ordered)).cumsum(0).double().reciprocal()
         return self.ranking.best(self.ranking.scores(ordered, ranks), size)
+
+
+class Tuning(NamedTuple):
+    """A search, and its teacher if it has one."""
+
+    search: Search
+    teacher: Teacher | None

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..results.refits import Refit, takes_ridge
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from .fits import Fit, Fitter
+from .fits import Fitter, RoughFit
 from .ranking import ABSENT, Ranking
 from .rows import classifies
 
@@ -58,7 +58,7 @@ class Selection:
             fit = other
         return self._finished(self._settled(fit))
 
-    def _settled(self, fit: Fit) -> Fit:
+    def _settled(self, fit: RoughFit) -> RoughFit:
         """Adapt the ridge to the fit, and refit for as long as that cuts the ridge sharply.
 
         A regression's ridge follows its residuals, which each refit lowers. A classifier is not
@@ -78,10 +78,10 @@ class Selection:
         """The terms among which a round chooses."""
         return max(2 * self.size, self.size + _LEAST_GROWTH)
 
-    def _count(self, fit: Fit) -> int:
+    def _count(self, fit: RoughFit) -> int:
         return self.ranking.count(fit.node.support())
 
-    def steepest(self, fit: Fit, count: int) -> Tensor:
+    def steepest(self, fit: RoughFit, count: int) -> Tensor:
         """The fit's own terms, and those of steepest gradient, up to `count` in all."""
         slopes = self.lasso.separable.entry_lambda(self.fitter.gradient(fit))
         scores = slopes.clamp_min(0).square().index_fill_(0, fit.node.support(), math.inf)
@@ -95,7 +95,7 @@ class Selection:
         scores[support] = node.on(support).square() * self.fitter.objective.information(support)
         return self.ranking.best(scores, count)
 
-    def _pooled(self, pool: Node) -> Fit:
+    def _pooled(self, pool: Node) -> RoughFit:
         """A fit with about twice the size or more. A small pool doubles until it is that large."""
         offered = max(self.ranking.count(pool.support()), _LEAST_GROWTH)
         useful = max(POOL * self.size, self._wide)
@@ -108,10 +108,10 @@ class Selection:
             fit = self._grown(fit, count)
         return fit
 
-    def _grown(self, fit: Fit, count: int) -> Fit:
+    def _grown(self, fit: RoughFit, count: int) -> RoughFit:
         return self.fitter.rough(fit.node, self.steepest(fit, count))
 
-    def _pruned(self, fit: Fit) -> Fit:
+    def _pruned(self, fit: RoughFit) -> RoughFit:
         """The fit on `size` of a fit's terms. At most half of them go between two fits."""
         while (count := self._count(fit)) > self.size:
             left = self.size if count <= self._wide else max(self.size, count // 2)
@@ -123,7 +123,7 @@ class Selection:
             fit = self.fitter.rough(self.fitter.softened(fit.node), self.ranking.best(scores, left))
         return fit
 
-    def _finished(self, fit: Fit) -> Refit:
+    def _finished(self, fit: RoughFit) -> Refit:
         """The exact fit. Where it leaves terms at a bound of zero, others take their places."""
         support = self._filled(fit)
         for _ in range(_REFILLS):
@@ -137,7 +137,7 @@ class Selection:
                 break
         return exact
 
-    def _filled(self, fit: Fit) -> Tensor:
+    def _filled(self, fit: RoughFit) -> Tensor:
         """The fit's support, with more terms if it is short."""
         support = fit.node.support()
         support = support[self.ranking.candidates[support]]

@@ -1,10 +1,10 @@
-"""What holds a budget's model back from the noise: a small ridge, and the pull of a teacher.
+"""The regularization of a budget's model: a small ridge, and a linear term from the teacher.
 
-The model minimises loss(x) + Σ ridge·x² + tilt·x. The tilt is a share of the loss's gradient at the
-teacher, negated. For a generalized linear model that is the same as moving the targets that share
-of the way to the teacher's predictions, which have little of the labels' noise (Paul, Bair, Hastie
-and Tibshirani 2008; Piironen, Paasiniemi and Vehtari 2020). As a tilt it serves every loss, and
-needs no table of predictions.
+The model minimises loss(x) + Σ ridge·x² + linear_term·x. The linear term is a share of the loss's
+gradient at the teacher, negated. For a generalized linear model that is the same as moving the
+targets that share of the way to the teacher's predictions, which have little of the labels' noise
+(Paul, Bair, Hastie and Tibshirani 2008; Piironen, Paasiniemi and Vehtari 2020). In this form it
+serves every loss, and needs no table of predictions.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ..objectives.linear import LinearObjective
 from ..results.refits import LEAST_NORM, counted_rows
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
-from .rows import Rows, classifies
+from .rows import RowLosses, classifies
 
 TRUST = 0.9
 """The share of the way from the targets to the teacher's predictions."""
@@ -33,13 +33,13 @@ _MANY_CLASSES = 50
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """A `ridge` on each coordinate in its `units`, and a `tilt` for every coordinate."""
+    """A `ridge` on each coordinate in its `units`, and a `linear_term` for every coordinate."""
 
     ridge: float
     units: Callable[[Tensor], Tensor]
     floor: Callable[[Tensor], Tensor]
     """A trace of ridge for some coordinates, which picks the fit of least norm."""
-    tilt: Tensor | None = None
+    linear_term: Tensor | None = None
     ceiling: float | None = None
     """If the ridge follows the coefficients, the most that it may be."""
 
@@ -57,7 +57,9 @@ class Shrinkage:
         """
         objective = problem.objective
         linear = objective if isinstance(objective, LinearObjective) else None
-        curvature = Rows(linear).null_scale.curvature if linear and not classifies(linear) else 1.0
+        curvature = (
+            RowLosses(linear).null_scale.curvature if linear and not classifies(linear) else 1.0
+        )
 
         def units(index: Tensor) -> Tensor:
             if spread is not None:
@@ -69,8 +71,10 @@ class Shrinkage:
             classes = min(max(objective.outputs, _FEW_CLASSES), _MANY_CLASSES)
             ceiling *= math.sqrt(_FEW_CLASSES / classes)
         ridge = _FIRST_SHARE * ceiling if linear and not classifies(objective) else ceiling
-        tilt = None if gradient is None else -TRUST * gradient * (problem.terms.term >= 0)
-        return cls(ridge, units, lambda index: LEAST_NORM * curvature * units(index), tilt, ceiling)
+        linear_term = None if gradient is None else -TRUST * gradient * (problem.terms.term >= 0)
+        return cls(
+            ridge, units, lambda index: LEAST_NORM * curvature * units(index), linear_term, ceiling
+        )
 
     def strengths(self, index: Tensor) -> Tensor:
         """The ridge on each of some penalised coordinates."""

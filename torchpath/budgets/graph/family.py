@@ -13,10 +13,10 @@ from ...objectives.graphical import GraphObjective
 from ...results.solution import Solution
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
-from ..plain.family import LassoTuning, lasso_teacher
 from ..request import Request
-from ..search import Search
+from ..search import Search, Tuning
 from ..tuning.folds import Fold
+from ..tuning.lasso_teacher import lasso_teacher
 from .forest import best_forest
 
 
@@ -25,12 +25,12 @@ class GraphFamily:
         self.loss = loss
         self.problem = problem
 
-    def tune(self, request: Request) -> LassoTuning:
+    def tune(self, request: Request) -> Tuning:
         search = Search(self.problem, request)
         teacher = lasso_teacher(self.loss, search, partial(HeldOutMoments, self.loss))
-        return LassoTuning(search, teacher)
+        return Tuning(search, teacher)
 
-    def models(self, tuning: LassoTuning, request: Request) -> Iterator[Solution]:
+    def models(self, tuning: Tuning, request: Request) -> Iterator[Solution]:
         grouped = tuning.search.ranking.grouped
         return tuning.search.models(tuning.teacher, None if grouped else best_forest(self.problem))
 

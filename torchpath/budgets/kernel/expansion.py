@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.factors import cholesky
-from ..rows import Rows
+from ..rows import RowLosses
 from .samples import Sampler, curvatures
 from .spaces import Space
 
@@ -88,7 +88,7 @@ class Expansion:
         return eta.double() * self.sampler.eta_unit
 
     def loss_gradient(
-        self, at: Parameters, points: Tensor, rows: Rows
+        self, at: Parameters, points: Tensor, rows: RowLosses
     ) -> tuple[Tensor, Parameters, Callable[[], Tensor]]:
         """The predictions of some rows, their loss's gradient, and its gradient in their points."""
         values, pullback = self.space.basis.linearized(points, at.centres)

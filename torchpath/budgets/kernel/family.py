@@ -30,7 +30,7 @@ from ...results.refits import takes_ridge
 from ...results.solution import Solution, with_ridge
 from ...solvers.problem import Problem
 from ..linear.family import linear_models
-from ..request import Request, solution_of
+from ..request import Request, polling, solution_of
 from .bases import movable
 from .centres import Candidates
 from .descent import Descent
@@ -157,13 +157,13 @@ class KernelFamily:
 
         share = model.ridge_share() if request.wants_tuning and self._moves(request) else 1.0
         ridge *= share
-        descent = Descent(model, request.poll)
+        descent = Descent(model, polling(request))
         for stage in range(KERNEL.stages):
             if tuner is not None and stage == KERNEL.retuning_stage:
                 ridge = share * self._added(self._ridge_in(space, tuner, model.metric))
             descent.stage(own + ridge)
         if self._moves(request):
-            polish(model, own + ridge, request.poll)
+            polish(model, own + ridge, polling(request))
 
         centres = space.coordinates.moved(points, model.centres - start)
         weights, bias = (self.sampler.eta_unit * p.double() for p in (model.weights, model.bias))
@@ -201,7 +201,7 @@ class KernelFamily:
         """The exact fit of all the loss's centres, from some weights and a bias."""
         penalty = GroupLasso() if loss.outputs > 1 else Lasso()
         problem = replace(request, penalty=penalty).bind(replaced(loss, ridge=loss.ridge + ridge))
-        node = WeightSolver(problem, self.sampler, request.poll).solve(weights, bias)
+        node = WeightSolver(problem, self.sampler, polling(request)).solve(weights, bias)
         return solution_of(problem, node, ridge)
 
 

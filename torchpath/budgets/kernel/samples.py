@@ -18,7 +18,7 @@ from ...objectives.fits import Fit, SplineFit
 from ...objectives.linear import LinearObjective
 from ...objectives.plan import tile_height
 from ...results.refits import counted_rows
-from ..rows import Rows
+from ..rows import RowLosses
 from .settings import KERNEL
 
 
@@ -29,7 +29,7 @@ class Batch(NamedTuple):
     """Their places in X."""
     places: Tensor | slice
     """Their places among the rows of positive weight."""
-    rows: Rows
+    rows: RowLosses
 
 
 class Sampler:
@@ -41,7 +41,7 @@ class Sampler:
     def __init__(self, loss: LinearModel, objective: LinearObjective) -> None:
         traits = traits_of(loss)
         self.loss = loss
-        self.rows = Rows(objective)
+        self.rows = RowLosses(objective)
         self.weights = objective.fit.weights
         self.numbers = torch.arange(len(loss.weights), device=objective.device)[traits.counted]
         self.strata = None if traits.strata is None else traits.strata[self.numbers]
@@ -84,7 +84,7 @@ class Sampler:
         """The rows of a sample that serves every class, and so many centres."""
         return max(KERNEL.sample_rows, KERNEL.rows_each * max(self.classes, centres))
 
-    def tiles(self, width: int) -> Iterator[tuple[slice, Rows]]:
+    def tiles(self, width: int) -> Iterator[tuple[slice, RowLosses]]:
         """All the rows, in ranges that suit tables of `width` columns if the loss is separable."""
         if not self.is_separable:
             yield slice(None), self.rows
@@ -141,7 +141,7 @@ class Sampler:
         for own, numbers, shares in zip(index, self.numbers[index], weights, strict=True):
             yield Batch(numbers, own, self._taken(own, shares))
 
-    def _taken(self, index: Tensor | slice, weights: Tensor) -> Rows:
+    def _taken(self, index: Tensor | slice, weights: Tensor) -> RowLosses:
         rows = copy.copy(self.rows)
         if self.is_separable:
             rows.fit = rows.fit.take(index, torch.float64)
@@ -154,7 +154,7 @@ class Sampler:
         return rows
 
 
-def curvatures(rows: Rows, eta: Tensor) -> Tensor:
+def curvatures(rows: RowLosses, eta: Tensor) -> Tensor:
     """The diagonal of the loss's Hessian in η, or a secant if the loss is piecewise quadratic."""
     if not isinstance(rows.fit, SplineFit):
         return rows.curvatures(eta)

@@ -15,7 +15,7 @@ from ...linalg.sparse import design_of
 from ...losses.linear_model import LinearModel
 from ...objectives.parametrization import KernelParametrization
 from ...runtime.state import snapshot
-from ..request import Request
+from ..request import Request, polling
 from . import evidence
 from .bases import Basis, Differentiated, Gaussian
 from .coordinates import Coordinates
@@ -192,7 +192,7 @@ def learned_spaces(
         # give a kernel that is too narrow to reach from one such cluster to the next.
         spaces += [LearnedSpace(model, sampler, s, project=project, wide=True) for s in scales]
     if few_rows and len(spreads):
-        gamma = _gamma_by_evidence(sampler, standard, request.poll)
+        gamma = _gamma_by_evidence(sampler, standard, polling(request))
         total = float(gamma[varies].sum())
         scale = standard * gamma.sqrt()
         spaces.append(LearnedSpace(model, sampler, scale, project=False, total=total))

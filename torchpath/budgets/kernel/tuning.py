@@ -14,7 +14,7 @@ from ...losses.base import objective_of, replaced
 from ...objectives.linear import LinearObjective
 from ...results.refits import counted_rows
 from ..linear.ridge import RidgeValidation
-from ..request import Request
+from ..request import Request, polling
 from ..rows import classifies, loss_unit
 from ..tuning.folds import folds_of
 from .samples import Sampler
@@ -35,7 +35,7 @@ class RidgeTuner:
 
     def __init__(self, sampler: Sampler, request: Request) -> None:
         self.sampler = sampler
-        self.poll = request.poll
+        self.poll = polling(request)
         chances = sampler.chances(sampler.sample_size())
         sampled = sampler.sampled_loss(chances)
         self.numbers = (sampled.weights > 0).nonzero()[:, 0]

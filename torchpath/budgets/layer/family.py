@@ -25,7 +25,7 @@ from ...solvers.problem import Problem
 from ..elimination import elimination_order, members_of
 from ..linear.teacher import best_mixture
 from ..request import Request, polling, solution_of
-from ..rows import Rows
+from ..rows import RowLosses
 from ..search import Search, Teacher
 from ..tuning.folds import distinct_rows
 from .ridge import best_ridge_by_factors
@@ -83,7 +83,9 @@ class LayerFamily:
         """The loss on all the rows and allowed features, with its own ridge."""
         objective = self.objective
         design = objective.design.select(self.features)
-        squares = squares_of(design, Rows(objective), objective.fit.weights, polling(self.problem))
+        squares = squares_of(
+            design, RowLosses(objective), objective.fit.weights, polling(self.problem)
+        )
         if objective.ridge is not None:
             squares.gram.diagonal().add_(2 * objective.ridge * self.penalised)
         return squares
@@ -145,8 +147,8 @@ class LayerFamily:
 
         shrinkage = tuning.search.shrinkage(tuning.teacher)
         ridge = 2 * shrinkage.strengths(self.features * self.outputs) * self.penalised
-        if shrinkage.tilt is not None:
-            linear_term = shrinkage.tilt.view(-1, self.outputs)[self.features]
+        if shrinkage.linear_term is not None:
+            linear_term = shrinkage.linear_term.view(-1, self.outputs)[self.features]
             squares = squares._replace(cross=squares.cross - linear_term)
         return squares, ridge, shrinkage.ridge
 

@@ -11,7 +11,7 @@ from ...losses.linear_model import LinearModel
 from ...objectives.linear import LinearObjective
 from ..linear.held_out import HeldOutColumns
 from ..linear.ridge import FoldFits, RidgeFit, search_ridges
-from ..rows import Rows
+from ..rows import RowLosses
 from ..tuning.folds import Fold
 from .squares import squares_of
 
@@ -24,7 +24,7 @@ def best_ridge_by_factors(
     folds: list[Fold],
 ) -> RidgeFit | None:
     """What `RidgeValidation.best` finds by iteration."""
-    rows = Rows(objective)
+    rows = RowLosses(objective)
     counted = loss.weights > 0
     trains = [fold.train[counted] / rows.sum(fold.train.sum()) for fold in folds]
     parts = [squares_of(design, rows, weights, poll) for weights in trains]

@@ -12,7 +12,7 @@ from ...linalg.designs import Design
 from ...linalg.factors import cholesky
 from ...linalg.products import symmetric_product
 from ...objectives.plan import tile_height
-from ..rows import Rows
+from ..rows import RowLosses
 
 _LEAST_NORM = 1e-9
 """A ridge of this share of each variance keeps dependent columns apart."""
@@ -44,7 +44,9 @@ class Squares(NamedTuple):
         return self.null + float((table * (self.gradient(table) - self.cross)).sum()) / 2
 
 
-def squares_of(design: Design, rows: Rows, weights: Tensor, poll: Callable[[], None]) -> Squares:
+def squares_of(
+    design: Design, rows: RowLosses, weights: Tensor, poll: Callable[[], None]
+) -> Squares:
     """The loss of some columns, where the rows have these `weights` in place of their own."""
     objective = rows.objective
     gram = weights.new_zeros(design.count, design.count)

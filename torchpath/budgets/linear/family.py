@@ -3,23 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...losses.linear_model import LinearModel
 from ...results.refits import takes_ridge
 from ...results.solution import Solution
 from ...solvers.problem import Problem
 from ..request import Request
-from ..search import Search, Teacher
+from ..search import Search, Tuning
 from .piecewise import PiecewiseLinearFamily
 from .teacher import best_mixture
-
-
-class LinearTuning(NamedTuple):
-    """A search, and its teacher if it has one."""
-
-    search: Search
-    teacher: Teacher | None
 
 
 class LinearFamily:
@@ -27,12 +20,12 @@ class LinearFamily:
         self.loss = loss
         self.problem = problem
 
-    def tune(self, request: Request) -> LinearTuning:
+    def tune(self, request: Request) -> Tuning:
         search = Search(self.problem, request)
         mixture = best_mixture(self.loss, search) if request.wants_tuning else None
-        return LinearTuning(search, mixture and mixture.teacher)
+        return Tuning(search, mixture and mixture.teacher)
 
-    def models(self, tuning: LinearTuning, request: Request) -> Iterator[Solution]:
+    def models(self, tuning: Tuning, request: Request) -> Iterator[Solution]:
         return tuning.search.models(tuning.teacher)
 
 

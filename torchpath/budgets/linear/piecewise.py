@@ -26,7 +26,7 @@ from ...results.solution import Solution
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ..request import Request, solution_of
-from ..rows import Rows
+from ..rows import RowLosses
 from ..search import Search
 from ..shrinkage import TRUST
 from .settings import LINEAR
@@ -114,7 +114,7 @@ class PiecewiseLinearFamily:
 
 def _row_slopes(objective: LinearObjective, mixture: Mixture) -> Tensor:
     """The slope of the smoothed loss in each row's prediction, at the teacher."""
-    rows = Rows(objective)
+    rows = RowLosses(objective)
     slopes = rows.null()
     for share, coef in mixture.models:
         slopes += share * rows.slopes(objective.design.matvec(coef)[:, None])

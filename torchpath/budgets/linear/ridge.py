@@ -17,8 +17,8 @@ from ...objectives.linear import LinearObjective
 from ...objectives.smoothed import SmoothedKinks
 from ...validation import scores
 from .. import lbfgs
-from ..request import Request
-from ..rows import Rows, classifies
+from ..request import Request, polling
+from ..rows import RowLosses, classifies
 from ..tuning.early_stopping import EarlyStopping
 from ..tuning.folds import Fold, folds_of
 from ..tuning.settings import TUNING
@@ -51,7 +51,7 @@ def search_ridges(
     curvature: float,
     folds: list[Fold],
     held_out: list[HeldOutColumns],
-    rows: Rows,
+    rows: RowLosses,
 ) -> RidgeFit | None:
     """Lower the ridge until the held-out loss stops falling. The result has the folds' mean fit.
 
@@ -87,7 +87,7 @@ def best_ridge(
     folds = folds_of(loss, request.splitting)
     if not (folds and len(features)):
         return None
-    return RidgeValidation(loss, objective, design, request.poll).best(folds)
+    return RidgeValidation(loss, objective, design, polling(request)).best(folds)
 
 
 class RidgeValidation:
@@ -110,7 +110,7 @@ class RidgeValidation:
         self.loss = loss
         self.objective = objective
         self.poll = poll
-        self.rows = Rows(objective)
+        self.rows = RowLosses(objective)
 
         columns = Standardized(design.raw, design.center, design.factor, ones=False)
         self.components = components_of(columns, objective)

@@ -19,7 +19,7 @@ from ...objectives.parametrization import KernelParametrization
 from ...results.solution import Solution, state_of
 from ...runtime.notices import warn
 from ...solvers.problem import Problem
-from ..rows import Rows
+from ..rows import RowLosses
 
 _FAR_SMALLER = 30.0
 """A column is drowned out by one whose range is so many times its own."""
@@ -56,7 +56,7 @@ def _has_one_bandwidth(kernel: object) -> bool:
 
 def _columns(loss: LinearModel, objective: LinearObjective) -> tuple[Tensor, Tensor, Tensor]:
     """Of each column of X: the empty model's steepest slope, its standard deviation, its range."""
-    rows = Rows(objective)
+    rows = RowLosses(objective)
     columns = design_of(loss.features, objective.device)
     if isinstance(counted := traits_of(loss).counted, Tensor):
         columns = columns.take(counted)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -18,7 +19,7 @@ from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ..lasso import STEPS
 from ..request import polling
-from ..rows import Rows
+from ..rows import RowLosses
 from ..search import Search, Teacher
 from ..tuning.folds import Fold
 from ..tuning.lasso import LassoChoice, LassoValidation, is_past_trial
@@ -36,7 +37,7 @@ class Mixture(NamedTuple):
     models: list[tuple[float, Tensor]]
 
 
-class Columns(NamedTuple):
+class RidgeColumns(NamedTuple):
     """The columns of a ridge fit: the problem's `features`, each multiplied by its `scale`."""
 
     design: Standardized
@@ -57,7 +58,7 @@ def best_mixture(
     problem = search.problem
     objective = cast(LinearObjective, problem.objective)
     sample = cast(Sample, objective.sample)
-    dispersion = Rows(objective).null_scale.dispersion
+    dispersion = RowLosses(objective).null_scale.dispersion
     held_out = partial(HeldOutRows, loss)
     path = search.grouped_path
     lassos = LassoValidation(loss, path, search.request, held_out, dispersion, search.reach)
@@ -73,11 +74,13 @@ def best_mixture(
         ridge = validation.best(lassos.folds)
 
     choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
-    share = 1.0 if ridge is None else _lasso_share(lassos, choice, ridge, sample)
+    relaxation, share = _stacking(lassos, choice, ridge, sample)
     if share == 1 and choice.steps == STEPS:  # No λ was small enough, so the targets have no noise.
         return Mixture(Teacher(None), [])
 
     node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin
+    if not objective.bounded_domain:  # Larger coefficients could leave such a domain.
+        node = replace(node, values=path.origin.on(node.index).lerp(node.values, relaxation))
     sparse = node.dense(len(path.null_gradient))
     if ridge is None or share == 1:
         return Mixture(Teacher(problem.gradient(node), problem.size(node)), [(1.0, sparse)])
@@ -92,7 +95,7 @@ def _gives_up(ridge_loss: float, problem: Problem, node: Node, least: float) -> 
     return too_large or (least > ridge_loss and is_past_trial(problem, node))
 
 
-def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:
+def _ridge_columns(problem: Problem, spread: Tensor | None) -> RidgeColumns:
     """The candidate features, standardized as in the search."""
     objective = cast(LinearObjective, problem.objective)
     outputs = objective.outputs
@@ -105,21 +108,49 @@ def _ridge_columns(problem: Problem, spread: Tensor | None) -> Columns:
     if spread is not None:
         scale *= spread[features * outputs].rsqrt().nan_to_num(posinf=0.0)
     scaled = Standardized(design.raw, design.center, design.factor * scale, design.ones)
-    return Columns(scaled, features, scale)
+    return RidgeColumns(scaled, features, scale)
 
 
-def _lasso_share(
-    lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit, sample: Sample
-) -> float:
-    """The lasso's share in the mixture, from the loss of the mixed out-of-fold predictions.
+def _stacking(
+    lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit | None, sample: Sample
+) -> tuple[float, float]:
+    """The factor on the lasso's coefficients, and its share in the mixture (Breiman 1996).
 
-    The shares are averaged by their likelihood. The best alone would jump with a single row.
+    Both come from the out-of-fold predictions. A λ that removes the noise also shrinks the strong
+    terms, and a factor above 1 undoes that.
     """
-    totals = torch.zeros(len(TUNING.shares), dtype=torch.float64, device="cpu")
-    for part, dense in zip(lassos.parts, ridge.predictions, strict=True):
+    empty, sparse = [], []
+    for part in lassos.parts:
         rows = cast(HeldOutRows, part.held_out)
-        sparse = rows.predictions(part.path.problem, part.path.at(choice.steps))
-        totals += totals.new_tensor([rows.loss_of(dense.lerp(sparse, s)) for s in TUNING.shares])
+        empty.append(rows.predictions(part.path.problem, part.path.origin))
+        sparse.append(rows.predictions(part.path.problem, part.path.at(choice.steps)))
+
+    relaxation = _likeliest(TUNING.relaxations, empty, sparse, lassos, sample)
+    if ridge is None:
+        return relaxation, 1.0
+
+    sparse = [start.lerp(end, relaxation) for start, end in zip(empty, sparse, strict=True)]
+    share = _likeliest(TUNING.shares, ridge.predictions, sparse, lassos, sample)
+    return relaxation, round(
+        share, 1
+    )  # Rounding spares the fit of a model with a negligible share.
+
+
+def _likeliest(
+    places: tuple[float, ...],
+    starts: list[Tensor],
+    ends: list[Tensor],
+    lassos: LassoValidation,
+    sample: Sample,
+) -> float:
+    """The place on the line from each fold's `starts` to its `ends` that predicts best.
+
+    The `places` are averaged by their likelihood. The best alone would jump with a single row.
+    """
+    totals = torch.zeros(len(places), dtype=torch.float64, device="cpu")
+    for part, start, end in zip(lassos.parts, starts, ends, strict=True):
+        rows = cast(HeldOutRows, part.held_out)
+        totals += totals.new_tensor([rows.loss_of(start.lerp(end, place)) for place in places])
 
     losses = totals.nan_to_num(math.inf) / sum(fold.weight for fold in lassos.folds)
 
@@ -128,11 +159,10 @@ def _lasso_share(
         noise = sample.dispersion * float(losses.min()) / sample.responses
         dispersion = min(dispersion, max(noise, math.ulp(dispersion)))
     likelihoods = (-losses * sum(fold.rows for fold in lassos.folds) / dispersion).softmax(0)
-    # Rounding spares the fit of a model whose share would be negligible.
-    return round(float(likelihoods @ totals.new_tensor(TUNING.shares)), 1)
+    return float(likelihoods @ totals.new_tensor(places))
 
 
-def _in_coordinates(ridge: RidgeFit, columns: Columns, objective: LinearObjective) -> Tensor:
+def _in_coordinates(ridge: RidgeFit, columns: RidgeColumns, objective: LinearObjective) -> Tensor:
     """The ridge fit's coefficients, as a vector over the problem's coordinates."""
     _, features, scale = columns
     coef = ridge.coef.new_zeros(objective.design.count, objective.outputs)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...losses.base import Loss
@@ -13,19 +12,11 @@ from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ...validation import scores
 from ..request import Request, solution_of
-from ..search import Search, Teacher
-from ..tuning.akaike import least_aic
+from ..search import Search, Tuning
 from ..tuning.folds import Fold
-from ..tuning.lasso import HeldOut, LassoValidation
-from ..tuning.settings import TUNING
+from ..tuning.lasso import HeldOut
+from ..tuning.lasso_teacher import lasso_teacher
 from ..unregularized import unregularized_models
-
-
-class LassoTuning(NamedTuple):
-    """A search, and its teacher if it has one."""
-
-    search: Search
-    teacher: Teacher | None
 
 
 class PlainFamily:
@@ -33,17 +24,17 @@ class PlainFamily:
         self.loss = loss
         self.problem = problem
 
-    def tune(self, request: Request) -> LassoTuning | None:
+    def tune(self, request: Request) -> Tuning | None:
         if not takes_ridge(self.problem):
             return None
         search = Search(self.problem, request)
-        return LassoTuning(search, lasso_teacher(self.loss, search, self._held_out))
+        return Tuning(search, lasso_teacher(self.loss, search, self._held_out))
 
     def _held_out(self, fold: Fold) -> HeldOut:
         assert scores.holds_rows(self.loss)
         return _Deviance(self.loss, fold)
 
-    def models(self, tuning: LassoTuning | None, request: Request) -> Iterator[Solution]:
+    def models(self, tuning: Tuning | None, request: Request) -> Iterator[Solution]:
         if tuning is None:
             return unregularized_models(self.loss, self.problem, request)
         return tuning.search.models(tuning.teacher)
@@ -61,41 +52,3 @@ class _Deviance(NamedTuple):
             "deviance", self.data, self.fold.train, self.fold.test, solutions
         )
         return float(deviance) * self.fold.weight / 2
-
-
-def lasso_teacher(
-    loss: Loss, search: Search, held_out: Callable[[Fold], HeldOut]
-) -> Teacher | None:
-    """The lasso that predicts best. None if that is not known, or far larger than the budget.
-
-    The terms of such a budget stand well above the noise, and need no teacher.
-    """
-    problem = search.problem
-    sample = problem.objective.sample
-    if sample is None or not search.request.wants_tuning:
-        return None
-
-    path = search.grouped_path
-    if scores.holds_rows(loss):
-        dispersion = sample.observations / sample.total
-        if sample.dispersion:
-            dispersion *= sample.dispersion * problem.value(path.origin)
-        validation = LassoValidation(loss, path, search.request, held_out, dispersion, search.reach)
-        if not validation.parts:
-            return None
-        # Far below the sampling error of the gradient, λ has no noise left to remove.
-        least = TUNING.least_lambda * path.origin.lam / math.sqrt(sample.effective_rows)
-
-        def gives_up(part: Problem, node: Node, loss: float) -> bool:
-            return part.size(node) > search.reach or node.lam < least
-
-        choice = validation.best(gives_up)
-        steps = validation.steps_on_all_rows(choice)
-    else:
-        choice = least_aic(path, search.reach)
-        steps = choice.steps
-
-    if not choice.complete:
-        return Teacher(None, search.reach)
-    node = path.at(steps)
-    return Teacher(problem.gradient(node), problem.size(node))

@@ -22,9 +22,9 @@ class TuningSettings:
     """The first ridge, over the loss's mean curvature. It leaves the model almost empty."""
     ridges: int = 24
     """The most ridges that are tried. Below the last, rounding takes over."""
-    separated: float = 0.1
-    """A classifier with under so many nats of training loss has separated the classes. A smaller
-    ridge would only scale it up."""
+    separated: float = 1.0
+    """A classifier whose total training loss is under this many nats has separated the classes.
+    A smaller ridge would only scale it up."""
     gap_share: float = 0.2
     """The share of a ridge fit's generalization gap that counts against it. On wide data,
     a fit that interpolates the noise predicts as well as any, but it would pass that noise on."""
@@ -35,6 +35,8 @@ class TuningSettings:
     """A larger lasso is given up in any case. Each fold would cost more than the whole search."""
     least_lambda: float = 0.2
     """With no ridge fit beside it, the lasso ends at this times the first knot over √rows."""
+    relaxations: tuple[float, ...] = (0.9, 1.0, 1.1, 1.2)
+    """The factors on the lasso's coefficients that are tried."""
     shares: tuple[float, ...] = (1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.0)
     """The shares of the lasso that are tried in its mixture with the ridge."""
 
