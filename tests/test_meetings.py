@@ -5,7 +5,7 @@ import pytest
 import routes
 
 from torchpath.objectives import plan
-from torchpath.solvers import graph_grid
+from torchpath.solvers import route
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -23,5 +23,5 @@ def test_every_threshold_and_route_exists():
 def test_a_threshold_is_lowered_wherever_it_was_imported_and_then_restored():
     before = plan.WIDE_GRAPH
     with routes.lowered({"objectives.plan:WIDE_GRAPH": 3}):
-        assert plan.WIDE_GRAPH == graph_grid.WIDE_GRAPH == 3
-    assert plan.WIDE_GRAPH == graph_grid.WIDE_GRAPH == before
+        assert plan.WIDE_GRAPH == route.WIDE_GRAPH == 3
+    assert plan.WIDE_GRAPH == route.WIDE_GRAPH == before

@@ -13,6 +13,8 @@ from torchpath import losses
 from torchpath.objectives.plan import plan
 from torchpath.results.solution import state_of
 from torchpath.solvers import grid
+from torchpath.solvers.continuation import Continuation
+from torchpath.solvers.route import continuation
 
 draws = torch.Generator().manual_seed(0)
 y = torch.cat([torch.arange(64).repeat(10), (64 * torch.rand(4000, generator=draws) ** 3).long()])
@@ -55,14 +57,14 @@ def test_twin_columns_cost_time_but_not_the_answer(seed):
 @pytest.fixture
 def trials(monkeypatch):
     """The size and the accuracy of each solve."""
-    solve, trials = grid.Grid.solve, []
+    solve, trials = Continuation.solve, []
 
-    def recorded(self, lam, accuracy, budget=None):
-        node = solve(self, lam, accuracy, budget)
+    def recorded(self, lam, accuracy, limit=None):
+        node = solve(self, lam, accuracy, limit)
         trials.append((self.problem.size(node), accuracy))
         return node
 
-    monkeypatch.setattr(grid.Grid, "solve", recorded)
+    monkeypatch.setattr(Continuation, "solve", recorded)
     return trials
 
 
@@ -86,12 +88,13 @@ def test_a_working_set_starts_from_the_gradient_at_its_own_point():
     problem = state_of(tp.solve(losses.Multinomial(X, y), size=100)).problem
     start, gradient = problem.origin
     with torch.no_grad():
-        solver = grid.Grid(problem, start, gradient)
+        solver = continuation(problem, start, gradient)
         for share in (0.5, 0.6):  # The second is so near that no pass checks it.
             node = solver.solve(share * start.lam, 1e-3)
-        solver._rebuild_working_set(problem.allowed, node)
-        wanted = problem.gradient(node)[solver.work.index]
-        assert_close(solver.point.gradient, wanted, atol=1e-5, rtol=0)
+        method = solver.method
+        method._prepare(problem.coordinates, node, None, node.lam)
+        wanted = problem.gradient(node)[method.work.index]
+        assert_close(method.point.gradient, wanted, atol=1e-5, rtol=0)
 
 
 def test_a_read_only_file_is_used_where_it_lies(tmp_path):

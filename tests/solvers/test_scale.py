@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pytest
+import routes
 import scipy.linalg
 import scipy.sparse
 import torch
@@ -14,8 +15,7 @@ from torchpath.fitting import recorder
 from torchpath.linalg import computed, deflation
 from torchpath.losses.base import objective_of
 from torchpath.objectives import plan
-from torchpath.solvers import grid, systems, working_set
-from torchpath.solvers import screening as rule
+from torchpath.solvers import systems, working_set
 from torchpath.trackers import screening
 
 
@@ -37,7 +37,6 @@ def test_screening_never_changes_an_answer(name, penalty, lambdas, monkeypatch):
     case = make_case(name, correlated(np.random.default_rng(0), *shape, 0.8))
     penalty, paths = make_penalty(penalty, case), []
     monkeypatch.setattr(screening, "SPARE", 2)
-    monkeypatch.setattr(grid, "_GROWTH", 1)
     monkeypatch.setattr(type(objective_of(case.loss())), "spare", lambda *_: 1)
     shares, build = [], working_set.WorkingSet.__init__
 
@@ -48,10 +47,10 @@ def test_screening_never_changes_an_answer(name, penalty, lambdas, monkeypatch):
 
     monkeypatch.setattr(working_set.WorkingSet, "__init__", watched)
     for small in (10**6, 0):
-        for limit in ("SMALL", "SMALL_BY_KNOTS", "SMALL_QUADRATIC"):
-            monkeypatch.setattr(rule, limit, small)
+        values = {"small": small, "small_by_knots": small, "small_quadratic": small, "growth": 1}
         shares.append([])
-        paths.append(tp.trace(case.loss(), penalty, lambda_min_ratio=0.1, lambdas=lambdas))
+        with routes.lowered({f"solvers.screening:SCREENING.{k}": v for k, v in values.items()}):
+            paths.append(tp.trace(case.loss(), penalty, lambda_min_ratio=0.1, lambdas=lambdas))
     assert min(shares[0]) == 1 and min(shares[1]) < 0.5 and len(shares[1]) > 2
     assert [e.index for e in paths[0].events] == [e.index for e in paths[1].events]
     assert_close(paths[0].lambdas, paths[1].lambdas, rtol=1e-6, atol=0)

@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pytest
+import routes
 import scipy.sparse
 import stress
 import torch
@@ -126,16 +127,16 @@ def test_a_large_sparse_working_set_stays_sparse(monkeypatch):
 
 
 def test_a_column_that_the_first_shortlist_misses_is_found(monkeypatch):
-    def noted(self, *arguments, ordinary=Shortlists._grid):
-        grid = ordinary(self, *arguments)
-        listed.append(grid.problem.allowed)
-        return grid
+    def noted(self, *arguments, ordinary=Shortlists._shortened):
+        short, gradient = ordinary(self, *arguments)
+        listed.append(short.allowed)
+        return short, gradient
 
     listed = []
-    monkeypatch.setattr(Shortlists, "_grid", noted)
+    monkeypatch.setattr(Shortlists, "_shortened", noted)
     monkeypatch.setattr("torchpath.linalg.computed.SHORTLIST", 60)
-    monkeypatch.setattr("torchpath.solvers.shortlist._PILOT_DEPTH", 0.9)
     case = make_case("KernelLogistic", np.random.default_rng(0).standard_normal((3000, 6)))
-    solution = tp.solve(case.loss(), lam=2e-3)
+    with routes.lowered({"solvers.shortlist:SHORTLIST.pilot_depth": 0.9}):
+        solution = tp.solve(case.loss(), lam=2e-3)
     assert not listed[1][solution.active].all()
     assert oracle.kkt(case, solution) <= 1e-6

@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pytest
+import routes
 import scipy.sparse
 import torch
 from problems import correlated, make_case
@@ -10,8 +11,8 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath.linalg.schur import SharedCore
-from torchpath.solvers import windows
-from torchpath.solvers.window_descent import WindowDescent
+from torchpath.solvers.methods.window import Window
+from torchpath.solvers.methods.window_descent import WindowDescent
 
 ROWS, COLUMNS = 150, 40
 X = correlated(np.random.default_rng(0), ROWS, COLUMNS)
@@ -34,13 +35,14 @@ PENALTIES = {
 @pytest.fixture
 def together(monkeypatch):
     """The λ that windows have solved."""
-    solved, finished = [], windows.Windows._finished
+    solved, minimise = set(), Window.minimise
 
-    def counted(self, lambdas, *others):
-        solved.extend(lambdas)
-        return finished(self, lambdas, *others)
+    def counted(self, *arguments):
+        minima = minimise(self, *arguments)
+        solved.update(node.lam for node in minima.nodes)
+        return minima
 
-    monkeypatch.setattr(windows.Windows, "_finished", counted)
+    monkeypatch.setattr(Window, "minimise", counted)
     return solved
 
 
@@ -72,10 +74,10 @@ def test_sparse_columns_are_solved_in_windows(name, together):
     assert len(together) >= 30
 
 
-def test_a_feature_that_was_not_foreseen_is_added(monkeypatch, together):
-    monkeypatch.setattr(windows, "_MARGIN", 3.0)
+def test_a_feature_that_was_not_foreseen_is_added(together):
     case = make_case("Logistic", X)
-    assert worst(case, tp.trace(case.loss(), **GRID)) <= 1e-6
+    with routes.lowered({"solvers.methods.window:WINDOW.margin": 3.0}):
+        assert worst(case, tp.trace(case.loss(), **GRID)) <= 1e-6
     assert len(together) >= 30
 
 
@@ -96,12 +98,12 @@ def test_of_two_equal_columns_one_is_used():
 
 
 @pytest.mark.parametrize("limit", [{"max_active": 9}, {"stop": lambda s: len(s.active) > 14}])
-def test_a_path_ends_where_it_would_point_by_point(limit, monkeypatch, together):
+def test_a_path_ends_where_it_would_point_by_point(limit, together):
     loss = make_case("Logistic", X).loss()
     found = tp.trace(loss, **GRID, **limit)
     assert together
-    monkeypatch.setattr(windows, "_LEAST_POINTS", 1000)
-    expected = tp.trace(loss, **GRID, **limit)
+    with routes.lowered({"solvers.methods.window:WINDOW.least_points": 1000}):
+        expected = tp.trace(loss, **GRID, **limit)
     assert found.stop is expected.stop
     assert_close(found.lambdas, expected.lambdas)
 

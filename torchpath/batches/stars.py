@@ -16,7 +16,7 @@ from ..fitting.progress import delayed_bar
 from ..losses import GaussianGraphical
 from ..losses.base import objective_of, replaced
 from ..penalties.base import Penalty
-from ..solvers.minima import descend
+from ..solvers.minima import follow
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
@@ -92,7 +92,7 @@ def _subproblems(
 
 def _solved(problem: Problem, start: Node, lam: float) -> Node:
     try:
-        node = next(descend(problem, start, [(lam, True)], _COUNTING_ACCURACY))
+        node = next(follow(problem, start, [(lam, True)], _COUNTING_ACCURACY))
     except (Halt, PathError) as error:
         raise PathError(f"a subsample has no solution at λ = {lam:g}: {error}") from None
     problem.warm_start = None

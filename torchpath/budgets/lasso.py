@@ -19,11 +19,11 @@ from ..objectives.linear import LinearObjective
 from ..objectives.plan import Smoothness
 from ..penalties.box import constraints
 from ..penalties.group_norm import GroupNorm
-from ..solvers.continuation import Budget
-from ..solvers.minima import continuation
+from ..solvers.grid import SizeLimit
 from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
+from ..solvers.route import continuation
 
 STEP = 0.6
 """The factor by which λ falls from one solution to the next."""
@@ -91,9 +91,9 @@ class LassoPath:
         self.known = [self.origin]
         iterates = problem.objective.smoothness is not Smoothness.QUADRATIC
         self.accuracy = _FOLD_ACCURACY if whole is not None and iterates else _ACCURACY
-        self._rest = self._descend(Budget(most, problem.size), (whole or self).origin.lam)
+        self._rest = self._descend(SizeLimit(most, problem.size), (whole or self).origin.lam)
 
-    def _descend(self, budget: Budget, first: float) -> Iterator[Node]:
+    def _descend(self, budget: SizeLimit, first: float) -> Iterator[Node]:
         if not 0 < self.origin.lam < math.inf:
             return
         lam = first

@@ -23,8 +23,8 @@ from ..results.record import Interpolation
 from ..results.solution import Solution
 from ..runtime.state import full_precision, unrecorded
 from ..solvers import grid, newton
-from ..solvers.continuation import Budget
-from ..solvers.minima import descend
+from ..solvers.grid import SizeLimit
+from ..solvers.minima import follow
 from ..solvers.nodes import Node
 from ..solvers.origin import origin as find_origin
 from ..solvers.problem import Problem
@@ -258,7 +258,7 @@ def _vertices(recorder: Recorder, extent: Extent) -> Iterator[Node]:
 def _grid_points(recorder: Recorder, extent: Extent, before: Curve | None) -> Iterator[Node]:
     """The solutions at the λ of a grid."""
     problem = recorder.problem
-    budget = None if recorder.max_active is None else Budget(recorder.max_active, problem.size)
+    budget = None if recorder.max_active is None else SizeLimit(recorder.max_active, problem.size)
     # Shortlists solve all the points that they are given before they yield the first.
     in_legs = problem.shortlisted and (recorder.stop or recorder.max_knots) is not None
 
@@ -280,7 +280,7 @@ def _grid_points(recorder: Recorder, extent: Extent, before: Curve | None) -> It
     leg = _FIRST_LEG if in_legs else len(lambdas)
     while lambdas:
         points = [(lam, True) for lam in lambdas[:leg]]
-        yield from descend(problem, node, points, grid.ACCURACY, budget)
+        yield from follow(problem, node, points, grid.ACCURACY, budget)
         node = recorder.nodes[-1]
         lambdas = lambdas[leg:]
         leg *= 2

@@ -114,6 +114,14 @@ class FlatPenalty(ABC):
     def restrict(self, index: Tensor) -> FlatPenalty:
         """The penalty on some coordinates, with the others at zero."""
 
+    def completed(self, index: Tensor) -> Tensor:
+        """Some increasing coordinates, together with the rest of their terms."""
+        return index
+
+    @abstractmethod
+    def entry_lambda(self, g: Tensor) -> Tensor:
+        """The λ under which each coordinate's term cannot stay at zero; 0 for a weight of 0."""
+
     @abstractmethod
     def first_knot(self, g: Tensor) -> float:
         """The least λ at which every penalised coordinate can stay at zero."""
@@ -146,10 +154,6 @@ class SeparablePenalty(FlatPenalty):
 
     @abstractmethod
     def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem: ...
-
-    @abstractmethod
-    def entry_lambda(self, g: Tensor) -> Tensor:
-        """The λ under which each coordinate's term cannot stay at zero; 0 for a weight of 0."""
 
     def first_knot(self, g: Tensor) -> float:
         return float(self.entry_lambda(g).max())

@@ -65,6 +65,9 @@ class GroupNorm(SeparablePenalty):
         kind = _Frozen if self.variant in ("l1", "l2") else _Aligned
         return kind(self, active, direction, self.parts.each(self.parts.mean(h)))
 
+    def completed(self, index: Tensor) -> Tensor:
+        return self.parts.completed(index)
+
     def group_norm(self, values: Tensor) -> Tensor:
         return self.parts.sum(values.square()).sqrt()
 

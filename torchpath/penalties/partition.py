@@ -50,6 +50,11 @@ class Partition:
     def each(self, per_group: Tensor) -> Tensor:
         return per_group.index_select(-1, self.group)
 
+    def completed(self, index: Tensor) -> Tensor:
+        """Every coordinate of the groups that have one among `index`."""
+        touched = torch.zeros_like(self.sizes, dtype=torch.bool)
+        return self.each(touched.index_fill_(0, self.group[index], True)).nonzero()[:, 0]
+
     def sum(self, v: Tensor) -> Tensor:
         """For each coordinate, the sum over its group."""
         return self.each(self.total(v))

@@ -84,6 +84,10 @@ class Proximal(FlatPenalty):
             raise InputError(f"prox must return a float64 tensor of shape {tuple(coef.shape)}")
         return torch.where(self.free, x, self.parametrization.spread("prox", result)[self.index])
 
+    def entry_lambda(self, g: Tensor) -> Tensor:
+        """All the coordinates form one term."""
+        return self.first_knot(g) * self.weights.sign()
+
     def first_knot(self, g: Tensor) -> float:
         """By bisection. It is infinite for a penalty that never makes everything zero."""
         g = g * ~self.free

@@ -1,1 +1,1 @@
-"""The solution at a given λ. No solver names a particular loss or penalty."""
+"""Minima at given λ or sizes. `route.py` chooses the parts, and `continuation.py` runs them."""

@@ -8,24 +8,21 @@ from contextlib import suppress
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ..errors import Halt, PathError, Stop
 from ..linalg.factors import Indefinite
 from ..objectives.plan import Smoothness, plan
 from ..runtime.state import unrecorded
-from .continuation import Budget, Continuation, Points, bridged
+from .continuation import Continuation
 from .descent import minimise
-from .graph_grid import GraphGrid, is_wide_graph
-from .graph_minima import graph_minima, graph_origin
-from .grid import ACCURACY, Grid
+from .grid import ACCURACY, SizeLimit, Targets, with_waypoints
 from .nodes import Node
 from .origin import above, origin
 from .problem import Problem
-from .proximal_newton import ProximalGrid
+from .route import continuation as continuation
+from .route import is_wide_graph, route
 from .shortlist import Shortlists
 from .systems import WarmStart
-from .windows import Windows, suits_windows
 from .working_set import working_set
 
 SOLVE_ACCURACY = 1e-10
@@ -40,44 +37,30 @@ _WARM_SET_SPARES = 96
 """The spare coordinates that a warm start's working set may have."""
 
 
-def descend(
+def follow(
     problem: Problem,
     start: Node | None,
-    points: Points,
+    targets: Targets,
     accuracy: float,
-    budget: Budget | None = None,
+    limit: SizeLimit | None = None,
 ) -> Iterator[Node]:
-    """The minimum at each wanted point, from `start` or from the origin."""
-    if is_wide_graph(problem) and points[-1][0] > 0:
-        yield from graph_minima(problem, start, points, accuracy, budget)
-        return
-    gradient = None if start is None or problem.shortlisted else problem.gradient(start)
-    if start is None or (gradient is not None and not gradient.sum().isfinite()):
-        start, gradient = origin(problem, lambda first: points[-1][0], budget)
-        higher = [lam for lam, wanted in points if wanted and lam >= start.lam]
+    """The minimum at each wanted target, from `start` or from the origin."""
+    chosen = route(problem, targets)
+    if start is None or not (chosen.shortlisted or chosen.check.begin(start)):
+        start, gradient = origin(problem, lambda first: targets[-1][0], limit)
+        chosen.check.begin(start, gradient)
+        higher = [lam for lam, wanted in targets if wanted and lam >= start.lam]
         yield from (replace(above(problem.terms, start, lam), knot=True) for lam in higher)
-        points = [point for point in points if point[0] < start.lam]
-    if not points:
+        targets = [target for target in targets if target[0] < start.lam]
+
+    steps = with_waypoints(start.lam, targets)
+    if chosen.shortlisted:
+        yield from Shortlists(problem).follow(start, steps, accuracy, limit)
         return
-    steps = bridged(start.lam, points)
-    if problem.terms.by_user:
-        yield from ProximalGrid(problem, start).solutions(points, accuracy, budget)
-    elif problem.shortlisted:
-        yield from Shortlists(problem).solutions(start, steps, accuracy, budget)
-    elif suits_windows(problem, points):
-        assert gradient is not None
-        yield from Windows(problem, start, gradient).solutions(steps, accuracy, budget)
-    else:
-        assert gradient is not None
-        grid = Grid(problem, start, gradient)
-        for node in grid.solutions(steps, accuracy, budget):
-            problem.warm_start = grid.warm_start() if len(points) == 1 else None
-            yield node
-
-
-def continuation(problem: Problem, start: Node, gradient: Tensor) -> Continuation:
-    """What solves a built-in penalty's problem at one positive λ after another, from `start`."""
-    return GraphGrid(problem, start) if is_wide_graph(problem) else Grid(problem, start, gradient)
+    solver = Continuation(problem, chosen, start)
+    for node in solver.follow(steps, accuracy, limit):
+        problem.warm_start = solver.method.warm_start() if len(targets) == 1 else None
+        yield node
 
 
 def minimum(
@@ -92,7 +75,7 @@ def minimum(
             if optimal:
                 return node
     try:
-        nodes = descend(problem, node, [(lam, True)], finest(problem))
+        nodes = follow(problem, node, [(lam, True)], finest(problem))
         return next(unrecorded(nodes, problem.closed_form))
     except (Halt, PathError, Indefinite) as error:
         if start is not None:  # It can lie so far out that the loss has no curvature left there.
@@ -147,14 +130,10 @@ def with_size(
     Given an `end`, it is looked for between there and `start`, a solution within that size.
     Otherwise `start` is any guess.
     """
-    budget = Budget(size, problem.size)
+    limit = SizeLimit(size, problem.size)
     guessed = start is not None and end is None
     wide = is_wide_graph(problem)
-    found = start or (
-        graph_origin(problem)
-        if wide
-        else origin(problem, lambda first: _SEARCH_DEPTH * first, budget)[0]
-    )
+    found = start or origin(problem, lambda first: _SEARCH_DEPTH * first, limit)[0]
     if guessed and problem.size(found) < size and not (wide or problem.shortlisted):
         # The guess may be the end of a search that fell short. Each would go deeper than the last.
         end = _SEARCH_DEPTH * origin(problem)[0].lam or None
@@ -172,7 +151,7 @@ def with_size(
         entry = (problem.separable.entry_lambda(origin(problem)[1]) * problem.allowed).unique()
         if len(entry) > size + 1 and found.lam > (lam := float(entry[-size - 2])) > points[0][0]:
             points.insert(0, (lam, False))
-    nodes = descend(problem, start, points, accuracy, budget)
+    nodes = follow(problem, start, points, accuracy, limit)
     try:
         for node in unrecorded(nodes, problem.closed_form):
             found = node

@@ -14,9 +14,9 @@ from ..linalg.factors import Indefinite
 from ..penalties.base import Terms
 from ..penalties.box import constraints
 from . import newton
-from .continuation import Budget
 from .descent import minimise
 from .divergence import runs_away
+from .grid import SizeLimit
 from .nodes import Node
 from .problem import Problem
 from .shortlist import Shortlists
@@ -27,7 +27,7 @@ _STAYED = 1e-9
 
 
 def origin(
-    problem: Problem, end: Callable[[float], float] | None = None, budget: Budget | None = None
+    problem: Problem, end: Callable[[float], float] | None = None, limit: SizeLimit | None = None
 ) -> tuple[Node, Tensor]:
     """The fit on the unpenalised coordinates, placed at the first knot, and its gradient.
 
@@ -36,7 +36,7 @@ def origin(
     if problem.origin is not None:
         return problem.origin
     penalty = problem.penalty
-    index = (penalty.unpenalised & problem.allowed).nonzero()[:, 0]
+    index = problem.unpenalised_coordinates
     x = problem.objective.origin()[index]
     if len(index):
         x = _unpenalised_fit(problem, index, x)
@@ -45,7 +45,7 @@ def origin(
     x = x[active]
     node = Node(0.0, index, x, penalty.restrict(index).direction(x), knot=False)
     if end is not None and problem.shortlisted:
-        gradient = problem.refined(node, Shortlists(problem).pilot(node, end, budget))
+        gradient = problem.refined(node, Shortlists(problem).pilot(node, end, limit))
     else:
         gradient = problem.gradient(node)
     if not gradient.sum().isfinite():

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -86,6 +87,16 @@ class Problem:
         assert isinstance(self.penalty, SeparablePenalty)
         return self.penalty
 
+    @cached_property
+    def coordinates(self) -> Tensor:
+        """Every allowed coordinate."""
+        return self.allowed.nonzero()[:, 0]
+
+    @cached_property
+    def unpenalised_coordinates(self) -> Tensor:
+        """The allowed coordinates that every working set holds."""
+        return (self.penalty.unpenalised & self.allowed).nonzero()[:, 0]
+
     @property
     def closed_form(self) -> bool:
         """Whether nothing in the problem needs autograd."""
@@ -137,6 +148,8 @@ class Problem:
         """This problem with other attributes. It adds to the same counts."""
         twin = copy.copy(self)
         vars(twin).update(changes, origin=None, warm_start=None)
+        for cached in ("coordinates", "unpenalised_coordinates"):
+            vars(twin).pop(cached, None)
         twin.count = int(twin.allowed.count_nonzero())
         return twin
 

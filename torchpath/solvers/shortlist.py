@@ -2,6 +2,8 @@
 
 Such a pass costs the same for one gradient as for a hundred. So the grid is solved on a shortlist,
 one pass checks all its points, and it picks the next shortlist if any of them fails.
+
+This wraps the loop. It is not a `Check`, because its pass follows many steps and can undo them.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,17 +20,23 @@ from torch import Tensor
 from ..errors import Halt, PathError
 from ..linalg.draws import generator
 from ..linalg.factors import Indefinite
-from .continuation import Budget, Points
-from .grid import Grid
+from .grid import SizeLimit, Targets
 from .nodes import Node
 from .problem import REFINED, Problem, nonempty, strongest
+from .route import continuation
 
-_PILOT_ACCURACY = 3e-3
-"""The accuracy of a pilot, which is loose because it only ranks the coordinates."""
-_PILOT_STEP = 0.6
-"""The ratio between a pilot's neighbouring λ."""
-_PILOT_DEPTH = 1e-4
-"""A pilot ends at this share of the first knot at the latest, since a grid may go down to 0."""
+
+@dataclass(frozen=True)
+class ShortlistSettings:
+    pilot_accuracy: float = 3e-3
+    """The accuracy of the pilot path. It is loose, because the pilot only ranks coordinates."""
+    pilot_step: float = 0.6
+    """The ratio between the pilot's consecutive λ. Its supports change little in such a step."""
+    pilot_depth: float = 1e-4
+    """The pilot ends at this share of the first knot at the latest, since a grid may end at 0."""
+
+
+SHORTLIST = ShortlistSettings()
 
 
 class Shortlists:
@@ -41,7 +49,8 @@ class Shortlists:
             problem.scores = problem.separable.group_norm(drawn.to(problem.allowed.device))
         self.scores = problem.scores
 
-    def _grid(self, start: Node, required: Tensor, earlier: Sequence[Node] = ()) -> Grid:
+    def _shortened(self, start: Node, required: Tensor) -> tuple[Problem, Tensor]:
+        """The problem on a shortlist that holds `required`, and its gradient at `start`."""
         problem = self.problem
         penalty = self.problem.separable
         required = penalty.whole_terms(
@@ -53,7 +62,7 @@ class Shortlists:
         short = problem.replaced(objective=objective, allowed=problem.allowed & ~cut)
         index = nonempty(start.index)
         gradient = objective.restrict(index).gradients(start.on(index)[None])[0]
-        return Grid(short, start, gradient, earlier)
+        return short, gradient
 
     def _gradients(self, nodes: Sequence[Node]) -> Tensor:
         index = torch.cat([nodes[0].index.new_zeros(1), *(node.index for node in nodes)]).unique()
@@ -73,44 +82,47 @@ class Shortlists:
         self.problem.scores = self.scores
         return ratios
 
-    def pilot(self, start: Node, end: Callable[[float], float], budget: Budget | None) -> Tensor:
+    def pilot(self, start: Node, end: Callable[[float], float], limit: SizeLimit | None) -> Tensor:
         """The gradient at `start`. Its pass ranks the coordinates down to `end(first λ)`."""
-        grid = self._grid(start, torch.zeros_like(self.problem.allowed))
-        if grid.problem.allowed.equal(self.problem.allowed):
-            return grid.gradient  # The shortlist holds every coordinate, so none needs a rank.
-        first = grid.penalty.first_knot(grid.gradient * grid.problem.allowed)
-        grid.node = grid.older = replace(start, lam=first)
+        short, gradient = self._shortened(start, torch.zeros_like(self.problem.allowed))
+        if short.allowed.equal(self.problem.allowed):
+            return gradient  # The shortlist holds every coordinate, so none needs a rank.
+        first = short.penalty.first_knot(gradient * short.allowed)
+        solver = continuation(short, replace(start, lam=first), gradient)
         nodes = []
-        floor = max(end(first), _PILOT_DEPTH * first)
+        floor = max(end(first), SHORTLIST.pilot_depth * first)
         falls = 0 < floor < first < math.inf
-        count = math.ceil(math.log(floor / first, _PILOT_STEP)) if falls else 0
+        count = math.ceil(math.log(floor / first, SHORTLIST.pilot_step)) if falls else 0
         with suppress(Halt, PathError, Indefinite):  # The real solves will meet it, and say so.
             for i in range(1, count + 1):
-                nodes.append(grid.solve(first * (floor / first) ** (i / count), _PILOT_ACCURACY))
-                if budget is not None and budget.size(nodes[-1]) > budget.limit:
+                nodes.append(
+                    solver.solve(first * (floor / first) ** (i / count), SHORTLIST.pilot_accuracy)
+                )
+                if limit is not None and limit.exceeded(nodes[-1]):
                     break
-        del grid
+        del solver, short  # They hold the shortlist's columns.
         gradients = self._gradients([start, *nodes])
         first = self.problem.separable.first_knot(gradients[0] * self.problem.allowed)
         self._rank([replace(start, lam=first), *nodes], gradients)
         return gradients[0].clone()
 
-    def solutions(
-        self, start: Node, points: Points, accuracy: float, budget: Budget | None
+    def follow(
+        self, start: Node, targets: Targets, accuracy: float, limit: SizeLimit | None
     ) -> Iterator[Node]:
-        """The solutions at the wanted points, each checked against every coordinate."""
+        """The solutions at the wanted targets, each checked against every coordinate."""
         required = torch.zeros_like(self.problem.allowed)
         earlier: list[Node] = []
-        while points:
-            grid = self._grid(start, required, earlier)
+        while targets:
+            short, gradient = self._shortened(start, required)
+            solver = continuation(short, start, gradient, earlier)
             nodes: list[Node] = []
             ending = None
             try:
-                nodes.extend(grid.solutions(points, accuracy, budget))
+                nodes.extend(solver.follow(targets, accuracy, limit))
             except (Halt, PathError) as error:
                 ending = error.with_traceback(None)  # Its frames hold the shortlist.
-            outside = self.problem.allowed & ~grid.problem.allowed
-            del grid
+            outside = self.problem.allowed & ~short.allowed
+            del solver, short  # They hold the shortlist's columns.
             valid = len(nodes)
             if nodes and outside.any():
                 missed = (self._rank(nodes, self._gradients(nodes)) > 1) & outside
@@ -126,4 +138,4 @@ class Shortlists:
             required[torch.cat([node.index for node in nodes[valid:]])] = True
             if valid:
                 start = nodes[valid - 1]
-                points = [point for point in points if point[0] < start.lam]
+                targets = [target for target in targets if target[0] < start.lam]

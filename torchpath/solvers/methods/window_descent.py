@@ -1,8 +1,8 @@
 """Minimise at all the λ of a window together, by projected Newton steps with one shared Hessian.
 
     1. Find each point's orthant, and its residual in the optimality conditions.
-    2. Take a Newton step. A term that would leave the orthant is held, and the step is solved
-    again.
+    2. Take a Newton step. A term that would leave the orthant is held, and the step is
+       solved again.
     3. Mix the last few steps by Anderson's method (1965), which makes up for the shared Hessian.
 
 There is no line search. A window that does not converge is given up, and its caller shortens it.
@@ -11,31 +11,42 @@ There is no line search. A window that does not converge is given up, and its ca
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.batched import solve_each
-from ..linalg.schur import SharedCore
-from ..objectives.windows import QuadraticWindowLoss, WindowLoss
-from ..penalties.box import Box
-from ..penalties.l1 import L1
-from .problem import Counts
+from ...linalg.batched import solve_each
+from ...linalg.schur import SharedCore
+from ...objectives.windows import QuadraticWindowLoss, WindowLoss
+from ...penalties.box import Box
+from ...penalties.l1 import L1
+from ..problem import Counts
 
-_SPARE_STEPS = 9
-"""A window may take a step for each of its points, and so many more."""
-_HOLDING_ROUNDS = 3
-"""Times that a step is solved, each time with more of the terms that it blocks held."""
-_MEMORY = 3
-"""Steps that Anderson's method remembers."""
-_ROUGH_ERROR = 2e-5
-"""Gradients are in float32 until the error is this share of the first knot."""
-_DIVERGED = 30.0
-"""A window is given up once its error is this many times its first, and over λ."""
-_DEPENDENT = 10.0
-"""A pivot within this many times the Hessian's floor marks columns that depend on each other."""
+
+@dataclass(frozen=True)
+class WindowDescentSettings:
+    spare_steps: int = 9
+    """A window may take one step for each of its points, and this many more. Beyond that, single
+    points would be cheaper."""
+    active_set_steps: int = 3
+    """Times that one step is solved, each with more of the blocked terms held. The next step deals
+    with any that remain."""
+    memory: int = 3
+    """The steps that Anderson's method mixes. The history is cleared too often to use more."""
+    float32_error: float = 2e-5
+    """Gradients are in float32 until the error is this share of the first λ, which is well above
+    their rounding."""
+    diverged: float = 30.0
+    """A window is given up once its error exceeds both the first λ and this multiple of its own
+    first error. Entering terms cause smaller rises."""
+    dependent_pivot: float = 10.0
+    """A pivot within this multiple of the Hessian's floor marks linearly dependent columns."""
+
+
+WINDOW_DESCENT = WindowDescentSettings()
 
 
 class _Orthants(NamedTuple):
@@ -61,30 +72,32 @@ class WindowDescent:
         # A free coordinate may pass through zero, and any other stops there.
         self.floor = torch.where(penalty.free, -torch.inf, 0.0).to(lambdas)
         self.ceiling = -self.floor
-        self.history: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY + 1)
+        self.history: deque[tuple[Tensor, Tensor]] = deque(maxlen=WINDOW_DESCENT.memory + 1)
 
-    def run(self, x: Tensor, tolerance: Tensor, first_knot: float) -> Tensor | None:
-        """From the guesses x, points whose residuals are within `tolerance`. None on failure."""
+    def run(self, x: Tensor, tolerance: Tensor, first_knot: float) -> tuple[Tensor, Tensor] | None:
+        """From the guesses x, points within `tolerance` and their gradients. None on failure."""
         system = self._system(x)
         rough = self.loss.inexact
         exact_model = isinstance(self.loss, QuadraticWindowLoss) and self.ridges is None
         divergent = None
-        for _ in range(len(x) + _SPARE_STEPS):
-            orthants = self._orthants(x, self.loss.gradients(x, rough))
+        for _ in range(len(x) + WINDOW_DESCENT.spare_steps):
+            gradients = self.loss.gradients(x, rough)
+            orthants = self._orthants(x, gradients)
             sizes = orthants.residual.abs()
             summary = torch.stack([(sizes / tolerance).max(), sizes.max()])
             host = torch.cat([summary, orthants.moving.flatten()]).cpu().numpy()
             error, largest = host[:2].tolist()
-            divergent = divergent or max(_DIVERGED * largest, first_knot)
+            divergent = divergent or max(WINDOW_DESCENT.diverged * largest, first_knot)
             if not largest <= divergent:
                 return None
             if error <= 1 and not rough:
-                # Dependent columns would share their weight here. `Grid` keeps the first alone.
+                # Dependent columns would share their weight here. `Newton` keeps only the first.
                 unique = (
-                    system.active is None or system.least_pivot() > _DEPENDENT * self.loss.floor
+                    system.active is None
+                    or system.least_pivot() > WINDOW_DESCENT.dependent_pivot * self.loss.floor
                 )
-                return x if unique else None
-            rough = rough and largest > _ROUGH_ERROR * first_knot
+                return (x, gradients) if unique else None
+            rough = rough and largest > WINDOW_DESCENT.float32_error * first_knot
 
             self.counts.iterations += 1
             step = self._step(system, x, orthants, host[2:].reshape(x.shape) > 0)
@@ -102,7 +115,7 @@ class WindowDescent:
 
     def _orthants(self, x: Tensor, gradient: Tensor) -> _Orthants:
         if self.ridges is not None:
-            gradient = gradient.addcmul_(self.ridges, x)
+            gradient = gradient.addcmul(self.ridges, x)
         at_zero = x == 0
         signs = torch.where(at_zero, -gradient, x).sign_()
         residual = gradient.addcmul(self.thresholds, signs)
@@ -120,7 +133,7 @@ class WindowDescent:
         """The Newton step, in which the other terms make up for those that reach an edge."""
         rhs = -orthants.residual
         held = None
-        for rounds_left in reversed(range(_HOLDING_ROUNDS)):
+        for rounds_left in reversed(range(WINDOW_DESCENT.active_set_steps)):
             if system.factorize(moving):
                 self.history.clear()
             step = system.solve(rhs)

@@ -6,19 +6,14 @@ gradient steps with restarts (Lee, Sun and Saunders 2014; O'Donoghue and Candès
 
 from __future__ import annotations
 
-from typing import cast
-
 import torch
 from torch import Tensor
 
-from ..errors import PathError
-from ..linalg.cg import Operator
-from ..objectives.base import Expansion, Restriction
-from ..objectives.plan import plan
-from ..penalties.proximal import Proximal
-from .continuation import Budget, Continuation
-from .nodes import Node
-from .problem import Counts, Problem
+from ...errors import PathError
+from ...linalg.cg import Operator
+from ...objectives.base import Expansion, Restriction
+from ...penalties.proximal import Proximal
+from ..problem import Counts
 
 _NEWTON_STEPS = 100
 """The most quadratic models that are formed at one λ."""
@@ -54,27 +49,7 @@ _HALVINGS = 50
 """Halvings of a step, after which rounding has swallowed it."""
 
 
-class ProximalGrid(Continuation):
-    """Every coordinate is in the working set, as nothing says which terms the penalty has."""
-
-    def __init__(self, problem: Problem, start: Node) -> None:
-        objective = problem.objective
-        self.index = problem.allowed.nonzero()[:, 0]
-        self.node = start
-        self.counts = problem.counts
-        self.loss = objective.restrict(self.index, plan(objective.shape(self.index), torch.float64))
-        self.penalty = cast(Proximal, problem.penalty).restrict(self.index)
-        self.point = self.loss.at(start.on(self.index))
-
-    def solve(self, lam: float, accuracy: float, budget: Budget | None = None) -> Node:
-        self.point = _minimise(self.loss, self.penalty, self.point, lam, accuracy, self.counts)
-        x = self.point.x
-        kept = (self.point.x != 0) | self.penalty.free
-        self.node = Node(lam, self.index[kept], x[kept], x[kept].sign())
-        return self.node
-
-
-def _minimise(
+def minimise(
     loss: Restriction,
     penalty: Proximal,
     point: Expansion,

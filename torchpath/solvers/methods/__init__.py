@@ -1,0 +1,1 @@
+"""The kinds of `Method`: ways to minimise on a working set."""

@@ -1,0 +1,1 @@
+"""Searches for the λ at which a solution has a given number of terms."""
