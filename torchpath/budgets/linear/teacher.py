@@ -125,7 +125,9 @@ def _stacking(
         empty.append(rows.predictions(part.path.problem, part.path.origin))
         sparse.append(rows.predictions(part.path.problem, part.path.at(choice.steps)))
 
-    relaxation = _likeliest(TUNING.relaxations, empty, sparse, lassos, sample)
+    relaxation = 1.0
+    if choice.complete:  # A lasso that was given up is too small, which no factor can mend.
+        relaxation = _likeliest(TUNING.relaxations, empty, sparse, lassos, sample)
     if ridge is None:
         return relaxation, 1.0
 
