@@ -16,6 +16,7 @@ from .penalties.base import Penalty
 from .penalties.concave import MCP, SCAD
 from .penalties.group import GroupLAR, GroupLasso
 from .penalties.lasso import LAR, ElasticNet, Lasso
+from .penalties.sparse_group import SparseGroupLasso
 from .results.path import Event, Path
 from .results.solution import Solution
 
@@ -40,6 +41,7 @@ __all__ = [
     "Penalty",
     "Solution",
     "Solutions",
+    "SparseGroupLasso",
     "Stability",
     "Stop",
     "cross_validate",

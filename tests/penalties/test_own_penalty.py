@@ -4,14 +4,17 @@ import pickle
 
 import cvxpy
 import numpy as np
+import oracle
 import pytest
+import routes
 import torch
 from fresh_install import ROOT, code
-from problems import make_case
+from problems import correlated, make_case
 from torch.nn.functional import softshrink
 from torch.testing import assert_close
 
 import torchpath as tp
+from torchpath.solvers.methods.proximal import ProximalNewton
 
 
 class Absolute(tp.Penalty):
@@ -33,12 +36,12 @@ class Ridge(tp.Penalty):
 def test_the_manuals_penalty_against_a_conic_solver(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(code(ROOT / "docs/own-penalty.md"), page := {})
-    case, pairs = make_case("Logistic"), page["SparseGroupLasso"](2)
+    case, pairs = make_case("Logistic"), page["GroupElasticNet"](2)
     path = tp.trace(case.loss(), pairs, lambdas=6, lambda_min_ratio=0.02)
     assert path.sizes[0] == 0 < len(path.at(0.999 * path.lambdas[0]).active)
     b, b0 = cvxpy.Variable(6), cvxpy.Variable()
     fit = cvxpy.sum(cvxpy.logistic(cvxpy.multiply(1 - 2 * case.y, case.X @ b + b0))) / len(case.y)
-    penalty = (cvxpy.norm1(b) + sum(cvxpy.norm(b[j : j + 2]) for j in (0, 2, 4))) / 2
+    penalty = sum(cvxpy.norm(b[j : j + 2]) for j in (0, 2, 4)) + cvxpy.sum_squares(b) / 4
     for lam in path.lambdas.tolist()[1:]:
         problem = cvxpy.Problem(cvxpy.Minimize(fit + lam * penalty))
         problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
@@ -90,3 +93,69 @@ def test_a_prox_that_does_not_match_its_value_is_refused():
 
     with pytest.raises(tp.InputError, match="check prox against value"):
         tp.trace(make_case("Logistic").loss(), Careless())
+
+
+class Triples(tp.Penalty):
+    """The group lasso on consecutive triples."""
+
+    def value(self, coef):
+        return 3**0.5 * coef.view(-1, 3).norm(dim=1).sum()
+
+    def prox(self, coef, step):
+        lengths = coef.view(-1, 3).norm(dim=1).repeat_interleave(3)
+        return coef * (1 - 3**0.5 * step / lengths.clamp_min(1e-300)).clamp_min(0)
+
+    def group_labels(self, coef):
+        return torch.arange(len(coef)) // 3
+
+
+def test_declared_groups_are_screened(monkeypatch):
+    def watched(self, index, *arguments, minimise=ProximalNewton.minimise):
+        sizes.append(len(index))
+        return minimise(self, index, *arguments)
+
+    sizes = []
+    monkeypatch.setattr(ProximalNewton, "minimise", watched)
+    case = make_case("Logistic", correlated(np.random.default_rng(0), 60, 450))
+    path = tp.trace(case.loss(), Triples(), lambdas=5, lambda_min_ratio=0.3)
+    built_in = tp.GroupLasso(np.arange(450) // 3)
+    assert path.sizes[-1] > 20 and max(sizes) < 200
+    assert max(oracle.kkt(case, path.at(lam), built_in) for lam in path.lambdas) <= 2e-6
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [(torch.arange(6) // 2, "depends on another"), (torch.arange(5), "broadcast")],
+)
+def test_wrong_groups_are_refused(labels, message):
+    class Wrong(Triples):
+        def group_labels(self, coef):
+            return labels
+
+    with pytest.raises(tp.InputError, match=message):
+        tp.solve(make_case("Logistic").loss(), Wrong(), 0.1)
+
+
+@pytest.mark.parametrize("dense", [0, 2000])
+def test_an_ill_conditioned_problem_takes_few_calls_of_prox(dense):
+    class Counted(Absolute):
+        def prox(self, coef, step):
+            calls.append(step)
+            return super().prox(coef, step)
+
+    calls = []
+    case = make_case("Logistic", correlated(np.random.default_rng(0), 80, 8) * 4.0 ** np.arange(8))
+    with routes.lowered({"solvers.methods.proximal_model:PROXIMAL.dense": dense}):
+        solution = tp.solve(case.loss(), Counted(), 0.1)
+    assert len(calls) < 3000
+    assert oracle.kkt(case, solution) <= 1e-6
+
+
+def test_a_prox_without_a_derivative():
+    class ByNumpy(Absolute):
+        def prox(self, coef, step):
+            values = coef.detach().cpu().numpy()
+            return coef.new_tensor(np.sign(values) * np.maximum(abs(values) - step, 0))
+
+    case = make_case("Logistic")
+    assert oracle.kkt(case, tp.solve(case.loss(), ByNumpy(), 0.01)) <= 1e-6

@@ -28,9 +28,9 @@ class Logistic(tp.Loss):
 def hessians(monkeypatch):
     """The number of rows of each Hessian that autograd forms."""
     formed = []
-    rows = autograd._Expansion._rows
+    rows = autograd._AutogradExpansion._rows
     monkeypatch.setattr(
-        autograd._Expansion,
+        autograd._AutogradExpansion,
         "_rows",
         lambda self, some: formed.append(len(some)) or rows(self, some),
     )

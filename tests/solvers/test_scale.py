@@ -12,10 +12,10 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath.fitting import recorder
-from torchpath.linalg import computed, deflation
+from torchpath.linalg import computed
 from torchpath.losses.base import objective_of
 from torchpath.objectives import plan
-from torchpath.solvers import systems, working_set
+from torchpath.solvers import working_set
 from torchpath.trackers import screening
 
 
@@ -115,24 +115,6 @@ def test_sparse_equals_dense(name, form):
     path = tp.trace(case.loss(), lambda_min_ratio=0.05)
     assert_close(path.lambdas, dense.lambdas, rtol=1e-7, atol=0)
     assert_close(path.select().decision_function(case.X), dense.select().decision_function(X))
-
-
-def test_a_common_factor_is_deflated(monkeypatch, device):
-    rng = np.random.default_rng(0)
-    X = correlated(rng, 300, 140) + rng.standard_normal((300, 1))
-    case, real, products = make_case("GaussianGraphical", X), systems.ConjugateGradients.hvp, []
-
-    def counted(self, v):
-        products[-1] += 1
-        return real(self, v)
-
-    monkeypatch.setattr(systems.ConjugateGradients, "hvp", counted)
-    for small in (10**6, deflation._SMALL):
-        monkeypatch.setattr(deflation, "_SMALL", small)
-        products.append(0)
-        path = tp.trace(case.loss().to(device), lambdas=4, lambda_min_ratio=0.2)
-        assert max(oracle.kkt(case, path.at(lam)) for lam in path.lambdas.tolist()) <= 1e-6
-    assert products[1] < 0.6 * products[0]
 
 
 def test_a_sparse_matrix_too_large_to_be_dense():

@@ -18,7 +18,7 @@ _NEWTON_STEPS = 30
 _HALVINGS = 30
 
 
-class Restriction:
+class BatchRestriction:
     """Some problems' losses on their working sets, whose columns are Z."""
 
     def __init__(
@@ -30,8 +30,8 @@ class Restriction:
         self.weights = weights
         self.offset = offset
 
-    def take(self, which: Tensor) -> Restriction:
-        return Restriction(
+    def take(self, which: Tensor) -> BatchRestriction:
+        return BatchRestriction(
             self.loss, *(t[which] for t in (self.Z, self.y, self.weights, self.offset))
         )
 
@@ -57,7 +57,7 @@ class Restriction:
 
 
 def descend(
-    loss: Restriction,
+    loss: BatchRestriction,
     penalties: Penalties,
     x: Tensor,
     lam: Tensor,

@@ -21,7 +21,7 @@ from ..objectives.plan import FACTOR_SIZE, part_entries
 from ..solvers.problem import nonempty
 from . import quadratic
 from .columns import Columns
-from .newton import ACCURACY, ROUNDING, Restriction, descend
+from .newton import ACCURACY, ROUNDING, BatchRestriction, descend
 from .quadratic import Penalties, times
 
 _SINGLE = 2e-6
@@ -133,9 +133,9 @@ class Batched:
             )
         )
 
-    def restricted(self, live: Tensor, index: Tensor) -> Restriction:
+    def restricted(self, live: Tensor, index: Tensor) -> BatchRestriction:
         parts = self.y[live], self.weights[live], self.offset[live]
-        return Restriction(self.loss, self.columns.take(index), *parts)
+        return BatchRestriction(self.loss, self.columns.take(index), *parts)
 
     def solve(self, lam: Tensor | None, size: Tensor | None = None) -> None:
         """Move every problem to its `lam`, or to the least λ with its `size`: (problems, 1)."""

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.cg import Operator
+from ..linalg.two_loop import two_loop
 
 _ARMIJO = 1e-4
 """Share of the decrease that a step's slope promises, which the step must deliver."""
@@ -77,18 +78,13 @@ def minimise(
 def _inverse_hessian_times(
     gradient: Tensor, pairs: deque[tuple[Tensor, Tensor]], precondition: Operator
 ) -> Tensor:
-    """The two-loop recursion, with each loop as one triangular solve (Byrd et al. 1994)."""
+    """The L-BFGS estimate, from the preconditioner scaled by the last pair."""
     if not pairs:
         return precondition(gradient)
     steps = torch.stack([step for step, _ in pairs])
     changes = torch.stack([change for _, change in pairs])
-    upper = (steps @ changes.T).triu_()
-    scale = upper[-1, -1] / (changes[-1] @ precondition(changes[-1]))
-    alpha = torch.linalg.solve_triangular(upper, (steps @ gradient)[:, None], upper=True)[:, 0]
-    inner = scale * precondition(gradient - alpha @ changes)
-    gap = upper.diagonal() * alpha - changes @ inner
-    beta = torch.linalg.solve_triangular(upper.T, gap[:, None], upper=False)[:, 0]
-    return inner + beta @ steps
+    scale = steps[-1] @ changes[-1] / (changes[-1] @ precondition(changes[-1]))
+    return two_loop(gradient, steps, changes, lambda v: scale * precondition(v))
 
 
 def _line_search(function: Function, now: Trial, direction: Tensor) -> tuple[Trial, bool] | None:

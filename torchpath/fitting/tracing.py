@@ -22,7 +22,7 @@ from ..results.path import Path, curve_of
 from ..results.record import Interpolation
 from ..results.solution import Solution
 from ..runtime.state import full_precision, unrecorded
-from ..solvers import grid, newton
+from ..solvers import corrector, grid
 from ..solvers.grid import SizeLimit
 from ..solvers.minima import follow
 from ..solvers.nodes import Node
@@ -30,7 +30,7 @@ from ..solvers.origin import origin as find_origin
 from ..solvers.problem import Problem
 from ..solvers.working_set import GRID_ADVICE, Factored, Step
 from ..trackers.curved import Curved
-from ..trackers.linear import Linear, PiecewiseQuadratic
+from ..trackers.linear import PiecewiseQuadratic, Straight
 from ..trackers.ode import ADAPTIVE_METHODS
 from ..trackers.polyhedral import Polyhedral
 from ..trackers.screening import Screen
@@ -77,7 +77,7 @@ def trace(
             problem = binding.bind(objective_of(loss), penalty)
         else:
             problem = binding.attach(before, loss, given)
-        if lambdas is None and (problem.terms.by_user or not problem.penalty.convex):
+        if lambdas is None and not (problem.penalty.has_knots and problem.penalty.convex):
             extent = Extent.of(lambda_min, lambda_min_ratio, 100)
         interpolation = _interpolation(problem, extent, integrator)
         nodes = (
@@ -209,6 +209,11 @@ def _interpolation(problem: Problem, extent: Extent, integrator: str) -> Interpo
         return Interpolation.CONSTANT
     if extent.gridded and flat.minimises and objective.has_value:
         return Interpolation.NONE
+    if not flat.has_knots:
+        raise InputError(
+            f"penalty {problem.terms.name} needs a loss to minimise, which an estimating equation "
+            "does not have; use Lasso or GroupLasso"
+        )
     if objective.smoothness is Smoothness.PIECEWISE_QUADRATIC and (
         not flat.piecewise_linear or objective.shards
     ):
@@ -307,7 +312,7 @@ def _knots(
         if curved:
             return Curved(work, end, integrator).steps(node)
         pieces = problem.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
-        return (PiecewiseQuadratic if pieces else Linear)(work, end).steps(node)
+        return (PiecewiseQuadratic if pieces else Straight)(work, end).steps(node)
 
     gradient = gradient if before is None else problem.gradient(last)
     yield from Screen(problem, curved).nodes(track, last, gradient)
@@ -333,7 +338,7 @@ def _run(recorder: Recorder, nodes: Iterator[Node]) -> Path:
             stop = recorder.run(nodes)
         except Indefinite:
             stop = Stop.NOT_CONVEX
-        except newton.Outside:
+        except corrector.Outside:
             raise PathError("the loss's derivatives are not finite at the next point") from None
         except (MemoryError, torch.OutOfMemoryError) as error:
             raise PathError(f"the trace ran out of memory; {GRID_ADVICE}") from error

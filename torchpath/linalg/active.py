@@ -32,9 +32,6 @@ class ActiveSet:
     def index(self) -> Tensor:
         return torch.nonzero_static(self.mask, size=self.count).view(-1)
 
-    def members(self) -> list[int]:
-        return self.host.nonzero()[0].tolist()
-
     def since(self, other: ActiveSet) -> tuple[list[int], list[int]]:
         """The coordinates that have left `other`, and those that have entered."""
         changed = (self.host != other.host).nonzero()[0]

@@ -72,10 +72,6 @@ class Pattern:
     def entries(self, matrix: Tensor) -> Tensor:
         return matrix.take(self._places)
 
-    def times(self, matrix: Tensor, dense: Tensor) -> Tensor:
-        """matrix @ dense, for a matrix that has this pattern, and need not be symmetric."""
-        return matrix @ dense
-
     def sandwich(self, outer: Tensor) -> Operator:
         """v ↦ the entries of A·V·A, for a symmetric `outer` A."""
         return lambda v: self.entries(outer @ self.matrix(v) @ outer)
@@ -115,10 +111,6 @@ class SparsePattern(Pattern):
         rank = torch.empty_like(order)
         rank[order] = torch.arange(len(order), device=order.device)
         return bands, rank
-
-    def times(self, matrix: Tensor, dense: Tensor) -> Tensor:
-        rows, _ = self._whole
-        return rows.times(matrix[rows.row, rows.column], dense)
 
     def sandwich(self, outer: Tensor) -> Operator:
         rows, pair = self._whole

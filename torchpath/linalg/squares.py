@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BAND = 2**17
-"""Entries in a band of rows, which a CPU's cache holds."""
+_TILE_ENTRIES = 2**17
+"""Entries in a tile of rows, which a CPU's cache holds."""
 _TILE = 256
 """The side of a tile that a CPU's cache holds together with its mirror image."""
 _HUGE = 2**20
@@ -26,18 +26,18 @@ def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return like.new_zeros(shape)
 
 
-def bands(matrix: Tensor) -> list[slice]:
-    """The rows of a matrix in bands that stay in the cache; all at once on another device."""
-    height = max(1, _BAND // matrix.shape[1] if matrix.is_cpu else len(matrix))
+def row_tiles(matrix: Tensor) -> list[slice]:
+    """The rows of a matrix in tiles that stay in the cache; all at once on another device."""
+    height = max(1, _TILE_ENTRIES // matrix.shape[1] if matrix.is_cpu else len(matrix))
     return [slice(top, top + height) for top in range(0, len(matrix), height)]
 
 
 def principal(matrix: Tensor, index: Tensor) -> Tensor:
     """The rows and columns `index` of a matrix."""
     result = zeros((len(index), len(index)), matrix)
-    for rows in bands(result):
-        band = matrix.index_select(0, index[rows])
-        torch.gather(band, 1, index.expand(len(band), -1), out=result[rows])
+    for rows in row_tiles(result):
+        tile = matrix.index_select(0, index[rows])
+        torch.gather(tile, 1, index.expand(len(tile), -1), out=result[rows])
     return result
 
 

@@ -106,11 +106,11 @@ class _Restriction(Restriction):
     def gradients(self, points: Tensor) -> Tensor:
         return torch.stack([self.at(x).whole for x in points])
 
-    def at(self, x: Tensor) -> _Expansion:
-        return _Expansion(self, x, torch.float64)
+    def at(self, x: Tensor) -> _AutogradExpansion:
+        return _AutogradExpansion(self, x, torch.float64)
 
 
-class _Expansion(Expansion):
+class _AutogradExpansion(Expansion):
     loss: _Restriction
 
     def __init__(self, loss: _Restriction, x: Tensor, dtype: torch.dtype) -> None:
@@ -124,7 +124,7 @@ class _Expansion(Expansion):
         self.gradient = self.whole[loss.index]
 
     def moved(self, x: Tensor) -> Expansion:
-        return _Expansion(self.loss, x, self.loss.plan.precision)
+        return _AutogradExpansion(self.loss, x, self.loss.plan.precision)
 
     def certified(self, exact: bool = True) -> tuple[Expansion, Tensor]:
         point = self.loss.at(self.x) if exact and self.dtype != torch.float64 else self

@@ -59,8 +59,8 @@ class Expansion(ABC):
         """The product in the precision of the steps, which is enough for an inexact one."""
         return self.hvp(v)
 
-    def preconditioner(self, mask: Tensor) -> Operator | None:
-        """An approximate inverse of the Hessian on `mask`, if one beats that of its diagonal."""
+    def preconditioner(self) -> Operator | None:
+        """An approximate inverse of the Hessian, if one beats that of its diagonal."""
         return None
 
     def blocks(self) -> Blocks:

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ..linalg.cg import Operator
-from ..linalg.deflation import deflated
 from ..linalg.elimination import Elimination, dense_inverse
 from ..linalg.patterns import Pattern, SparsePattern
-from ..linalg.squares import bands
+from ..linalg.squares import row_tiles
 from .plan import is_sparse_block, pays_to_precondition
 
 BIN = 64
@@ -49,7 +48,7 @@ def grouped(row: Tensor, column: Tensor, size: int) -> tuple[Tensor, list[Tensor
     return isolated, groups
 
 
-class Block:
+class GraphBlock:
     """The entries (row, column) of Ω among some `variables`, out of `size` in all."""
 
     def __init__(self, variables: Tensor, row: Tensor, column: Tensor, size: int) -> None:
@@ -97,7 +96,7 @@ class Inverse:
         """Σ in float32, in units that cannot overflow it."""
         scale = self.covariance.diagonal().rsqrt()
         correlations = torch.empty_like(self.covariance, dtype=torch.float32)
-        for rows in bands(correlations):
+        for rows in row_tiles(correlations):
             correlations[rows] = (self.covariance[rows] * scale).mul_(scale[rows, None])
         return torch.hardshrink(correlations, _NEGLIGIBLE, out=correlations)
 
@@ -120,13 +119,11 @@ class Inverse:
         """R ↦ Ω·R·Ω in float32, which undoes `_single` if the pattern is full."""
         return self.pattern.sandwich(self.pattern.matrix((self.x * self._units).float()))
 
-    def preconditioner(self, mask: Tensor) -> Operator:
-        """An approximate inverse of `product` on the entries of `mask`."""
+    def preconditioner(self) -> Operator:
+        """An approximate inverse of `product`."""
         pattern = self.pattern
         if not pays_to_precondition(pattern.size, len(pattern.row)):
             off_diagonal = pattern.row != pattern.column
             diagonal = self._units**2 + pattern.entries(self.covariance) ** 2 * off_diagonal
             return lambda r: r / diagonal
-        parts = self._reverse, self._single, self._correlations
-        solve = deflated(*parts, self.pattern, mask.float())
-        return lambda r: solve((r / self._units).float()) / self._units
+        return lambda r: self._reverse((r / self._units).float()) / self._units

@@ -11,9 +11,9 @@ from torch import Tensor
 from .. import inputs
 from ..linalg import triangle
 from ..linalg.cg import Operator
-from ..linalg.squares import bands, principal, zeros
+from ..linalg.squares import principal, row_tiles, zeros
 from .base import Expansion, Objective, Restriction, Sample
-from .components import BIN, Block, grouped
+from .components import BIN, GraphBlock, grouped
 from .graph_parametrization import GraphParametrization
 from .plan import Plan, Shape
 
@@ -124,9 +124,9 @@ class GraphObjective(Objective):
 def _exceeding(matrix: Tensor, threshold: float, minus: Tensor | None = None) -> Tensor:
     """The rows and columns (2, count) above the diagonal where |matrix − minus| > threshold."""
     found = []
-    for rows in bands(matrix):
-        band = rows, slice(rows.start, None)
-        sizes = matrix[band].abs() if minus is None else (matrix[band] - minus[band]).abs_()
+    for rows in row_tiles(matrix):
+        tile = rows, slice(rows.start, None)
+        sizes = matrix[tile].abs() if minus is None else (matrix[tile] - minus[tile]).abs_()
         found.append((sizes > threshold).nonzero() + rows.start)
     places = torch.cat(found).T
     return places[:, places[0] < places[1]]
@@ -156,7 +156,9 @@ class GraphRestriction(Restriction):
         else:
             self.part += 1
         entries = zip(groups, self.split(self.row)[1:], self.split(self.column)[1:], strict=True)
-        self.blocks = [Block(variables, row, column, size) for variables, row, column in entries]
+        self.blocks = [
+            GraphBlock(variables, row, column, size) for variables, row, column in entries
+        ]
 
     def split(self, v: Tensor) -> Sequence[Tensor]:
         """The entries of the isolated variables, and then those of each block."""
@@ -293,8 +295,7 @@ class GraphExpansion(Expansion):
         products = [inverse.approximate_product for inverse in self.inverses]
         return self._blockwise(self._curvatures, products, v) * self.loss.count
 
-    def preconditioner(self, mask: Tensor) -> Operator | None:
-        masks = zip(self.inverses, self.loss.split(mask)[1:], strict=True)
-        solves = [inverse.preconditioner(part) for inverse, part in masks]
+    def preconditioner(self) -> Operator | None:
+        solves = [inverse.preconditioner() for inverse in self.inverses]
         isolated = 1 / self._curvatures
         return lambda r: self._blockwise(isolated, solves, r / self.loss.count)

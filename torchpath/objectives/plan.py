@@ -1,6 +1,7 @@
 """The cost model: from the shape of a working set to its precision, sample and Newton system.
 
-Nothing else in the package makes these choices. Costs are in flops of a matrix product.
+`solvers/route.py` chooses the method that uses the working set.
+Costs are in flops of a matrix product.
 """
 
 from __future__ import annotations
@@ -202,22 +203,20 @@ class Plan(NamedTuple):
     """Whether a quadratic is held as its Gram matrix, so that no step reads X."""
     shared: bool = False
     """Whether that is one matrix between the features, which all the outputs share."""
-    lazy_rows: bool = False
-    """Whether it pays to form only the rows of the Hessian that are asked for."""
     streamed: bool = False
     """Whether the linear predictor is too large to hold, and is formed tile by tile."""
     keeps_tiles: bool = False
     """Whether the tiles of X are kept in float32 from one pass to the next."""
     costly_gradient: bool = False
     """Whether each gradient takes so long that values and the last digits are done without."""
-    ages_well: bool = False
+    reuses_hessian: bool = False
     """Whether the Hessian changes smoothly and costs enough for an old one to be worth using."""
 
     def inherits_hessian(self, previous: Plan | None, definite: bool) -> bool:
         """Whether to extend the Hessian of the `previous` working set, and not form a new one."""
         # An estimate can be extended only by rows from the same sample, in the same precision.
         alike = previous is None or previous.estimate == self.estimate
-        return self.gram or (self.ages_well and definite and alike)
+        return self.gram or (self.reuses_hessian and definite and alike)
 
     @property
     def factors(self) -> bool:
@@ -280,8 +279,7 @@ def plan(shape: Shape, precision: torch.dtype = torch.float32, factor: bool = Fa
         cost,
         gram=shared or (shape.quadratic and system is System.CHOLESKY),
         shared=shared,
-        lazy_rows=factor and smooth and shape.size > _FEW,
-        ages_well=smooth and (cost >= CHEAP or sample is not None),
+        reuses_hessian=smooth and (cost >= CHEAP or sample is not None),
     )
 
 
@@ -367,7 +365,7 @@ def _streamed(shape: Shape, approximate: bool) -> Plan:
         streamed=True,
         keeps_tiles=single and shape.rows * (shape.total // shape.outputs) <= KEPT_TILES,
         costly_gradient=True,
-        ages_well=shape.smoothness is Smoothness.SMOOTH and cost >= CHEAP,
+        reuses_hessian=shape.smoothness is Smoothness.SMOOTH and cost >= CHEAP,
     )
 
 

@@ -39,10 +39,10 @@ class Quadratic(Restriction):
         return self.matrix.diagonal()
 
     def at(self, x: Tensor) -> Expansion:
-        return _Expansion(self, x, self.hvp(x).add_(self.origin.gradient))
+        return _QuadraticExpansion(self, x, self.hvp(x).add_(self.origin.gradient))
 
     def extrapolated(self, x: Tensor, gradient: Tensor) -> Expansion:
-        return _Expansion(self, x, gradient)
+        return _QuadraticExpansion(self, x, gradient)
 
 
 class SharedQuadratic(Quadratic):
@@ -70,7 +70,7 @@ class SharedQuadratic(Quadratic):
         return torch.index_select(self.matrix.diagonal(), 0, self.layout.feature)
 
 
-class _Expansion(Expansion):
+class _QuadraticExpansion(Expansion):
     loss: Quadratic
 
     def __init__(self, loss: Quadratic, x: Tensor, gradient: Tensor) -> None:

@@ -30,7 +30,7 @@ _COUPLED_OUTPUTS = 256
 """Beyond this many outputs, the Hessian between the intercepts comes from some of the tiles."""
 
 
-class _Tile(NamedTuple):
+class _StreamedTile(NamedTuple):
     features: Tensor
     """(features, rows): those of the working set, or all."""
     fit: Fit
@@ -88,7 +88,7 @@ class StreamedRestriction(TableRestriction):
 
     def tiles(
         self, x: Tensor, dtype: torch.dtype, every: bool = False, stride: int = 1
-    ) -> Iterator[_Tile]:
+    ) -> Iterator[_StreamedTile]:
         multiply = self.multiplier(x, dtype)
         offset = self.offset
         parts = self.parts(dtype)[::stride]
@@ -96,7 +96,7 @@ class StreamedRestriction(TableRestriction):
             eta = multiply(features)
             if offset is not None:
                 eta.add_((offset if offset.ndim == 1 else offset[rows]).to(dtype))
-            yield _Tile(features, self.fit.take(rows, dtype), eta)
+            yield _StreamedTile(features, self.fit.take(rows, dtype), eta)
 
     def at(self, x: Tensor) -> Expansion:
         return StreamedExpansion(self, x, torch.float64)

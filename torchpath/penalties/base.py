@@ -103,6 +103,15 @@ class Penalty:
         """The proximal operator: the b that minimises ½‖b − coef‖² + step·value(b)."""
         raise InputError(f"{type(self).__name__} does not define prox(self, coef, step)")
 
+    def group_labels(self, coef: Tensor) -> Tensor | None:
+        """Optionally, an integer label for each coefficient, if the penalty is a sum over groups.
+
+        The solver then works only on the groups that are nonzero or about to be, which is much
+        faster on wide data. `coef` is zero, and gives the shape and the device. The labels must
+        broadcast to that shape. By default the penalty has no groups.
+        """
+        return None
+
     def _bind(
         self, parametrization: Parametrization, device: torch.device
     ) -> tuple[FlatPenalty, Terms]:

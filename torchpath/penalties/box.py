@@ -146,4 +146,9 @@ class _Face(Orthant):
 
 def constraints(penalty: FlatPenalty, kept: Tensor) -> L1:
     """What is left of a penalty at λ = 0, for the coordinates that are `kept`: any bounds."""
+    if penalty.nonnegative:
+        upper = torch.full_like(penalty.weights, math.inf)
+        penalty = Box(
+            penalty.weights, penalty.free, lower=-upper.where(penalty.free, 0.0), upper=upper
+        )
     return penalty.bounds_alone(kept) if isinstance(penalty, Box) else L1((~kept).double(), kept)

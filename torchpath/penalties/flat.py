@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -18,8 +17,6 @@ from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
 
 Lambda = Tensor | float
-Rows = Callable[[Iterable[int]], Tensor]
-"""Returns the Hessian with at least the given rows filled in."""
 AT_BOUND = 2.0
 """The size of the direction of a coordinate that is held at a nonzero bound. Others have ±1."""
 
@@ -72,7 +69,7 @@ class ActiveSystem(ABC):
         """How the slacks change as λ falls by 1, x moves by dx and g by dg."""
 
     @abstractmethod
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Rows) -> tuple[Tensor, Tensor]:
+    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives of slack i in x and in λ, for the Hessian H."""
 
     @abstractmethod
@@ -98,6 +95,12 @@ class FlatPenalty(ABC):
     minimises = True
     """False for least angle regression, which is a walk and not an optimisation problem."""
     convex = True
+    has_knots = True
+    """Whether a tracker can follow its knots. If not, its path is solved on a grid."""
+    has_terms = True
+    """Whether it is known to be a sum over groups of coordinates, so that it can be screened."""
+    nonnegative = False
+    """Whether it is infinite wherever a penalised coordinate is negative."""
     piecewise_linear = False
     """Whether a quadratic loss has a piecewise linear path."""
 
@@ -152,15 +155,16 @@ class SeparablePenalty(FlatPenalty):
     @abstractmethod
     def restrict(self, index: Tensor) -> SeparablePenalty: ...
 
-    @abstractmethod
-    def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem: ...
+    def system(self, active: ActiveSet, direction: Tensor, h: Tensor) -> ActiveSystem:
+        """The equations and slacks of an active set, if the penalty `has_knots`."""
+        raise NotImplementedError
 
     def first_knot(self, g: Tensor) -> float:
         return float(self.entry_lambda(g).max())
 
-    @abstractmethod
     def per_slack(self, values: Tensor) -> Tensor:
-        """Values given per coordinate, as one per slack."""
+        """Values given per coordinate, as one per slack, if the penalty `has_knots`."""
+        raise NotImplementedError
 
     def group_norm(self, values: Tensor) -> Tensor:
         """For each coordinate, the length of `values` over its term."""

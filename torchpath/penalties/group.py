@@ -51,7 +51,10 @@ def _read_groups(groups: inputs.Data) -> list[Any]:
     return entries if index is None else _Labelled(entries, index)
 
 
-class _Grouped(Penalty):
+class Grouped(Penalty):
+    """A penalty whose terms are groups of features."""
+
+    weights: inputs.Data = None
     _variant: str | None = None
 
     def __init__(self, groups: inputs.Data = None, weights: inputs.Data = None) -> None:
@@ -82,7 +85,7 @@ class _Grouped(Penalty):
         if isinstance(self.weights, Mapping):
             number = {n: i for i, n in enumerate(features or ())} if self.groups is None else {}
             twin.weights = {number.get(k, labels.plain(k)): v for k, v in self.weights.items()}
-        else:
+        elif self.weights is not None:
             twin.weights = inputs.by_feature("weights", self.weights, names)
         return twin
 
@@ -131,7 +134,7 @@ class _Grouped(Penalty):
         return weights
 
 
-class GroupLasso(_Grouped):
+class GroupLasso(Grouped):
     """Σ_g weight_g·‖β_g‖₂.
 
     `groups` holds one label per feature; by default each feature is alone. With several outputs a
@@ -140,7 +143,7 @@ class GroupLasso(_Grouped):
     """
 
 
-class GroupLAR(_Grouped):
+class GroupLAR(Grouped):
     """Least angle regression by groups: an active group keeps ‖gradient_g‖ = λ·weight_g for good.
 
     In the variant "standard" a group's coefficients stay parallel to its gradient, as in the group

@@ -6,6 +6,7 @@ which Woodbury's identity puts back with one unknown for each feature.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,24 +18,35 @@ from ..linalg.active import ActiveSet
 from ..linalg.factors import cholesky
 from ..objectives.base import Expansion
 from ..penalties.flat import PenaltyHessian
-from .bending import bend
+from .box_qp import minimise_in_boxes
 from .systems import NewtonSystem
 
-_COARSE_FLOOR = 0.03
-"""A share of the intercepts' curvature, which bounds a shift that several classes share."""
-_DRIFT = 0.02
-"""The blocks are made afresh once x has moved by this share of its squared length in them."""
-_FLOOR = 1e-10
-"""A share of the diagonal, which keeps the blocks definite through rounding."""
-_SMALL_PIVOT = 1e-3
-"""A pivot under this share of its diagonal entry marks a column as nearly dependent on others."""
-_DUPLICATES_FLOOR = 1e-9
-"""The floor among such columns. Under a higher one, weight would creep from one to another."""
-_RELEASES = 3
-"""Times that one step may release coordinates from their edges. The next step does the rest."""
+
+@dataclass(frozen=True)
+class BlockSettings:
+    intercept_floor: float = 0.03
+    """This share of the intercepts' curvature bounds a shift that several classes share, which a
+    sample of rows may see as flat."""
+    drift: float = 0.02
+    """The blocks are formed anew once x has moved by this share of its squared length in them. They
+    cost several passes."""
+    floor: float = 1e-10
+    """This share of the diagonal keeps the blocks positive definite under rounding."""
+    small_pivot: float = 1e-3
+    """A pivot under this share of its diagonal entry marks nearly dependent columns, among which
+    clipped steps fail."""
+    duplicates_floor: float = 1e-9
+    """The floor among such columns. With a higher one, weight moves only slowly from one to
+    another."""
+    releases: int = 3
+    """Times that one step may release coordinates from their edges. Each costs a factor, and the
+    next step does the rest."""
 
 
-class Box(NamedTuple):
+BLOCKS = BlockSettings()
+
+
+class StepBounds(NamedTuple):
     """The bounds on a step: low ≤ 0 ≤ high."""
 
     low: Tensor
@@ -50,7 +62,7 @@ class BlockCholesky(NewtonSystem):
     complete = False
 
     def __init__(self, anchor: Expansion, floor: float) -> None:
-        self.relative_floor = max(floor, _FLOOR)
+        self.relative_floor = max(floor, BLOCKS.floor)
         self.refresh(anchor)
 
     def refresh(self, expansion: Expansion) -> None:
@@ -61,7 +73,7 @@ class BlockCholesky(NewtonSystem):
         self.ill_conditioned = expansion.loss.source.near_duplicates
         """Whether the blocks were made for nearly dependent columns."""
         if self.ill_conditioned:
-            self.relative_floor = _DUPLICATES_FLOOR
+            self.relative_floor = BLOCKS.duplicates_floor
         self.coarse = None if between is None else self._coarse(between)
 
     def _coarse(self, between: Tensor) -> Tensor | None:
@@ -72,7 +84,7 @@ class BlockCholesky(NewtonSystem):
         """
         parts = [hessian.diagonal(dim1=1, dim2=2) for hessian in self.hessians]
         own = self._scattered(self.slots, parts)[-1 - len(between) : -1]
-        floor = (own - between.diagonal()).clamp_min_(0).add_(own, alpha=_COARSE_FLOOR)
+        floor = (own - between.diagonal()).clamp_min_(0).add_(own, alpha=BLOCKS.intercept_floor)
         factor, failed = torch.linalg.cholesky_ex(between + floor.diag())
         if failed or not self.table.intercepts or not own.all():
             return None
@@ -84,7 +96,7 @@ class BlockCholesky(NewtonSystem):
     def update(self, before: Expansion, after: Expansion) -> None:
         both = torch.stack([after.x - self.anchor.x, after.x])
         way, size = (both * self.hvps(both)).sum(1).tolist()
-        self.drifted = way > _DRIFT * size
+        self.drifted = way > BLOCKS.drift * size
 
     def _scattered(self, slots: list[Tensor], parts: list[Tensor]) -> Tensor:
         """One value for each coordinate, and two for the pinned intercept and the padding."""
@@ -155,7 +167,7 @@ class BlockCholesky(NewtonSystem):
         factor = cholesky(matrix, floor)
         if not self.ill_conditioned:
             pivots = factor.diagonal(dim1=-2, dim2=-1).square()
-            if (pivots < _SMALL_PIVOT * matrix.diagonal(dim1=-2, dim2=-1)).any():
+            if (pivots < BLOCKS.small_pivot * matrix.diagonal(dim1=-2, dim2=-1)).any():
                 self.anchor.loss.source.near_duplicates = True
         return factor
 
@@ -175,7 +187,7 @@ class BlockCholesky(NewtonSystem):
                 terms = terms.sum(0, keepdim=True)
                 place = place[:1]
             capacitance.index_put_((place[..., None], place[:, None]), -terms, accumulate=True)
-        self.capacitance = self._factor(capacitance, torch.full_like(capacitance[0], _FLOOR))
+        self.capacitance = self._factor(capacitance, torch.full_like(capacitance[0], BLOCKS.floor))
         # Only the penalty resists a shift of a softmax's feature that all the outputs share.
         common = table.table(strength)
         shifts = common.all(1) & table.parametrization.is_softmax
@@ -208,7 +220,7 @@ class BlockCholesky(NewtonSystem):
 
     def least_in(
         self,
-        box: Box,
+        box: StepBounds,
         rhs: Tensor,
         support: ActiveSet,
         penalty_hessian: PenaltyHessian | None,
@@ -226,32 +238,38 @@ class BlockCholesky(NewtonSystem):
         face = support
         step = torch.zeros_like(rhs)
         slope = rhs
-        for releases in range(_RELEASES + 1):
+        for releases in range(BLOCKS.releases + 1):
             self.factorize(face, penalty_hessian)
             target = step - self._times(self.packed, self.inverses, slope)
-            step = self._bent(step, target, low, high)
+            step = self._confined(step, target, low, high)
             slope = rhs + self._times(self.slots, self.hessians, step)
             slope += pad(self.strength, (0, 2)) * step
             inside = (low < step) & (step < high)
             inward = torch.where(slope < 0, step < high, step > low) & (slope.abs() > slack)
             released = inward & ~inside
-            if releases == _RELEASES or not released.any():
+            if releases == BLOCKS.releases or not released.any():
                 break
             face = ActiveSet((inside | released)[:-2])
         return self._pinned(step), ActiveSet(inside[:-2])
 
-    def bent(self, start: Tensor, target: Tensor, box: Box) -> Tensor:
-        """A step `target` on the factored face, bent into the box on the way from `start`."""
-        return self._pinned(self._bent(pad(start, (0, 2)), pad(target, (0, 2)), *self._padded(box)))
+    def confined(self, start: Tensor, target: Tensor, box: StepBounds) -> Tensor:
+        """A step `target` on the factored face, kept within the box, on the way from `start`."""
+        return self._pinned(
+            self._confined(pad(start, (0, 2)), pad(target, (0, 2)), *self._padded(box))
+        )
 
-    def _bent(self, start: Tensor, target: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    def _confined(self, start: Tensor, target: Tensor, low: Tensor, high: Tensor) -> Tensor:
         for slots, inverse in zip(self.packed, self.inverses, strict=True):
-            target[slots] = bend(inverse, start[slots], target[slots], low[slots], high[slots])
+            target[slots] = minimise_in_boxes(
+                inverse, start[slots], target[slots], low[slots], high[slots]
+            )
         target[-1] = 0.0
         return target
 
-    def _padded(self, box: Box) -> Box:
-        return Box(pad(box.low, (0, 2), value=-torch.inf), pad(box.high, (0, 2), value=torch.inf))
+    def _padded(self, box: StepBounds) -> StepBounds:
+        return StepBounds(
+            pad(box.low, (0, 2), value=-torch.inf), pad(box.high, (0, 2), value=torch.inf)
+        )
 
     def _unpinned(self, rhs: Tensor) -> Tensor:
         """A right-hand side, padded. A softmax's pinned intercept gets its entry too."""

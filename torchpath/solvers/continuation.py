@@ -13,7 +13,7 @@ from torch import Tensor
 from ..objectives.plan import Smoothness
 from .grid import ACCURACY, WAYPOINT_ACCURACY, SizeLimit, Targets
 from .nodes import Node
-from .parts import Check, Entries, Method, Minima, Retry, contains
+from .parts import Candidates, Check, Method, Minima, Retry, contains
 from .prediction import Secant
 from .problem import Problem
 from .screening import worth_screening
@@ -121,7 +121,7 @@ class Continuation:
         previous, self.index = self.index, None
         index = self._predicted_set(lambdas, previous)
         guesses = self.secant.guesses(lambdas, index)
-        aim = accuracy if index is previous else max(accuracy, method.first_accuracy)
+        aim = accuracy if index is previous else method.first_accuracy(index, accuracy)
         start = self.node
         while True:
             self.minima = minima = method.minimise(index, start, guesses, lambdas, aim)
@@ -129,13 +129,14 @@ class Continuation:
             start = minima.nodes[-1]
             guesses = None
 
-            entries = self.route.check.entering(minima, aim)
+            candidates = self.route.check.entering(minima, aim)
             if limit is not None and limit.far_exceeded(start):
                 break
             threshold = self._threshold(lambdas[-1], aim, accuracy)
-            if entries is not None and (missed := entries.without(index)).count_above(threshold):
+            missed = None if candidates is None else candidates.without(index)
+            if candidates is not None and missed is not None and missed.count_above(threshold):
                 # Within one step the working set only grows, or it could cycle.
-                index = self._working_set(start, entries, threshold, [index, missed.first(1)])
+                index = self._working_set(start, candidates, threshold, [index, missed.first(1)])
             elif aim > accuracy:
                 aim = accuracy
             elif method.confirms(minima):
@@ -148,8 +149,8 @@ class Continuation:
         method = self.method
         if not method.screens:
             return self.problem.coordinates
-        entries = self.route.check.predict(self.secant, lambdas, previous)
-        if entries is None:
+        candidates = self.route.check.predict(self.secant, lambdas, previous)
+        if candidates is None:
             assert previous is not None
             return previous
 
@@ -158,18 +159,18 @@ class Continuation:
         if previous is not None:
             tight = len(previous) <= method.slack * max(1, len(self.node.index))
             complete = all(contains(previous, index).all() for index in kept)
-            if tight and complete and not entries.without(previous).count_above(threshold):
+            if tight and complete and not candidates.without(previous).count_above(threshold):
                 return previous
             kept += method.held()
-        return self._working_set(self.node, entries, threshold, kept)
+        return self._working_set(self.node, candidates, threshold, kept)
 
     def _working_set(
-        self, node: Node, entries: Entries, threshold: float, kept: list[Tensor]
+        self, node: Node, candidates: Candidates, threshold: float, kept: list[Tensor]
     ) -> Tensor:
         """A node's terms, the `kept` coordinates, and as many more as the method has room for."""
         problem = self.problem
         support = problem.penalty.completed(node.index)
-        waiting = entries.without(support)
+        waiting = candidates.without(support)
         joining = waiting.first(self.method.room(waiting.count_above(threshold), node))
         index = torch.cat([support, problem.unpenalised_coordinates, joining, *kept]).unique()
         index = problem.penalty.completed(index)

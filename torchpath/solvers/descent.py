@@ -15,34 +15,12 @@ from ..objectives.base import Expansion
 from ..objectives.quadratic import SharedQuadratic
 from ..penalties.flat import SeparablePenalty
 from . import reweighted
+from .descent_settings import DESCENT
 from .divergence import unbounded
 from .line_search import Iterate, LineSearch
-from .steps import EARLY_ENTRY, Entry, Factorizer, Steps
+from .steps import Entry, Factorizer, Steps
 from .systems import NewtonSystem
 from .working_set import WorkingSet
-
-_ROUNDING_SLACK = 20.0
-"""Tolerances within which a point is accepted, once rounding stops every step."""
-_MIN_ENTERING = 16
-"""Terms that may enter in one step, however small the active set. A large one may triple."""
-_APPROXIMATE_PATIENCE = 25
-"""Iterations without progress after which an inexact loss is given up for the exact one."""
-_MAX_FAILED_STEPS = 4
-"""Failed projected steps after which a block-diagonal Hessian is given up."""
-_PATIENCE = 6
-"""Iterations without progress after which two truncated steps break any cycle of projected ones."""
-_SLOW_CONTRACTION = 0.3
-"""An iteration that leaves more than this share of the error has a stale Newton system."""
-_FORCING_ENTERING = 0.1
-"""Relative residual of an iterative solve while terms still enter."""
-_FORCING = 0.02
-"""Relative residual of an iterative solve once the active set has settled."""
-_ITERATIONS = 200
-"""Iterations after which a descent fails, as a last resort."""
-_ITERATIONS_PER_COORDINATE = 10
-"""Further iterations, which leave room for truncated steps that change one coordinate each."""
-_MAX_MAJORANTS = 20_000
-"""Weighted lassos after which a concave penalty's iteration counts as not settling."""
 
 
 def minimise(
@@ -78,7 +56,7 @@ def _minimise(
     if work.penalty.convex:
         return _Descent(work, work.penalty, lam, accuracy).run(start, guess)
     point = start
-    for _ in range(_MAX_MAJORANTS):
+    for _ in range(DESCENT.max_majorants):
         descent = _Descent(work, work.penalty.majorant(point.x, lam), lam, accuracy)
         previous = point
         point = descent.run(previous, None)
@@ -133,14 +111,16 @@ class _Descent:
         self.penalty = penalty
         self.lam = lam
         self.accuracy = accuracy
-        self.progress = _Progress(_PATIENCE * self.system.patience)
+        self.progress = _Progress(DESCENT.patience * self.system.patience)
         self.search = LineSearch(work, penalty, lam, accuracy)
         self.factorizer = Factorizer(self.system)
 
     def run(self, start: Expansion, guess: Tensor | None) -> Expansion:
         """Stop? Refresh the Hessian? Choose the terms that enter, and step."""
         now = self._first(start, guess)
-        for iteration in range(_ITERATIONS + _ITERATIONS_PER_COORDINATE * len(start.x)):
+        for iteration in range(
+            DESCENT.max_iterations + DESCENT.iterations_per_coordinate * len(start.x)
+        ):
             self.progress.record(now.error)
             if self._has_converged(now):
                 return now.point
@@ -169,12 +149,12 @@ class _Descent:
         return self.search.examine(start)
 
     def _has_converged(self, now: Iterate) -> bool:
-        stuck = self.progress.stalled >= _PATIENCE
+        stuck = self.progress.stalled >= DESCENT.patience
         return now.error <= 1 or (stuck and self._is_within_rounding(now))
 
     def _is_within_rounding(self, now: Iterate) -> bool:
         """Whether the error is near a tolerance that rounding sets, and not the accuracy."""
-        if not now.error <= _ROUNDING_SLACK:
+        if not now.error <= DESCENT.rounding_slack:
             return False
         tolerance = self.work.tolerance
         asked = tolerance.allowed(self.accuracy * self.lam, 0)
@@ -185,7 +165,7 @@ class _Descent:
         if not math.isfinite(now.error):
             self.search.left_domain = True
             return True
-        patience = _APPROXIMATE_PATIENCE * self.system.patience
+        patience = DESCENT.approximate_patience * self.system.patience
         if self.work.plan.approximate and self.progress.stalled > patience:
             return True
         if unbounded(self.work, now.point, self.lam):
@@ -225,7 +205,7 @@ class _Descent:
 
     def _violations_outside(self, now: Iterate) -> np.ndarray:
         """The errors of the inactive coordinates that should enter."""
-        least = 1.0 if self.system.complete else EARLY_ENTRY
+        least = 1.0 if self.system.complete else DESCENT.early_entry
         return now.host_errors[(now.host_errors > least) & ~now.host_interior]
 
     def _refresh_if_stale(self, now: Iterate, iteration: int, entering: bool) -> None:
@@ -237,21 +217,24 @@ class _Descent:
             self.factorizer.active = None
             if iteration % 4 == 0:
                 self.work.rescale()
-        if iteration < 2 or contraction > _SLOW_CONTRACTION:
+        if iteration < 2 or contraction > DESCENT.slow_contraction:
             self.factorizer.active = None  # The penalty's Hessian has moved too far to be kept.
 
     def _entry(self, now: Iterate, violations: np.ndarray, iteration: int) -> Entry:
         """Choose how many of the terms with the largest `violations` enter."""
         error_inside = float(now.host_errors[now.host_interior].max(initial=0.0))
         active = int(now.host_interior.sum())
-        count = min(len(violations), max(_MIN_ENTERING, 2 * active))
+        count = min(len(violations), max(DESCENT.least_entering, 2 * active))
         # While the support is far from its own optimum, the violations outside it mean little.
         unsettled = iteration == 0 and error_inside > now.error / 2 and self.system.complete
-        if unsettled and count > _MIN_ENTERING + active / 4:
+        if unsettled and count > DESCENT.least_entering + active / 4:
             count = 0
         threshold = float(np.partition(violations, -count)[-count]) if count else math.inf
         # An iterative solve may stop early, the more so while the active set is still changing.
-        forcing = max(_FORCING_ENTERING if count else _FORCING, _SLOW_CONTRACTION / now.error)
+        forcing = max(
+            DESCENT.forcing_while_entering if count else DESCENT.forcing,
+            DESCENT.slow_contraction / now.error,
+        )
         return Entry(threshold, forcing, swap=now.error > 10 * error_inside)
 
     def _advance(self, now: Iterate, entry: Entry) -> Iterate | None:
@@ -264,10 +247,10 @@ class _Descent:
         if self.search.noise and not (self.search.exact or self.work.objective.closed_form):
             return self._in_float64(now)  # Nothing bounds the rounding in a user's module.
         self.progress.failed_steps += 1
-        if not self.system.complete and self.progress.failed_steps > _MAX_FAILED_STEPS:
+        if not self.system.complete and self.progress.failed_steps > DESCENT.max_failed_steps:
             raise self._failure()
         new = None if self.progress.may_cycle else steps.clipped()
         new = new or steps.truncated() or steps.gradient()
-        if new is None and now.error > _ROUNDING_SLACK:
+        if new is None and now.error > DESCENT.rounding_slack:
             raise self._failure()
         return new

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -10,10 +12,18 @@ from ..objectives.base import Expansion
 from ..penalties.flat import PenaltyHessian
 from .systems import NewtonSystem
 
-_USUAL_STEPS = 60
-"""About twice the steps that L-BFGS takes at one λ of a well-conditioned problem."""
-_HESSIANS = 3
-"""About the Hessians that Newton's method forms at one λ of a hard problem."""
+
+@dataclass(frozen=True)
+class DiagonalSettings:
+    usual_steps: int = 60
+    """About twice the steps that L-BFGS takes at one λ of a well-conditioned problem. It is never
+    given up sooner."""
+    hessians: int = 3
+    """About the Hessians that Newton's method forms at one λ of a hard problem. L-BFGS is given up
+    once it has cost as much."""
+
+
+DIAGONAL = DiagonalSettings()
 
 
 class ScaledDiagonal(NewtonSystem):
@@ -42,7 +52,7 @@ class ScaledDiagonal(NewtonSystem):
         return False
 
     def is_outmatched(self, iteration: int, working_set: int) -> bool:
-        return iteration > _USUAL_STEPS + _HESSIANS * self.row_cost * working_set
+        return iteration > DIAGONAL.usual_steps + DIAGONAL.hessians * self.row_cost * working_set
 
     def update(self, before: Expansion, after: Expansion) -> None:
         step = after.x - before.x

@@ -9,7 +9,7 @@ import torch
 
 from ..errors import Halt, PathError, Stop
 from ..linalg.factors import Indefinite
-from .newton import Diverged, Outside
+from .corrector import Diverged, Outside
 
 
 @contextmanager

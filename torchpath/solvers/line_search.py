@@ -11,17 +11,9 @@ from torch import Tensor
 
 from ..objectives.base import Expansion, Smoothness
 from ..penalties.flat import SeparablePenalty
+from .descent_settings import DESCENT
 from .systems import NewtonSystem
 from .working_set import WorkingSet
-
-_ARMIJO = 0.2
-"""Share of the decrease that a step's slope promises, which the step must deliver."""
-_VALUE_ROUNDING = 1e-9
-"""A decrease under this share of the loss's size is told better by slopes than by two values."""
-_SINGLE_ROUNDING = 5e-7
-"""A gradient that is all float32 is good to this share of the terms that cancel in it."""
-_AS_MODELLED = 1.3
-"""A full Newton step changes the slope by what it promises. Up to this multiple, it is close."""
 
 
 class Iterate(NamedTuple):
@@ -61,7 +53,7 @@ class LineSearch:
         self.noise = 0.0
         """The error, in tolerances, that float32 hides."""
         if work.plan.all_single:
-            scale = work.tolerance.group_scale * (_SINGLE_ROUNDING * work.problem.magnitude)
+            scale = work.tolerance.group_scale * (DESCENT.float32_rounding * work.problem.magnitude)
             self.noise = float((scale / work.tolerance.allowed(accuracy * lam, 0)).median())
 
     def examine(self, point: Expansion, origin: Expansion | None = None) -> Iterate:
@@ -111,7 +103,7 @@ class LineSearch:
                 break  # The rise is in proportion to the step, so no shorter one descends.
             lower = promised < 0 and math.isfinite(after)
             change = self._change(point, new, promised) if lower else math.inf
-            if not change + self.lam * increase <= _ARMIJO * promised:
+            if not change + self.lam * increase <= DESCENT.armijo * promised:
                 long = length
             elif piecewise and long < math.inf and after - before < -promised / 2:
                 found = new
@@ -126,9 +118,9 @@ class LineSearch:
         before, after, _ = new.slopes
         work = self.work
         smoothness = work.objective.smoothness
-        rounding = _SINGLE_ROUNDING if self.noise else _VALUE_ROUNDING
+        rounding = DESCENT.float32_rounding if self.noise else DESCENT.value_rounding
         lost_in_rounding = -promised < rounding * work.problem.magnitude**2
-        as_modelled = work.plan.costly_gradient or after - before < -_AS_MODELLED * promised
+        as_modelled = work.plan.costly_gradient or after - before < -DESCENT.slope_change * promised
         trusted = as_modelled and smoothness is Smoothness.SMOOTH and self.trusts_slopes
         if smoothness is Smoothness.QUADRATIC or lost_in_rounding or trusted:
             return (before + after) / 2

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -27,14 +27,23 @@ from .working_set import working_set
 
 SOLVE_ACCURACY = 1e-10
 """The violation, over λ, that is allowed in a solution at one λ."""
-_SEARCH_RATIO = 0.7
-"""The search for a size lowers λ by this factor at each step."""
-_SEARCH_DEPTH = 1e-6
-"""The search for a size ends at this share of the first knot, below which rounding rules."""
-_WARM_SET_RATIO = 1.25
-"""A warm start's working set is used if it is at most so many times its support, and spares."""
-_WARM_SET_SPARES = 96
-"""The spare coordinates that a warm start's working set may have."""
+
+
+@dataclass(frozen=True)
+class MinimaSettings:
+    search_ratio: float = 0.7
+    """A search for a size lowers λ by this factor at each step, in which a support seldom
+    doubles."""
+    search_depth: float = 1e-6
+    """The search ends at this share of the first knot, below which rounding decides what enters."""
+    warm_set_ratio: float = 1.25
+    """A warm start's working set is reused if it is at most this many times its support, plus the
+    spares. A larger one costs more than a new Hessian."""
+    warm_set_spares: int = 96
+    """The spare coordinates that any working set may have, and which therefore do not count."""
+
+
+MINIMA = MinimaSettings()
 
 
 def follow(
@@ -96,7 +105,7 @@ def _suits(problem: Problem, start: Node, warm: WarmStart) -> bool:
     if problem.terms.by_user or not (start.lam and problem.penalty.convex and smooth):
         return False
     tight = (
-        len(warm.index) <= _WARM_SET_RATIO * len(start.index) + _WARM_SET_SPARES
+        len(warm.index) <= MINIMA.warm_set_ratio * len(start.index) + MINIMA.warm_set_spares
         and warm.hessian is not None
     )
     here = warm.x.device == start.values.device
@@ -133,17 +142,17 @@ def with_size(
     limit = SizeLimit(size, problem.size)
     guessed = start is not None and end is None
     wide = is_wide_graph(problem)
-    found = start or origin(problem, lambda first: _SEARCH_DEPTH * first, limit)[0]
+    found = start or origin(problem, lambda first: MINIMA.search_depth * first, limit)[0]
     if guessed and problem.size(found) < size and not (wide or problem.shortlisted):
         # The guess may be the end of a search that fell short. Each would go deeper than the last.
-        end = _SEARCH_DEPTH * origin(problem)[0].lam or None
-    end = _SEARCH_DEPTH * found.lam if end is None else end
+        end = MINIMA.search_depth * origin(problem)[0].lam or None
+    end = MINIMA.search_depth * found.lam if end is None else end
     count = (
-        math.ceil(math.log(max(end / found.lam, _SEARCH_DEPTH), _SEARCH_RATIO))
+        math.ceil(math.log(max(end / found.lam, MINIMA.search_depth), MINIMA.search_ratio))
         if found.lam > end
         else 0
     )
-    points = [(found.lam * _SEARCH_RATIO**i, False) for i in range(not guessed, count)] + [
+    points = [(found.lam * MINIMA.search_ratio**i, False) for i in range(not guessed, count)] + [
         (end, True)
     ]
     if start is None and not (problem.terms.by_user or wide):

@@ -13,7 +13,7 @@ from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
 from ..penalties.base import Terms
 from ..penalties.box import constraints
-from . import newton
+from . import corrector
 from .descent import minimise
 from .divergence import runs_away
 from .grid import SizeLimit
@@ -65,14 +65,14 @@ def _unpenalised_fit(problem: Problem, index: Tensor, x: Tensor) -> Tensor:
         if not smooth:
             root = factored(plain, index, x)
             system = root.penalty.system(ActiveSet(root.penalty.free), x, root.solver.h)
-            return newton.correct(root, system, x, 0.0, float(root.tolerance.size(x)))[0].x
+            return corrector.correct(root, system, x, 0.0, float(root.tolerance.size(x)))[0].x
         work = working_set(plain, index, lambda loss: loss.at(x), torch.float64)
         scale = work.scale  # That at the start: far out, the curvature may have faded.
         start = work.loss.at(x) if work.plan.gram else work.solver.anchor
         fit = minimise(work, start, 0.0, 0.0)
         if scale @ (fit.x - x).abs() <= _STAYED * problem.magnitude or not runs_away(work, fit):
             return fit.x
-    except (Halt, PathError, Indefinite, newton.Diverged, newton.Outside) as error:
+    except (Halt, PathError, Indefinite, corrector.Diverged, corrector.Outside) as error:
         cause = f" ({error})" if str(error) else ""
         raise InputError(f"the unpenalised coefficients have no fit{cause}; {advice}") from error
     raise InputError(

@@ -43,18 +43,18 @@ class Minima:
 
 
 @dataclass(frozen=True)
-class Entries:
-    """The λ under which each of some coordinates cannot stay at zero. 0 stands for never."""
+class Candidates:
+    """Coordinates, and the λ under which each cannot stay at zero. 0 stands for never."""
 
     lambdas: Tensor
     index: Tensor | None = None
     """The coordinates, in any order. None stands for all."""
 
-    def without(self, known: Tensor) -> Entries:
-        """These entries, with 0 for the increasing coordinates `known`."""
+    def without(self, known: Tensor) -> Candidates:
+        """These candidates, with 0 for the increasing coordinates `known`."""
         if self.index is None:
-            return Entries(self.lambdas.index_fill(0, known, 0.0))
-        return Entries(self.lambdas.masked_fill(contains(known, self.index), 0.0), self.index)
+            return Candidates(self.lambdas.index_fill(0, known, 0.0))
+        return Candidates(self.lambdas.masked_fill(contains(known, self.index), 0.0), self.index)
 
     def count_above(self, threshold: float) -> int:
         return int((self.lambdas > threshold).count_nonzero())
@@ -85,12 +85,14 @@ class Method(ABC):
         """A coordinate joins the set if it is predicted to enter above this share of λ."""
         self.slack = torch.inf
         """The set is chosen anew once it is this many times as large as the support."""
-        self.first_accuracy = 0.0
-        """A new set is first solved to this accuracy, if that is looser than the one asked for."""
 
     def width(self, start: Node, lambdas: Sequence[float]) -> int:
         """How many of the next `lambdas` it solves together from `start`. 0 declines them."""
         return 1
+
+    def first_accuracy(self, index: Tensor, accuracy: float) -> float:
+        """The accuracy of the first solve on a new working set, which shows what the set lacks."""
+        return accuracy
 
     @abstractmethod
     def minimise(
@@ -142,15 +144,15 @@ class Check(ABC):
     @abstractmethod
     def predict(
         self, secant: Secant, lambdas: Sequence[float], index: Tensor | None
-    ) -> Entries | None:
-        """The entries that are expected at the last of the next `lambdas`.
+    ) -> Candidates | None:
+        """The candidates that are expected at the last of the next `lambdas`.
 
         None if there is no reason to change the working set `index`.
         """
 
     @abstractmethod
-    def entering(self, minima: Minima, accuracy: float) -> Entries | None:
-        """The entries at the minima, on the scale of their last λ. None if no check is needed."""
+    def entering(self, minima: Minima, accuracy: float) -> Candidates | None:
+        """The candidates at the minima, scaled to their last λ. None if no check is needed."""
 
     def accept(self, secant: Secant) -> None:
         """Take note that the loop has moved on to the end of this secant."""

@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..linalg.factors import PIVOT_FLOOR
+from ..linalg.two_loop import two_loop
 from ..objectives.base import Expansion
 from ..penalties.flat import PenaltyHessian
 from .systems import NewtonSystem, WarmStart
 
-_MEMORY = 8
-"""The pairs that are kept: about the steps of one solve."""
-_USUAL_ITERATIONS = 3
-"""What a fresh estimate needs to reach a grid's accuracy. Any more are put down to its age."""
-_SLOW = 0.6
-"""A step is slow if it leaves more than this share of the error."""
-_MAX_SLOW_STEPS = 3
-"""Slow steps after which the estimate of the Hessian is replaced."""
-_LEAST_CURVATURE = 1e-3
-"""A pair with under this share of the least curvature that is plausible is left out as noise."""
-_MOST_OUTSIDE = 0.1
-"""An estimate is replaced if more than this share of its step lies outside the active set."""
+
+@dataclass(frozen=True)
+class QuasiNewtonSettings:
+    memory: int = 8
+    """The pairs that are kept: about the steps of one solve. Older ones belong to another λ."""
+    usual_iterations: int = 3
+    """The steps that a fresh estimate needs for a grid's accuracy. Any more count toward the cost
+    of a refresh."""
+    slow_contraction: float = 0.6
+    """A step is slow if it leaves more than this share of the error. A good estimate leaves under
+    half."""
+    max_slow_steps: int = 3
+    """Slow steps after which the estimate is replaced. Entering terms alone can cause one or
+    two."""
+    least_curvature: float = 1e-3
+    """A pair with under this share of the least plausible curvature is left out as noise."""
+    most_outside: float = 0.1
+    """A pair is left out if more than this share of its step lies outside the active set, because
+    its change in the gradient then has other causes."""
+
+
+QUASI_NEWTON = QuasiNewtonSettings()
 
 
 class _Pairs:
@@ -75,7 +86,7 @@ class LBFGS(NewtonSystem):
         self.rounds = inner.rounds
         self.relative_floor = inner.relative_floor
         self.extra_iterations = inner.extra_iterations
-        self.pairs = _Pairs(_MEMORY * inner.patience, inner.anchor.x)
+        self.pairs = _Pairs(QUASI_NEWTON.memory * inner.patience, inner.anchor.x)
         self.patience = inner.patience
         self.complete = inner.complete
         self.fresh = False
@@ -100,11 +111,13 @@ class LBFGS(NewtonSystem):
         if iteration == 0:
             self.fresh, self.slow = False, 0
             return self.extra_iterations > self.cost
-        self.extra_iterations += iteration >= _USUAL_ITERATIONS
-        self.slow += contraction > _SLOW
-        if self.slow >= _MAX_SLOW_STEPS and self.fresh:  # The sample is at fault, and not its age.
+        self.extra_iterations += iteration >= QUASI_NEWTON.usual_iterations
+        self.slow += contraction > QUASI_NEWTON.slow_contraction
+        if (
+            self.slow >= QUASI_NEWTON.max_slow_steps and self.fresh
+        ):  # The sample is at fault, and not its age.
             self.anchor.loss.enlarge_sample()
-        return self.slow >= _MAX_SLOW_STEPS
+        return self.slow >= QUASI_NEWTON.max_slow_steps
 
     def update(self, before: Expansion, after: Expansion) -> None:
         self.inner.update(before, after)
@@ -121,14 +134,11 @@ class LBFGS(NewtonSystem):
         index = self.active.index
         steps, changes, valid = map(self.pairs.oldest_first, self._active_pairs())
 
-        # With the products between pairs, each loop is a triangular solve (Byrd et al. 1994).
-        upper = (steps @ changes.T).where(valid[:, None] & valid, (~valid).double().diag()).triu_()
-        along = steps @ rhs[index] * valid
-        alpha = torch.linalg.solve_triangular(upper, along[:, None], upper=True)[:, 0]
-        inner = self.inner.solve(rhs.index_add(0, index, alpha @ changes, alpha=-1))
-        gap = upper.diagonal() * alpha - changes @ inner[index] * valid
-        beta = torch.linalg.solve_triangular(upper.T, gap[:, None], upper=False)[:, 0]
-        return inner.index_add(0, index, beta @ steps)
+        def initial(reduced: Tensor) -> Tensor:
+            return self.inner.solve(rhs.index_copy(0, index, reduced))[index]
+
+        solved = two_loop(rhs[index], steps, changes, initial, valid)
+        return torch.zeros_like(rhs).index_copy_(0, index, solved)
 
     def _active_pairs(self) -> tuple[Tensor, Tensor, Tensor]:
         """The steps and the changes on the active set, and a mask of the pairs that are of use."""
@@ -141,10 +151,10 @@ class LBFGS(NewtonSystem):
             least = self.relative_floor
         else:
             outside = self.pairs.sizes[: len(size)] - size
-            size = size.where(outside <= _MOST_OUTSIDE * size, torch.inf)
-            least = _LEAST_CURVATURE
+            size = size.where(outside <= QUASI_NEWTON.most_outside * size, torch.inf)
+            least = QUASI_NEWTON.least_curvature
 
-        valid = (steps * changes).sum(1) > _LEAST_CURVATURE * least * size
+        valid = (steps * changes).sum(1) > QUASI_NEWTON.least_curvature * least * size
         if self.penalty_hessian is not None:
             changes += self.penalty_hessian.times(self.pairs.steps * on)[:, index]
         return steps, changes, valid

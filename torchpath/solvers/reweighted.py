@@ -7,6 +7,7 @@ Write b‖B‖ = min over k ≥ 0 of (‖B‖²/k + b²k)/2. For given k the coe
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -16,19 +17,26 @@ from ..linalg.factors import cholesky_solve, submatrix
 from ..objectives.quadratic import SharedQuadratic
 from ..penalties.partition import Partition
 
-_ITERATIONS = 40
-"""Several times what a well-posed problem needs. The caller finishes any other by descent."""
-_FREE = 1e13
-"""k times the curvature of an unpenalised row: a ridge at the level of rounding."""
-_VALUE_ROUNDING = 1e-13
-"""A step that raises the value by this share of it has only met rounding."""
-_FLOOR = 1e-12
-"""A share of the diagonal, which keeps Newton's matrix definite through rounding."""
-_ROUNDS = 5
-"""Of holding more k at zero. The line search projects whatever is negative after these."""
+
+@dataclass(frozen=True)
+class ReweightedSettings:
+    max_iterations: int = 40
+    """Several times what a well-posed problem needs. The caller finishes any other by descent."""
+    free_weight: float = 1e13
+    """k times the curvature of an unpenalised row, which makes its ridge as small as rounding."""
+    value_rounding: float = 1e-13
+    """A step may raise the value by this share of it, which is rounding."""
+    floor: float = 1e-12
+    """This share of the diagonal keeps Newton's matrix positive definite under rounding."""
+    max_active_set_steps: int = 5
+    """Active-set iterations in one Newton step. The line search projects any k that is still
+    negative."""
 
 
-class _Ridge(NamedTuple):
+REWEIGHTED = ReweightedSettings()
+
+
+class _RidgeFit(NamedTuple):
     """The ridge problem for one k, on the rows `on`, scaled by `root` = √k."""
 
     k: Tensor
@@ -49,7 +57,7 @@ def minimum(
     lengths = parts.total(loss.layout.table(x).square().sum(1)).sqrt()
     ridge = problem.solved(torch.where(bounds > 0, lengths / bounds, 0.0))
     tolerance = accuracy * min(lam, problem.least) / 2
-    for _ in range(_ITERATIONS):
+    for _ in range(REWEIGHTED.max_iterations):
         if ridge is None or (better := problem.improved(ridge, tolerance)) is None:
             break
         ridge = better
@@ -64,10 +72,12 @@ class _Reweighted:
         self.targets = -loss.layout.table(loss.origin.gradient)
         self.parts = parts
         self.bounds = parts.mean(row_bounds)
-        self.free_k = (row_bounds == 0) * _FREE / self.gram.diagonal().clamp_min(1e-250)
+        self.free_k = (
+            (row_bounds == 0) * REWEIGHTED.free_weight / self.gram.diagonal().clamp_min(1e-250)
+        )
         self.least = float(self.bounds.masked_fill(self.bounds == 0, torch.inf).min())
 
-    def solved(self, k: Tensor) -> _Ridge | None:
+    def solved(self, k: Tensor) -> _RidgeFit | None:
         by_row = self.parts.each(k) + self.free_k
         on = by_row.nonzero()[:, 0]
         root = by_row[on, None].sqrt()
@@ -78,9 +88,9 @@ class _Reweighted:
         coef = torch.linalg.solve_triangular(factor.T, half, upper=True) * root
         value = self.bounds.square() @ k - half.square().sum()
         value, failed = torch.stack([value, failed]).tolist()
-        return None if failed else _Ridge(k, value, on, root, factor, coef)
+        return None if failed else _RidgeFit(k, value, on, root, factor, coef)
 
-    def improved(self, ridge: _Ridge, tolerance: float) -> _Ridge | None:
+    def improved(self, ridge: _RidgeFit, tolerance: float) -> _RidgeFit | None:
         """One projected Newton step, or None if none is needed or none descends."""
         parts = self.parts
         bounds = self.bounds
@@ -109,7 +119,9 @@ class _Reweighted:
             step[index] = _bounded_step(hessian, rhs[index], k[index])
             for length in (1.0, 0.5, 0.1, 0.01):
                 trial = self.solved((k + length * step).clamp_min_(0))
-                if trial and trial.value <= ridge.value + _VALUE_ROUNDING * abs(ridge.value):
+                if trial and trial.value <= ridge.value + REWEIGHTED.value_rounding * abs(
+                    ridge.value
+                ):
                     return trial
         return None
 
@@ -117,10 +129,10 @@ class _Reweighted:
 def _bounded_step(hessian: Tensor, rhs: Tensor, k: Tensor) -> Tensor:
     """Solve hessian·step = rhs, with every k that would turn negative held at zero."""
     held = torch.zeros_like(k, dtype=torch.bool)
-    for _ in range(_ROUNDS):
+    for _ in range(REWEIGHTED.max_active_set_steps):
         free = ~held
         matrix = hessian * torch.outer(free, free) if held.any() else hessian.clone()
-        matrix.diagonal().mul_(1 + _FLOOR).add_(held)
+        matrix.diagonal().mul_(1 + REWEIGHTED.floor).add_(held)
         factor = torch.linalg.cholesky_ex(matrix).L
         shifted = ((rhs + hessian @ (k * held)) * free)[:, None]
         step = cholesky_solve(factor, shifted)[:, 0] - k * held

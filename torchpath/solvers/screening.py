@@ -41,9 +41,10 @@ def screens(problem: Problem, by_knots: bool) -> bool:
     """Whether a problem is solved on working sets."""
     objective = problem.objective
     small = SCREENING.small_by_knots if by_knots else SCREENING.small
-    if objective.smoothness is Smoothness.QUADRATIC:
+    # A penalty with no knots has costly steps, even on a Gram matrix.
+    if objective.smoothness is Smoothness.QUADRATIC and problem.penalty.has_knots:
         small = SCREENING.small_quadratic * (1 if by_knots else objective.outputs)
-    return problem.count > small and not problem.terms.by_user
+    return problem.count > small and problem.penalty.has_terms
 
 
 def worth_screening(problem: Problem, count: int) -> bool:

@@ -16,31 +16,10 @@ from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..penalties.l1 import L1
-from .block_cholesky import BlockCholesky, Box
+from .block_cholesky import BlockCholesky, StepBounds
+from .descent_settings import DESCENT
 from .line_search import Iterate, LineSearch
 from .systems import NewtonSystem
-
-EARLY_ENTRY = 0.3
-"""Share of its tolerance from which a term enters under a block-diagonal Hessian, so that counts
-of terms do not lag. A full Hessian would send such a term far along any flat direction."""
-_RELEASE_SHARE = 0.02
-"""Share of the largest error that a term must keep, after a step on the others, to enter. The rest
-wait, so that nearly equal columns do not trade places for a gain that is lost in the error."""
-_HALVINGS = 4
-"""Halvings after which a projected step that is still too long counts as a poor direction."""
-_MANY_BLOCKED = 32
-"""If no more terms than this are blocked, truncated steps soon deal with them one by one."""
-_NEAR_EDGE = 1e-2
-"""A term is all but at its edge if this share of the Newton step takes it there."""
-_NEAR_ROUNDS = 8
-"""Times that a clipped step is solved again without such terms."""
-_CLIPPED_HALVINGS = 12
-_TRUNCATED_HALVINGS = 100
-"""Halvings of a truncated step. It must descend, so they go on until rounding swallows it."""
-_GRADIENT_HALVINGS = 60
-"""Halvings of a gradient step, which must descend too."""
-_PAST_THE_EDGE = 1e-12
-"""Share by which a truncated step passes the first edge, so that its term is projected onto it."""
 
 
 class Entry(NamedTuple):
@@ -102,7 +81,7 @@ class Steps:
             # Part of a Hessian cannot tell how to make up for a term that leaves, so the step is
             # only clipped where it is blocked (Andrew and Gao 2007).
             step = self._entering_forward(self.system.rounds)
-            return self._search(step, _HALVINGS * self.system.patience)
+            return self._search(step, DESCENT.projected_halvings * self.system.patience)
         active, step, blocked = self._newton
         clips = blocked.count > 0
         for _ in range(self.system.rounds):
@@ -112,7 +91,7 @@ class Steps:
             blocked = ActiveSet(self._blocked(active, step))
         if clips:
             step = self.penalty.projected(self.x + step, self.orthant) - self.x
-        return self._search(step, _HALVINGS)
+        return self._search(step, DESCENT.projected_halvings)
 
     def clipped(self) -> Iterate | None:
         """A short part of the Newton step, where it blocks too many terms to take them one by one.
@@ -120,27 +99,33 @@ class Steps:
         The terms that are all but at their edges go there, as in Bertsekas's method (1982).
         """
         active, step, blocked = self._newton
-        if blocked.count <= _MANY_BLOCKED:
+        if blocked.count <= DESCENT.many_blocked:
             return None
-        for _ in range(_NEAR_ROUNDS):
+        for _ in range(DESCENT.near_edge_solves):
             reach = self.penalty.reach(self.x, step, self.orthant)
-            near = ActiveSet((reach < _NEAR_EDGE) & active.mask)
+            near = ActiveSet((reach < DESCENT.near_edge) & active.mask)
             if not near.count:
                 break
             active, step = self._without(active, near, step)
         # A shortened step must still take those terms all the way.
-        return self._search(step.where(active.mask, step / _NEAR_EDGE), _CLIPPED_HALVINGS)
+        return self._search(
+            step.where(active.mask, step / DESCENT.near_edge), DESCENT.clipped_halvings
+        )
 
     def truncated(self) -> Iterate | None:
         """The Newton step as far as its first edge."""
         step = self._entering_forward(len(self.x))
         first = float(self.penalty.reach(self.x, step, self.orthant).min())
-        return self._search(step, _TRUNCATED_HALVINGS, min(1.0, first * (1 + _PAST_THE_EDGE)))
+        return self._search(
+            step, DESCENT.truncated_halvings, min(1.0, first * (1 + DESCENT.past_the_edge))
+        )
 
     def gradient(self) -> Iterate | None:
         """The step of steepest descent, in the units of the Hessian's diagonal."""
         h = self.penalty.group_norm(self.system.h)
-        return self._search(-self.equations.rhs * self._newton.active.mask / h, _GRADIENT_HALVINGS)
+        return self._search(
+            -self.equations.rhs * self._newton.active.mask / h, DESCENT.gradient_halvings
+        )
 
     def _within_boxes(self, blocks: BlockCholesky) -> Iterate | None:
         """The Newton step on the face where each output's own quadratic model is least."""
@@ -150,9 +135,9 @@ class Steps:
         ones = torch.ones_like(self.x)
         low = -self.penalty.reach(self.x, -ones, self.orthant)
         high = self.penalty.reach(self.x, ones, self.orthant)
-        box = Box(low.where(movable, 0.0), high.where(movable, 0.0))
+        box = StepBounds(low.where(movable, 0.0), high.where(movable, 0.0))
         slack = self.search.work.tolerance.allowed(self.search.accuracy * self.search.lam, now.norm)
-        slack = slack * max(EARLY_ENTRY, _RELEASE_SHARE * now.error)
+        slack = slack * max(DESCENT.early_entry, DESCENT.release_share * now.error)
         support = ActiveSet(now.interior, now.host_interior)
         penalty_hessian = self.equations.penalty_hessian
         plain, face = blocks.least_in(box, rhs, support, penalty_hessian, slack)
@@ -161,11 +146,11 @@ class Steps:
         # system, which adds what couples the outputs.
         self.system.factorize(face, penalty_hessian)
         step = plain + blocks.solve_apart(rhs) - self.system.solve(rhs, self.entry.forcing)
-        new = self._search(blocks.bent(plain, step, box), _HALVINGS)
+        new = self._search(blocks.confined(plain, step, box), DESCENT.projected_halvings)
         if new is not None:
             return new
         self.system.forget_steps()
-        return self._search(plain, _GRADIENT_HALVINGS)
+        return self._search(plain, DESCENT.gradient_halvings)
 
     def _candidates(self) -> ActiveSet:
         """The terms that are active, and those that enter."""
@@ -221,6 +206,8 @@ class Steps:
         self._factorize(active)
         fixed = (self.penalty.projected(self.x + step, self.orthant) - self.x) * ~active.mask
         rhs = self.equations.rhs + self.system.hvp(fixed)
+        if self.equations.penalty_hessian is not None:
+            rhs = rhs + self.equations.penalty_hessian.times(fixed)
         return active, fixed - self.system.solve(rhs, self.entry.forcing, -step)
 
     def _entering_forward(self, rounds: int) -> Tensor:

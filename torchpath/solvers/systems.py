@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -19,22 +18,32 @@ from ..objectives.base import Expansion, Restriction
 from ..objectives.plan import CHEAP, Plan
 from ..penalties.flat import PenaltyHessian
 
-_SPARE_ROWS = 1.25
-"""An exit leaves its row in the factor. Past this many a coordinate, a fresh one is faster."""
-_FAR = 1e4
-"""From this many tolerances away, a cheap Hessian is made afresh before the first step."""
-_STALLED = 0.5
-"""A Hessian whose step leaves more than this share of the error is replaced at any price."""
-_DEPENDENT = 1e3
-"""A pivot under this many floors is mostly rounding, and so a dependent coordinate's."""
-_SINGLE_ITERATIONS = 20
-"""After so many iterations, single precision may be what holds Newton back."""
-_EXACT_RESIDUAL = 1e-12
-"""The relative residual of a solve with no forcing term, which stands in for a factor."""
-_PRODUCTS = 500
-"""The most products in an inexact solve. The next Newton step makes up for one cut short."""
-_EXACT_PRODUCTS = 10_000
-"""The most products in a solve that must be exact."""
+
+@dataclass(frozen=True)
+class SystemSettings:
+    spare_rows: float = 1.25
+    """A coordinate that leaves keeps its row in the factor. Beyond this many rows for each active
+    coordinate, a fresh factor is faster."""
+    far_error: float = 1e4
+    """From this many tolerances away, a cheap Hessian is formed anew before the first step, because
+    it saves more than one step."""
+    stalled: float = 0.5
+    """A Hessian whose step leaves more than this share of the error is replaced at any cost."""
+    dependent_pivot: float = 1e3
+    """A pivot under this many floors is mostly rounding, so its coordinate depends on others."""
+    float32_iterations: int = 20
+    """After this many Newton steps, products are in float64, since float32 may be what prevents
+    convergence."""
+    exact_residual: float = 1e-12
+    """The relative residual of a solve with no forcing term, which stands in for a factor."""
+    max_products: int = 500
+    """The most products in an inexact solve. The next Newton step makes up for one that is cut
+    short."""
+    max_exact_products: int = 10_000
+    """The most products in a solve that must be exact, as a last resort."""
+
+
+SYSTEMS = SystemSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +194,6 @@ class Cholesky(NewtonSystem):
         self.hessian = anchor.approximate_hessian() if hessian is None else hessian
         self.cost = plan.cost
         self.constant = plan.gram
-        self.lazy_rows = plan.lazy_rows
         self.estimated = plan.estimate is not None
         self.factor: InverseRoot | Factorization | None = None
         self.active: ActiveSet | None = None
@@ -195,46 +203,29 @@ class Cholesky(NewtonSystem):
         """Whether a caller may turn `checked` off."""
         self.checked = True
         """Whether each factorization is checked at once. If not, a failure shows later as NaN."""
-        self.known: set[int] | None = None
-
-    @property
-    def price(self) -> float:
-        """What a refresh costs now, in gradients."""
-        return self.cost if self.known is None else 1.5 + self.cost * len(self.known) / len(self.h)
 
     @property
     def cheap(self) -> bool:
-        return self.price < CHEAP and not (self.constant or self.estimated)
+        return self.cost < CHEAP and not (self.constant or self.estimated)
 
     def refresh(self, expansion: Expansion) -> None:
-        self.anchor, self.factor, self.extra_iterations = expansion, None, 0.0
+        self.anchor = expansion
+        self.hessian = expansion.approximate_hessian()
+        self.factor = None
+        self.extra_iterations = 0.0
         self.accurate_at = None
-        if self.lazy_rows and self.active is not None and 3 * self.active.count < len(self.h):
-            self.hessian, self.known = torch.zeros_like(self.hessian), set()
-        else:
-            self.hessian, self.known = expansion.approximate_hessian(), None
-
-    def rows(self, wanted: Iterable[int]) -> Tensor:
-        """H, with at least these rows filled in."""
-        if self.known is not None and (missing := sorted(set(wanted) - self.known)):
-            index = upload(missing, self.h)
-            self.hessian.index_copy_(0, index, self.anchor.hessian(index))
-            self.known.update(missing)
-        return self.hessian
 
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
         if iteration == 0:
-            return error > _FAR if self.cheap else self.extra_iterations > self.price
-        if contraction > _STALLED or self.constant:
-            return contraction > _STALLED
+            return error > SYSTEMS.far_error if self.cheap else self.extra_iterations > self.cost
+        if contraction > SYSTEMS.stalled or self.constant:
+            return contraction > SYSTEMS.stalled
         self.extra_iterations += iteration >= 3
-        return math.log(error) / -math.log(contraction) > self.price + 2
+        return math.log(error) / -math.log(contraction) > self.cost + 2
 
     def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         if penalty_hessian is None and self.keeps(active):
             return
-        if self.known is not None:
-            self.rows(active.members())
         if penalty_hessian is not None or not self.definite:
             block = submatrix(self.hessian, active.index)
             floor = self.floor
@@ -251,7 +242,7 @@ class Cholesky(NewtonSystem):
         if root is None or self.active is None:
             return False
         left, entered = active.since(self.active)
-        if len(root.root) + len(entered) > _SPARE_ROWS * active.count + 16:
+        if len(root.root) + len(entered) > SYSTEMS.spare_rows * active.count + 16:
             return False
         if left:
             root.remove(upload(left, self.h))
@@ -269,17 +260,15 @@ class Cholesky(NewtonSystem):
         return self.factor.solve(rhs)
 
     def hvp(self, v: Tensor) -> Tensor:
-        return times(self.hessian if self.known is None else self.hessian.t(), v)
+        return times(self.hessian, v)
 
     def hvps(self, rows: Tensor) -> Tensor:
         return rows @ self.hessian
 
     def diagonal(self) -> Tensor:
-        return self.hessian.diagonal() if self.known is None else self.anchor.diagonal()
+        return self.hessian.diagonal()
 
     def carry(self, index: Tensor) -> WarmStart:
-        if self.known is not None:
-            return super().carry(index)
         kept = self.hessian, self._root, self.active, self.extra_iterations
         return WarmStart(index, self.anchor.x, *kept, self.anchor, self.floor)
 
@@ -300,7 +289,7 @@ class Cholesky(NewtonSystem):
 
     def dependent(self) -> Tensor | None:
         assert self.factor is not None and self.active is not None
-        return (self.factor.pivots < _DEPENDENT * self.floor) & self.active.mask
+        return (self.factor.pivots < SYSTEMS.dependent_pivot * self.floor) & self.active.mask
 
     def keeps(self, active: ActiveSet) -> bool:
         return self.factor is not None and self.active is active
@@ -337,7 +326,9 @@ class ConjugateGradients(NewtonSystem):
             self.inner.refresh(expansion)
 
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
-        self.single = iteration < _SINGLE_ITERATIONS and not self.anchor.loss.source.near_duplicates
+        self.single = (
+            iteration < SYSTEMS.float32_iterations and not self.anchor.loss.source.near_duplicates
+        )
         return True
 
     def update(self, before: Expansion, after: Expansion) -> None:
@@ -346,7 +337,7 @@ class ConjugateGradients(NewtonSystem):
 
     def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         self.on, self.penalty_hessian = active.mask.double(), penalty_hessian
-        self.precondition = self.anchor.preconditioner(active.mask) or self._jacobi(active)
+        self.precondition = self.anchor.preconditioner() or self._jacobi(active)
 
     def _jacobi(self, active: ActiveSet) -> Operator:
         if self.inner is not None:
@@ -368,9 +359,9 @@ class ConjugateGradients(NewtonSystem):
 
         rhs = rhs * self.on
         if guess is None:  # A step that is solved again is held to what it was at first.
-            self.residual = (forcing or _EXACT_RESIDUAL) * float(rhs.norm())
+            self.residual = (forcing or SYSTEMS.exact_residual) * float(rhs.norm())
         start = None if guess is None else guess * self.on
-        limit = _PRODUCTS if forcing else _EXACT_PRODUCTS
+        limit = SYSTEMS.max_products if forcing else SYSTEMS.max_exact_products
         return conjugate_gradients(product, precondition, rhs, self.residual, start, limit)
 
     def hvp(self, v: Tensor) -> Tensor:

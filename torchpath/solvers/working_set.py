@@ -101,8 +101,6 @@ def factored(
     """A working set for a tracker, which needs a factor however costly."""
     chosen = plan(problem.objective.shape(index), torch.float64, factor=True)
     penalty = problem.separable.restrict(index)
-    if not (problem.objective.has_value and penalty.piecewise_linear):
-        chosen = chosen._replace(lazy_rows=False)
     work = _build(problem, index, chosen, penalty, lambda loss: loss.at(x), previous)
     return cast(Factored, work)
 

@@ -25,7 +25,7 @@ from torch import Tensor
 from ..errors import Halt, PathError, Stop
 from ..linalg.active import ActiveSet
 from ..linalg.factors import Indefinite
-from ..solvers import newton
+from ..solvers import corrector
 from ..solvers.descent import minimise
 from ..solvers.divergence import runs_away, unbounded
 from ..solvers.tolerance import ROUNDING
@@ -101,7 +101,7 @@ class Curved(Homotopy):
     or else in fixed steps. If it is "newton", a near event is predicted by the tangent alone.
     """
 
-    accuracy = newton.ACCURACY
+    accuracy = corrector.ACCURACY
     tangent_accuracy = _ROUGH
 
     def __init__(self, work: Factored, end: float, integrator: str) -> None:
@@ -199,8 +199,8 @@ class Curved(Homotopy):
         try:
             segment = self.work, point, prediction, floor
             task = partial(ode.integrate, *segment, self.priority, self.method)
-            x, lam, event = newton.defer_checks(self.work, task)
-        except (Indefinite, newton.Outside):
+            x, lam, event = corrector.defer_checks(self.work, task)
+        except (Indefinite, corrector.Outside):
             self.work.solver.refresh(point.expansion)
             return None
         self.integrated = True
@@ -219,8 +219,8 @@ class Curved(Homotopy):
             return self._restart(point)
         system, x = system.toggled(int(event), point.x + length * null, *at[1:])
         try:
-            expansion, _, size = newton.correct(self.work, system, x, point.lam, point.size)
-        except (newton.Diverged, newton.Outside, Indefinite):
+            expansion, _, size = corrector.correct(self.work, system, x, point.lam, point.size)
+        except (corrector.Diverged, corrector.Outside, Indefinite):
             raise Halt(Stop.SINGULAR) from None
         return Point(point.lam, expansion.x, expansion, system, size)
 
@@ -233,18 +233,18 @@ class Curved(Homotopy):
         anchor = self.work.solver.anchor
         try:
             start = self.work, point.system, x, lam, point.size
-            task = partial(newton.correct, *start, event=event, far=step > _FAR * point.lam)
-            expansion, lam, size = newton.defer_checks(self.work, task)
-        except (newton.Diverged, newton.Outside, Indefinite) as obstacle:
+            task = partial(corrector.correct, *start, event=event, far=step > _FAR * point.lam)
+            expansion, lam, size = corrector.defer_checks(self.work, task)
+        except (corrector.Diverged, corrector.Outside, Indefinite) as obstacle:
             self.obstacles.add(type(obstacle))
             if solver.anchor is not anchor:  # It now lies wherever Newton ran off to.
                 solver.refresh(point.expansion)
             return None
         if max(size, point.size) * self.rounding > _BLURRED * lam > 0:
             # The allowance for rounding is too generous here, so try for a sharper point.
-            with suppress(newton.Diverged, newton.Outside, Indefinite):
+            with suppress(corrector.Diverged, corrector.Outside, Indefinite):
                 again = (self.work, point.system, expansion.x, lam, point.size / _SHARPER, event)
-                expansion, lam, size = newton.correct(*again)
+                expansion, lam, size = corrector.correct(*again)
         if event is not None and lam <= self.end:
             return self._land(point, prediction, expansion.x, math.inf, None)
         if event is not None and _is_another_root(point.lam, step, lam):
@@ -275,8 +275,8 @@ class Curved(Homotopy):
             span = left.lam - right.lam
             try:
                 task = partial(self._crossing, left, prediction, right)
-                crossing = newton.defer_checks(self.work, task)
-            except (newton.Outside, Indefinite) as obstacle:
+                crossing = corrector.defer_checks(self.work, task)
+            except (corrector.Outside, Indefinite) as obstacle:
                 self.obstacles.add(type(obstacle))
                 right = None
                 step = span
@@ -316,7 +316,7 @@ class Curved(Homotopy):
         values = torch.add(basis[0], basis[1], alpha=span) @ rows
         lowest = values[1:].amin(1).tolist()
         if math.isnan(sum(lowest)):
-            raise newton.Outside
+            raise corrector.Outside
         negative = [value < 0 for value in lowest]
         if not any(negative):
             return None
@@ -332,7 +332,7 @@ class Curved(Homotopy):
         """Where no step on this active set works, say why, or minimise a hair further on."""
         work = self.work
         system = point.system
-        outside = newton.Outside in self.obstacles
+        outside = corrector.Outside in self.obstacles
         if outside and work.objective.bounded_domain:
             raise Halt(Stop.DOMAIN)
         if Indefinite in self.obstacles and not outside:
@@ -352,7 +352,7 @@ class Curved(Homotopy):
             return Point(lam, found.x, found, system, float(work.tolerance.size(found.x)))
         if outside:
             raise PathError(f"the loss's gradient is not finite just below λ = {point.lam:.6g}")
-        if newton.least_singular_value(work, point.expansion, system, point.lam) < _SINGULAR:
+        if corrector.least_singular_value(work, point.expansion, system, point.lam) < _SINGULAR:
             raise Halt(Stop.SINGULAR)
         raise PathError(
             f"Newton's method cannot go below λ = {point.lam:.6g}; "

@@ -14,8 +14,8 @@ from torch import Tensor
 from ..errors import PathError
 from ..objectives.base import Expansion
 from ..penalties.flat import ActiveSystem
-from ..solvers import newton
-from ..solvers.newton import Tangent
+from ..solvers import corrector
+from ..solvers.corrector import Tangent
 from ..solvers.nodes import Node
 from ..solvers.tolerance import ROUNDING
 from ..solvers.working_set import Factored, Step
@@ -84,7 +84,7 @@ class Homotopy(ABC):
         residual, _, slope, K = point.system.equations(*point.state)
         aim = torch.add(slope, residual, alpha=-1 / point.lam)
         accuracy = self.tangent_accuracy
-        return newton.tangent(self.work, point.expansion, point.system, aim, K, accuracy)
+        return corrector.tangent(self.work, point.expansion, point.system, aim, K, accuracy)
 
     def null_direction(self, point: Point, prediction: Prediction) -> Tensor | None:
         """The null vector of a singular active Hessian, if the tangent is mostly along one."""
@@ -180,7 +180,7 @@ class Homotopy(ABC):
         scalars = *earliest, tangent.noise[None], tangent.length[None]
         first, step, event, _, noise, length = torch.cat(scalars).tolist()
         if not math.isfinite(noise):
-            raise newton.Outside
+            raise corrector.Outside
         prediction = Prediction(tangent, slack, rate, margin, noise, length)
         if first < math.inf:
             prediction.step, prediction.event = step if first > 0 else 0.0, int(event)
@@ -206,7 +206,7 @@ class Homotopy(ABC):
                 # Only rounding repeats an active set. The next step is checked.
                 excluded.update(events)
             seen.add(toggled)
-            prediction = newton.defer_checks(self.work, partial(self.predict, point, excluded))
+            prediction = corrector.defer_checks(self.work, partial(self.predict, point, excluded))
             if prediction.event is not None and prediction.step == 0:
                 events = [prediction.event]
             elif len(seen) > 1 and not swept and (events := self.idle(point, prediction)):

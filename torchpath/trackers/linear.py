@@ -13,7 +13,7 @@ from ..objectives.base import Expansion
 from ..objectives.curvatures import Diagonal
 from ..objectives.fits import SplineFit
 from ..objectives.restrictions import LinearExpansion, LinearRestriction
-from ..solvers import newton
+from ..solvers import corrector
 from ..solvers.nodes import Node
 from ..solvers.working_set import Factored
 from .homotopy import Homotopy, Point, Prediction
@@ -28,7 +28,7 @@ _BROKEN = 1e3
 """Tolerances beyond which an audited error is more than the rounding of `_AUDIT` steps."""
 
 
-class Linear(Homotopy):
+class Straight(Homotopy):
     """Each step is in closed form, and the factor is updated at each event."""
 
     accuracy = 1e-11
@@ -40,10 +40,10 @@ class Linear(Homotopy):
     def expand(self, x: Tensor) -> Expansion:
         return self.work.loss.at(x)
 
-    def tangent(self, point: Point) -> newton.Tangent:
+    def tangent(self, point: Point) -> corrector.Tangent:
         aim = (point.expansion.gradient * point.system.on).div_(-point.lam)
         start = self.work, point.expansion, point.system
-        return newton.tangent(*start, aim, None, self.tangent_accuracy)
+        return corrector.tangent(*start, aim, None, self.tangent_accuracy)
 
     def advance(self, point: Point, prediction: Prediction) -> Point:
         step = prediction.step
@@ -76,7 +76,7 @@ class Linear(Homotopy):
         return new
 
 
-class PiecewiseQuadratic(Linear):
+class PiecewiseQuadratic(Straight):
     """Adds the event of a row passing a knot of its loss: a rank-one change of the Hessian.
 
     Each row has two slacks, its distances from the ends of its piece.
@@ -127,7 +127,7 @@ class PiecewiseQuadratic(Linear):
         rows = (self.loss.predictor(point.x) - self.edges).mul_(self.signs)
         return torch.cat([super().slacks(point), rows.view(-1)])
 
-    def rates(self, point: Point, tangent: newton.Tangent) -> Tensor:
+    def rates(self, point: Point, tangent: corrector.Tangent) -> Tensor:
         rows = self.loss.design.matvec(tangent.dx) * self.signs
         return torch.cat([super().rates(point, tangent), rows.view(-1)])
 

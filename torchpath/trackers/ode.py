@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from ..solvers import newton
+from ..solvers import corrector
 from ..solvers.working_set import Factored
 from .homotopy import Point, Prediction
 
@@ -89,7 +89,7 @@ def integrate(
     share, first = equation.first_to_vanish(state, priority)
     t, share, first, check = torch.stack([time, share, first, state.sum()]).tolist()
     if not math.isfinite(check):
-        raise newton.Outside
+        raise corrector.Outside
     stop = min(t * share, end)
     x = equation.x_near(state, t, stop, options.get("options", {}).get("step_size", 0.0))
     lam = floor if stop == span else point.lam * math.exp(-stop)
@@ -177,7 +177,7 @@ class _Equation:
             dx = dx + work.solver.solve(slope - expansion.hvp(dx))
             dg = expansion.hvp(dx)
         else:
-            tangent = newton.tangent(
+            tangent = corrector.tangent(
                 work, expansion, system, slope, penalty_hessian, self.tolerance
             )
             dx = tangent.dx

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import Halt, PathError
 from ..linalg.factors import Indefinite
-from ..solvers import newton
+from ..solvers import corrector
 from ..solvers.descent import minimise
 from ..solvers.minima import minimum
 from ..solvers.nodes import Node
@@ -35,8 +35,8 @@ class Segment:
         work = self.work
         size = float(self.work.tolerance.size(guess))
         try:
-            x = newton.correct(work, self.system, guess, lam, size).expansion.x
-        except (newton.Diverged, newton.Outside, Indefinite):
+            x = corrector.correct(work, self.system, guess, lam, size).expansion.x
+        except (corrector.Diverged, corrector.Outside, Indefinite):
             try:
                 *_, last = Curved(work, lam, "newton").steps(self.upper)
             except Halt as halt:
@@ -52,7 +52,7 @@ class Segment:
         """How x moves as λ falls by 1."""
         expansion = self.work.loss.at(x)
         _, _, slope, K = self.system.equations(x, expansion.gradient, lam)
-        return newton.tangent(self.work, expansion, self.system, slope, K, _SLOPE_ACCURACY).dx
+        return corrector.tangent(self.work, expansion, self.system, slope, K, _SLOPE_ACCURACY).dx
 
 
 def between(problem: Problem, upper: Node, lam: float, guess: Tensor) -> Node:

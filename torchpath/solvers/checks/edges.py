@@ -18,7 +18,7 @@ from ...objectives.graphical import GraphExpansion
 from ...objectives.plan import LARGE
 from ..methods.graph_newton import GRAPH
 from ..nodes import Node
-from ..parts import Check, Entries, Minima
+from ..parts import Candidates, Check, Minima
 from ..prediction import Secant
 
 
@@ -36,7 +36,7 @@ class ListedEdges(Check):
 
     def predict(
         self, secant: Secant, lambdas: Sequence[float], index: Tensor | None
-    ) -> Entries | None:
+    ) -> Candidates | None:
         lam = lambdas[-1]
         near = abs(self.predicted_at - lam) <= lam * GRAPH.margin / 2
         if near and index is not None and len(index) <= GRAPH.slack * len(secant.last.index):
@@ -44,7 +44,7 @@ class ListedEdges(Check):
         self.predicted_at = lam
         return self.listed(self.last, lam)
 
-    def entering(self, minima: Minima, accuracy: float) -> Entries:
+    def entering(self, minima: Minima, accuracy: float) -> Candidates:
         assert minima.expansion is not None
         self.pending = minima.expansion
         return self.listed(self.pending, minima.nodes[-1].lam)
@@ -52,19 +52,19 @@ class ListedEdges(Check):
     def accept(self, secant: Secant) -> None:
         self.last = self.pending
 
-    def listed(self, point: Expansion, lam: float) -> Entries:
+    def listed(self, point: Expansion, lam: float) -> Candidates:
         """The edges that enter within the margin of `lam`, or above it."""
         assert isinstance(point, GraphExpansion)
         problem = self.problem
         if self._lightest_weight == math.inf:
-            return Entries(point.x[:0], problem.unpenalised_coordinates[:0])
+            return Candidates(point.x[:0], problem.unpenalised_coordinates[:0])
 
         problem.counts.passes += 1
         least = (1 - GRAPH.margin) * lam
         index, gradient = point.steep(least * self._lightest_weight)
         entry = problem.separable.restrict(index).entry_lambda(gradient)
         near = (entry > least) & problem.allowed[index]
-        return Entries(entry[near], index[near])
+        return Candidates(entry[near], index[near])
 
     @cached_property
     def _lightest_weight(self) -> float:

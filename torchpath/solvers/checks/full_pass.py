@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..grid import ACCURACY
 from ..nodes import Node
-from ..parts import Check, Entries, Minima
+from ..parts import Candidates, Check, Minima
 from ..prediction import Secant
 from ..screening import SCREENING
 
@@ -27,7 +27,7 @@ FULL_PASS = FullPassSettings()
 
 
 class FullPass(Check):
-    """It predicts entries by extrapolating the whole gradient along the secant."""
+    """It predicts candidates by extrapolating the whole gradient along the secant."""
 
     def begin(self, start: Node, gradient: Tensor | None = None) -> bool:
         self.last = self.problem.gradient(start) if gradient is None else gradient
@@ -44,15 +44,15 @@ class FullPass(Check):
 
     def predict(
         self, secant: Secant, lambdas: Sequence[float], index: Tensor | None
-    ) -> Entries | None:
+    ) -> Candidates | None:
         no_news = self.stale and self._is_trusted(lambdas[-1])
         if index is not None and (no_news or len(index) == self.problem.count):
             return None
         ahead = secant.ahead(lambdas)[-1]
         gradient = torch.lerp(self.last, self.accepted[secant.older], -ahead)
-        return Entries(self._entry_lambdas(gradient))
+        return Candidates(self._entry_lambdas(gradient))
 
-    def entering(self, minima: Minima, accuracy: float) -> Entries | None:
+    def entering(self, minima: Minima, accuracy: float) -> Candidates | None:
         lambdas = [node.lam for node in minima.nodes]
         complete = len(minima.index) == self.problem.count
         self.stale = accuracy > ACCURACY and self._is_trusted(lambdas[-1])
@@ -69,9 +69,9 @@ class FullPass(Check):
         if complete:
             return None
         if len(lambdas) == 1:
-            return Entries(self._entry_lambdas(gradients[0]))
+            return Candidates(self._entry_lambdas(gradients[0]))
         scales = gradients.new_tensor([lambdas[-1] / lam for lam in lambdas])
-        return Entries((self._entry_lambdas(gradients) * scales[:, None]).amax(0))
+        return Candidates((self._entry_lambdas(gradients) * scales[:, None]).amax(0))
 
     def accept(self, secant: Secant) -> None:
         known = self.accepted | self.pending

@@ -39,7 +39,9 @@ class GraphNewton(Newton):
         self.screens = True
         self.margin = 1 - GRAPH.margin
         self.slack = GRAPH.slack
-        self.first_accuracy = GRAPH.first_accuracy
+
+    def first_accuracy(self, index: Tensor, accuracy: float) -> float:
+        return max(accuracy, GRAPH.first_accuracy)
 
     def room(self, waiting: int, node: Node) -> int:
         return GRAPH.growth * len(node.index)

@@ -12,9 +12,10 @@ from torch import Tensor
 from ...errors import Halt, PathError, Stop
 from ...linalg.factors import Indefinite
 from ...objectives.base import Expansion, Restriction
-from ...objectives.plan import System, affords_hessian
+from ...objectives.plan import System, affords_hessian, plan
 from ..descent import minimise
 from ..divergence import runs_away
+from ..grid import ACCURACY
 from ..nodes import Node
 from ..parts import Method, Minima, Retry
 from ..problem import Problem
@@ -24,6 +25,9 @@ from ..working_set import WorkingSet, working_set
 
 @dataclass(frozen=True)
 class NewtonSettings:
+    streamed_first_accuracy: float = 3e-2
+    """With many classes, a new working set is first solved to this accuracy and checked. A step
+    there costs as much as a pass, so digits that a missed term would change are expensive."""
     float32_check_accuracy: float = 1e-4
     """A looser point may be checked in float32, whose rounding is well under this."""
     max_failed_certificates: int = 4
@@ -53,6 +57,13 @@ class Newton(Method):
         """The gradient at `point` in every coordinate, if a pass has been made there."""
         self.accuracy = 0.0
         self.failed_certificates = 0
+
+    def first_accuracy(self, index: Tensor, accuracy: float) -> float:
+        objective = self.problem.objective
+        may_grow = accuracy <= ACCURACY and len(index) < self.problem.count
+        if may_grow and objective.outputs > 1 and plan(objective.shape(index)).streamed:
+            return max(accuracy, NEWTON.streamed_first_accuracy)
+        return accuracy
 
     def minimise(
         self,

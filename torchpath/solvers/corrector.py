@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -16,24 +17,37 @@ from .working_set import Factored
 
 ACCURACY = 2e-10
 """The violation, over λ, at which the corrector stops."""
-_ITERATIONS = 40
-"""Far more than Newton's method needs, even with a stale Hessian, if it converges at all."""
-_STALLED = 0.5
-"""A step with a fresh Hessian has stalled if it leaves more than this share of the error."""
-_MAX_STALLS = 2
-"""Stalled steps after which the corrector gives up."""
-_NEARLY = 20.0
-"""Tolerances within which a point is accepted, once rounding stops Newton's method."""
-_SLOW = 0.3
-"""A refinement of the tangent that leaves more than this share of its error needs a new factor."""
-_CLOSE = 1e-3
-"""The corrector's last contraction measures how stale its Hessian is. Under this, it hardly is."""
-_LEAST_LAMBDA_RATIO = 0.7
-"""A tolerance that was made for one λ serves down to this multiple of it."""
-_MOST_LAMBDA_RATIO = 1.5
-"""A tolerance that was made for one λ serves up to this multiple of it."""
-_DIVERGING = 10
-"""A fresh Hessian that multiplies the error by this fails at once."""
+
+
+@dataclass(frozen=True)
+class CorrectorSettings:
+    max_iterations: int = 40
+    """Far more than Newton's method needs if it converges at all, even with a stale Hessian."""
+    stalled: float = 0.5
+    """A step with a fresh Hessian has stalled if it leaves more than this share of the error, since
+    convergence should be quadratic."""
+    max_stalls: int = 2
+    """Stalled steps after which the corrector gives up. A shorter step along the path is then
+    cheaper."""
+    diverging: int = 10
+    """A fresh Hessian that multiplies the error by this fails at once, for the same reason."""
+    rounding_slack: float = 20.0
+    """A stalled point within this many tolerances is accepted. The estimate of rounding is only
+    that accurate."""
+    slow_refinement: float = 0.3
+    """A refinement of the tangent that leaves more than this share of its error needs a new
+    factor."""
+    fresh_contraction: float = 1e-3
+    """The last contraction measures how stale the Hessian is. Under this, it can serve for the
+    tangent."""
+    least_lambda_ratio: float = 0.7
+    """A tolerance that was made for one λ serves down to this multiple of it, and stays within the
+    promised error."""
+    most_lambda_ratio: float = 1.5
+    """It serves up to this multiple, beyond which it would be needlessly strict."""
+
+
+CORRECTOR = CorrectorSettings()
 Result = TypeVar("Result")
 
 
@@ -94,7 +108,11 @@ class _Gauge:
         """The λ for which the tolerances were made."""
 
     def suit(self, lam: float) -> None:
-        if not _LEAST_LAMBDA_RATIO * self.lam <= lam <= _MOST_LAMBDA_RATIO * self.lam:
+        if (
+            not CORRECTOR.least_lambda_ratio * self.lam
+            <= lam
+            <= CORRECTOR.most_lambda_ratio * self.lam
+        ):
             self.lam = lam
             self.tolerance = self.work.tolerance.allowed(ACCURACY * lam, self.size)
             if self.event is not None:
@@ -123,12 +141,12 @@ class _Border(NamedTuple):
         assert gauge.event is not None
         solver = gauge.work.solver
         at = expansion.x, expansion.gradient, level
-        normal, by_lam = gauge.system.normal(gauge.event, *at, solver.rows)
+        normal, by_lam = gauge.system.normal(gauge.event, *at, solver.hessian)
         tangent = solver.solve(slope)
         return cls(normal, tangent, by_lam - normal @ tangent)
 
 
-class _Progress:
+class _Contraction:
     """Whether the errors are falling as they should."""
 
     def __init__(self) -> None:
@@ -148,15 +166,17 @@ class _Progress:
 
     @property
     def stalled(self) -> bool:
-        return self.refreshed and self.contraction > _STALLED
+        return self.refreshed and self.contraction > CORRECTOR.stalled
 
     def converged(self, tolerance_holds: bool) -> bool:
         limit = 1 if tolerance_holds else 0
-        return self.error <= limit or (self.stalled and self.error <= _NEARLY)
+        return self.error <= limit or (self.stalled and self.error <= CORRECTOR.rounding_slack)
 
     @property
     def failed(self) -> bool:
-        return self.stalls > _MAX_STALLS or (self.stalled and self.contraction > _DIVERGING)
+        return self.stalls > CORRECTOR.max_stalls or (
+            self.stalled and self.contraction > CORRECTOR.diverging
+        )
 
 
 def correct(
@@ -174,11 +194,11 @@ def correct(
     """
     solver = work.solver
     gauge = _Gauge(work, system, size, event)
-    progress = _Progress()
+    progress = _Contraction()
     level: Lambda = lam if event is None else torch.full_like(x[0], lam)
     border = None
     unread = None
-    for iteration in range(_ITERATIONS):
+    for iteration in range(CORRECTOR.max_iterations):
         gauge.suit(lam)
         expansion = work.loss.at(x)
         equations = system.equations(x, expansion.gradient, level)
@@ -189,8 +209,10 @@ def correct(
             latest, length, lam, before = _read(error, work.scale @ x.abs(), level, unread)
             unread = None
             progress.note(latest, before)
-            if lam >= 0 and progress.converged(lam >= _LEAST_LAMBDA_RATIO * gauge.lam):
-                solver.accurate_at = expansion if 0 < progress.contraction < _CLOSE else None
+            if lam >= 0 and progress.converged(lam >= CORRECTOR.least_lambda_ratio * gauge.lam):
+                solver.accurate_at = (
+                    expansion if 0 < progress.contraction < CORRECTOR.fresh_contraction else None
+                )
                 return Corrected(expansion, lam, length + work.problem.magnitude)
             if lam < 0 or progress.failed:
                 break
@@ -227,7 +249,7 @@ def tangent(
 ) -> Tangent:
     """Solve (H + K)·dx = slope, refining until the residual is `accuracy` of the slope."""
     solver = work.solver
-    close = solver.accurate_at is expansion and accuracy >= _CLOSE
+    close = solver.accurate_at is expansion and accuracy >= CORRECTOR.fresh_contraction
     if solver.cheap and solver.anchor is not expansion and not close:
         solver.refresh(expansion)
     solver.factorize(system.active, penalty_hessian)
@@ -246,7 +268,7 @@ def tangent(
         error, target, size = torch.cat([scaled, length[None]]).tolist()
         if not math.isfinite(error + size):
             raise Outside
-        slow = error > _SLOW * previous
+        slow = error > CORRECTOR.slow_refinement * previous
         if error <= accuracy * target + ROUNDING * size or (slow and refreshed):
             return result
         if slow:

@@ -1,4 +1,4 @@
-"""Bend many Newton steps into their boxes, so that the other coordinates make up for each edge.
+"""A batched active-set method for box-constrained quadratics.
 
 Clipping a step ruins it among nearly equal columns, where it sends one weight far up and another
 far down. Here the step is followed to its first edge. That coordinate is held, the rest of the step
@@ -11,11 +11,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-_ROOM = 8
-"""Coordinates that a block may hold before the finished blocks are set aside."""
+_COMPACT_EVERY = 8
+"""Active-set steps between the removals of finished blocks from the batch."""
 
 
-def bend(inverse: Tensor, start: Tensor, target: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def minimise_in_boxes(
+    inverse: Tensor, start: Tensor, target: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
     """The minimum of each block's model on the face where the way from `start` to `target` ends.
 
     Args:
@@ -36,12 +38,12 @@ def bend(inverse: Tensor, start: Tensor, target: Tensor, low: Tensor, high: Tens
         beyond = (clipped != target) & ~held
         if not beyond.any():
             break
-        if count % _ROOM == 0:
+        if count % _COMPACT_EVERY == 0:
             result[blocks] = target
             live = beyond.any(1).nonzero()[:, 0]
             state = blocks, start, target, clipped, beyond, low, high, held
             blocks, start, target, clipped, beyond, low, high, held = (t[live] for t in state)
-            downdates = torch.nn.functional.pad(downdates[live], (0, 0, 0, _ROOM))
+            downdates = torch.nn.functional.pad(downdates[live], (0, 0, 0, _COMPACT_EVERY))
 
         reach = ((clipped - start) / (target - start)).masked_fill_(~beyond, torch.inf)
         share, first = reach.min(1, keepdim=True)

@@ -1,0 +1,102 @@
+"""The sparse group lasso, against its optimality conditions written out here."""
+
+import pickle
+
+import numpy as np
+import pytest
+import routes
+import torch
+from problems import correlated, make_case
+from torch.testing import assert_close
+
+import torchpath as tp
+
+X = correlated(np.random.default_rng(0), 50, 24)
+GROUPS = np.random.default_rng(1).integers(8, size=24)
+GRID = {"lambdas": 5, "lambda_min_ratio": 0.05}
+
+
+def error(case, solution, penalty):
+    """The distance of the gradient from the subdifferential, over λ."""
+    with torch.enable_grad():
+        beta, gradient, free = (v.numpy() for v in case.gradients(solution))
+    groups = np.arange(beta.shape[-1]) if penalty.groups is None else np.array(penalty.groups)
+    l1 = solution.lam * penalty.l1_ratio
+    worst = abs(free).max()
+    assert not (penalty.positive and (beta < 0).any())
+    for label in np.unique(groups):
+        b, g = (v[..., groups == label].ravel() for v in (beta, gradient))
+        l2 = (solution.lam - l1) * np.sqrt(len(b))
+        excess = np.maximum((-g if penalty.positive else abs(g)) - l1, 0)
+        if b.any():
+            stationary = g + l1 * np.sign(b) + l2 * b / np.linalg.norm(b)
+            worst = max(worst, np.where(b != 0, abs(stationary), excess).max())
+        else:
+            worst = max(worst, np.linalg.norm(excess) - l2)
+    return worst / solution.lam
+
+
+@pytest.mark.parametrize(
+    ("name", "penalty"),
+    [
+        ("LeastSquares", tp.SparseGroupLasso(GROUPS)),
+        ("Logistic", tp.SparseGroupLasso(GROUPS, 0.8, positive=True)),
+        ("Cox", tp.SparseGroupLasso(GROUPS, 0.0, positive=True)),
+        ("Huber", tp.SparseGroupLasso(GROUPS, 0.3)),
+        ("Multinomial", tp.SparseGroupLasso()),
+        ("Responses", tp.SparseGroupLasso(l1_ratio=0.7, positive=True)),
+    ],
+)
+def test_a_screened_path_is_optimal_and_starts_at_its_first_knot(name, penalty):
+    case = make_case(name, X, standardize=True)
+    with routes.lowered({"solvers.screening:SCREENING.small": 1}):
+        path = tp.trace(case.loss(), penalty, **GRID)
+    assert path.sizes[0] == 0 < len(path.at(0.999 * path.lambdas[0]).active)
+    assert max(error(case, path.at(lam), penalty) for lam in path.lambdas) <= 1e-6
+
+
+@pytest.mark.parametrize(("ratio", "twin"), [(0, tp.GroupLasso(GROUPS)), (1, tp.Lasso())])
+def test_its_ends_are_the_group_lasso_and_the_lasso(ratio, twin):
+    loss = make_case("Logistic", X).loss()
+    found = tp.solve(loss, tp.SparseGroupLasso(GROUPS, ratio), 0.03)
+    assert_close(found.coef, tp.solve(loss, twin, 0.03).coef)
+
+
+def test_classes_share_features_and_each_uses_only_some():
+    solution = tp.solve(make_case("Multinomial", X).loss(), tp.SparseGroupLasso(), size=6)
+    used = solution.coef != 0
+    assert len(solution.active) == int(used.any(0).sum()) == 6
+    assert int(used.sum()) < 6 * len(used)
+
+
+def test_a_refit_stays_positive():
+    loss = make_case("LeastSquares", X).loss()
+    solution = tp.solve(loss, tp.SparseGroupLasso(GROUPS, 0.1, positive=True), 0.01)
+    used = (solution.coef > 0).cpu().numpy()
+    assert (tp.solve(make_case("LeastSquares", X).loss(), lam=0.01).coef < 0).any()
+    refit = solution.refit().coef
+    assert (refit >= 0).all() and not refit.cpu().numpy()[~used].any()
+
+
+def test_gradients_match_finite_differences():
+    def total(lam, ratio):
+        return tp.solve(loss, tp.SparseGroupLasso(GROUPS, ratio), lam).coef.square().sum()
+
+    loss = make_case("Logistic", X).loss()
+    point = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in (0.05, 0.5)]
+    assert torch.autograd.gradcheck(total, point, atol=1e-4)
+
+
+def test_the_default_is_a_grid_that_files_and_pickles_keep(tmp_path):
+    loss = make_case("LeastSquares").loss()
+    path = tp.trace(loss, tp.SparseGroupLasso([0, 0, 1, 1, 2, 2], 0.4, True), max_active=1)
+    path.save(tmp_path / "path")
+    between = path.lambdas[:2].mean()
+    for twin in (tp.load(tmp_path / "path", loss), pickle.loads(pickle.dumps(path))):
+        assert_close(twin.at(between).coef, path.at(between).coef)
+
+
+@pytest.mark.parametrize("bad", [{"l1_ratio": 1.5}, {"positive": [True, False]}])
+def test_bad_arguments_are_named(bad):
+    with pytest.raises(tp.InputError, match=next(iter(bad))):
+        tp.SparseGroupLasso(**bad)
