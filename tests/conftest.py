@@ -37,10 +37,11 @@ def pytest_collection_modifyitems(config, items):
 
 
 def _sample(items, most):
-    """Some cases of each test, the same in every run, and a share of a long sweep."""
+    """Some cases of each short test, the same in every run, and a share of a long sweep."""
     cases = defaultdict(list)
     for item in items:
-        cases[item.nodeid.partition("[")[0]].append(item)
+        if not item.get_closest_marker("long"):
+            cases[item.nodeid.partition("[")[0]].append(item)
     kept = set()
     for test, found in cases.items():
         count = min(len(found), max(most, len(found) // 6))

@@ -122,6 +122,7 @@ def test_old_modules_keep_their_public_names():
     )
 
 
+@pytest.mark.long
 def test_new_pickles_name_public_classes_alone(tmp_path):
     named = set()
 

@@ -104,6 +104,7 @@ def test_a_split_in_time_trains_on_earlier_rows_alone():
     assert [int(fold.test.nonzero().min()) for fold in folds] == [15, 30, 45]
 
 
+@pytest.mark.long
 def test_groups_keep_repeated_measurements_from_being_fitted():
     """Each subject has five nearly equal rows, and the targets are noise."""
     draws = np.random.default_rng(2)

@@ -86,6 +86,7 @@ def test_many_classes_on_columns_of_low_rank():
 
 
 @pytest.mark.parametrize("outputs", [1, 60])
+@pytest.mark.long
 def test_a_model_does_not_depend_on_the_other_sizes_in_the_list(outputs):
     rng, X, eta = planted(2, rows=80, columns=100)
     Y = eta[:, None] * rng.standard_normal(outputs) + 2 * rng.standard_normal((80, outputs))

@@ -167,6 +167,7 @@ def test_a_refit_passes_gradients():
     np.testing.assert_allclose(gradient, np.linalg.pinv(X[:, TRUE]).sum(0), atol=1e-9)
 
 
+@pytest.mark.long
 def test_cross_validation_chooses_a_size_and_a_kernel():
     cv = tp.cross_validate(LOSSES["squares"](), folds=3, sizes=[1, 3, 12], sparsify=True)
     assert cv.best.active == TRUE and cv.sizes.tolist() == [1, 3, 12] and cv.size_1se == 3
@@ -183,6 +184,7 @@ def test_cross_validation_chooses_a_size_and_a_kernel():
     assert cv.kernel is kernels[1] and cv.mean[0] < 0.1 < cv.by_kernel[0].mean[0]
 
 
+@pytest.mark.long
 def test_the_estimators_take_a_size():
     model = PathClassifier(size=3, sparsify=True).fit(X, label)
     assert_close(torch.tensor(model.coef_[0]), tp.sparsify(LOSSES["logistic"](), size=3).coef)

@@ -208,6 +208,7 @@ def test_centres_move_under_coxs_loss():
     assert np.corrcoef(model.predict(X).cpu(), risk)[0, 1] > 0.8
 
 
+@pytest.mark.long
 def test_fewer_centres_than_classes_get_a_wider_kernel():
     rng = np.random.default_rng(0)
     y = np.arange(2400) % 16
@@ -235,6 +236,7 @@ def test_a_budget_of_edges_is_no_worse_than_the_best_tree():
     assert gain > -0.97 * minimum_spanning_tree(costs).sum()
 
 
+@pytest.mark.long
 def test_per_output_and_move_reach_every_entry_point():
     X, y = load_digits(n_class=3, return_X_y=True)
     loss = losses.Multinomial(X, y)
@@ -256,6 +258,7 @@ def test_per_output_and_move_reach_every_entry_point():
 
 
 @pytest.mark.parametrize("signal", [0.0, 0.3])
+@pytest.mark.long
 def test_a_teacher_does_not_copy_the_noise_of_wide_data(signal):
     shares = []
     for seed in range(8):

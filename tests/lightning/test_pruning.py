@@ -81,6 +81,7 @@ def test_it_is_prune_before_the_first_step():
     assert net.size == 24
 
 
+@pytest.mark.long
 def test_the_schedule_follows_the_epochs_through_accumulation_and_resuming(tmp_path):
     def fit(net, *others, file=None):
         options = {"accumulate_grad_batches": 2, "enable_checkpointing": bool(others)}
@@ -97,6 +98,7 @@ def test_the_schedule_follows_the_epochs_through_accumulation_and_resuming(tmp_p
 @pytest.mark.parametrize(
     "make", [lambda: PruningCallback("head", SCHEDULE), lambda: writer([12, 6, 4, 2])]
 )
+@pytest.mark.long
 def test_monitors_compare_only_heads_of_the_final_size(make, tmp_path):
     saver = callbacks.ModelCheckpoint(tmp_path, "best", monitor="cost")
     stopper = callbacks.EarlyStopping("cost", patience=1, stopping_threshold=0.1)

@@ -78,6 +78,7 @@ def test_a_network_is_cut_at_the_start_and_trains_on():
 
 
 @pytest.mark.parametrize("stop", [1, 2, 4])
+@pytest.mark.long
 def test_a_schedule_of_sizes_survives_a_checkpoint(stop, tmp_path):
     def make():
         return writer(select=[8, 5, 3], at_start=True, max_traces=4)
@@ -114,6 +115,7 @@ def test_training_goes_on_from_a_write_and_the_last_is_the_accurate_one(hazard):
     assert_is_the_head(tp.sparsify(loss, tp.GroupLasso(), size=3), net)
 
 
+@pytest.mark.long
 def test_a_run_that_stops_early_ends_on_the_accurate_head():
     def stop(run, _):
         run.should_stop = True
@@ -245,6 +247,7 @@ def test_a_model_that_the_layer_cannot_hold_is_refused(head, options, message):
         trainer(writer(**options)).fit(Net(head), rows())
 
 
+@pytest.mark.long
 def test_a_checkpoint_just_before_an_epochs_trace_does_not_lose_it(tmp_path):
     saver = callbacks.ModelCheckpoint(
         tmp_path, "{step}", every_n_train_steps=len(rows()), save_top_k=-1

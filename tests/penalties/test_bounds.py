@@ -15,6 +15,7 @@ from torchpath import losses
 BOX = {"lower": [0, -0.2, -np.inf, -0.05, 0, -1], "upper": [0.3, 0, 0.1, np.inf, np.inf, 1]}
 
 
+@pytest.mark.long
 def test_degenerate_problems_in_a_box_are_exact_and_few_stop_early():
     results = [stress.judge(seed, "bounded") for seed in range(20_000, 20_060)]
     assert not [description for outcome, description in results if outcome not in stress.SOUND]

@@ -34,6 +34,7 @@ def test_no_tensor_is_made_without_a_device(name):
         tp.cross_validate(case.loss(), folds=2, lambdas=3, lambda_min_ratio=0.5)
 
 
+@pytest.mark.long
 def test_nor_by_the_other_routes():
     case = make_case("Logistic", correlated(np.random.default_rng(0), 60, 150))
     X = torch.tensor(case.X, requires_grad=True)
@@ -87,6 +88,7 @@ def test_a_solution_can_join_a_graph():
     torch.testing.assert_close(X.grad[0], 2 * solution.coef)
 
 
+@pytest.mark.long
 def test_heavy_imports_wait_until_they_are_needed():
     code = "import sys, torchpath; assert not {'lightning', 'matplotlib'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

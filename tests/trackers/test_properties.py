@@ -14,6 +14,7 @@ import torchpath as tp
 QUICK = {"derandomize": True, "deadline": None, "database": None}
 
 
+@pytest.mark.long
 def test_degenerate_problems_are_exact_and_few_stop_early():
     results = [stress.judge(seed) for seed in range(20_000, 20_120)]
     assert not [description for outcome, description in results if outcome not in stress.SOUND]
@@ -55,6 +56,7 @@ def test_a_near_twin_that_enters_at_rounding_level_leaves_the_segment_above_it_w
     exponent=st.integers(-8, 8),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.long
 def test_order_units_and_tracker_do_not_matter(name, ratio, n, p, rho, exponent, seed):
     rng = np.random.default_rng(seed)
     case = make_case(name, correlated(rng, n, p, rho), seed, standardize=True)
