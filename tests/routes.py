@@ -20,7 +20,7 @@ THRESHOLDS = {
     "batches.solving:_ENTRIES": (100, 400),
     "batches.stars:_KEPT_ENTRIES": (1, 2),
     "budgets.layer.family:LAYER.searched_weights": (1, 4),
-    "budgets.curvature:_FEW": (1, 8),
+    "budgets.settings:SEARCH.small_hessian": (1, 8),
     "budgets.linear.settings:LINEAR.components": (2, 8),
     "budgets.linear.settings:LINEAR.component_rows": (12, 24),
     "budgets.linear.settings:LINEAR.stacked_coefficients": (1, 40),

@@ -1,5 +1,7 @@
 """What `sparsify` chooses for itself, judged on rows that it has not seen."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -284,5 +286,5 @@ def test_exchanges_lower_the_loss_of_the_selected_terms(monkeypatch):
         )
 
     with_exchanges = objectives()
-    monkeypatch.setattr(selection, "_EXCHANGES", 0)
+    monkeypatch.setattr(selection, "SEARCH", replace(selection.SEARCH, exchanges=0))
     assert with_exchanges < 0.99 * objectives()

@@ -11,11 +11,8 @@ from torch.nn.functional import pad
 from ..linalg.factors import cholesky
 from ..objectives.base import Expansion
 from ..objectives.plan import Shape, has_blocks
+from .settings import SEARCH
 
-_FEW = 130
-"""So few coordinates get their whole Hessian, even if they belong to several outputs."""
-_MAX_WHOLE = 1500
-"""The most coordinates whose whole Hessian is inverted."""
 _FLOOR = 1e-9
 """A share of the diagonal, which keeps duplicate columns apart."""
 _SAMPLED_FLOOR = 1e-6
@@ -38,12 +35,12 @@ def inverse_blocks(point: Expansion, shape: Shape, ridge: Tensor) -> list[Block]
     It raises `Indefinite` where the loss is not convex.
     """
     size = shape.size
-    few = size <= _FEW and not point.loss.plan.streamed
+    few = size <= SEARCH.small_hessian and not point.loss.plan.streamed
     if has_blocks(shape) and not few:
         table, hessians, _ = point.blocks()
         parts = zip(table.batches, hessians, strict=True)
         return [_inverted(slots, h, ridge, _SAMPLED_FLOOR) for (_, slots, _), h in parts]
-    if size > _MAX_WHOLE:
+    if size > SEARCH.largest_hessian:
         return None
     slots = torch.arange(size, device=ridge.device)[None]
     floor = max(_FLOOR, point.loss.plan.floor)

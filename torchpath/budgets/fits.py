@@ -21,16 +21,8 @@ from .curvature import inverse_blocks, inverse_times
 from .request import polling
 from .rows import loss_unit
 from .saliency import saliency
+from .settings import SEARCH
 from .shrinkage import Shrinkage
-
-_MAX_STEPS = 50
-_TOLERANCE = 1e-3
-"""A rough fit ends when a step gains under this share of the loss's unit."""
-_SOFTENED = 0.6
-"""The share of a fit's weights that is left when it is softened."""
-_EXACT_ACCURACY = 1e-7
-_ROUGH_ACCURACY = 3e-3
-"""The KKT errors of the general solver's fits, over the empty model's steepest slope."""
 
 
 class RoughFit(NamedTuple):
@@ -72,7 +64,7 @@ class Fitter:
 
     def tolerance(self, fit: RoughFit) -> float:
         """The gain in `value` that is not worth another step."""
-        return _TOLERANCE * loss_unit(self.objective, fit.loss)
+        return SEARCH.rough_tolerance * loss_unit(self.objective, fit.loss)
 
     def gradient(self, fit: RoughFit) -> Tensor:
         """The slope of `value` in every coordinate that is zero."""
@@ -90,7 +82,7 @@ class Fitter:
         A sharp fit has little curvature, which understates what a term is worth, and what is left
         of it after pruning is confidently wrong.
         """
-        values = torch.lerp(self.origin[node.index], node.values, _SOFTENED)
+        values = torch.lerp(self.origin[node.index], node.values, SEARCH.softening)
         return Node(node.lam, node.index, values, node.direction)
 
     def saliency(self, fit: RoughFit, spared: int) -> Tensor:
@@ -118,7 +110,7 @@ class Fitter:
             with suppress(Indefinite):
                 if (fit := self._quasi_newton(start, support)) is not None:
                     return fit
-        return self.at(self.exact(start, support, _ROUGH_ACCURACY).node)
+        return self.at(self.exact(start, support, SEARCH.rough_accuracy).node)
 
     def _quasi_newton(self, start: Node, support: Tensor) -> RoughFit | None:
         """L-BFGS about the inverse Hessian at the start. None if that cannot be had.
@@ -145,7 +137,7 @@ class Fitter:
             return last.value() + x @ (pull / 2 + linear_term), last.gradient + pull + linear_term
 
         first = RoughFit(start, anchor, float(anchor.value()))
-        steps = 2 if self.objective.smoothness is Smoothness.QUADRATIC else _MAX_STEPS
+        steps = 2 if self.objective.smoothness is Smoothness.QUADRATIC else SEARCH.rough_steps
         stopping = lbfgs.Stopping(steps, self.tolerance(first))
         found = lbfgs.minimise(function, anchor.x, stopping, partial(inverse_times, blocks))
         x = found.x
@@ -157,7 +149,7 @@ class Fitter:
     def _accuracy(self) -> float:
         """A tuned model is no better for its last digits. A given ridge may be compared."""
         finest = ridged_accuracy(self.problem)
-        return finest if self.shrinkage.ceiling is None else max(finest, _EXACT_ACCURACY)
+        return finest if self.shrinkage.ceiling is None else max(finest, SEARCH.final_accuracy)
 
     def exact(self, start: Node, support: Tensor, accuracy: float | None = None) -> Refit:
         """The minimum on `support`, by default as accurately as the problem allows."""

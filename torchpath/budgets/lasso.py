@@ -24,16 +24,7 @@ from ..solvers.nodes import Node
 from ..solvers.origin import origin
 from ..solvers.problem import Problem
 from ..solvers.route import continuation
-
-STEP = 0.6
-"""The factor by which λ falls from one solution to the next."""
-STEPS = 18
-"""The path ends after so many steps, at a ten-thousandth of the first knot."""
-_ACCURACY = 0.05
-"""The KKT error of a solution, which only has to rank its terms and to predict."""
-_FOLD_ACCURACY = 0.2
-"""That of a fold's solution, which is only scored. It saves a third of the Newton steps, unless
-the loss is quadratic."""
+from .settings import SEARCH
 
 
 def variances(objective: Objective) -> Tensor | None:
@@ -90,7 +81,7 @@ class LassoPath:
         self.origin, self.null_gradient = origin(problem)
         self.known = [self.origin]
         iterates = problem.objective.smoothness is not Smoothness.QUADRATIC
-        self.accuracy = _FOLD_ACCURACY if whole is not None and iterates else _ACCURACY
+        self.accuracy = SEARCH.fold_accuracy if whole is not None and iterates else SEARCH.accuracy
         self._rest = self._descend(SizeLimit(most, problem.size), (whole or self).origin.lam)
 
     def _descend(self, budget: SizeLimit, first: float) -> Iterator[Node]:
@@ -99,8 +90,8 @@ class LassoPath:
         lam = first
         grid = continuation(self.problem, self.origin, self.null_gradient)
         with suppress(Halt, PathError, Indefinite):
-            for _ in range(STEPS):
-                lam *= STEP
+            for _ in range(SEARCH.lambda_steps):
+                lam *= SEARCH.lambda_step
                 empty = lam >= self.origin.lam
                 yield self.origin if empty else grid.solve(lam, self.accuracy, budget)
 

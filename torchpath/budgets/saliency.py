@@ -21,9 +21,7 @@ from ..solvers.problem import Problem
 from .curvature import Block, inverse_blocks
 from .elimination import eliminate_in_blocks, elimination_order, members_of
 from .rows import RowLosses
-
-_MAX_SHARED = 4096
-"""The most features whose Gram matrix stands in for the Hessian of every output."""
+from .settings import SEARCH
 
 
 def saliency(
@@ -90,7 +88,7 @@ def _by_shared_gram(
         return None
     features, place = (index // objective.outputs).unique_consecutive(return_inverse=True)
     by_feature = group.new_full(features.shape, -1).index_put_((place,), group)
-    if len(features) > _MAX_SHARED or not torch.equal(by_feature[place], group):
+    if len(features) > SEARCH.largest_gram or not torch.equal(by_feature[place], group):
         return None
     assert isinstance(point.loss, LinearRestriction)
     hessian = _mean_hessian(point.loss, point.x)

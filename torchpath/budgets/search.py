@@ -16,12 +16,10 @@ from .fits import Fitter
 from .lasso import LassoPath, standard_group_lasso, standard_lasso, variances
 from .ranking import Ranking
 from .request import Request, solution_of
-from .selection import POOL, Selection
+from .selection import Selection
+from .settings import SEARCH
 from .shrinkage import Shrinkage
 from .tuning.settings import TUNING
-
-_TIGHT_TERMS = 40
-"""The largest budget whose whole pool comes from the lasso path, for a model with few outputs."""
 
 
 class Teacher(NamedTuple):
@@ -41,7 +39,7 @@ class Search:
         self.request = request
         self.ranking = Ranking(problem, request.per_output)
         self.spread = variances(problem.objective)
-        self.reach = max(POOL * self.ranking.weights(request.sizes[-1]), TUNING.most_terms)
+        self.reach = max(SEARCH.pool * self.ranking.weights(request.sizes[-1]), TUNING.most_terms)
 
     @cached_property
     def path(self) -> LassoPath:
@@ -90,11 +88,11 @@ class Search:
         all alike. The end of the path is costly, so a generous budget starts from a smaller lasso.
         """
         objective = self.problem.objective
-        tight = max(_TIGHT_TERMS, POOL * objective.outputs)
+        tight = max(SEARCH.tight_terms, SEARCH.pool * objective.outputs)
         if terms <= tight or objective.collinear:
-            return self.path.reaching(POOL * terms)
+            return self.path.reaching(SEARCH.pool * terms)
         solved = teacher.terms if teacher else 0
-        return self.path.reaching(min(POOL * terms, max(2 * tight, solved)))
+        return self.path.reaching(min(SEARCH.pool * terms, max(2 * tight, solved)))
 
     def _alternative_support(self, ordered: Tensor | None, size: int) -> Tensor | None:
         """The first terms of `ordered`, after any that are always kept."""

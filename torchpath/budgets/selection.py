@@ -19,19 +19,12 @@ from ..solvers.problem import Problem
 from .fits import Fitter, RoughFit
 from .ranking import ABSENT, Ranking
 from .rows import classifies
+from .settings import SEARCH
 
-POOL = 3
-"""A pool from a lasso has this many times the size (van de Geer, Bühlmann and Zhou 2011)."""
-_LEAST_GROWTH = 6
-"""Terms that are let in at once, however small the size."""
-_EXCHANGES = 2
-"""Rounds that grow the model again, and prune it back."""
 _REFILLS = 10
 """Rounds that replace the terms which a fit has left at a bound of zero."""
 _MAX_RIDGE_UPDATES = 10
-"""Refits under an adapted ridge. Each cuts it to `_SETTLED` or less, so rounding ends them."""
-_SETTLED = 0.25
-"""A ridge that keeps this share of itself when it is adapted is near its fixed point."""
+"""Refits under an adapted ridge. Each cuts it at least fourfold, so rounding then ends them."""
 
 
 class Selection:
@@ -49,7 +42,7 @@ class Selection:
         fit = self._pruned(self._pooled(pool))
         if alternative is not None:
             fit = min(fit, fitter.rough(fit.node, alternative), key=fitter.value)
-        for _ in range(_EXCHANGES if takes_ridge(fitter.problem) else 0):
+        for _ in range(SEARCH.exchanges if takes_ridge(fitter.problem) else 0):
             fit = self._settled(fit)
             other = self._pruned(self._grown(fit, self._wide))
             gain = fitter.value(fit) - fitter.value(other)
@@ -68,7 +61,7 @@ class Selection:
         for _ in range(_MAX_RIDGE_UPDATES):
             before = fitter.shrinkage.ridge
             fitter.adapt(fit)
-            if fitter.shrinkage.ridge >= _SETTLED * before or classifies(fitter.objective):
+            if fitter.shrinkage.ridge >= SEARCH.settled * before or classifies(fitter.objective):
                 break
             fit = fitter.rough(fit.node, self._filled(fit))
         return fit
@@ -76,7 +69,7 @@ class Selection:
     @property
     def _wide(self) -> int:
         """The terms among which a round chooses."""
-        return max(2 * self.size, self.size + _LEAST_GROWTH)
+        return max(2 * self.size, self.size + SEARCH.least_growth)
 
     def _count(self, fit: RoughFit) -> int:
         return self.ranking.count(fit.node.support())
@@ -97,8 +90,8 @@ class Selection:
 
     def _pooled(self, pool: Node) -> RoughFit:
         """A fit with about twice the size or more. A small pool doubles until it is that large."""
-        offered = max(self.ranking.count(pool.support()), _LEAST_GROWTH)
-        useful = max(POOL * self.size, self._wide)
+        offered = max(self.ranking.count(pool.support()), SEARCH.least_growth)
+        useful = max(SEARCH.pool * self.size, self._wide)
         count = max(min(offered, useful), self.ranking.always_kept)
         if 2 * count >= self._wide:  # One doubling would do, so the first fit takes it.
             count = max(count, self._wide)

@@ -21,14 +21,7 @@ from ..results.refits import LEAST_NORM, counted_rows
 from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from .rows import RowLosses, classifies
-
-TRUST = 0.9
-"""The share of the way from the targets to the teacher's predictions."""
-_FIRST_SHARE = 1e-3
-"""A regression starts with this share of the largest ridge, which could hide a faint signal."""
-_FEW_CLASSES = 10
-_MANY_CLASSES = 50
-"""Between these, the largest ridge falls with the root of the classes, as their curvature does."""
+from .settings import SEARCH
 
 
 @dataclass(frozen=True)
@@ -68,10 +61,14 @@ class Shrinkage:
 
         ceiling = curvature / (2 * counted_rows(objective))
         if classifies(objective):
-            classes = min(max(objective.outputs, _FEW_CLASSES), _MANY_CLASSES)
-            ceiling *= math.sqrt(_FEW_CLASSES / classes)
-        ridge = _FIRST_SHARE * ceiling if linear and not classifies(objective) else ceiling
-        linear_term = None if gradient is None else -TRUST * gradient * (problem.terms.term >= 0)
+            classes = min(max(objective.outputs, SEARCH.few_classes), SEARCH.many_classes)
+            ceiling *= math.sqrt(SEARCH.few_classes / classes)
+        ridge = (
+            SEARCH.first_ridge_share * ceiling if linear and not classifies(objective) else ceiling
+        )
+        linear_term = (
+            None if gradient is None else -SEARCH.trust * gradient * (problem.terms.term >= 0)
+        )
         return cls(
             ridge, units, lambda index: LEAST_NORM * curvature * units(index), linear_term, ceiling
         )

@@ -28,7 +28,7 @@ from ...solvers.problem import Problem
 from ..request import Request, solution_of
 from ..rows import RowLosses
 from ..search import Search
-from ..shrinkage import TRUST
+from ..settings import SEARCH
 from .settings import LINEAR
 from .teacher import Mixture, best_mixture
 
@@ -107,7 +107,7 @@ class PiecewiseLinearFamily:
         y, below, above = self.kinks.y, self.kinks.below, self.kinks.above
         if tuning.mixture is not None:
             smoothed = cast(LinearObjective, tuning.search.problem.objective)
-            slopes = TRUST * _row_slopes(smoothed, tuning.mixture)
+            slopes = SEARCH.trust * _row_slopes(smoothed, tuning.mixture)
             below, above = below + slopes, above + slopes
         return self._minimum(KinkFit(y, below, above), weights)
 

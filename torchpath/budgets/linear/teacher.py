@@ -17,10 +17,10 @@ from ...objectives.base import Sample
 from ...objectives.linear import LinearObjective
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
-from ..lasso import STEPS
 from ..request import polling
 from ..rows import RowLosses
 from ..search import Search, Teacher
+from ..settings import SEARCH
 from ..tuning.folds import Fold
 from ..tuning.lasso import LassoChoice, LassoValidation, is_past_trial
 from ..tuning.settings import TUNING
@@ -75,7 +75,9 @@ def best_mixture(
 
     choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
     relaxation, share = _stacking(lassos, choice, ridge, sample)
-    if share == 1 and choice.steps == STEPS:  # No λ was small enough, so the targets have no noise.
+    if (
+        share == 1 and choice.steps == SEARCH.lambda_steps
+    ):  # No λ was small enough, so the targets have no noise.
         return Mixture(Teacher(None), [])
 
     node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin

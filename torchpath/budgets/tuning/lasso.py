@@ -13,8 +13,9 @@ from ...runtime.notices import warn
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ...validation import scores
-from ..lasso import STEP, LassoPath, standard_group_lasso, variances
+from ..lasso import LassoPath, standard_group_lasso, variances
 from ..request import Request
+from ..settings import SEARCH
 from .early_stopping import EarlyStopping
 from .folds import Fold, folds_of
 from .settings import TUNING
@@ -120,7 +121,7 @@ class LassoValidation:
         """The place of a choice on the path of all the rows. The best λ falls with √rows."""
         if not choice.steps:
             return 0.0
-        return choice.steps + math.log(self.training_share, STEP) / 2
+        return choice.steps + math.log(self.training_share, SEARCH.lambda_step) / 2
 
     def _is_informative(self) -> bool:
         """Whether the rows held out so far show the signal clearly enough to need no others.
