@@ -18,13 +18,10 @@ from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from .fits import Fitter, RoughFit
 from .ranking import ABSENT, Ranking
-from .rows import classifies
 from .settings import SEARCH
 
 _REFILLS = 10
 """Rounds that replace the terms which a fit has left at a bound of zero."""
-_MAX_RIDGE_UPDATES = 10
-"""Refits under an adapted ridge. Each cuts it at least fourfold, so rounding then ends them."""
 
 
 class Selection:
@@ -35,6 +32,8 @@ class Selection:
         self.fitter = fitter
         self.lasso = lasso
         self.size = size
+        self.wide = 2 * size
+        """The number of terms among which a round chooses."""
 
     def run(self, pool: Node, alternative: Tensor | None = None) -> Refit:
         """The fit on the best support that is found from a `pool`, or from an `alternative` one."""
@@ -43,33 +42,14 @@ class Selection:
         if alternative is not None:
             fit = min(fit, fitter.rough(fit.node, alternative), key=fitter.value)
         for _ in range(SEARCH.exchanges if takes_ridge(fitter.problem) else 0):
-            fit = self._settled(fit)
-            other = self._pruned(self._grown(fit, self._wide))
+            fitter.adapt(fit)
+            other = self._pruned(self._grown(fit, self.wide))
             gain = fitter.value(fit) - fitter.value(other)
             if not gain > 0 or torch.equal(other.node.index, fit.node.index):
                 break
             fit = other
-        return self._finished(self._settled(fit))
-
-    def _settled(self, fit: RoughFit) -> RoughFit:
-        """Adapt the ridge to the fit, and refit for as long as that cuts the ridge sharply.
-
-        A regression's ridge follows its residuals, which each refit lowers. A classifier is not
-        refitted, since that would only scale up the weights of separable classes.
-        """
-        fitter = self.fitter
-        for _ in range(_MAX_RIDGE_UPDATES):
-            before = fitter.shrinkage.ridge
-            fitter.adapt(fit)
-            if fitter.shrinkage.ridge >= SEARCH.settled * before or classifies(fitter.objective):
-                break
-            fit = fitter.rough(fit.node, self._filled(fit))
-        return fit
-
-    @property
-    def _wide(self) -> int:
-        """The terms among which a round chooses."""
-        return max(2 * self.size, self.size + SEARCH.least_growth)
+        fitter.adapt(fit)
+        return self._finished(fit)
 
     def _count(self, fit: RoughFit) -> int:
         return self.ranking.count(fit.node.support())
@@ -90,14 +70,13 @@ class Selection:
 
     def _pooled(self, pool: Node) -> RoughFit:
         """A fit with about twice the size or more. A small pool doubles until it is that large."""
-        offered = max(self.ranking.count(pool.support()), SEARCH.least_growth)
-        useful = max(SEARCH.pool * self.size, self._wide)
-        count = max(min(offered, useful), self.ranking.always_kept)
-        if 2 * count >= self._wide:  # One doubling would do, so the first fit takes it.
-            count = max(count, self._wide)
+        offered = self.ranking.count(pool.support())
+        count = max(min(offered, SEARCH.pool * self.size), self.ranking.always_kept, 1)
+        if 2 * count >= self.wide:  # One doubling would do, so the first fit takes it.
+            count = max(count, self.wide)
         fit = self.fitter.rough(pool, self.largest(pool, count))
-        while count < self._wide:
-            count = min(2 * count, self._wide)
+        while count < self.wide:
+            count = min(2 * count, self.wide)
             fit = self._grown(fit, count)
         return fit
 
@@ -107,7 +86,7 @@ class Selection:
     def _pruned(self, fit: RoughFit) -> RoughFit:
         """The fit on `size` of a fit's terms. At most half of them go between two fits."""
         while (count := self._count(fit)) > self.size:
-            left = self.size if count <= self._wide else max(self.size, count // 2)
+            left = self.size if count <= self.wide else max(self.size, count // 2)
             free_places = left - self.ranking.always_kept
             saliency = self.fitter.saliency(fit, free_places).clamp_min(0).nan_to_num(0.0, math.inf)
             scores = self.ranking.scores(

@@ -22,8 +22,6 @@ class SearchSettings:
     tight_terms: int = 40
     """The largest budget whose whole pool comes from the lasso path, for a model with few outputs.
     Beyond it, growing by gradients is as accurate and costs less."""
-    least_growth: int = 6
-    """At least this many terms are added at once, so that a tiny budget has some choice."""
     exchanges: int = 2
     """Rounds that grow the model again and prune it back. A third rarely changes the support."""
     softening: float = 0.6
@@ -53,8 +51,6 @@ class SearchSettings:
     correct a teacher that shrinks too much."""
     first_ridge_share: float = 1e-3
     """A regression starts with this share of the largest ridge, which could hide a faint signal."""
-    settled: float = 0.25
-    """A ridge that keeps this share of itself when it is adapted is near its fixed point."""
     few_classes: int = 10
     many_classes: int = 50
     """Between these, the largest ridge falls with the root of the classes, as their curvature

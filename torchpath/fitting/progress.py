@@ -41,11 +41,11 @@ def delayed_bar(name: str, shown: bool, items: Iterable[Any] | None = None, **op
 
 @contextmanager
 def iterations_shown(problem: Problem, name: str, shown: bool) -> Iterator[None]:
-    """Show a problem's number of Newton iterations, and the current λ."""
+    """Show a problem's number of Newton iterations, and the current λ if it is positive."""
     with delayed_bar(name, shown, unit=" steps") as bar:
 
         def poll(lam: float) -> None:
-            bar.set_postfix_str(f"λ = {lam:.4g}", refresh=False)
+            bar.set_postfix_str(f"λ = {lam:.4g}" if lam else "", refresh=False)
             bar.update()
 
         before = problem.counts.poll

@@ -101,9 +101,9 @@ def prune(
     """Prune a network's last layer to a given size, and keep it sparse while training continues.
 
     This collects the layer's inputs, fits a sparse model to them with `sparsify`, and writes the
-    result into the layer's parameters. The weights are scaled down if dropout or SGD would
-    otherwise make the loss diverge. The pruned weights then stay at zero with any optimizer. The
-    keys of the state dict do not change.
+    result into the layer's parameters. The weights are refitted with a ridge if dropout or SGD
+    would otherwise make the loss diverge. The pruned weights then stay at zero with any optimizer.
+    The keys of the state dict do not change.
 
     If `torch.distributed` is initialized, call this function on every rank. It uses the rows of all
     ranks, and all ranks get the same layer.

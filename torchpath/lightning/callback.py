@@ -76,7 +76,8 @@ class PathCallback(Callback):
         unpack: a function that maps a batch to (inputs, targets).
         write: whether to write the selected model into the layer, and keep its pruned weights at
             zero. The layer must be an `nn.Linear` or a `KernelLayer`. If training continues, the
-            weights are scaled down if dropout or SGD would otherwise make the loss diverge.
+            weights are refitted with a ridge if dropout or SGD would otherwise make the loss
+            diverge.
         figures: whether to send figures to every logger that accepts images.
         figure_dir: a folder in which to save the figures.
         name: the prefix of the metrics. The default is "layer.Loss", or "layer.Loss.Penalty" if a

@@ -125,6 +125,9 @@ class Reporter:
             ax = draw(ax=figure.subplots())
             if kind == "path" and solution.lam:
                 ax.axvline(solution.lam, color="0.3", linestyle="--", linewidth=1)
+            elif kind == "path" and solution.active:
+                note = "the chosen model is fitted separately, and is not on this path"
+                figure.suptitle(f"{title}\n{note}", fontsize=10, **plots.PLAIN)
             if self.folder is not None:
                 os.makedirs(self.folder, exist_ok=True)
                 # The latest figure has a fixed name. The previous one is renamed with its step.

@@ -113,7 +113,7 @@ class HeadTrial:
         warn(
             f"the trial steps before writing {self.request.layer!r} failed ({errors[0]}), so its "
             "weights may be too large for dropout or SGD; if the loss diverges, lower the "
-            "learning rate or give the fit a ridge"
+            "learning rate"
         )
         return None
 

@@ -201,8 +201,9 @@ class Solution:
     def _attached(self, method: str) -> Problem:
         if self._problem is None:
             raise InputError(
-                f"{method} needs the training data, which a saved model does not contain; fit the "
-                "model again with tp.solve, or take it from a path that was loaded with loss="
+                f"{method} needs the training data, which saved models and a callback's solutions "
+                "do not contain; fit the model again with tp.solve, or take it from a path that "
+                "was loaded with loss="
             )
         return self._problem
 

@@ -64,11 +64,11 @@ class Descent:
         scales = self.model.scales(ridge, KERNEL.damping)
         for batch in self.model.sampler.batches(self.stage_steps, self.random):
             self.poll()
-            gradient, by_metric = self._gradient(batch, ridge, scales)
+            gradient, by_metric = self._gradient(batch, ridge)
             self._step(gradient, by_metric, scales)
 
     def _gradient(
-        self, batch: Batch, ridge: float, scales: Scales
+        self, batch: Batch, ridge: float
     ) -> tuple[Parameters, list[Tensor]]:
         model = self.model
         rows = model.coordinates(batch.numbers)
@@ -81,7 +81,7 @@ class Descent:
 
         coordinates = torch.cat([rows, model.centres])
         by_points = torch.cat([by_rows(), gradient.centres])
-        return gradient, model.metric.gradients(coordinates, by_points, scales.nat)
+        return gradient, model.metric.gradients(coordinates, by_points)
 
     def _step(self, gradient: Parameters, by_metric: list[Tensor], scales: Scales) -> None:
         model = self.model

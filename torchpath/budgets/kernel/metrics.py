@@ -28,8 +28,8 @@ class Metric:
         """A change of coordinates that changes the points by about `change`."""
         return change
 
-    def gradients(self, coordinates: Tensor, by_points: Tensor, nat: Tensor) -> list[Tensor]:
-        """The gradients in the metric's parameters, with a prior. `nat` is one nat as a loss."""
+    def gradients(self, coordinates: Tensor, by_points: Tensor) -> list[Tensor]:
+        """The gradients in the metric's parameters."""
         return []
 
     def descend(self, steps: list[Tensor]) -> None:
@@ -78,13 +78,10 @@ class Bandwidths(Metric):
     def preimage(self, change: Tensor) -> Tensor:
         return change * self.inverse
 
-    def gradients(self, coordinates: Tensor, by_points: Tensor, nat: Tensor) -> list[Tensor]:
+    def gradients(self, coordinates: Tensor, by_points: Tensor) -> list[Tensor]:
         by_logs = (coordinates * by_points).sum(0) * self.factors
         by_scale = by_logs.sum(0, keepdim=True)
-        return [by_scale, self._with_prior(by_logs - by_scale * self.shares, nat)]
-
-    def _with_prior(self, by_logs: Tensor, nat: Tensor) -> Tensor:
-        return by_logs.addcmul_(self.log_factors, nat, value=KERNEL.prior_width**-2)
+        return [by_scale, by_logs - by_scale * self.shares]
 
     def descend(self, steps: list[Tensor]) -> None:
         self.ceiling += self.ceiling_rate
@@ -128,13 +125,13 @@ class Projection(Bandwidths):
     def preimage(self, change: Tensor) -> Tensor:
         return change @ self.inverse
 
-    def gradients(self, coordinates: Tensor, by_points: Tensor, nat: Tensor) -> list[Tensor]:
+    def gradients(self, coordinates: Tensor, by_points: Tensor) -> list[Tensor]:
         by_matrix = coordinates.T @ by_points
         by_scale = (by_matrix * self.matrix).sum()[None]
         by_matrix.addcmul_(self.shares, by_scale, value=-1)  # The other parameters keep the total.
         by_logs = (by_matrix * self.matrix).sum(1)
         by_mixing = self.whitening.T @ (by_matrix * self.factors)
-        return [by_scale, self._with_prior(by_logs, nat), by_mixing]
+        return [by_scale, by_logs, by_mixing]
 
     def descend(self, steps: list[Tensor]) -> None:
         self.mixing.addmm_(self.whitening, steps[2], alpha=-self.mixing_rate)

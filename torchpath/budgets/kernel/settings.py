@@ -61,8 +61,6 @@ class KernelSettings:
     """The steps of a log bandwidth, and of a projection's whitened entries."""
     rows_per_parameter: float = 25.0
     """With fewer rows for each of its parameters, a metric is learned more slowly."""
-    prior_width: float = 0.75
-    """The prior's standard deviation for a log bandwidth. It keeps a noisy one near the rest."""
     damping: float = 0.1
     """This share of the mean variance is added before whitening, lest steps amplify noise."""
     margin: float = 0.5
