@@ -85,7 +85,9 @@ ROWS = [
     accuracy("narrowing", {KERNEL + "narrowest": 1.0}, centres("long friedman", 20_000, 50)),
     accuracy("units", {KERNEL + "unlike_units": math.inf}, centres("digits", 600, 20, [0], False)),
     accuracy("retuning", {KERNEL + "retuning_stage": -1}, centres("friedman", 2200, 100, [1])),
-    accuracy("slow-metric", {KERNEL + "rows_per_parameter": 1e-9}, centres("sonar", 140, 4, [0, 1])),
+    accuracy(
+        "slow-metric", {KERNEL + "rows_per_parameter": 1e-9}, centres("sonar", 140, 4, [0, 1])
+    ),
     accuracy(
         "projection",
         {"kernels:may_learn_projection": returning(False)},

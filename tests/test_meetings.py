@@ -7,8 +7,12 @@ import routes
 from torchpath.objectives import plan
 from torchpath.solvers import route
 
+# A linear program that rounding takes past a bound, one that is empty at every λ, and a kernel
+# that returns float64 in a float32 pass.
+RARE = [2530, 2453, 3553]
 
-@pytest.mark.parametrize("seed", range(60))
+
+@pytest.mark.parametrize("seed", [*range(60), *RARE])
 def test_a_draw_is_right_or_refused_for_a_known_reason(seed):
     outcome, description = meetings.judge(seed)
     assert outcome in ("exact", "refused"), description

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..errors import InputError
-from ..losses.base import Loss, objective_of
-from ..networks.options import unwrapped
+from ..losses.base import Loss, objective_of, unwrapped
 from ..penalties.base import Penalty
 from ..results.solution import Solution
 from ..runtime.state import full_precision

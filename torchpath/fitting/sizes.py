@@ -5,8 +5,7 @@ from __future__ import annotations
 from enum import Enum, auto
 
 from ..errors import InputError
-from ..losses.base import Loss
-from ..losses.spline import Spline
+from ..losses.base import Loss, unwrapped
 from ..penalties.base import Penalty
 from ..penalties.group import GroupLasso
 from ..penalties.lasso import Lasso
@@ -25,7 +24,7 @@ class Shared(Enum):
 
 def default_penalty(loss: Loss, shared: Shared, per_output: bool = False) -> Penalty:
     """The group lasso if the outputs of `loss` are to share their terms, and else the lasso."""
-    model = loss.loss if isinstance(loss, Spline) else loss
+    model = unwrapped(loss)
     if per_output or getattr(model, "outputs", 1) == 1 or shared is Shared.NOTHING:
         return Lasso()
     has_kernel = getattr(model, "kernel", None) is not None or getattr(model, "precomputed", False)

@@ -14,7 +14,6 @@ from .. import losses
 from ..errors import InputError
 from ..linalg.shards import Shards
 from ..losses.base import Loss
-from ..losses.base import unwrapped as unwrapped
 
 
 def resolve(loss: str | Callable[..., Any]) -> Callable[..., Any]:

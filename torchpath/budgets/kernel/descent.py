@@ -67,9 +67,7 @@ class Descent:
             gradient, by_metric = self._gradient(batch, ridge)
             self._step(gradient, by_metric, scales)
 
-    def _gradient(
-        self, batch: Batch, ridge: float
-    ) -> tuple[Parameters, list[Tensor]]:
+    def _gradient(self, batch: Batch, ridge: float) -> tuple[Parameters, list[Tensor]]:
         model = self.model
         rows = model.coordinates(batch.numbers)
         at = model.parameters()
