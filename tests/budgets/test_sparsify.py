@@ -212,3 +212,9 @@ def test_the_callback_keeps_the_sparsified_model(loss, select):
         assert_close(
             found.decision_function(rows[0]), wanted.decision_function(rows[0]), atol=1e-2, rtol=0
         )
+
+
+def test_a_penalty_with_both_groups_and_single_weights_is_refused():
+    loss = losses.LeastSquares(np.eye(6), np.arange(6.0))
+    with pytest.raises(tp.InputError, match="groups or single weights"):
+        tp.sparsify(loss, tp.SparseGroupLasso(), size=2)

@@ -15,6 +15,7 @@ from ..losses.base import Loss, objective_of, shards_of, unwrapped
 from ..losses.module import ModuleLoss
 from ..penalties.base import Penalty
 from ..penalties.l1 import L1
+from ..penalties.sparse_group import SparseGroupNorm
 from ..results.path import curve_of
 from ..results.refits import takes_ridge
 from ..results.solution import Solution
@@ -172,6 +173,11 @@ def _check(problem: Problem, sizes: list[int], per_output: bool, ridge: float | 
         raise InputError(
             f"sparsify cannot determine the terms and bounds of your own penalty {terms.name}; "
             "use tp.solve(size=), or Lasso or GroupLasso with weights and bounds"
+        )
+    if isinstance(problem.penalty, SparseGroupNorm):
+        raise InputError(
+            f"sparsify counts either groups or single weights, and {terms.name} has both; use "
+            "tp.solve(size=), or Lasso or GroupLasso"
         )
     if per_output and not isinstance(problem.penalty, L1):
         raise InputError(

@@ -9,7 +9,7 @@ from ..losses import GaussianGraphical
 from ..losses.base import Loss, unwrapped
 from ..objectives.plan import MANY_OUTPUTS
 from ..penalties.base import Penalty
-from ..penalties.group import GroupLasso
+from ..penalties.group import Grouped
 from ..results.criteria import CRITERIA
 
 _END = 1e-2
@@ -56,7 +56,7 @@ def trace_arguments(
     end = _END
     if isinstance(select, int):
         arguments.setdefault("max_active", select)
-        if select < (terms if isinstance(penalty, GroupLasso) else coefficients):
+        if select < (terms if isinstance(penalty, Grouped) else coefficients):
             end = _BUDGET_END
     if has_end(given):
         return arguments
