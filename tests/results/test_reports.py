@@ -109,3 +109,8 @@ def test_a_sparsified_model_prints_its_size_and_no_lambda(tmp_path):
     assert str(tp.solve(loss, lam=0.25)).startswith("Solution(λ = 0.25, ")
     both = losses.LeastSquares(X, np.column_stack([y, X.c]))
     assert "1 per output" in str(tp.sparsify(both, size=1, per_output=True, ridge=0))
+
+
+def test_a_single_term_is_printed_in_the_singular():
+    solution = tp.solve(tp.losses.LeastSquares(np.eye(4), [3.0, 0, 0, 1]), size=1)
+    assert "1 feature:" in repr(solution)

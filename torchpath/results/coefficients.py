@@ -132,7 +132,7 @@ def _bars(ax: Axes, values: np.ndarray) -> None:
     ax.bar_label(bars, fmt="%.3g", padding=2, size=min(8, 240 / (len(values) + 1)))
     ax.axvline(0, color="0.3", linewidth=0.6)
     ax.use_sticky_edges = False
-    ax.margins(x=0.12)
+    ax.margins(x=0.25)  # Room for a label as long as "-3.18e+03".
     ax.set_ylim(max(1, len(values)) - 0.4, -0.6)
     if not len(values):
         ax.set_xlim(-1, 1)

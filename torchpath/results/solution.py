@@ -327,7 +327,8 @@ class Solution:
     def _summary(self) -> str:
         """The size, such as "50 weights, 5 per class", after λ if there is a penalty."""
         noun = self._terms.noun(self._parametrization)
-        parts = [f"{len(self.active)} {noun}"]
+        count = len(self.active)
+        parts = [f"{count} {noun.removesuffix('s') if count == 1 else noun}"]
 
         # A sparsified or refitted model has λ = 0, but it is not the end of the path.
         if self.lam:
