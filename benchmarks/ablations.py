@@ -107,8 +107,8 @@ def responses():
 
 
 def module():
-    X, y = map(torch.tensor, synthetic(1000, 100, "multinomial", 20, 5))
-    layer = torch.nn.Linear(100, 5, dtype=torch.float64)
+    X, y = map(torch.tensor, synthetic(3000, 200, "multinomial", 50, 10))
+    layer = torch.nn.Linear(200, 10, dtype=torch.float64)
     torch.nn.init.zeros_(layer.bias)
     return losses.ModuleLoss(layer, torch.nn.functional.cross_entropy, X, y)
 
@@ -177,8 +177,8 @@ ROWS = [
     Row(
         "skipped-checks",
         {"solvers.checks.full_pass:FULL_PASS.trusted_ratio": 0.0},
-        "logistic 20000×200, size 60",
-        lambda: tp.solve(tall(), size=60),
+        "logistic 2000×8000, size 100",
+        lambda: tp.solve(losses.Logistic(*synthetic(2000, 8000, "binomial"), copy=False), size=100),
     ),
     Row(
         "warm-hessian",
@@ -188,6 +188,12 @@ ROWS = [
     ),
     # Windows
     Row("windows", {WINDOW + "least_points": NEVER}, "spam, 100 λ", lambda: grid(spam())),
+    Row(
+        "gram-windows",
+        {"solvers.methods.window:GramWindow._longest": returning(1)},
+        "squares 20000×500, 100 λ",
+        lambda: grid(losses.LeastSquares(*synthetic(20_000, 500, "gaussian")), ratio=1e-3),
+    ),
     Row(
         "anderson",
         {WINDOW_DESCENT + "memory": 0},
@@ -203,8 +209,8 @@ ROWS = [
     Row(
         "window-pace",
         {WINDOW + "changes": NEVER},
-        "squares 500×3000, 100 λ",
-        lambda: grid(losses.LeastSquares(*synthetic(500, 3000, "gaussian")), ratio=0.02),
+        "squares 1000×5000, 100 λ",
+        lambda: grid(losses.LeastSquares(*synthetic(1000, 5000, "gaussian"))),
     ),
     # Newton's method
     Row(
@@ -228,8 +234,8 @@ ROWS = [
     Row(
         "loose-first-classes",
         {"solvers.methods.newton:NEWTON.streamed_first_accuracy": 0.0},
-        "60 classes at one λ",
-        lambda: tp.solve(losses.Multinomial(*classes()), lam=0.002),
+        "60 classes with twin columns, at one λ",
+        lambda: tp.solve(losses.Multinomial(*classes(0.5)), lam=0.001),
     ),
     Row(
         "box-qp",
@@ -246,8 +252,8 @@ ROWS = [
     Row(
         "gradients-alone",
         {"objectives.plan:_AUTOGRAD_HESSIAN": math.inf},
-        "a module of 500 weights",
-        lambda: grid(module(), points=6, ratio=0.03),
+        "a module of 2,000 weights",
+        lambda: grid(module(), points=6, ratio=0.05),
     ),
     # Sizes
     Row(
@@ -266,14 +272,14 @@ ROWS = [
     Row(
         "listed-edges",
         {"solvers.route:is_wide_graph": returning(False)},
-        "2,000 genes at one λ",
-        lambda: tp.solve(graph(genes(2000)), lam=0.8),
+        "2,000 genes, 3,000 edges",
+        lambda: tp.solve(graph(genes(2000)), size=3000),
     ),
     Row(
         "loose-first-graph",
         {GRAPH + "first_accuracy": 0.0},
-        "150 stocks, 10 λ",
-        lambda: grid(graph(returns(150)), points=10, ratio=0.15),
+        "250 stocks, 5 λ",
+        lambda: grid(graph(returns(250)), points=5, ratio=0.3),
     ),
     Row(
         "sparse-elimination",
@@ -285,8 +291,8 @@ ROWS = [
     Row(
         "shortlists",
         {"objectives.linear:LinearObjective.costly": False},
-        "kernel, 8,000 moons",
-        lambda: grid(kernel(8000), points=10, ratio=0.3),
+        "kernel, 8,000 moons, 50 λ",
+        lambda: grid(kernel(8000), points=50, ratio=0.3),
     ),
     # A user's penalty
     Row(

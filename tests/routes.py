@@ -46,6 +46,7 @@ THRESHOLDS = {
     "objectives.plan:_PART": (1000, 5000),
     "objectives.plan:_SAMPLE_BUDGET": (1e-4, 1e-3),
     "objectives.plan:_TILE": (100, 500),
+    "objectives.plan:_WINDOW_ENTRIES": (20, 2000),
     "objectives.plan:_WINDOW_SIZE": (2, 12),
     "objectives.softmax:_MANY": (1, 200),
     "penalties.partition:_DENSE": (1, 40),

@@ -13,6 +13,7 @@ import torchpath as tp
 from torchpath.linalg.schur import SharedCore
 from torchpath.solvers.methods.window import Window
 from torchpath.solvers.methods.window_descent import WindowDescent
+from torchpath.solvers.systems import Cholesky
 
 ROWS, COLUMNS = 150, 40
 X = correlated(np.random.default_rng(0), ROWS, COLUMNS)
@@ -120,3 +121,22 @@ def test_a_shared_core_solves_each_set_as_if_alone():
         for row, right, mask in zip(expected, rhs, active, strict=True):
             row[mask] = np.linalg.solve(matrix[np.ix_(mask, mask)], right[mask])
         assert_close(system.solve(torch.tensor(rhs)), torch.tensor(expected))
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "elastic net", "box", "weighted"])
+def test_tall_least_squares_shares_one_gram_matrix_with_single_points(
+    penalty, together, monkeypatch
+):
+    def counted(self, anchor, *rest, build=Cholesky.__init__):
+        sizes.append(len(anchor.x))
+        build(self, anchor, *rest)
+
+    sizes = []
+    monkeypatch.setattr(Cholesky, "__init__", counted)
+    case, penalty = make_case("LeastSquares", X, ridge=0.01, standardize=True), PENALTIES[penalty]
+    lambdas = [*np.geomspace(0.3, 0.1, 12), 0.05, 0.048, 0.046, 0.02]
+    with routes.lowered({"objectives.plan:_WINDOW_ENTRIES": 100}):
+        path = tp.trace(case.loss(), penalty, lambdas=lambdas)
+    assert worst(case, path, penalty) <= 1e-6
+    assert 0.048 in together and 0.02 not in together
+    assert sum(size > COLUMNS / 2 for size in sizes) == 1

@@ -5,6 +5,7 @@ Tables of coefficients are (points, working set), so that each gradient is a mat
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import torch
@@ -15,13 +16,57 @@ from ..linalg.products import symmetric_product
 from .fits import Fit, RowFit
 from .linear import LinearObjective
 from .plan import Smoothness
+from .quadratic import Quadratic
 
 _FLOORS = {torch.float32: 1e-6, torch.float64: 1e-11}
 """The share of a Hessian's diagonal that is added to it, to outweigh its rounding."""
 
 
-class WindowLoss:
-    """A smooth loss on the features `index`. If it is `inexact`, rough gradients are in float32."""
+class WindowLoss(ABC):
+    """A loss on the features `index`. If it is `inexact`, rough gradients are in float32."""
+
+    index: Tensor
+    inexact = False
+    quadratic = False
+
+    @property
+    def floor(self) -> float:
+        return _FLOORS[torch.float32 if self.inexact else torch.float64]
+
+    @abstractmethod
+    def gradients(self, points: Tensor, rough: bool) -> Tensor:
+        """The gradient on the working set at each point."""
+
+    @abstractmethod
+    def hessian(self, x: Tensor) -> Tensor:
+        """The Hessian at one point."""
+
+    @abstractmethod
+    def whole_gradients(self, points: Tensor) -> Tensor:
+        """The gradient in every coordinate, at the points of the last exact `gradients`."""
+
+
+class GramWindowLoss(WindowLoss):
+    """A quadratic whose Gram matrix is already formed."""
+
+    quadratic = True
+
+    def __init__(self, loss: Quadratic, index: Tensor) -> None:
+        self.loss = loss
+        self.index = index
+
+    def gradients(self, points: Tensor, rough: bool) -> Tensor:
+        return torch.addmm(self.loss.origin.gradient, points, self.loss.matrix)
+
+    def hessian(self, x: Tensor) -> Tensor:
+        return self.loss.matrix
+
+    def whole_gradients(self, points: Tensor) -> Tensor:
+        return self.loss.gradients(points)
+
+
+class SmoothWindowLoss(WindowLoss):
+    """A smooth loss on a copy of its features."""
 
     def __init__(self, objective: LinearObjective, index: Tensor, single: bool) -> None:
         self.objective = objective
@@ -37,10 +82,6 @@ class WindowLoss:
         self._latest: Tensor | None = None
         """The slope in every row's η, at the points of the last exact gradient."""
 
-    @property
-    def floor(self) -> float:
-        return _FLOORS[torch.float32 if self.inexact else torch.float64]
-
     @cached_property
     def _single(self) -> tuple[Tensor, Fit, Tensor | None]:
         """The features, the fit and the offset in float32."""
@@ -54,7 +95,6 @@ class WindowLoss:
         return eta if self.objective.offset is None else eta.add_(self.objective.offset)
 
     def gradients(self, points: Tensor, rough: bool) -> Tensor:
-        """The gradient on the working set at each point."""
         if rough:
             features, fit, offset = self._single
             eta = points.float() @ features
@@ -68,7 +108,6 @@ class WindowLoss:
         return total if self.ridge is None else total.addcmul_(points, self.ridge)
 
     def hessian(self, x: Tensor) -> Tensor:
-        """The Hessian at one point."""
         curvature = self.objective.fit.curvature(self._predictors(x[None])[0])
         if self.inexact:
             local = symmetric_product(curvature.diagonal().float().mul, self._single[0])
@@ -80,14 +119,15 @@ class WindowLoss:
         return hessian if self.ridge is None else hessian + self.ridge.diag()
 
     def whole_gradients(self, points: Tensor) -> Tensor:
-        """The gradient in every coordinate, at the points of the last exact `gradients`."""
         assert self._latest is not None
         whole = self.sum(self.objective.design.rmatvec(self._latest.T)).T
         return whole if self.ridge is None else whole.index_add(1, self.index, points * self.ridge)
 
 
-class QuadraticWindowLoss(WindowLoss):
+class QuadraticWindowLoss(SmoothWindowLoss):
     """Least squares. No step reads X, and the Gram matrix of a `previous` window is extended."""
+
+    quadratic = True
 
     def __init__(
         self, objective: LinearObjective, index: Tensor, previous: WindowLoss | None
@@ -123,4 +163,4 @@ def window_loss(
     """The kind of `WindowLoss` that suits an objective."""
     if objective.smoothness is Smoothness.QUADRATIC:
         return QuadraticWindowLoss(objective, index, previous)
-    return WindowLoss(objective, index, objective.closed_form and objective.fits_float32)
+    return SmoothWindowLoss(objective, index, objective.closed_form and objective.fits_float32)

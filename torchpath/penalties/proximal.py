@@ -207,7 +207,14 @@ class Jacobian:
         except (RuntimeError, TypeError) as error:
             raise NoDerivative from error
 
+        self.row_sums = self._backward(torch.ones_like(x))
+        probe = torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).sin() + 0.5
+        self.is_diagonal = torch.allclose(self._backward(probe), self.row_sums * probe)
+
     def times(self, v: Tensor) -> Tensor:
+        return self.row_sums * v if self.is_diagonal else self._backward(v)
+
+    def _backward(self, v: Tensor) -> Tensor:
         """The product with a vector, or with each row of a matrix."""
         try:
             (product,) = torch.autograd.grad(
@@ -219,17 +226,14 @@ class Jacobian:
 
     def matrix(self) -> Tensor:
         """The whole Jacobian. One product gives a row of every group's block."""
-        x = self.x.detach()
-        diagonal = self.times(torch.ones_like(x))
-        probe = torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).sin() + 0.5
-        if torch.allclose(self.times(probe), diagonal * probe):
-            return diagonal.diag()
+        if self.is_diagonal:
+            return self.row_sums.diag()
 
         group = self.penalty.parts.group
         same = group[:, None] == group
         place = same.tril(-1).sum(1)
-        places = torch.arange(int(place.max()) + 1, device=x.device)
-        return self.times((places[:, None] == place).to(x))[place] * same
+        places = torch.arange(int(place.max()) + 1, device=place.device)
+        return self._backward((places[:, None] == place).to(self.row_sums))[place] * same
 
 
 def _declared_labels(

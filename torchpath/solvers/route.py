@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..objectives.graphical import GraphObjective
 from ..objectives.linear import LinearObjective
-from ..objectives.plan import WIDE_GRAPH, Smoothness, window_length
+from ..objectives.plan import WIDE_GRAPH, Smoothness, plan, window_length
 from ..penalties.l1 import L1
 from ..penalties.proximal import Proximal
 from .checks.edges import ListedEdges
@@ -18,8 +18,9 @@ from .grid import Targets
 from .methods.graph_newton import GraphNewton
 from .methods.newton import Newton
 from .methods.proximal import ProximalNewton
-from .methods.window import WINDOW, Window
+from .methods.window import WINDOW, GramWindow, Window
 from .nodes import Node
+from .parts import Method
 from .problem import Problem
 from .screening import screens
 from .sizes import bracket, knots
@@ -31,9 +32,16 @@ def route(problem: Problem, targets: Targets = ()) -> Route:
         return Route((ProximalNewton(problem),), FullPass(problem), bracket.search)
     if is_wide_graph(problem) and all(lam > 0 for lam, _ in targets):
         return Route((GraphNewton(problem),), ListedEdges(problem), knots.search)
+
+    newton = Newton(problem)
+    methods: tuple[Method, ...] = (newton,)
     if suits_windows(problem, targets):
-        return Route((Window(problem), Newton(problem)), FullPass(problem), bracket.search)
-    return Route((Newton(problem),), FullPass(problem), bracket.search, problem.shortlisted)
+        shape = problem.objective.shape(problem.coordinates)
+        if screens(problem, by_knots=False) or window_length(shape) > 1:
+            methods = Window(problem), newton
+        elif plan(shape).gram:  # Here a copy of the features for each window would cost too much.
+            methods = GramWindow(problem, newton), newton
+    return Route(methods, FullPass(problem), bracket.search, problem.shortlisted)
 
 
 def continuation(
@@ -60,9 +68,4 @@ def suits_windows(problem: Problem, targets: Targets) -> bool:
     smooth = objective.smoothness in (Smoothness.SMOOTH, Smoothness.QUADRATIC)
     convex = penalty.convex and penalty.minimises and not objective.bounded_domain
     enough = sum(wanted for _, wanted in targets) >= WINDOW.least_points
-    if not (plain and smooth and convex and enough) or problem.shortlisted:
-        return False
-    if screens(problem, by_knots=False):
-        return True
-    # Here one working set serves the whole grid. On tall data that beats a copy for each window.
-    return window_length(objective.shape(problem.coordinates)) > 1
+    return plain and smooth and convex and enough and not problem.shortlisted

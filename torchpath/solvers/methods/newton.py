@@ -118,12 +118,26 @@ class Newton(Method):
         self, index: Tensor, start: Node, guess: Tensor | None, lam: float
     ) -> Tensor | None:
         """Expand the loss on `index` at `start`. Return the guess, within the start's orthant."""
-        if start is not self.node or index is not self.work.index:
+        if start is not self.node and self._holds_gram(index):
+            self.work.solver.forget()
+            self.point = self.work.at(start)
+        elif start is not self.node or index is not self.work.index:
             chosen = self.problem.coordinates if self._uses_gradients_alone(index) else index
             self._build(chosen, start.on(chosen), continues=start is self.node)
             if guess is not None and chosen is not index:
                 guess = self.point.x.index_copy(0, torch.searchsorted(chosen, index), guess)
         return None if guess is None else self.work.penalty.projected(guess, self.point.x)
+
+    def whole_quadratic(self, start: Node) -> Restriction:
+        """Least squares on every coordinate. Its Gram matrix also serves this method's steps."""
+        index = self.problem.coordinates
+        if not self._holds_gram(index):
+            self.node = None
+            self._build(index, start.on(index), continues=False)
+        return self.work.loss
+
+    def _holds_gram(self, index: Tensor) -> bool:
+        return hasattr(self, "work") and self.work.index is index and self.work.plan.gram
 
     def _uses_gradients_alone(self, index: Tensor) -> bool:
         """Whether a working set is too large for its Hessian. Screening then saves nothing."""

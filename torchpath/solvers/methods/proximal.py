@@ -32,6 +32,7 @@ class ProximalNewton(Method):
         self.whole_penalty = problem.penalty
         self.node: Node | None = None
         """The last minimum, which `point` expands."""
+        self.model: ProximalModel | None = None
 
     def minimise(
         self,
@@ -45,6 +46,7 @@ class ProximalNewton(Method):
         if start is not self.node or index is not self.index:
             objective = self.problem.objective
             self.index = index
+            self.model = None
             self.penalty = self.whole_penalty.restrict(index)
             self.loss = objective.restrict(index, plan(objective.shape(index), torch.float64))
             self.point = self.loss.at(start.on(index))
@@ -85,7 +87,7 @@ class ProximalNewton(Method):
             counts.iterations += 1
             if counts.poll is not None:
                 counts.poll(lam)
-            model = ProximalModel(penalty, point, h, lam)
+            self.model = model = ProximalModel(penalty, point, h, lam, self.model)
             target = model.minimum(max(tolerance / 2, error / PROXIMAL.reduction))
             if (lower := self._line_search(point, target, lam)) is None:
                 break

@@ -41,6 +41,8 @@ class ProximalSettings:
     """The share of the metric that bounds a step where the loss has no curvature at all."""
     power_steps: int = 20
     """Steps of the power iteration, which bring it within `headroom` of the largest eigenvalue."""
+    warm_power_steps: int = 4
+    """Steps from the last model's eigenvector, which changes little between models."""
     headroom: float = 1.2
     """The power iteration approaches that eigenvalue from below, so it is multiplied by this."""
     check_every: int = 10
@@ -67,9 +69,19 @@ PROXIMAL = ProximalSettings()
 
 
 class ProximalModel:
-    """The loss's quadratic model at a point, plus lam·penalty. `h` is a positive diagonal."""
+    """The loss's quadratic model at a point, plus lam·penalty.
 
-    def __init__(self, penalty: Proximal, point: Expansion, h: Tensor, lam: float) -> None:
+    `h` is a positive diagonal, and `previous` is the last model on the same coordinates.
+    """
+
+    def __init__(
+        self,
+        penalty: Proximal,
+        point: Expansion,
+        h: Tensor,
+        lam: float,
+        previous: ProximalModel | None,
+    ) -> None:
         self.penalty = penalty
         self.point = point
         self.lam = lam
@@ -81,7 +93,9 @@ class ProximalModel:
         damping = PROXIMAL.damping if self.undamped(h).any() else PROXIMAL.flat_damping
         self.damping = damping * torch.where(h > 0, h, self.metric)
         self.diagonal = h + self.damping
-        bound = damping + _largest_eigenvalue(self.undamped, self.metric)
+        start = None if previous is None else previous.eigenvector
+        self.eigenvector: Tensor = _power_iteration(self.undamped, self.metric, start)
+        bound = damping + PROXIMAL.headroom * float(self.eigenvector.norm())
         self.lengths = 1 / (bound * self.metric)
         self.curvature = bound * common
         """An upper bound on the curvature in the penalised coordinates."""
@@ -179,7 +193,7 @@ class _AugmentedLagrangian:
             matrix = model.hessian - sigma * (jacobian.matrix() - torch.ones_like(x).diag())
             step = -cholesky_solve(cholesky(matrix, model.damping), gradient[:, None])[:, 0]
         else:
-            diagonal = model.diagonal + sigma * (1 - jacobian.times(torch.ones_like(x))).clamp(0, 1)
+            diagonal = model.diagonal + sigma * (1 - jacobian.row_sums).clamp(0, 1)
             step = -conjugate_gradients(
                 lambda v: model.product(v) + sigma * (v - jacobian.times(v)),
                 lambda r: r / diagonal,
@@ -213,10 +227,12 @@ class _AugmentedLagrangian:
         return short
 
 
-def _largest_eigenvalue(product: Operator, metric: Tensor) -> float:
-    """A little more than that of the Hessian in this metric, by power iteration."""
+def _power_iteration(product: Operator, metric: Tensor, start: Tensor | None) -> Tensor:
+    """The Hessian's leading eigenvector in this metric, times its eigenvalue."""
     root = metric.sqrt()
     v = torch.arange(1, len(root) + 1, dtype=root.dtype, device=root.device).sin() + 0.5
-    for _ in range(PROXIMAL.power_steps):
+    if start is not None:  # The fixed part keeps every direction present, in case another leads.
+        v = v / v.norm() + 2 * start / start.norm().clamp_min(1e-300)
+    for _ in range(PROXIMAL.power_steps if start is None else PROXIMAL.warm_power_steps):
         v = product(v / v.norm().clamp_min(1e-300) / root) / root
-    return PROXIMAL.headroom * float(v.norm())
+    return v

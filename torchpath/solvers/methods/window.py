@@ -16,11 +16,13 @@ from torch import Tensor
 
 from ...objectives.linear import LinearObjective
 from ...objectives.plan import LONGEST_WINDOW, window_length
-from ...objectives.windows import WindowLoss, window_loss
+from ...objectives.quadratic import Quadratic
+from ...objectives.windows import GramWindowLoss, WindowLoss, window_loss
 from ...penalties.l1 import L1
 from ..nodes import Node
 from ..parts import Method, Minima, Retry
 from ..problem import Problem
+from .newton import Newton
 from .window_descent import WindowDescent
 
 
@@ -103,7 +105,7 @@ class Window(Method):
         if self.pace.pause or not 0 < start.lam < math.inf:
             return 0
 
-        length = min(self.pace.length, window_length(self.objective.shape(start.index)))
+        length = min(self.pace.length, self._longest(start.index))
         self.points = max(1, sum(lam >= WINDOW.span * start.lam for lam in lambdas[:length]))
         return self.points if self.points > 1 else 0
 
@@ -118,14 +120,14 @@ class Window(Method):
         lambdas: Sequence[float],
         accuracy: float,
     ) -> Minima:
-        if window_length(self.objective.shape(index)) < 2:
+        if self._longest(index) < 2:
             raise self._failure(lambdas)
         counts = self.problem.counts
         if counts.poll is not None:
             counts.poll(lambdas[0])
 
         if self.loss is None or index is not self.loss.index:
-            self.loss = window_loss(self.objective, index, self.loss)
+            self.loss = self._restricted(index, start)
         penalty = self.penalty.restrict(index)
         first = self._first_points(penalty, index, start, guesses, lambdas)
         column = first.new_tensor(lambdas)[:, None]
@@ -140,6 +142,13 @@ class Window(Method):
         nodes = _nodes(penalty, index, x, lambdas)
         self.latest = nodes[-1], index, x
         return Minima(index, nodes, gradients, partial(self.loss.whole_gradients, x))
+
+    def _longest(self, index: Tensor) -> int:
+        """The most λ in a window on these coordinates."""
+        return window_length(self.objective.shape(index))
+
+    def _restricted(self, index: Tensor, start: Node) -> WindowLoss:
+        return window_loss(self.objective, index, self.loss)
 
     def _first_points(
         self,
@@ -161,6 +170,23 @@ class Window(Method):
     def _failure(self, lambdas: Sequence[float]) -> Retry:
         self.pace.failed(len(lambdas))
         return Retry()
+
+
+class GramWindow(Window):
+    """For tall least squares, on the Gram matrix of every coordinate, which `newton` forms once."""
+
+    def __init__(self, problem: Problem, newton: Newton) -> None:
+        super().__init__(problem)
+        self.screens = False
+        self.newton = newton
+
+    def _longest(self, index: Tensor) -> int:
+        return LONGEST_WINDOW
+
+    def _restricted(self, index: Tensor, start: Node) -> WindowLoss:
+        loss = self.newton.whole_quadratic(start)
+        assert isinstance(loss, Quadratic)
+        return GramWindowLoss(loss, index)
 
 
 def _nodes(penalty: L1, index: Tensor, x: Tensor, lambdas: Sequence[float]) -> list[Node]:

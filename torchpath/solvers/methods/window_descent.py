@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ...linalg.batched import solve_each
 from ...linalg.schur import SharedCore
-from ...objectives.windows import QuadraticWindowLoss, WindowLoss
+from ...objectives.windows import WindowLoss
 from ...penalties.box import Box
 from ...penalties.l1 import L1
 from ..problem import Counts
@@ -78,7 +78,7 @@ class WindowDescent:
         """From the guesses x, points within `tolerance` and their gradients. None on failure."""
         system = self._system(x)
         rough = self.loss.inexact
-        exact_model = isinstance(self.loss, QuadraticWindowLoss) and self.ridges is None
+        exact_model = self.loss.quadratic and self.ridges is None
         divergent = None
         for _ in range(len(x) + WINDOW_DESCENT.spare_steps):
             gradients = self.loss.gradients(x, rough)
