@@ -191,8 +191,8 @@ ROWS = [
     Row(
         "gram-windows",
         {"solvers.methods.window:GramWindow._longest": returning(1)},
-        "squares 20000×500, 100 λ",
-        lambda: grid(losses.LeastSquares(*synthetic(20_000, 500, "gaussian")), ratio=1e-3),
+        "squares 50000×120, 100 λ",
+        lambda: grid(losses.LeastSquares(*synthetic(50_000, 120, "gaussian")), ratio=1e-3),
     ),
     Row(
         "anderson",
@@ -276,10 +276,10 @@ ROWS = [
         lambda: tp.solve(graph(genes(2000)), size=3000),
     ),
     Row(
-        "loose-first-graph",
-        {GRAPH + "first_accuracy": 0.0},
-        "250 stocks, 5 λ",
-        lambda: grid(graph(returns(250)), points=5, ratio=0.3),
+        "tight-graph-sets",
+        {GRAPH + "margin": 0.2},
+        "150 stocks, 10 λ",
+        lambda: grid(graph(returns(150)), points=10, ratio=0.3),
     ),
     Row(
         "sparse-elimination",
@@ -339,7 +339,7 @@ def compared(row, repeats, limit):
         on.append(measured(row, {}, 0))
         off.append(measured(row, row.off, limit))
         if isinstance(off[-1], Exception):
-            return f"{on[-1]:.3g}", type(off[-1]).__name__, "fails"
+            return f"{on[-1]:.3g}", type(off[-1]).__name__, "did not finish"
     ratio = min(off) / min(on)
     verdict = "" if ratio >= (1.1 if row.measure == "time" else 1.03) else " (does not pay)"
     return f"{min(on):.3g}", f"{min(off):.3g}", f"{ratio:.2f}{verdict}"

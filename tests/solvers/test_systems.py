@@ -30,7 +30,7 @@ def expansions(name, penalty):
     index = problem.allowed.nonzero()[:, 0]
     loss, x = problem.objective.restrict(index), (index + 1.0).double().sin() / 4
     point = loss.at(x)
-    model = problem.separable.restrict(index).model(x, point.gradient, 0.1, x.abs())[1]
+    model = problem.termwise.restrict(index).model(x, point.gradient, 0.1, x.abs())[1]
     return model.penalty_hessian, point, loss.at(1.2 * x), index
 
 

@@ -56,7 +56,7 @@ class Selection:
 
     def steepest(self, fit: RoughFit, count: int) -> Tensor:
         """The fit's own terms, and those of steepest gradient, up to `count` in all."""
-        slopes = self.lasso.separable.entry_lambda(self.fitter.gradient(fit))
+        slopes = self.lasso.termwise.entry_lambda(self.fitter.gradient(fit))
         scores = slopes.clamp_min(0).square().index_fill_(0, fit.node.support(), math.inf)
         return self.ranking.best(scores, count)
 

@@ -325,7 +325,7 @@ def _check_size(recorder: Recorder, gradient: torch.Tensor) -> None:
         return
     if recorder.max_active is None and recorder.max_knots is None and recorder.stop is None:
         candidates = int(
-            (problem.separable.entry_lambda(gradient) * problem.allowed > recorder.end).sum()
+            (problem.termwise.entry_lambda(gradient) * problem.allowed > recorder.end).sum()
         )
         size = min(candidates, problem.objective.rank)
         inputs.require_memory("the active Hessian", (size, size), 32, gradient.device, GRID_ADVICE)

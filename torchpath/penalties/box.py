@@ -44,7 +44,9 @@ class Box(L1):
         return torch.where(self._bound(-g) == 0, -g.abs(), g.abs())
 
     def violation(self, x: Tensor, g: Tensor, lam: float) -> Tensor:
-        inward = torch.add(self.tilted(g, lam), self.slope(x, x.sign()), alpha=lam) * x.sign()
+        inward = (
+            torch.add(self.with_linear_term(g, lam), self.slope(x, x.sign()), alpha=lam) * x.sign()
+        )
         return torch.where(self.at_bound(x), inward.clamp_min(0), super().violation(x, g, lam))
 
     def interior(self, x: Tensor) -> Tensor:

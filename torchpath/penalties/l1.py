@@ -34,30 +34,32 @@ class _Ridge:
 
 @dataclass(eq=False)
 class L1(SeparablePenalty):
-    """Σ weights·|x| + ½·Σ ridge·x² + Σ tilt·x.
+    """Σ weights·|x| + ½·Σ ridge·x² + Σ linear_term·x.
 
-    A free coordinate has no weight, or is sure to be positive. A tilt needs a ridge, and only a
-    descent at one λ honours it.
+    A free coordinate has no weight, or is sure to be positive. A linear term needs a ridge, and
+    only a descent at one λ honours it.
     """
 
     weights: Tensor
     free: Tensor
     minimises: bool = True
     ridge: Tensor | None = None
-    tilt: Tensor | None = None
+    linear_term: Tensor | None = None
 
     def __post_init__(self) -> None:
         self.piecewise_linear = self.ridge is None
 
     def restrict(self, index: Tensor) -> Self:
         ridge = None if self.ridge is None else self.ridge[index]
-        tilt = None if self.tilt is None else self.tilt[index]
+        linear_term = None if self.linear_term is None else self.linear_term[index]
         weights = self.weights[index]
-        return replace(self, weights=weights, free=self.free[index], ridge=ridge, tilt=tilt)
+        return replace(
+            self, weights=weights, free=self.free[index], ridge=ridge, linear_term=linear_term
+        )
 
-    def tilted(self, g: Tensor, lam: float) -> Tensor:
-        """The gradient of the loss and the tilt together."""
-        return g if self.tilt is None else torch.add(g, self.tilt, alpha=lam)
+    def with_linear_term(self, g: Tensor, lam: float) -> Tensor:
+        """The gradient of the loss and the linear term together."""
+        return g if self.linear_term is None else torch.add(g, self.linear_term, alpha=lam)
 
     def open_sides(self) -> Tensor:
         """Whether each coordinate can leave zero upward, and downward: (2, size)."""
@@ -103,7 +105,7 @@ class L1(SeparablePenalty):
         return self._correlation(g) * self._reciprocal
 
     def violation(self, x: Tensor, g: Tensor, lam: float) -> Tensor:
-        g = self.tilted(g, lam)
+        g = self.with_linear_term(g, lam)
         excess = self._correlation(g).sub(self.weights, alpha=lam)
         if self.minimises:
             moving = torch.add(g, self.slope(x, x.sign()), alpha=lam).abs_()
@@ -122,7 +124,7 @@ class L1(SeparablePenalty):
         return None if self.ridge is None else _Ridge(lam * self.ridge)
 
     def model(self, x: Tensor, g: Tensor, lam: float, h: Tensor) -> tuple[Tensor, Equations]:
-        g = self.tilted(g, lam)
+        g = self.with_linear_term(g, lam)
         signs = torch.where(x == 0, -g, x).sign()
         slope = self.slope(x, signs)
         residual = g + lam * slope
@@ -133,8 +135,8 @@ class L1(SeparablePenalty):
 
     def change(self, x: Tensor, new: Tensor) -> Tensor:
         change = self.weights @ (new.abs() - x.abs())
-        if self.tilt is not None:
-            change = change + self.tilt @ (new - x)
+        if self.linear_term is not None:
+            change = change + self.linear_term @ (new - x)
         return change if self.ridge is None else change + self.ridge @ ((new - x) * (new + x)) / 2
 
 

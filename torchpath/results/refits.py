@@ -69,21 +69,21 @@ def ridged(
     ridge: Tensor,
     unit: float,
     accuracy: float,
-    tilt: Tensor | None = None,
+    linear_term: Tensor | None = None,
 ) -> Refit:
-    """The minimum of loss + Σ ridge·x² + tilt·x on `support`, to a violation of accuracy·unit.
+    """Minimise loss + Σ ridge·x² + linear_term·x on `support`, to an error of accuracy·unit.
 
-    `ridge` has an entry for each coordinate of the support, and `tilt` for each of the problem.
+    `ridge` has an entry for each coordinate of the support, and `linear_term` for every coordinate.
     """
     kept = (whole.terms.term < 0).index_fill(0, support, True)
     strength = torch.zeros_like(whole.terms.weights).index_copy(0, support, 2 * ridge / unit)
-    slopes = None if tilt is None else tilt * kept / unit
-    penalty = replace(constraints(whole.penalty, kept), ridge=strength, tilt=slopes)
+    slopes = None if linear_term is None else linear_term * kept / unit
+    penalty = replace(constraints(whole.penalty, kept), ridge=strength, linear_term=slopes)
     problem = whole.replaced(penalty=penalty, allowed=kept & (whole.allowed | (strength > 0)))
     index = problem.allowed.nonzero()[:, 0]
     if not len(index):
         return Refit(problem, Node(unit, index, strength[:0], strength[:0]))
-    x = problem.separable.restrict(index).feasible(start.on(index))
+    x = problem.termwise.restrict(index).feasible(start.on(index))
     # Removing edges can make a precision matrix indefinite. If so, start from the origin.
     for guess in (x, problem.objective.origin()[index]):
         with suppress(Halt, PathError, Indefinite):

@@ -27,7 +27,7 @@ def implicit(problem: Problem, node: Node, lam: float | Tensor) -> Tensor:
     """The solution in every coordinate, tied to the graph by dx = −(H + K)⁻¹·d(residual)."""
     index = nonempty(node.index).clone()
     x = node.on(index).clone()
-    flat = problem.separable.restrict(index)
+    flat = problem.termwise.restrict(index)
     active = flat.interior(x) & problem.allowed[index]
     bounded = flat.feasible(x)
     gradient = problem.objective.restrict(index).at(bounded).gradient

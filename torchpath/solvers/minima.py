@@ -157,7 +157,7 @@ def with_size(
     ]
     if start is None and not (problem.terms.by_user or wide):
         # Where many terms start near their bound, a whole step would let in far too many.
-        entry = (problem.separable.entry_lambda(origin(problem)[1]) * problem.allowed).unique()
+        entry = (problem.termwise.entry_lambda(origin(problem)[1]) * problem.allowed).unique()
         if len(entry) > size + 1 and found.lam > (lam := float(entry[-size - 2])) > points[0][0]:
             points.insert(0, (lam, False))
     nodes = follow(problem, start, points, accuracy, limit)

@@ -82,7 +82,7 @@ class Problem:
         self.count = int(self.allowed.count_nonzero())
 
     @property
-    def separable(self) -> SeparablePenalty:
+    def termwise(self) -> SeparablePenalty:
         """The penalty, for the methods that work term by term."""
         assert isinstance(self.penalty, SeparablePenalty)
         return self.penalty

@@ -57,7 +57,7 @@ def screen(problem: Problem, node: Node, entry: Tensor, count: int, required: Te
 
     `entry` holds the λ at which each coordinate would enter.
     """
-    penalty = problem.separable
+    penalty = problem.termwise
     waiting = (entry * problem.allowed).index_fill_(0, node.index, 0.0)
     keep = strongest(waiting, count) | required | penalty.unpenalised
     keep = penalty.whole_terms(keep.index_fill_(0, node.index, True)) & problem.allowed

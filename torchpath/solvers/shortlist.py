@@ -46,13 +46,13 @@ class Shortlists:
         self.problem = problem
         if problem.scores is None:
             drawn = torch.from_numpy(generator().random(len(problem.allowed)))
-            problem.scores = problem.separable.group_norm(drawn.to(problem.allowed.device))
+            problem.scores = problem.termwise.group_norm(drawn.to(problem.allowed.device))
         self.scores = problem.scores
 
     def _shortened(self, start: Node, required: Tensor) -> tuple[Problem, Tensor]:
         """The problem on a shortlist that holds `required`, and its gradient at `start`."""
         problem = self.problem
-        penalty = self.problem.separable
+        penalty = self.problem.termwise
         required = penalty.whole_terms(
             required.index_fill(0, start.index, True) | penalty.unpenalised
         )
@@ -74,7 +74,7 @@ class Shortlists:
     def _rank(self, nodes: Sequence[Node], gradients: Tensor) -> Tensor:
         """Each coordinate's entry λ over that of each node."""
         lambdas = gradients.new_tensor([max(node.lam, 1e-300) for node in nodes])
-        entries = self.problem.separable.entry_lambda(gradients)
+        entries = self.problem.termwise.entry_lambda(gradients)
         ratios = entries.mul_(self.problem.allowed) / lambdas[:, None]
         # Without the supports so far, the next shortlist would miss what they stood for.
         supports = torch.cat([node.index for node in nodes])
@@ -102,7 +102,7 @@ class Shortlists:
                     break
         del solver, short  # They hold the shortlist's columns.
         gradients = self._gradients([start, *nodes])
-        first = self.problem.separable.first_knot(gradients[0] * self.problem.allowed)
+        first = self.problem.termwise.first_knot(gradients[0] * self.problem.allowed)
         self._rank([replace(start, lam=first), *nodes], gradients)
         return gradients[0].clone()
 

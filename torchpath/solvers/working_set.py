@@ -100,7 +100,7 @@ def factored(
 ) -> Factored:
     """A working set for a tracker, which needs a factor however costly."""
     chosen = plan(problem.objective.shape(index), torch.float64, factor=True)
-    penalty = problem.separable.restrict(index)
+    penalty = problem.termwise.restrict(index)
     work = _build(problem, index, chosen, penalty, lambda loss: loss.at(x), previous)
     return cast(Factored, work)
 
@@ -114,7 +114,7 @@ def working_set(
 ) -> WorkingSet[NewtonSystem]:
     """A working set for a solver. `start` expands a loss at the point that it begins from."""
     shape = problem.objective.shape(index)
-    penalty = problem.separable.restrict(index)
+    penalty = problem.termwise.restrict(index)
     if shape.quadratic and shape.outputs > 1:
         shape = shape._replace(row_groups=penalty.row_groups(shape.outputs) is not None)
     return _build(problem, index, plan(shape, precision), penalty, start, previous)

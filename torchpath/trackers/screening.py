@@ -33,7 +33,7 @@ class Screen:
 
     def __init__(self, problem: Problem, curved: bool) -> None:
         self.problem = problem
-        self.penalty = problem.separable
+        self.penalty = problem.termwise
         self.allowed = problem.allowed
         self.curved = curved
         self.count = problem.count

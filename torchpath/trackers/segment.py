@@ -69,7 +69,7 @@ def polished(problem: Problem, node: Node) -> Node:
     """A knot, with the directions of any nearly vanishing groups made exact."""
     if problem.terms.labels is None or not (problem.penalty.minimises and node.lam):
         return node
-    if not (support := problem.separable.restrict(node.index).support(node.values)).any():
+    if not (support := problem.termwise.restrict(node.index).support(node.values)).any():
         return node
     work = factored(problem, node.index[support], node.values[support])
     x = minimise(work, work.at(node), node.lam, POLISH).x

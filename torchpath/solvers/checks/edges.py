@@ -62,7 +62,7 @@ class ListedEdges(Check):
         problem.counts.passes += 1
         least = (1 - GRAPH.margin) * lam
         index, gradient = point.steep(least * self._lightest_weight)
-        entry = problem.separable.restrict(index).entry_lambda(gradient)
+        entry = problem.termwise.restrict(index).entry_lambda(gradient)
         near = (entry > least) & problem.allowed[index]
         return Candidates(entry[near], index[near])
 

@@ -23,9 +23,6 @@ class GraphSettings:
     growth: int = 2
     """The edges that may join at a time, for each coordinate of the support. Under a common
     factor most pairs violate their bound at first, and few of them enter."""
-    first_accuracy: float = 1e-2
-    """A new working set is first solved to this accuracy. That shows the edges that it lacks,
-    before any time goes into digits that they would change."""
 
 
 GRAPH = GraphSettings()
@@ -40,15 +37,12 @@ class GraphNewton(Newton):
         self.margin = 1 - GRAPH.margin
         self.slack = GRAPH.slack
 
-    def first_accuracy(self, index: Tensor, accuracy: float) -> float:
-        return max(accuracy, GRAPH.first_accuracy)
-
     def room(self, waiting: int, node: Node) -> int:
         return GRAPH.growth * len(node.index)
 
     def _prepare(self, index: Tensor, start: Node, guess: Tensor | None, lam: float) -> None:
         x = start.on(index)
-        penalty = self.problem.separable.restrict(index)
+        penalty = self.problem.termwise.restrict(index)
         continues = start is self.node
 
         def expand(loss: Restriction) -> Expansion:

@@ -94,7 +94,7 @@ def _first_lambda(problem: Problem, limit: SizeLimit, top: float) -> float:
     assert isinstance(objective, GraphObjective)
     size = problem.parametrization.size
     index = torch.arange(0, size, 1 + size // KNOTS.sampled_pairs, device=objective.device)
-    entry = problem.separable.restrict(index).entry_lambda(objective.slopes_at(index))
+    entry = problem.termwise.restrict(index).entry_lambda(objective.slopes_at(index))
     entry = entry * problem.allowed[index]
     rank = math.ceil(KNOTS.first_share * limit.terms * len(entry) / size)
     first = min(float(entry.topk(min(rank, len(entry))).values[-1]), 0.99 * top)
@@ -155,7 +155,7 @@ class KnotSearch:
         minima = self.solver.minima
         point = minima.expansion
         assert point is not None and minima.curvature is not None
-        penalty = problem.separable.restrict(minima.index)
+        penalty = problem.termwise.restrict(minima.index)
         slacks = penalty.entry_lambda(point.gradient - minima.curvature * point.x) - lam
         slacks.masked_fill_(penalty.unpenalised & (point.x != 0), math.inf)
         edges = problem.terms.term[minima.index] >= 0
