@@ -167,7 +167,7 @@ class Problem:
 
     def refined(self, node: Node, gradient: Tensor) -> Tensor:
         """An estimated gradient, made exact on the node's support and wherever it may matter."""
-        entry = self.separable.entry_lambda(gradient) * self.allowed
+        entry = self.termwise.entry_lambda(gradient) * self.allowed
         near = strongest(entry.index_fill_(0, node.index, 0.0), REFINED)
         return self._exact(node, gradient, near.index_fill_(0, node.index, True).nonzero()[:, 0])
 
@@ -191,7 +191,7 @@ class Problem:
             return float((errors * self.allowed[index]).max())
         gradient = self.gradient(node)
         if self.shortlisted:  # An estimate errs on the high side, so those over λ are made exact.
-            suspects = (self.separable.entry_lambda(gradient) > node.lam) & self.allowed
+            suspects = (self.termwise.entry_lambda(gradient) > node.lam) & self.allowed
             suspects.index_fill_(0, node.index, False)
             for some in suspects.nonzero()[:, 0].split(8 * REFINED):
                 gradient = self._exact(node, gradient, torch.cat([node.index, some]).unique())
