@@ -159,3 +159,28 @@ def test_a_prox_without_a_derivative():
 
     case = make_case("Logistic")
     assert oracle.kkt(case, tp.solve(case.loss(), ByNumpy(), 0.01)) <= 1e-6
+
+
+def test_wrong_groups_are_refused_however_strong_the_penalty():
+    class Strong(Triples):
+        def value(self, coef):
+            return 1e4 * super().value(coef)
+
+        def prox(self, coef, step):
+            return super().prox(coef, 1e4 * step)
+
+        @staticmethod
+        def group_labels(coef):
+            return torch.arange(6)
+
+    with pytest.raises(tp.InputError, match="depends on another"):
+        tp.trace(make_case("Logistic").loss(), Strong(), lambdas=3)
+
+
+def test_the_coefficients_of_several_classes_can_be_viewed_in_any_shape():
+    class Flat(Absolute):
+        def prox(self, coef, step):
+            return softshrink(coef.view(-1), step).view(coef.shape)
+
+    case = make_case("Multinomial")
+    assert oracle.kkt(case, tp.solve(case.loss(), Flat(), 0.05), tp.Lasso()) <= 2e-6

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from functools import cached_property
 from typing import Any
@@ -95,7 +96,7 @@ class Proximal(FlatPenalty):
     def _separates(self, x: Tensor) -> bool:
         """Whether prox acts on each group alone. Any two groups differ in one of the splits."""
         group = self.parts.group
-        for step in (0.01, 0.3):
+        for step in self._probing_steps(x):
             whole = self.prox(x, step)
             for bit in range(len(self.parts.sizes).bit_length()):
                 half = (group >> bit) % 2 == 0
@@ -120,11 +121,17 @@ class Proximal(FlatPenalty):
 
     def couples(self, some: Tensor) -> bool:
         x = (2.4 * self.index.double() + 1).sin() * some
-        return any(bool(self.prox(x, step)[~some].any()) for step in (0.01, 0.3))
+        return any(bool(self.prox(x, step)[~some].any()) for step in self._probing_steps(x))
+
+    def _probing_steps(self, x: Tensor) -> list[float]:
+        """Steps at which prox moves x and leaves some of it, whatever the penalty's scale."""
+        zeroing = self.first_knot(-x)
+        unit = zeroing if 0 < zeroing < math.inf else 1.0
+        return [share * unit for share in (1e-4, 0.01, 0.3)]
 
     def _coef(self, x: Tensor) -> Tensor:
         whole = torch.zeros_like(self.multiplicity).index_copy_(0, self.index, x)
-        return self.parametrization.penalised(whole)
+        return self.parametrization.penalised(whole).contiguous()  # The user may call `view`.
 
     def value(self, x: Tensor) -> Tensor:
         value = torch.as_tensor(self.source.value(self._coef(x)), dtype=x.dtype, device=x.device)
@@ -242,8 +249,8 @@ def _declared_labels(
     """The group of each coordinate, if the source declares groups. A free one is alone."""
     coef = parametrization.penalised(torch.zeros_like(multiplicity))
     # The method is taken from the class, since an instance may have an attribute of that name.
-    declare = type(source).group_labels
-    given = declare(source, coef) if callable(declare) else None
+    declare = inspect.getattr_static(type(source), "group_labels")
+    given = declare.__get__(source)(coef) if callable(declare) else None
     if given is None:
         return None
 
