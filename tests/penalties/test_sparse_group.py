@@ -62,6 +62,11 @@ def test_its_ends_are_the_group_lasso_and_the_lasso(ratio, twin):
     assert_close(found.coef, tp.solve(loss, twin, 0.03).coef)
 
 
+def test_equal_columns_in_one_group_with_no_group_norm():
+    case, penalty = make_case("LeastSquares", X[:, [0, 0, 1, 2]]), tp.SparseGroupLasso([0] * 4, 1)
+    assert error(case, tp.solve(case.loss(), penalty, 0.05), penalty) <= 1e-6
+
+
 def test_classes_share_features_and_each_uses_only_some():
     solution = tp.solve(make_case("Multinomial", X).loss(), tp.SparseGroupLasso(), size=6)
     used = solution.coef != 0

@@ -15,7 +15,7 @@ from .base import Terms
 from .flat import Equations, SeparablePenalty
 from .group import Grouped
 from .group_norm import GroupNorm
-from .partition import TINY
+from .partition import TINY, Partition
 
 _MAX_ROOT_STEPS = 50
 """Newton steps for the entry λ of the groups. They take about six."""
@@ -55,7 +55,10 @@ class SparseGroupLasso(Grouped):
     ) -> tuple[SeparablePenalty, Terms]:
         whole, terms = super()._bind(parametrization, device)
         assert isinstance(whole, GroupNorm)
-        groups = GroupNorm(whole.weights * (1 - self.l1_ratio), whole.parts, None)
+        parts = whole.parts
+        if self.l1_ratio == 1:  # With no group norm, one of two equal columns must enter alone.
+            parts = Partition(torch.arange(len(whole.weights), device=device))
+        groups = GroupNorm(whole.weights * (1 - self.l1_ratio), parts, None)
         l1 = (~whole.free).double() * self.l1_ratio
         return SparseGroupNorm(l1, groups, self.positive), terms
 
