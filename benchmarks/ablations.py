@@ -52,12 +52,6 @@ def labelled(name):
 
 
 @cache
-def returns(stocks):
-    prices = workloads.table("stock_prices.csv.gz")[1][:, :stocks].astype(float)
-    return np.diff(np.log(prices), axis=0).clip(-0.1, 0.1)
-
-
-@cache
 def genes(count):
     levels = workloads.table("leukemia.csv.gz")[1][:, 2:].astype(float).clip(100, 16_000)
     return np.log10(levels[:, np.ptp(levels, axis=0) > 500][:, :count])
@@ -278,8 +272,8 @@ ROWS = [
     Row(
         "tight-graph-sets",
         {GRAPH + "margin": 0.2},
-        "150 stocks, 10 λ",
-        lambda: grid(graph(returns(150)), points=10, ratio=0.3),
+        "1,000 genes, 5 λ",
+        lambda: grid(graph(genes(1000)), points=5, ratio=0.7),
     ),
     Row(
         "sparse-elimination",
