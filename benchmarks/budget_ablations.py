@@ -8,7 +8,7 @@ import math
 from functools import partial
 
 from ablations import NEVER, Row, returning
-from budget_problems import awkward, graph, held_out, kernel
+from budget_problems import awkward, graph, held_out, kernel, tight_chain
 
 import torchpath as tp
 
@@ -73,6 +73,7 @@ ROWS = [
     speed("gradient-pool", {SEARCH + "tight_terms": NEVER}, ALL_DIGITS),
     # The last ridge
     accuracy("first-ridge", {SEARCH + "first_ridge_share": 1.0}, SPECTRA),
+    accuracy("ridge-refits", {SEARCH + "settled": 0.0}, ("a tight chain, 100 rows", tight_chain)),
     accuracy("class-ridge", {SEARCH + "few_classes": 50}, linear("60 classes", 1200, 180)),
     # Layers
     speed("elimination", {LAYER + "searched_weights": NEVER}, linear("layer", 500, 100, GROUPS)),

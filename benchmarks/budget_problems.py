@@ -103,6 +103,18 @@ def graph(rows, size, seed=1):
     X[:, :20] = 0.4 * X[:, :20] + random.standard_normal((len(X), 1))
     for column in range(21, 50):
         X[:, column] += 0.6 * X[:, column - 1]
+    return deviance(X, rows, size)
+
+
+def tight_chain():
+    """The same for eight variables, each with a correlation of 0.99 with the next."""
+    steps = np.arange(8)
+    covariance = 0.99 ** abs(steps[:, None] - steps)
+    X = np.random.default_rng(1).multivariate_normal(np.zeros(8), covariance, 5000)
+    return deviance(X, 100, 7)
+
+
+def deviance(X, rows, size):
     model = tp.sparsify(losses.GaussianGraphical(X[:rows]), size=size, progress=False)
     product = model.coef.numpy() @ np.cov(X[rows:].T)
     return np.trace(product) - np.linalg.slogdet(product)[1] - len(product)

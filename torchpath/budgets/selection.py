@@ -18,6 +18,7 @@ from ..solvers.nodes import Node
 from ..solvers.problem import Problem
 from .fits import Fitter, RoughFit
 from .ranking import ABSENT, Ranking
+from .rows import classifies
 from .settings import SEARCH
 
 _REFILLS = 10
@@ -42,14 +43,28 @@ class Selection:
         if alternative is not None:
             fit = min(fit, fitter.rough(fit.node, alternative), key=fitter.value)
         for _ in range(SEARCH.exchanges if takes_ridge(fitter.problem) else 0):
-            fitter.adapt(fit)
+            fit = self._settled(fit)
             other = self._pruned(self._grown(fit, self.wide))
             gain = fitter.value(fit) - fitter.value(other)
             if not gain > 0 or torch.equal(other.node.index, fit.node.index):
                 break
             fit = other
-        fitter.adapt(fit)
-        return self._finished(fit)
+        return self._finished(self._settled(fit))
+
+    def _settled(self, fit: RoughFit) -> RoughFit:
+        """Adapt the ridge to the fit, and refit for as long as that cuts the ridge sharply.
+
+        A ridge that is far too large hides how small the noise is. A classifier is not refitted,
+        since that would only scale up the weights of separable classes.
+        """
+        fitter = self.fitter
+        for _ in range(SEARCH.ridge_updates):
+            before = fitter.shrinkage.ridge
+            fitter.adapt(fit)
+            if fitter.shrinkage.ridge >= SEARCH.settled * before or classifies(fitter.objective):
+                break
+            fit = fitter.rough(fit.node, self._filled(fit))
+        return fit
 
     def _count(self, fit: RoughFit) -> int:
         return self.ranking.count(fit.node.support())

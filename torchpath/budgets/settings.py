@@ -51,6 +51,10 @@ class SearchSettings:
     correct a teacher that shrinks too much."""
     first_ridge_share: float = 1e-3
     """A regression starts with this share of the largest ridge, which could hide a faint signal."""
+    settled: float = 0.25
+    """A ridge that keeps this share of itself when it is adapted is near its fixed point."""
+    ridge_updates: int = 10
+    """The most refits under an adapted ridge. Together they cut it a millionfold."""
     few_classes: int = 10
     many_classes: int = 50
     """Between these, the largest ridge falls with the root of the classes, as their curvature

@@ -40,7 +40,7 @@ def test_a_metrics_gradients_are_autograds_and_its_scale_is_the_total_variance(p
     metric.descend([5 * normal(*p.shape, seed=3) for p in parameters])
     assert_close(metric(coordinates).var(0).sum(), (2 * metric.log_scale[0]).exp())
 
-    ours = metric.gradients(coordinates, outer, outer.new_zeros(()))
+    ours = metric.gradients(coordinates, outer)
     for parameter in parameters:
         parameter.requires_grad_()
     metric._update()

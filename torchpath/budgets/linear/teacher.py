@@ -31,7 +31,10 @@ from .stack import Stack, Subset
 
 
 class Mixture(NamedTuple):
-    """A teacher, with the share and the coefficients of each model in it."""
+    """A teacher, with the share and the coefficients of each model in it.
+
+    The lasso in `models` is not rescaled, so that each model's intercept is still optimal.
+    """
 
     teacher: Teacher
     models: list[tuple[float, Tensor]]
@@ -81,15 +84,16 @@ def best_mixture(
         return Mixture(Teacher(None), [])
 
     node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin
+    lasso = node.dense(len(path.null_gradient))
     if not objective.bounded_domain:  # Larger coefficients could leave such a domain.
         node = replace(node, values=path.origin.on(node.index).lerp(node.values, relaxation))
-    sparse = node.dense(len(path.null_gradient))
     if ridge is None or share == 1:
-        return Mixture(Teacher(problem.gradient(node), problem.size(node)), [(1.0, sparse)])
+        return Mixture(Teacher(problem.gradient(node), problem.size(node)), [(1.0, lasso)])
 
     dense = _in_coordinates(ridge, columns, objective)
+    sparse = node.dense(len(lasso))
     gradient = _gradient(objective, torch.lerp(dense, sparse, share))
-    return Mixture(Teacher(gradient, problem.size(node)), [(share, sparse), (1 - share, dense)])
+    return Mixture(Teacher(gradient, problem.size(node)), [(share, lasso), (1 - share, dense)])
 
 
 def _gives_up(ridge_loss: float, problem: Problem, node: Node, least: float) -> bool:
