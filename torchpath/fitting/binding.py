@@ -12,7 +12,7 @@ import torch
 
 from .. import kernels
 from ..errors import InputError
-from ..losses.base import Loss, objective_of, shards_of, unwrapped
+from ..losses.base import Loss, objective_of, shards_of
 from ..losses.module import ModuleLoss, with_module
 from ..objectives.base import Objective, Smoothness
 from ..objectives.parametrization import (
@@ -218,7 +218,8 @@ def _from_checkpoint(
 
 def _require_own_kernel(loss: Loss, kernel: Any) -> None:
     """Refuse a `kernel` that is given together with a loss, unless it is the loss's own kernel."""
-    own = getattr(unwrapped(loss), "kernel", None)
+    # A custom loss may wrap another, as `Spline` does.
+    own = getattr(getattr(loss, "loss", loss), "kernel", None)
     if kernel is not None and kernel is not own and kernel != getattr(own, "function", None):
         raise InputError(
             "kernel has no effect when loss is given, because the loss's kernel is used; leave it "
