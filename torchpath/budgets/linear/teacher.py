@@ -78,9 +78,8 @@ def best_mixture(
 
     choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
     relaxation, share = _stacking(lassos, choice, ridge, sample)
-    if (
-        share == 1 and choice.steps == SEARCH.lambda_steps
-    ):  # No λ was small enough, so the targets have no noise.
+    if share == 1 and choice.steps == SEARCH.lambda_steps:
+        # No λ was small enough, so the targets have no noise.
         return Mixture(Teacher(None), [])
 
     node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin
@@ -139,9 +138,8 @@ def _stacking(
 
     sparse = [start.lerp(end, relaxation) for start, end in zip(empty, sparse, strict=True)]
     share = _likeliest(TUNING.shares, ridge.predictions, sparse, lassos, sample)
-    return relaxation, round(
-        share, 1
-    )  # Rounding spares the fit of a model with a negligible share.
+    # Rounding spares the fit of a model with a negligible share.
+    return relaxation, round(share, 1)
 
 
 def _likeliest(
