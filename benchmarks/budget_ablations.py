@@ -63,6 +63,7 @@ ROWS = [
     speed("lasso-trial", {TUNING + "trial_terms": NEVER}, ALL_DIGITS),
     speed("separation", {TUNING + "separated": 0.0}, linear("60 classes", 600, 120)),
     speed("rough-folds", {SEARCH + "fold_accuracy": 0.05}, linear("spam", 400, 5, seeds=3)),
+    speed("batched-lassos", {TUNING + "batched_rows": 0}, SPECTRA),
     speed("stacked-folds", {LINEAR + "stacked_coefficients": 1}, linear("diabetes", 300, 3)),
     speed("preconditioner", {LINEAR + "components": 1}, SPECTRA),
     # Selection

@@ -16,7 +16,6 @@ from functools import cache, wraps
 THRESHOLDS = {
     # Each is lowered to a value that is drawn between two bounds, evenly on a log scale. A range
     # that straddles the problems' sizes finds choices that two places make in different ways.
-    "batches.solver:_WIDE": (2, 20),
     "batches.solving:_ENTRIES": (100, 400),
     "batches.stars:_KEPT_ENTRIES": (1, 2),
     "budgets.layer.family:LAYER.searched_weights": (1, 4),
@@ -24,6 +23,7 @@ THRESHOLDS = {
     "budgets.linear.settings:LINEAR.components": (2, 8),
     "budgets.linear.settings:LINEAR.component_rows": (12, 24),
     "budgets.linear.settings:LINEAR.stacked_coefficients": (1, 40),
+    "budgets.tuning.settings:TUNING.batched_rows": (1, 40),
     "budgets.tuning.settings:TUNING.enough_nats": (1, 5),
     "budgets.tuning.settings:TUNING.enough_rows": (1, 5),
     "linalg.computed:CHEAP_ENTRIES": (1, 1000),
@@ -50,6 +50,7 @@ THRESHOLDS = {
     "objectives.plan:_WINDOW_SIZE": (2, 12),
     "objectives.softmax:_MANY": (1, 200),
     "penalties.partition:_DENSE": (1, 40),
+    "solvers.batched.solver:_WIDE": (2, 20),
     "solvers.methods.proximal_model:PROXIMAL.dense": (1, 12),
     "solvers.methods.proximal_model:PROXIMAL.gradient_steps": (0.01, 0.3),
     "solvers.methods.window:WINDOW.large_support": (1, 6),
@@ -67,6 +68,7 @@ ROUTES = [
     "budgets.layer.ridge:best_ridge_by_factors",
     "budgets.linear.components:_dominant_subspace",
     "budgets.linear.piecewise:PiecewiseLinearFamily._exact",
+    "budgets.tuning.batched_folds:BatchedFolds.__init__",
     "linalg.cache:Cache.select",
     "linalg.computed:Shortlist.__init__",
     "linalg.patterns:SparsePattern.__init__",

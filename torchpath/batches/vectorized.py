@@ -13,10 +13,10 @@ from ..losses.linear_model import row_loss, traits_of
 from ..objectives.parametrization import LinearParametrization
 from ..penalties.base import Penalty, flattened
 from ..penalties.lasso import ElasticNet, Lasso
+from ..solvers.batched.active_set import Penalties
+from ..solvers.batched.columns import Columns
+from ..solvers.batched.solver import Batched, Data
 from .batch import StackedProblems
-from .columns import Columns
-from .quadratic import Penalties
-from .solver import Batched, Data
 
 
 def vectorizes(penalty: Penalty) -> bool:

@@ -22,7 +22,7 @@ from ..rows import RowLosses
 from ..search import Search, Teacher
 from ..settings import SEARCH
 from ..tuning.folds import Fold
-from ..tuning.lasso import LassoChoice, LassoValidation, is_past_trial
+from ..tuning.lasso import FoldSolution, LassoChoice, LassoValidation, is_past_trial
 from ..tuning.settings import TUNING
 from .held_out import HeldOutRows
 from .ridge import RidgeFit, RidgeValidation
@@ -60,7 +60,6 @@ def best_mixture(
     """
     problem = search.problem
     objective = cast(LinearObjective, problem.objective)
-    sample = cast(Sample, objective.sample)
     dispersion = RowLosses(objective).null_scale.dispersion
     held_out = partial(HeldOutRows, loss)
     path = search.grouped_path
@@ -77,15 +76,14 @@ def best_mixture(
         ridge = validation.best(lassos.folds)
 
     choice = lassos.best(partial(_gives_up, math.inf if ridge is None else ridge.loss))
-    relaxation, share = _stacking(lassos, choice, ridge, sample)
+    relaxation, share = _stacking(lassos, choice, ridge, objective)
     if share == 1 and choice.steps == SEARCH.lambda_steps:
         # No λ was small enough, so the targets have no noise.
         return Mixture(Teacher(None), [])
 
     node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin
     lasso = node.dense(len(path.null_gradient))
-    if not objective.bounded_domain:  # Larger coefficients could leave such a domain.
-        node = replace(node, values=path.origin.on(node.index).lerp(node.values, relaxation))
+    node = replace(node, values=path.origin.on(node.index).lerp(node.values, relaxation))
     if ridge is None or share == 1:
         return Mixture(Teacher(problem.gradient(node), problem.size(node)), [(1.0, lasso)])
 
@@ -117,29 +115,36 @@ def _ridge_columns(problem: Problem, spread: Tensor | None) -> RidgeColumns:
 
 
 def _stacking(
-    lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit | None, sample: Sample
+    lassos: LassoValidation, choice: LassoChoice, ridge: RidgeFit | None, objective: LinearObjective
 ) -> tuple[float, float]:
     """The factor on the lasso's coefficients, and its share in the mixture (Breiman 1996).
 
     Both come from the out-of-fold predictions. A λ that removes the noise also shrinks the strong
     terms, and a factor above 1 undoes that.
     """
-    empty, sparse = [], []
-    for part in lassos.parts:
-        rows = cast(HeldOutRows, part.held_out)
-        empty.append(rows.predictions(part.path.problem, part.path.origin))
-        sparse.append(rows.predictions(part.path.problem, part.path.at(choice.steps)))
-
+    sample = cast(Sample, objective.sample)
+    sparse = _predictions(lassos, choice.steps)
     relaxation = 1.0
-    if choice.complete:  # A lasso that was given up is too small, which no factor can mend.
+    # A lasso that was given up is too small, which no factor can mend. Larger coefficients could
+    # also leave a bounded domain.
+    if choice.complete and not objective.bounded_domain:
+        empty = _predictions(lassos, 0)
         relaxation = _likeliest(TUNING.relaxations, empty, sparse, lassos, sample)
+        sparse = [start.lerp(end, relaxation) for start, end in zip(empty, sparse, strict=True)]
     if ridge is None:
         return relaxation, 1.0
 
-    sparse = [start.lerp(end, relaxation) for start, end in zip(empty, sparse, strict=True)]
     share = _likeliest(TUNING.shares, ridge.predictions, sparse, lassos, sample)
     # Rounding spares the fit of a model with a negligible share.
     return relaxation, round(share, 1)
+
+
+def _predictions(lassos: LassoValidation, steps: int) -> list[Tensor]:
+    """Each fold's η on its held-out rows, after a number of steps that every fold has taken."""
+    return [
+        cast(HeldOutRows, part.held_out).predictions(*cast(FoldSolution, part.step(steps)))
+        for part in lassos.parts
+    ]
 
 
 def _likeliest(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 from ...errors import InputError
@@ -16,6 +16,7 @@ from ...validation import scores
 from ..lasso import LassoPath, standard_group_lasso, variances
 from ..request import Request
 from ..settings import SEARCH
+from .batched_folds import batched_folds
 from .early_stopping import EarlyStopping
 from .folds import Fold, folds_of
 from .settings import TUNING
@@ -36,22 +37,60 @@ class LassoChoice(NamedTuple):
     """False if the search was given up while the loss was still falling."""
 
 
-class FoldLasso:
-    """The lasso path of one fold's training rows."""
+class FoldSolution(NamedTuple):
+    """A lasso of one fold's training rows, as a `node` in the coordinates of a `problem`."""
 
-    def __init__(self, fold: Fold, path: LassoPath, held_out: HeldOut) -> None:
+    problem: Problem
+    node: Node
+
+
+class FoldLasso:
+    """The lasso path of one fold's training rows.
+
+    Args:
+        fold: the rows.
+        held_out: scores a solution.
+        batched: gives the solution after so many steps, or None if no batch has found it.
+        alone: makes the fold's own path, which serves for those steps.
+    """
+
+    def __init__(
+        self,
+        fold: Fold,
+        held_out: HeldOut,
+        batched: Callable[[int], FoldSolution | None],
+        alone: Callable[[], LassoPath],
+    ) -> None:
         self.fold = fold
-        self.path = path
         self.held_out = held_out
+        self._batched = batched
+        self._alone = alone
         self._losses: dict[int, float] = {}
+
+    @cached_property
+    def _path(self) -> LassoPath | None:
+        try:
+            return self._alone()
+        except InputError:  # Unpenalised features may separate the classes of this fold alone.
+            return None
+
+    def step(self, number: int) -> FoldSolution | None:
+        """The solution after so many steps in λ. None if the path ends before."""
+        if number > SEARCH.lambda_steps:
+            return None
+        if (solution := self._batched(number)) is not None:
+            return solution
+        if self._path is None or (node := self._path.step(number)) is None:
+            return None
+        return FoldSolution(self._path.problem, node)
 
     def loss(self, steps: int) -> float:
         """The total held-out loss after so many steps. It is infinite if the path has ended."""
         if steps not in self._losses:
-            node = self.path.step(steps)
-            if node is None:
+            solution = self.step(steps)
+            if solution is None:
                 return math.inf
-            self._losses[steps] = self.held_out.loss(self.path.problem, node)
+            self._losses[steps] = self.held_out.loss(*solution)
         return self._losses[steps]
 
 
@@ -78,16 +117,23 @@ class LassoValidation:
     ) -> None:
         self.dispersion = dispersion
 
-        def fitted() -> Iterator[FoldLasso]:
-            for fold in folds_of(loss, request.splitting):
-                # Unpenalised features can separate the classes of a fold, and not of the whole.
-                with suppress(InputError):
-                    problem = request.bind(replaced(loss, weights=fold.train))
-                    lasso = standard_group_lasso(problem, variances(problem.objective))
-                    yield FoldLasso(fold, LassoPath(lasso, most, whole), held_out(fold))
+        folds = folds_of(loss, request.splitting)
+        batch = batched_folds(loss, whole, folds)
+
+        def batched(number: int, steps: int) -> FoldSolution | None:
+            node = None if batch is None else batch.step(number, steps)
+            return None if node is None else FoldSolution(whole.problem, node)
+
+        def alone(fold: Fold) -> LassoPath:
+            problem = request.bind(replaced(loss, weights=fold.train))
+            lasso = standard_group_lasso(problem, variances(problem.objective))
+            return LassoPath(lasso, most, whole)
 
         self.parts: list[FoldLasso] = []
-        for part in fitted():
+        for number, fold in enumerate(folds):
+            part = FoldLasso(fold, held_out(fold), partial(batched, number), partial(alone, fold))
+            if part.step(0) is None:
+                continue
             self.parts.append(part)
             if request.splitting.by_count and self._is_informative():
                 break
@@ -143,14 +189,15 @@ class LassoValidation:
 
         That function gets the first fold's problem and solution, and the least loss so far.
         """
-        first = self.parts[0].path
         stopping = EarlyStopping(TUNING.lasso_patience, self.nat)
-        for steps, node in enumerate(first):
+        steps = 0
+        while (first := self.parts[0].step(steps)) is not None:
             improved = stopping.improves(self.mean_loss(steps))
             if stopping.should_stop:
                 break
-            if gives_up(first.problem, node, stopping.least):
+            if gives_up(first.problem, first.node, stopping.least):
                 return LassoChoice(stopping.best, complete=not improved)
+            steps += 1
         return LassoChoice(stopping.best, complete=True)
 
 

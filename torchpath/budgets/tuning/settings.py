@@ -10,6 +10,9 @@ class TuningSettings:
     The standard error of such a gain is about a tenth of it."""
     enough_rows: int = 50
     """Fewer held-out rows than this are not representative, however much each of them shows."""
+    batched_rows: int = 400
+    """The folds' lassos are solved as one batch up to this number of rows, where `enough_nats`
+    seldom spares a fold. On more rows, the batch's arithmetic costs more than it saves in calls."""
     clearly_worse: float = 10.0
     """A fit that loses this many nats to an earlier one has overfitted beyond doubt."""
     lasso_patience: int = 2

@@ -14,16 +14,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.batched import solve_each
-from ..linalg.designs import CHUNK
-from ..objectives.fits import RowLoss
-from ..objectives.plan import FACTOR_SIZE, part_entries
-from ..solvers.problem import nonempty
-from . import quadratic
+from ...linalg.batched import solve_each
+from ...linalg.designs import CHUNK
+from ...objectives.fits import RowLoss
+from ...objectives.plan import FACTOR_SIZE, part_entries
+from ..problem import nonempty
+from . import active_set
+from .active_set import Penalties, times
 from .columns import Columns
-from .newton import ACCURACY, ROUNDING, BatchRestriction, descend
-from .quadratic import Penalties, times
+from .restricted import ROUNDING, BatchRestriction, descend
 
+ACCURACY = 5e-8
+"""The default violation, over λ, that is allowed."""
 _SINGLE = 2e-6
 """The most that float32 adds to a product, as a share of the lengths of its two vectors."""
 _SPARE = 8
@@ -55,9 +57,13 @@ class Data(NamedTuple):
 
 
 class Batched:
-    """Some problems, each at its latest solution `x` (problems, columns) and `lam`."""
+    """Some problems, each at its latest solution `x` (problems, columns) and `lam`.
 
-    def __init__(self, data: Data) -> None:
+    `accuracy` is the violation of the optimality conditions, over λ, that is allowed.
+    """
+
+    def __init__(self, data: Data, accuracy: float = ACCURACY) -> None:
+        self.accuracy = accuracy
         columns, self.loss, y, weights, offset, penalties = data
         self.columns = columns
         self.penalties = penalties
@@ -81,6 +87,10 @@ class Batched:
         self._reciprocal = (allowed / penalties.l1).nan_to_num(0, 0)
         self._scale = float(self._reciprocal.max()) or 1.0
         self._reciprocal = (self._reciprocal / self._scale).float()
+        heaviest = float((penalties.l1 / penalties.unit).nan_to_num(0, 0).max())
+        self._entry_share = 1 + accuracy / max(1.0, heaviest)
+        """A column outside the working set may be as wrong as one inside, or they would swap
+        places for ever."""
         self._sides = (penalties.upper[:1] > 0).float(), (penalties.lower[:1] < 0).float()
         self._two_sided = bool((self._sides[0] == self._sides[1]).all())
         self._start()
@@ -183,16 +193,16 @@ class Batched:
         ) -> tuple[Tensor, Tensor, Tensor]:
             some = penalties.take(which)
             if size is None:
-                return quadratic.minimum(hessian, linear, some, lam, x, slack), lam, lam[:, 0] >= 0
-            return quadratic.with_size(
-                hessian, linear, some, lam, x, ACCURACY / 4, size[which], counted[which]
+                return active_set.minimum(hessian, linear, some, lam, x, slack), lam, lam[:, 0] >= 0
+            return active_set.with_size(
+                hessian, linear, some, lam, x, self.accuracy / 4, size[which], counted[which]
             )
 
         if self._gram is not None:
             gram = self._gram[0]
             linear = self._gram[1][live]
             hessian = gram[index[..., None], index[:, None]]
-            slack = ACCURACY * lam + floor
+            slack = self.accuracy * lam + floor
             x, lam, ended = step(hessian, linear.gather(1, index), x, lam, slice(None), slack / 4)
             whole = linear.addmm(torch.zeros_like(linear).scatter_(1, index, x), gram)
             gradient = whole.gather(1, index)
@@ -200,22 +210,23 @@ class Batched:
             margin = 1e-7 * lam / magnitude
         else:
             loss = self.restricted(live, index)
-            x, lam, ended = descend(loss, penalties, x, lam, floor, step, size is not None)
+            x, lam, ended = descend(
+                loss, penalties, x, lam, self.accuracy, floor, step, size is not None
+            )
             residual = loss.residual(loss.predictor(x))
             gradient = times(loss.Z.mT, residual)
             residual = residual / magnitude
             whole = self.columns.correlations(residual)
             margin = _SINGLE * math.sqrt(self.columns.rows) * residual.norm(dim=1, keepdim=True)
         error = penalties.violation(x, gradient, lam)
-        failed = ~(error <= 2 * (ACCURACY * lam + floor)[:, 0]) & ended | ~x.sum(1).isfinite()
+        failed = ~(error <= 2 * (self.accuracy * lam + floor)[:, 0]) & ended | ~x.sum(1).isfinite()
         if size is not None:
             short = ((x != 0) & counted).sum(1) != size[:, 0]
             failed |= (ended & short) | ~(lam > _DEPTH * self.first[live])[:, 0] | lam[:, 0].isinf()
         self.x[live[:, None], index], self.lam[live], self.kkt[live] = x, lam, error / lam[:, 0]
         self.failed[live] = failed
-        violated = self._rank(live, index, x, whole, margin.float()) > lam / (
-            magnitude * self._scale
-        )
+        highest = self._rank(live, index, x, whole, margin.float())
+        violated = highest > lam * self._entry_share / (magnitude * self._scale)
         return (violated[:, 0] | ~ended) & ~failed
 
     def _rank(

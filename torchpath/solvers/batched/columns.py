@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.dense import Dense
-from ..linalg.designs import CHUNK, Design
-from ..linalg.standardized import Standardized
-from ..objectives.plan import KEPT_TILES
+from ...linalg.dense import Dense
+from ...linalg.designs import CHUNK, Design
+from ...linalg.standardized import Standardized
+from ...objectives.plan import KEPT_TILES
 
 _CONSTANT = 1e-12
 """A variance below this fraction of the mean square is treated as rounding error."""

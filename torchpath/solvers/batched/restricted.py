@@ -7,11 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..objectives.fits import RowLoss
-from .quadratic import Penalties, times
+from ...objectives.fits import RowLoss
+from .active_set import Penalties, times
 
-ACCURACY = 5e-8
-"""The violation, over λ, that is allowed."""
 ROUNDING = 1e-13
 """The share of a gradient's terms below which no violation can be told from zero."""
 _NEWTON_STEPS = 30
@@ -61,6 +59,7 @@ def descend(
     penalties: Penalties,
     x: Tensor,
     lam: Tensor,
+    accuracy: float,
     floor: Tensor,
     step: Callable[..., tuple[Tensor, Tensor, Tensor]],
     searching: bool,
@@ -76,7 +75,7 @@ def descend(
     start = lam
     for _ in range(_NEWTON_STEPS):
         gradient = loss.gradient(eta)
-        slack = ACCURACY * lam + floor[live]
+        slack = accuracy * lam + floor[live]
         error = penalties.violation(x, gradient, lam)[:, None]
         # A search that has fallen this far needs other columns first.
         going = (
