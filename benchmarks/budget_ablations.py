@@ -58,6 +58,7 @@ ROWS = [
     accuracy("ridge-teacher", {TUNING + "shares": (1.0,)}, linear("60 classes", 600, 600)),
     accuracy("relaxation", {TUNING + "relaxations": (1.0,)}, linear("50 outputs", 60, 12, GROUPS)),
     accuracy("gap", {TUNING + "gap_share": 0.0}, linear("wide noise", 50, 20, seeds=6)),
+    speed("plentiful", {TUNING + "plentiful_nats": math.inf}, linear("long friedman", 20_000, 4)),
     speed("fewer-folds", {TUNING + "enough_nats": math.inf}, ALL_DIGITS),
     speed("lasso-patience", {TUNING + "lasso_patience": NEVER}, CHAIN),
     speed("lasso-trial", {TUNING + "trial_terms": NEVER}, ALL_DIGITS),

@@ -26,6 +26,7 @@ THRESHOLDS = {
     "budgets.tuning.settings:TUNING.batched_rows": (1, 40),
     "budgets.tuning.settings:TUNING.enough_nats": (1, 5),
     "budgets.tuning.settings:TUNING.enough_rows": (1, 5),
+    "budgets.tuning.settings:TUNING.plentiful_nats": (1.0, 20.0),
     "linalg.computed:CHEAP_ENTRIES": (1, 1000),
     "linalg.computed:KEPT_ENTRIES": (1, 1000),
     "linalg.computed:SHORTLIST": (20, 40),

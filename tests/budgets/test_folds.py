@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import routes
 import scipy.sparse
 import torch
 from networks import LogCosh
@@ -134,7 +135,8 @@ def test_the_number_of_folds_follows_the_information_and_not_the_rows(
         return steps(self, choice)
 
     monkeypatch.setattr(LassoValidation, "steps_on_all_rows", watched)
-    tp.sparsify(losses.Logistic(table, outcome), size=1)
+    with routes.lowered({"budgets.tuning.settings:TUNING.plentiful_nats": np.inf}):
+        tp.sparsify(losses.Logistic(table, outcome), size=1)
     assert seen == [used]
 
 

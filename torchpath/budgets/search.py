@@ -29,6 +29,9 @@ class Teacher(NamedTuple):
     """The gradient of the loss at the teacher's coefficients. None if it would not shrink."""
     terms: int = 0
     """The size of the lasso that tuning has solved on all the rows."""
+    mixture: tuple[tuple[float, Tensor], ...] = ()
+    """For a linear model, the share and the coefficients of each model in the teacher. The lasso is
+    not rescaled here, so that each model's intercept is still optimal."""
 
 
 class Search:
@@ -58,12 +61,8 @@ class Search:
         gradient = None if teacher is None else teacher.gradient
         return Shrinkage.chosen(self.problem, gradient, self.spread)
 
-    def models(self, teacher: Teacher | None, ordered: Tensor | None = None) -> Iterator[Solution]:
-        """A model for each size. The first coordinates of `ordered` are tried as a support too."""
-        for size in self.request.sizes:
-            yield self.model(size, teacher, ordered)
-
     def model(self, size: int, teacher: Teacher | None, ordered: Tensor | None = None) -> Solution:
+        """A model of one size. The first coordinates of `ordered` are tried as a support too."""
         refit, ridge = self.fit(size, teacher, ordered)
         return solution_of(self.problem, refit.result(self.path.unit), ridge)
 
@@ -76,18 +75,19 @@ class Search:
         if not size:
             return fitter.exact(path.origin, path.origin.index[:0]), fitter.shrinkage.ridge
 
-        pool = self._pool(size * self.ranking.outputs, teacher)
+        pool = self.pool(size, teacher)
         selection = Selection(self.ranking, fitter, path.problem, size)
         refit = selection.run(pool, self._alternative_support(ordered, size))
         return refit, fitter.shrinkage.ridge
 
-    def _pool(self, terms: int, teacher: Teacher | None) -> Node:
-        """The lasso from which the search for so many `terms` starts.
+    def pool(self, size: int, teacher: Teacher | None) -> Node:
+        """The lasso from which the search for a model of this size starts.
 
         It is the best start for a tight budget, and among a kernel's columns, whose gradients are
         all alike. The end of the path is costly, so a generous budget starts from a smaller lasso.
         """
         objective = self.problem.objective
+        terms = size * self.ranking.outputs
         tight = max(SEARCH.tight_terms, SEARCH.pool * objective.outputs)
         if terms <= tight or objective.collinear:
             return self.path.reaching(SEARCH.pool * terms)
@@ -103,7 +103,11 @@ class Search:
 
 
 class Tuning(NamedTuple):
-    """A search, and its teacher if it has one."""
+    """A search, and the teacher of each size that has one."""
 
     search: Search
-    teacher: Teacher | None
+    teachers: dict[int, Teacher]
+
+    def models(self, ordered: Tensor | None = None) -> Iterator[Solution]:
+        for size in self.search.request.sizes:
+            yield self.search.model(size, self.teachers.get(size), ordered)

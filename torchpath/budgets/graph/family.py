@@ -16,6 +16,7 @@ from ...solvers.problem import Problem
 from ..request import Request
 from ..search import Search, Tuning
 from ..tuning.folds import Fold
+from ..tuning.information import tuned
 from ..tuning.lasso_teacher import lasso_teacher
 from .forest import best_forest
 
@@ -27,12 +28,12 @@ class GraphFamily:
 
     def tune(self, request: Request) -> Tuning:
         search = Search(self.problem, request)
-        teacher = lasso_teacher(self.loss, search, partial(HeldOutMoments, self.loss))
-        return Tuning(search, teacher)
+        held_out = partial(HeldOutMoments, self.loss)
+        return tuned(self.loss, search, partial(lasso_teacher, self.loss, search, held_out))
 
     def models(self, tuning: Tuning, request: Request) -> Iterator[Solution]:
         grouped = tuning.search.ranking.grouped
-        return tuning.search.models(tuning.teacher, None if grouped else best_forest(self.problem))
+        return tuning.models(None if grouped else best_forest(self.problem))
 
 
 class HeldOutMoments:

@@ -101,8 +101,7 @@ class LayerFamily:
             return LayerTuning(search, exact=table)
 
         solver = partial(best_ridge_by_factors, self.loss, self.objective, polling(self.problem))
-        mixture = best_mixture(self.loss, search, solver)
-        return LayerTuning(search, mixture and mixture.teacher)
+        return LayerTuning(search, best_mixture(self.loss, search, solver))
 
     def _has_spare_rows(self) -> bool:
         """Whether the distinct rows outnumber the columns, so that noise cannot be fitted too."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from ...losses.linear_model import LinearModel
@@ -11,6 +12,7 @@ from ...results.solution import Solution
 from ...solvers.problem import Problem
 from ..request import Request
 from ..search import Search, Tuning
+from ..tuning.information import tuned
 from .piecewise import PiecewiseLinearFamily
 from .teacher import best_mixture
 
@@ -22,11 +24,10 @@ class LinearFamily:
 
     def tune(self, request: Request) -> Tuning:
         search = Search(self.problem, request)
-        mixture = best_mixture(self.loss, search) if request.wants_tuning else None
-        return Tuning(search, mixture and mixture.teacher)
+        return tuned(self.loss, search, partial(best_mixture, self.loss, search))
 
     def models(self, tuning: Tuning, request: Request) -> Iterator[Solution]:
-        return tuning.search.models(tuning.teacher)
+        return tuning.models()
 
 
 def linear_family(loss: LinearModel, problem: Problem) -> LinearFamily | PiecewiseLinearFamily:

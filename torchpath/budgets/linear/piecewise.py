@@ -10,7 +10,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, cast
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -27,17 +28,11 @@ from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ..request import Request, solution_of
 from ..rows import RowLosses
-from ..search import Search
+from ..search import Search, Teacher, Tuning
 from ..settings import SEARCH
+from ..tuning.information import tuned
 from .settings import LINEAR
-from .teacher import Mixture, best_mixture
-
-
-class SmoothedTuning(NamedTuple):
-    """A search on the smoothed loss, and its teacher if it has one."""
-
-    search: Search
-    mixture: Mixture | None
+from .teacher import best_mixture
 
 
 class PiecewiseLinearFamily:
@@ -63,16 +58,16 @@ class PiecewiseLinearFamily:
         kinks = cast(KinkFit, objective.fit)
         return _with_fit(objective, SmoothedKinks(kinks, kinks.weights, self.width))
 
-    def tune(self, request: Request) -> SmoothedTuning:
+    def tune(self, request: Request) -> Tuning:
         request = replace(request, objective_of=self._smoothed)
         search = Search(request.bind(self.loss), request)
-        mixture = best_mixture(self.loss, search) if request.wants_tuning else None
-        return SmoothedTuning(search, mixture)
+        return tuned(self.loss, search, partial(best_mixture, self.loss, search))
 
-    def models(self, tuning: SmoothedTuning, request: Request) -> Iterator[Solution]:
-        search, mixture = tuning
+    def models(self, tuning: Tuning, request: Request) -> Iterator[Solution]:
+        search = tuning.search
         for size in request.sizes:
-            refit, ridge = search.fit(size, mixture and mixture.teacher)
+            teacher = tuning.teachers.get(size)
+            refit, ridge = search.fit(size, teacher)
             node = refit.result(search.path.unit)
             weights = node.support()[self.problem.terms.term[node.support()] >= 0]
 
@@ -83,7 +78,7 @@ class PiecewiseLinearFamily:
                 if self.loss.intercept and self._typical(residuals) > self.width:
                     node = self._with_exact_intercept(node, weights, residuals)
                 else:
-                    node, ridge = self._exact(weights, tuning), 0.0
+                    node, ridge = self._exact(weights, search, teacher), 0.0
             yield solution_of(self.problem, node, ridge)
 
     def _predictions(self, node: Node, weights: Tensor) -> Tensor:
@@ -102,21 +97,21 @@ class PiecewiseLinearFamily:
         values = torch.cat([node.on(weights), level.values])
         return Node(0.0, index, values, values.sign(), kkt=node.kkt)
 
-    def _exact(self, weights: Tensor, tuning: SmoothedTuning) -> Node:
+    def _exact(self, weights: Tensor, search: Search, teacher: Teacher | None) -> Node:
         """The minimum of the true loss with the teacher's linear term: a linear program."""
         y, below, above = self.kinks.y, self.kinks.below, self.kinks.above
-        if tuning.mixture is not None:
-            smoothed = cast(LinearObjective, tuning.search.problem.objective)
-            slopes = SEARCH.trust * _row_slopes(smoothed, tuning.mixture)
+        if teacher is not None:
+            smoothed = cast(LinearObjective, search.problem.objective)
+            slopes = SEARCH.trust * _row_slopes(smoothed, teacher)
             below, above = below + slopes, above + slopes
         return self._minimum(KinkFit(y, below, above), weights)
 
 
-def _row_slopes(objective: LinearObjective, mixture: Mixture) -> Tensor:
+def _row_slopes(objective: LinearObjective, teacher: Teacher) -> Tensor:
     """The slope of the smoothed loss in each row's prediction, at the teacher."""
     rows = RowLosses(objective)
     slopes = rows.null()
-    for share, coef in mixture.models:
+    for share, coef in teacher.mixture:
         slopes += share * rows.slopes(objective.design.matvec(coef)[:, None])
     return slopes[:, 0]
 

@@ -18,26 +18,16 @@ from ...objectives.linear import LinearObjective
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
 from ..request import polling
-from ..rows import RowLosses
 from ..search import Search, Teacher
 from ..settings import SEARCH
 from ..tuning.folds import Fold
+from ..tuning.information import dispersion_of
 from ..tuning.lasso import FoldSolution, LassoChoice, LassoValidation, is_past_trial
 from ..tuning.settings import TUNING
 from .held_out import HeldOutRows
 from .ridge import RidgeFit, RidgeValidation
 from .settings import LINEAR
 from .stack import Stack, Subset
-
-
-class Mixture(NamedTuple):
-    """A teacher, with the share and the coefficients of each model in it.
-
-    The lasso in `models` is not rescaled, so that each model's intercept is still optimal.
-    """
-
-    teacher: Teacher
-    models: list[tuple[float, Tensor]]
 
 
 class RidgeColumns(NamedTuple):
@@ -53,14 +43,14 @@ RidgeSolver = Callable[[Standardized, list[Fold]], RidgeFit | None]
 
 def best_mixture(
     loss: LinearModel, search: Search, solver: RidgeSolver | None = None
-) -> Mixture | None:
+) -> Teacher | None:
     """The teacher for a search, or None if no rows can be held out.
 
     `solver` cross-validates the ridge, if there is a faster way than L-BFGS.
     """
     problem = search.problem
     objective = cast(LinearObjective, problem.objective)
-    dispersion = RowLosses(objective).null_scale.dispersion
+    dispersion = dispersion_of(search)
     held_out = partial(HeldOutRows, loss)
     path = search.grouped_path
     lassos = LassoValidation(loss, path, search.request, held_out, dispersion, search.reach)
@@ -79,18 +69,20 @@ def best_mixture(
     relaxation, share = _stacking(lassos, choice, ridge, objective)
     if share == 1 and choice.steps == SEARCH.lambda_steps:
         # No λ was small enough, so the targets have no noise.
-        return Mixture(Teacher(None), [])
+        return Teacher(None)
 
-    node = path.at(lassos.steps_on_all_rows(choice)) if share else path.origin
+    steps = lassos.steps_on_all_rows(choice)
+    del lassos  # The folds hold copies of the rows.
+    node = path.at(steps) if share else path.origin
     lasso = node.dense(len(path.null_gradient))
     node = replace(node, values=path.origin.on(node.index).lerp(node.values, relaxation))
     if ridge is None or share == 1:
-        return Mixture(Teacher(problem.gradient(node), problem.size(node)), [(1.0, lasso)])
+        return Teacher(problem.gradient(node), problem.size(node), ((1.0, lasso),))
 
     dense = _in_coordinates(ridge, columns, objective)
     sparse = node.dense(len(lasso))
     gradient = _gradient(objective, torch.lerp(dense, sparse, share))
-    return Mixture(Teacher(gradient, problem.size(node)), [(share, lasso), (1 - share, dense)])
+    return Teacher(gradient, problem.size(node), ((share, lasso), (1 - share, dense)))
 
 
 def _gives_up(ridge_loss: float, problem: Problem, node: Node, least: float) -> bool:
@@ -188,7 +180,7 @@ def _gradient(objective: LinearObjective, coef: Tensor) -> Tensor:
     design = objective.design
     table = coef.view(design.count, objective.outputs)
     shift = coef.new_zeros(()) if objective.offset is None else objective.offset
-    shift = shift.expand(design.rows, objective.outputs) if objective.outputs > 1 else shift
+    shift = shift.expand((design.rows, objective.outputs) if objective.outputs > 1 else design.rows)
     rows = Subset(torch.arange(design.rows, device=coef.device), objective.fit, shift)
     gradient = Stack(design, [rows], objective)(table.T[None])[1][0].T
     if objective.ridge is not None and objective.coupling is None:

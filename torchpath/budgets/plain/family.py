@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from ...losses.base import Loss
@@ -14,6 +15,7 @@ from ...validation import scores
 from ..request import Request, solution_of
 from ..search import Search, Tuning
 from ..tuning.folds import Fold
+from ..tuning.information import tuned
 from ..tuning.lasso import HeldOut
 from ..tuning.lasso_teacher import lasso_teacher
 from ..unregularized import unregularized_models
@@ -28,7 +30,7 @@ class PlainFamily:
         if not takes_ridge(self.problem):
             return None
         search = Search(self.problem, request)
-        return Tuning(search, lasso_teacher(self.loss, search, self._held_out))
+        return tuned(self.loss, search, partial(lasso_teacher, self.loss, search, self._held_out))
 
     def _held_out(self, fold: Fold) -> HeldOut:
         assert scores.holds_rows(self.loss)
@@ -37,7 +39,7 @@ class PlainFamily:
     def models(self, tuning: Tuning | None, request: Request) -> Iterator[Solution]:
         if tuning is None:
             return unregularized_models(self.loss, self.problem, request)
-        return tuning.search.models(tuning.teacher)
+        return tuning.models()
 
 
 class _Deviance(NamedTuple):

@@ -122,9 +122,8 @@ def _drawn(loss: scores.DataLoss, weights: Tensor, splitting: Splitting) -> list
         mask = np.zeros_like(counted)
         mask[counted] = held[start : start + counted.sum()]
         test = weights * torch.from_numpy(mask).to(weights.device)
-        totals = np.bincount(unit[held], counts[held])
-        rows = totals.sum() ** 2 / (totals @ totals)
-        folds.append(Fold(weights - test, test, float(totals.sum()), float(rows)))
+        rows = _effective_count(unit[held], counts[held])
+        folds.append(Fold(weights - test, test, float(counts[held].sum()), rows))
     return folds
 
 
@@ -133,6 +132,20 @@ def distinct_rows(loss: scores.DataLoss) -> int:
     assert loss.weights is not None
     hashes = row_hashes(scores.columns_of(loss))[(loss.weights > 0).cpu().numpy()]
     return len(np.unique(_joined(shards_of(loss), hashes)))
+
+
+def independent_rows(loss: scores.DataLoss) -> float:
+    """The effective number of rows over all the ranks (Kish 1965), with copies counted as one."""
+    assert loss.weights is not None
+    shards = shards_of(loss)
+    hashes = _joined(shards, row_hashes(scores.columns_of(loss)))
+    weights = _joined(shards, loss.weights.detach().double().cpu().numpy())
+    return _effective_count(np.unique(hashes, return_inverse=True)[1], weights)
+
+
+def _effective_count(unit: np.ndarray, weights: np.ndarray) -> float:
+    totals = np.bincount(unit, weights)
+    return float(totals.sum() ** 2 / (totals @ totals))
 
 
 def _joined(shards: Shards, values: np.ndarray) -> np.ndarray:

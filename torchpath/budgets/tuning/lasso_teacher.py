@@ -12,6 +12,7 @@ from ...validation import scores
 from ..search import Search, Teacher
 from .akaike import least_aic
 from .folds import Fold
+from .information import dispersion_of
 from .lasso import HeldOut, LassoValidation
 from .settings import TUNING
 
@@ -25,14 +26,12 @@ def lasso_teacher(
     """
     problem = search.problem
     sample = problem.objective.sample
-    if sample is None or not search.request.wants_tuning:
+    if sample is None:
         return None
 
     path = search.grouped_path
     if scores.holds_rows(loss):
-        dispersion = sample.observations / sample.total
-        if sample.dispersion:
-            dispersion *= sample.dispersion * problem.value(path.origin)
+        dispersion = dispersion_of(search)
         validation = LassoValidation(loss, path, search.request, held_out, dispersion, search.reach)
         if not validation.parts:
             return None
