@@ -71,7 +71,8 @@ def sparsify(
     """Fit an accurate model with exactly `size` weights, groups, support vectors or edges.
 
     First, the amount of regularization is chosen by cross-validation, for a model whose size is not
-    limited. The sparse model is then fitted to the predictions of that model.
+    limited. The sparse model is then fitted to the predictions of that model. If the data hold far
+    more information than a size needs, the sparse model is fitted directly to the targets.
 
     The result is not a point of a regularization path: it has λ = 0, and it is not differentiable.
     Its `kkt` measures how well the weights minimize the regularized loss over the selected terms.
