@@ -50,6 +50,11 @@ _MOVED = {
     "shards": "linalg.shards",
 }
 """The old modules that held public names, or a class that is still the same."""
+_RENAMED = {
+    "batches.results": {"Source": "SolvedProblems"},
+    "networks.collector": {"Request": "LayerRequest"},
+}
+"""In each module, the names by which older pickles know a class, and its present name."""
 _STAND_INS = {
     "linalg.design": "ComputedColumns DenseColumns Design SparseColumns",
     "losses.multinomial": "_CrossEntropy",
@@ -100,6 +105,9 @@ def _from_plain(layer: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> N
 def install() -> None:
     for old, new in _MOVED.items():
         _publish(old, import_module(f"{__package__}.{new}"))
+    for name, renamed in _RENAMED.items():
+        members = vars(import_module(f"{__package__}.{name}"))
+        members.update({old: members[new] for old, new in renamed.items()})
     for old, names in _STAND_INS.items():
         for name in names.split():
             if hasattr(_module(old), name):

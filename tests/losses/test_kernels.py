@@ -142,6 +142,6 @@ def test_points_that_are_too_many_to_copy_give_the_same_model(monkeypatch):
     loss = tp.losses.LeastSquares(points, y, kernel=tp.kernels.RBF(0.2), centres=points[:30] + 0.1)
     wanted = tp.solve(loss, lam=1e-3).coef
     monkeypatch.setattr(kernel_design, "_MAX_CACHED_ENTRIES", 0)
-    monkeypatch.setattr(kernel_design, "CHUNK", 400)
+    monkeypatch.setattr("torchpath.linalg.designs.CHUNK", 400)
     monkeypatch.delattr(kernel_design.Gram, "_points")
     assert_close(tp.solve(loss, lam=1e-3).coef, wanted, atol=1e-6, rtol=0)

@@ -41,10 +41,6 @@ class SolvedProblems(NamedTuple):
         return binding.bind(objective_of(self.loss(i)), self.penalty)
 
 
-Source = SolvedProblems
-"""The name by which the pickles of earlier releases know this class."""
-
-
 class Solutions:
     """The solutions of the problems of a `Batch`. `solutions[i]` is an ordinary `Solution`.
 

@@ -24,7 +24,7 @@ from ..networks.batches import Unpack
 from ..networks.collector import LayerRequest
 from ..networks.head import Head
 from ..networks.layer_rows import LayerRows
-from ..networks.passes import Source
+from ..networks.passes import RowSource
 from ..networks.placement import fit_on_device_or_host
 from ..networks.recipe import Recipe
 from ..networks.runner import Runner
@@ -163,7 +163,7 @@ def prune(
     bar = partial(delayed_bar, "gathering", progress, unit=" batches")
     runner, name = runner_of(model, layer, optimizer, bar)
     pruner = replace(pruner, request=replace(request, layer=name))
-    return pruner.cut(runner, Source(bare_loader(batches), unpack, cap), size, progress)
+    return pruner.cut(runner, RowSource(bare_loader(batches), unpack, cap), size, progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +207,7 @@ class Pruner:
             )
         return columns if size is None else size
 
-    def cut(self, runner: Runner, source: Source, size: int | None, progress: bool) -> Cut:
+    def cut(self, runner: Runner, source: RowSource, size: int | None, progress: bool) -> Cut:
         """Collect the features, fit, write the layer and mask it. An error leaves it unchanged."""
         peeked = source
         if isinstance(source.loader, Iterator):  # It can be read only once.
@@ -235,7 +235,7 @@ class Pruner:
         writing.write(layer, solution, trial.usage, sample, runner.shards)
         return Cut(layer, solution, trial.usage)
 
-    def _gather(self, runner: Runner, source: Source) -> LayerRows:
+    def _gather(self, runner: Runner, source: RowSource) -> LayerRows:
         if self.file is None:
             return _or_raise(source.gather(runner, [self.request])[0])
 

@@ -19,7 +19,7 @@ from .runner import TrainerRunner
 
 
 @dataclass(eq=False)
-class Source(passes.Source):
+class Source(passes.RowSource):
     """A callback's training or validation data. If `loader` is None, the Trainer's are used."""
 
     validation: bool

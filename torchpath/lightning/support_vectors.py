@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.designs import CHUNK
+from ..linalg.designs import chunk_length
 from ..linalg.shards import Shards
 from ..networks.layer_rows import LayerRows
 from ..objectives.parametrization import KernelParametrization
@@ -76,7 +76,7 @@ def _is_on_rows(model: Any, examples: Tensor) -> bool:
 def _nearest_examples(centres: Tensor, rows: LayerRows, shards: Shards) -> Tensor:
     """The example whose features are nearest to each centre, among the rows of all ranks."""
     centres = centres.double()
-    height = max(1, CHUNK // max(centres.shape))
+    height = chunk_length(max(centres.shape))
     tiles = zip(rows.features.split(height), rows.examples.split(height), strict=True)
 
     found = []

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .dense import Dense
-from .designs import CHUNK, Design, Part, Weigh
+from .designs import Design, Part, Weigh, chunk_length
 from .products import combinations, correlations, take_columns
 
 
@@ -29,7 +29,7 @@ class Cache:
         slots = self._vacate(torch.isin(self.keys, index), len(new))
         self.keys = torch.cat([self.keys, new[: max(0, len(index) - len(self.keys))]])
         self.keys[slots] = new
-        batch = max(1, 2 * CHUNK // max(1, design.rows))
+        batch = 2 * chunk_length(design.rows)
         for start in range(0, len(new), batch):
             features = design.columns(new[start : start + batch]).to(dtype)
             self.buffer.index_copy_(0, slots[start : start + batch], features)

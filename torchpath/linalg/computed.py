@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .dense import Dense
-from .designs import CHUNK, Design, Part
+from .designs import Design, Part, chunk_length
 from .products import correlations, outer
 
 CHEAP_ENTRIES = 2**23
@@ -54,7 +54,7 @@ class _Computed(Design):
 
     def matvec(self, coef: Tensor) -> Tensor:
         used = (coef if coef.ndim == 1 else coef.any(1)).nonzero()[:, 0]
-        products = (self.columns(j).T @ coef[j] for j in used.split(max(1, CHUNK // self.rows)))
+        products = (self.columns(j).T @ coef[j] for j in used.split(chunk_length(self.rows)))
         return sum(products, coef.new_zeros(self.rows, *coef.shape[1:]))
 
 

@@ -19,6 +19,14 @@ CHUNK = 2**22
 """Entries in a temporary dense piece of a matrix that is too large to hold."""
 
 
+def chunk_length(entries: int, least: int = 1) -> int:
+    """How many rows or columns, of `entries` entries each, make one temporary piece.
+
+    A caller that holds several arrays of that shape at once counts the entries of them all.
+    """
+    return max(least, CHUNK // max(1, entries))
+
+
 class Design(ABC):
     """An immutable X of shape (`rows`, `count`). Its products are float64.
 
@@ -84,7 +92,7 @@ class Design(ABC):
     def squares(self, weights: Tensor, center: Tensor | None = None) -> Tensor:
         """Σᵢ weightᵢ·(X_ij − center_j)² for each column j, and each column of any `weights`."""
         total = weights.new_zeros(self.count, *weights.shape[1:])
-        for rows, tile in self.tiles(max(16, CHUNK // 8 // max(1, self.count))):
+        for rows, tile in self.tiles(chunk_length(8 * self.count, least=16)):
             tile = tile.double() if center is None else tile - center[:, None]
             total = total + tile.square() @ weights[rows]
         return total
@@ -108,7 +116,7 @@ class Design(ABC):
 
         # Most columns vary within a few rows, which saves two passes over all of them.
         extremes = of(self.tile(slice(64)))
-        for part in (extremes.sum(0) == 0).nonzero()[:, 0].split(max(1, CHUNK // self.rows)):
+        for part in (extremes.sum(0) == 0).nonzero()[:, 0].split(chunk_length(self.rows)):
             extremes[:, part] = of(self.columns(part))
         return extremes
 

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .designs import CHUNK
+from .designs import chunk_length
 
 
 def marginal_terms(centred: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,7 +24,7 @@ def marginal_terms(centred: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
 
     counts = missing.sum(1)
     for count in counts[counts > 0].unique().tolist():
-        for rows in (counts == count).nonzero()[:, 0].split(max(1, CHUNK // count**2)):
+        for rows in (counts == count).nonzero()[:, 0].split(chunk_length(count**2)):
             index = missing[rows].nonzero()[:, 1].view(len(rows), count)
             factor = torch.linalg.cholesky(precision[index[:, :, None], index[:, None]])
             coupling = products[rows].gather(1, index)[..., None]

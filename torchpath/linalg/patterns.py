@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from .cg import Operator
-from .designs import CHUNK
+from .designs import chunk_length
 from .sparse import csr
 
 _PANEL = 2**18
@@ -47,7 +47,7 @@ class SparseRows:
         if left.is_cpu:
             places = self._compressed.to(left.dtype)
             return torch.sparse.sampled_addmm(places, left, right.T, beta=0).values()
-        count = max(1, CHUNK // left.shape[1])
+        count = chunk_length(left.shape[1])
         parts = zip(self.row.split(count), self.column.split(count), strict=True)
         return torch.cat([torch.linalg.vecdot(left[i], right[j]) for i, j in parts])
 

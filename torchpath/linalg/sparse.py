@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .dense import Dense
-from .designs import CHUNK, Design, Part, Weigh
+from .designs import Design, Part, Weigh, chunk_length
 from .products import outer, scale_rows
 
 _OVERHEAD = 4
@@ -171,7 +171,7 @@ class Sparse(Design):
 
     def gram(self, weigh: Weigh, index: Tensor | None) -> Tensor:
         index = torch.arange(self.count, device=self.device) if index is None else index
-        parts = index.split(max(1, CHUNK // max(1, self.rows)))
+        parts = index.split(chunk_length(self.rows))
         return torch.cat([self.rmatvec(weigh(self.columns(part)).T).T for part in parts])
 
     @cached_property

@@ -16,7 +16,7 @@ from .. import inputs, kernels
 from ..errors import InputError
 from ..inputs import Data
 from ..linalg.computed import Kernel
-from ..linalg.designs import CHUNK, Design, Part
+from ..linalg.designs import Design, Part, chunk_length
 from ..objectives.plan import LARGE
 
 Pair = tuple[Tensor, Tensor]
@@ -197,7 +197,7 @@ class Gram:
 
     def _in_tiles(self, left: Part, right: Part) -> Tensor:
         """Compute a block in tiles, converting one tile of each side to float64 at a time."""
-        height = max(1, CHUNK // 4 // len(self.sides[1]))
+        height = chunk_length(4 * len(self.sides[1]))
         centres, points = self.sides
         left = torch.arange(self.count, device=self.device)[left]
         right = torch.arange(self.rows, device=self.device)[right]

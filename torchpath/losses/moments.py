@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.dense import Dense
-from ..linalg.designs import CHUNK
+from ..linalg.designs import chunk_length
 from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
 
@@ -37,7 +37,7 @@ class Moments(NamedTuple):
 
 def _tiles(data: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield blocks of rows as (columns, rows) in float64, with their weights."""
-    height = max(_MIN_TILE_ROWS, CHUNK // data.shape[1])
+    height = chunk_length(data.shape[1], least=_MIN_TILE_ROWS)
     for rows, counts in zip(data.split(height), weights.split(height), strict=True):
         yield rows.T.double(), counts
 

@@ -45,10 +45,6 @@ class LayerRequest:
         inputs.choice("axes", self.axes, AXES)
 
 
-Request = LayerRequest
-"""The name by which the pickles of release 3d84792 know this class."""
-
-
 class _Seen(NamedTuple):
     x: Tensor | None
     real: Tensor | None

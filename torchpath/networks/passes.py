@@ -34,7 +34,7 @@ class Feed(NamedTuple):
 
 
 @dataclass(eq=False)
-class Source:
+class RowSource:
     """A source of rows, and what earlier passes have found out about it."""
 
     loader: Any
@@ -106,7 +106,7 @@ class _Report(NamedTuple):
 class _Pass:
     """One reading of a source. Every rank calls the model equally often, as FSDP needs."""
 
-    def __init__(self, source: Source, runner: Runner) -> None:
+    def __init__(self, source: RowSource, runner: Runner) -> None:
         self.source = source
         self.runner = runner
         self.shards = runner.shards

@@ -22,7 +22,7 @@ from .evaluation import values_kept
 from .head import Head, writable
 from .head_loss import HeadLoss
 from .layers import find_layer
-from .passes import Source
+from .passes import RowSource
 from .runner import Calls, Runner, Terminated
 from .shrinking import Losses, shrunk_until_stable
 from .trial_steps import BatchLoss
@@ -71,7 +71,7 @@ class HeadTrial:
     usage: Usage
 
     @classmethod
-    def of(cls, runner: Runner, request: LayerRequest, source: Source) -> HeadTrial:
+    def of(cls, runner: Runner, request: LayerRequest, source: RowSource) -> HeadTrial:
         """Raises InputError if no model can be written into the layer."""
         with runner.shards.together():
             layer = writable(runner.model, find_layer(runner.model, request.layer))

@@ -19,7 +19,7 @@ from .. import inputs
 from ..errors import InputError
 from ..inputs import labels
 from ..linalg.dense import Dense
-from ..linalg.designs import CHUNK
+from ..linalg.designs import CHUNK, chunk_length
 from ..modules import Affine, KernelExpansion
 from ..runtime.state import snapshot
 
@@ -243,7 +243,7 @@ class LinearParametrization(Parametrization):
             return columns.to(device).double().t() @ coef.t() + intercept
         if coef.ndim == 2 and coef.numel() > max(CHUNK // 4, _SPARSE * int(coef.count_nonzero())):
             weights = coef.to_sparse()
-            bands = columns.split(max(1, CHUNK // len(columns)), 1)
+            bands = columns.split(chunk_length(len(columns)), 1)
             products = [(weights @ band.to(device).double().contiguous()).T for band in bands]
             return torch.cat(products) + intercept
         return (Dense(columns, device=device).matvec(coef.t()) + intercept).contiguous()
@@ -338,7 +338,7 @@ class KernelParametrization(LinearParametrization):
             sides = ((side - self.input_center) * self.input_factor for side in (rows, support))
             return self.kernel(*sides)
 
-        bands = new.split(max(1, CHUNK // max(count, len(support))))
+        bands = new.split(chunk_length(max(count, len(support))))
         return (
             torch.cat([basis(b.to(coef.device).double()) @ weight.t() for b in bands]) + intercept
         )

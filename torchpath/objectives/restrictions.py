@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..linalg.cache import Cache, Cached
 from ..linalg.dense import Dense
-from ..linalg.designs import CHUNK, Design
+from ..linalg.designs import Design, chunk_length
 from ..linalg.entries import Entries
 from ..linalg.products import scale_rows
 from .base import Expansion, Restriction
@@ -134,8 +134,8 @@ class LinearRestriction(Restriction):
 
     def height(self, width: int) -> int:
         """The rows of a tile that is to be copied at this width."""
-        entries = CHUNK // 4 if self.plan.storage is Storage.IN_PLACE else CHUNK
-        return max(256, entries // (width or 1))
+        copies = 4 if self.plan.storage is Storage.IN_PLACE else 1
+        return chunk_length(copies * width, least=256)
 
     def gram(self, design: Design, curvature: Curvature, some: Tensor | None) -> Tensor:
         """The rows `some` of XᵀDX between the coordinates."""

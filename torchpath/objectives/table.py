@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.designs import CHUNK, Design
+from ..linalg.designs import Design, chunk_length
 from .parametrization import LinearParametrization
 
 _ROWS_PER_FEATURE = 12
@@ -126,7 +126,7 @@ class Table:
             some = rows[members, ::stride]
             share = weights[members, ::stride]
             roots = (share * (rows.shape[1] / max(1, some.shape[1]))).sqrt()
-            height = max(1, CHUNK // 4 // max(1, some.shape[1] * feature.shape[1]))
+            height = chunk_length(4 * some.shape[1] * feature.shape[1])
             parts = []
             for i, j, root in zip(*(t.split(height) for t in (some, feature, roots)), strict=True):
                 sample = design.entries(i[:, None], j[..., None])

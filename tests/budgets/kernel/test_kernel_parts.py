@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchpath as tp
 from torchpath.budgets.kernel.bases import Differentiated, Gaussian
-from torchpath.budgets.kernel.centres import Candidates
+from torchpath.budgets.kernel.centres import CandidateCentres
 from torchpath.budgets.kernel.metrics import Bandwidths, Projection
 from torchpath.budgets.kernel.samples import Sampler
 from torchpath.fitting import binding
@@ -71,7 +71,7 @@ def test_centres_start_in_every_class_and_only_where_the_penalty_allows():
     loss = tp.losses.KernelLogistic(X, y)
     problem = binding.bind(objective_of(loss), tp.GroupLasso(weights=weights))
     sampler = Sampler(loss, problem.objective)
-    chosen = Candidates(problem, sampler).spread(7, lambda points: points).tolist()
+    chosen = CandidateCentres(problem, sampler).spread(7, lambda points: points).tolist()
     assert chosen[0] == 4000 and len(set(chosen)) == 7
     assert all(row % 2 == 0 for row in chosen)
     assert np.bincount(y[chosen[1:]]).tolist() == [2, 2, 2]

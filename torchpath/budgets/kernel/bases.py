@@ -19,7 +19,7 @@ _LEAST_EXPONENT = -30.0
 """Smaller values would give subnormal products, which slow a CPU many times over."""
 
 
-class Basis(Protocol):
+class BasisFunction(Protocol):
     def __call__(self, points: Tensor, centres: Tensor) -> Tensor:
         """The kernel's values: (points, centres)."""
 

@@ -17,7 +17,7 @@ Coordinates = Callable[[Tensor], Tensor]
 """Maps points to the space in which their distances are measured."""
 
 
-class Candidates:
+class CandidateCentres:
     """The rows, or the user's own points, that the penalty allows as centres, in a random order.
 
     Unpenalised ones come first. A longer list starts with every shorter one.

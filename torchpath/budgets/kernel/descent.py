@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...linalg.draws import generator
-from .expansion import Expansion, Parameters, Scales
-from .samples import Batch
+from .expansion import CentreModel, Parameters, Scales
+from .samples import Minibatch
 from .settings import KERNEL
 
 
@@ -49,7 +49,7 @@ class Adam:
 class Descent:
     """Trains an expansion in stages. The host does not wait for the device at a step."""
 
-    def __init__(self, model: Expansion, poll: Callable[[], None]) -> None:
+    def __init__(self, model: CentreModel, poll: Callable[[], None]) -> None:
         self.model = model
         self.poll = poll
         self.random = generator()
@@ -67,7 +67,7 @@ class Descent:
             gradient, by_metric = self._gradient(batch, ridge)
             self._step(gradient, by_metric, scales)
 
-    def _gradient(self, batch: Batch, ridge: float) -> tuple[Parameters, list[Tensor]]:
+    def _gradient(self, batch: Minibatch, ridge: float) -> tuple[Parameters, list[Tensor]]:
         model = self.model
         rows = model.coordinates(batch.numbers)
         at = model.parameters()

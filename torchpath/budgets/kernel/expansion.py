@@ -43,7 +43,7 @@ class Scales(NamedTuple):
     """The fall in the mean loss that gains one nat of log likelihood."""
 
 
-class Expansion:
+class CentreModel:
     """η = basis(metric(rows), metric(centres))·weights + bias, in the sampler's units.
 
     The objective is the mean loss + ridge·βᵀKβ, in those units too.

@@ -32,9 +32,9 @@ from ...solvers.problem import Problem
 from ..linear.family import linear_models
 from ..request import Request, polling, solution_of
 from .bases import movable
-from .centres import Candidates
+from .centres import CandidateCentres
 from .descent import Descent
-from .expansion import Expansion
+from .expansion import CentreModel
 from .metrics import Metric
 from .polish import polish
 from .samples import Sampler
@@ -72,7 +72,7 @@ class KernelFamily:
         objective = cast(LinearObjective, problem.objective)
         self.parametrization = cast(KernelParametrization, objective.parametrization)
         self.sampler = Sampler(loss, objective)
-        self.candidates = Candidates(problem, self.sampler)
+        self.candidates = CandidateCentres(problem, self.sampler)
 
     def tune(self, request: Request) -> KernelTuning:
         moves = self._moves(request)
@@ -153,7 +153,7 @@ class KernelFamily:
         own = float(self.loss.ridge)
         points = self.candidates.points(size, space.coordinates.of)
         start = space.coordinates.of(points)
-        model = Expansion(space, self.sampler, start)
+        model = CentreModel(space, self.sampler, start)
 
         share = model.ridge_share() if request.wants_tuning and self._moves(request) else 1.0
         ridge *= share

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .. import lbfgs
-from .expansion import Expansion, Parameters
+from .expansion import CentreModel, Parameters
 from .settings import KERNEL
 
 
-def polish(model: Expansion, ridge: float, poll: Callable[[], None]) -> None:
+def polish(model: CentreModel, ridge: float, poll: Callable[[], None]) -> None:
     """Improve the model in place. Its metric stays as it is."""
     steps = min(KERNEL.polish_steps, KERNEL.polish_rows // len(model.sampler))
     if steps < KERNEL.polish_steps // 4:  # So few would gain nothing on Adam's thousands.
@@ -29,7 +29,7 @@ def polish(model: Expansion, ridge: float, poll: Callable[[], None]) -> None:
 class _Round:
     """Its variable is the change of the parameters, scaled so that the Hessian is near I."""
 
-    def __init__(self, model: Expansion, ridge: float, poll: Callable[[], None]) -> None:
+    def __init__(self, model: CentreModel, ridge: float, poll: Callable[[], None]) -> None:
         self.model = model
         self.ridge = ridge
         self.poll = poll

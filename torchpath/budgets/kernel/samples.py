@@ -22,7 +22,7 @@ from ..rows import RowLosses
 from .settings import KERNEL
 
 
-class Batch(NamedTuple):
+class Minibatch(NamedTuple):
     """Some rows, weighted so that their loss is an unbiased estimate of the mean loss."""
 
     numbers: Tensor
@@ -109,12 +109,12 @@ class Sampler:
         """A mask of the rows in a sample. It holds every sample that has smaller chances."""
         return torch.from_numpy(generator().random(len(self))).to(chances.device) < chances
 
-    def sample(self, count: int) -> Batch:
+    def sample(self, count: int) -> Minibatch:
         """At most about `count` distinct rows."""
         chances = self.chances(count)
         index = self._drawn(chances).nonzero()[:, 0]
         weights = (self.weights / chances)[index]
-        return Batch(self.numbers[index], index, self._taken(index, weights / weights.sum()))
+        return Minibatch(self.numbers[index], index, self._taken(index, weights / weights.sum()))
 
     def sampled_loss(self, chances: Tensor, also: Tensor | None = None) -> LinearModel:
         """The loss with weight on a sample only, and on the rows `also`."""
@@ -126,11 +126,11 @@ class Sampler:
             kept[also] = True
         return replaced(self.loss, weights=self.loss.weights * factors * kept)
 
-    def batches(self, count: int, random: np.random.Generator) -> Iterator[Batch]:
+    def batches(self, count: int, random: np.random.Generator) -> Iterator[Minibatch]:
         """`count` minibatches. Each is all the rows if they are few."""
         size = KERNEL.batch
         if len(self) <= size:
-            yield from [Batch(self.numbers, slice(None), self.rows)] * count
+            yield from [Minibatch(self.numbers, slice(None), self.rows)] * count
             return
         # Systematic sampling visits each row as evenly as epochs do.
         marks = (np.arange(count * size) + random.random()) / (count * size)
@@ -139,7 +139,7 @@ class Sampler:
         index = index.view(count, size).sort(1).values
         weights = self.weights[index] / (size * self.importance[index])
         for own, numbers, shares in zip(index, self.numbers[index], weights, strict=True):
-            yield Batch(numbers, own, self._taken(own, shares))
+            yield Minibatch(numbers, own, self._taken(own, shares))
 
     def _taken(self, index: Tensor | slice, weights: Tensor) -> RowLosses:
         rows = copy.copy(self.rows)

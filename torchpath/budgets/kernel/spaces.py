@@ -17,7 +17,7 @@ from ...objectives.parametrization import KernelParametrization
 from ...runtime.state import snapshot
 from ..request import Request, polling
 from . import evidence
-from .bases import Basis, Differentiated, Gaussian
+from .bases import BasisFunction, Differentiated, Gaussian
 from .coordinates import Coordinates
 from .metrics import Bandwidths, Metric, Projection
 from .samples import Sampler
@@ -31,7 +31,7 @@ class Space(ABC):
     """k(x, z) = basis(metric(u(x)), metric(u(z))), where u gives the `coordinates`."""
 
     coordinates: Coordinates
-    basis: Basis
+    basis: BasisFunction
     width = 1.0
     """The distance over which the basis function falls, if it does."""
     margin = KERNEL.margin
@@ -229,6 +229,6 @@ def _principal_axes(scaled: Tensor) -> Tensor | None:
     return axes.flip(1)[:, : KERNEL.components].double()
 
 
-def _laplacian(features: Tensor) -> Basis:
+def _laplacian(features: Tensor) -> BasisFunction:
     """The Laplacian whose default bandwidth suits coordinates of unit total variance."""
     return Differentiated(kernels.Laplacian(len(features) ** -0.5).to(features.device))

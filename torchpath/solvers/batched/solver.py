@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.batched import solve_each
-from ...linalg.designs import CHUNK
+from ...linalg.designs import chunk_length
 from ...objectives.fits import RowLoss
 from ...objectives.plan import FACTOR_SIZE, part_entries
 from ..problem import nonempty
@@ -129,7 +129,7 @@ class Batched:
             return None
         gram = self.x.new_zeros(count, count)
         linear = torch.zeros_like(self.x)
-        for rows, tile in columns.design.tiles(max(256, CHUNK // 8 // count)):
+        for rows, tile in columns.design.tiles(chunk_length(8 * count, least=256)):
             weighted = tile * self.weights[0, rows]
             gram.addmm_(weighted, tile.T)
             linear.addmm_(self.offset[:, rows] - self.y[:, rows], weighted.T)
