@@ -341,5 +341,5 @@ def history(
     shown = [labels.shown(name, NAME_WIDTH) for name in names[::stride]]
     ax.set_yticks(range(0, len(names), stride), shown, size=min(8, 240 / (len(shown) + 1)), **PLAIN)
     some = f" ({len(shown)} of {len(names)} named)" if stride > 1 else ""
-    ax.set(xlabel="epoch", ylabel=f"{noun}{some}", title="Blue: in the model at that epoch")
+    ax.set(xlabel="epoch", ylabel=f"{noun}{some}", title="Blue: in the selected model")
     return ax
