@@ -116,6 +116,15 @@ def test_a_quantile_keeps_its_level_at_any_noise(noise):
     assert model.kkt < 1e-6
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_counts_that_span_many_orders_of_magnitude(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((100, 20))
+    truth = np.r_[2, -2, 1, 1, np.zeros(16)]
+    model = tp.sparsify(losses.Poisson(X, rng.poisson(np.exp(X @ truth))), size=6)
+    assert np.square(model.coef.cpu().numpy() - truth).sum() < 0.1
+
+
 def test_a_hinge_is_regularized():
     accuracies = []
     for seed in range(3):

@@ -39,6 +39,8 @@ class NullScale(NamedTuple):
     """The mean second derivative of a row's loss in one prediction."""
     dispersion: float
     """The loss that makes one nat: 1 for a likelihood, and the variance for least squares."""
+    kurtosis: float = 1.0
+    """Of the rows' slopes. The rows over this is the effective number that bear on a fit."""
 
 
 class RowLosses:
@@ -88,16 +90,19 @@ class RowLosses:
 
     @cached_property
     def null_scale(self) -> NullScale:
-        sums = self.fit.weights.new_zeros(2)
+        sums = self.fit.weights.new_zeros(3)
         for part in self.tiles():
             slopes = part.slopes(part.null())
             sums[0] += part._null_curvatures(slopes).sum()
-            sums[1] += (slopes.square().sum(1) / part.fit.weights).sum()
+            lengths = (slopes / part.fit.weights[:, None]).square().sum(1)
+            sums[1] += lengths @ part.fit.weights
+            sums[2] += lengths.square() @ part.fit.weights
 
-        curvature, squares = self.sum(sums).tolist()
+        curvature, squares, fourths = self.sum(sums).tolist()
         if not (curvature > 0 and squares > 0):
             return NullScale(self.objective.curvature, 1.0)
-        return NullScale(curvature / self.objective.outputs, squares / curvature)
+        kurtosis = max(1.0, fourths / squares / squares)
+        return NullScale(curvature / self.objective.outputs, squares / curvature, kurtosis)
 
     def _null_curvatures(self, slopes: Tensor) -> Tensor:
         eta = self.null()

@@ -57,7 +57,7 @@ class Sampler:
         tiles = self.rows.tiles()
         self.slopes = torch.cat([rows.slopes(rows.null()).norm(dim=1) for rows in tiles])
         """The norm of each row's weighted gradient in the empty model."""
-        self.curvature, dispersion = self.rows.null_scale
+        self.curvature, dispersion, _ = self.rows.null_scale
         self.eta_unit = math.sqrt(dispersion / self.curvature)
         """The size of a typical error in η. In this unit, those of y do not matter."""
         self.slope_unit = self.eta_unit * self.curvature

@@ -17,7 +17,9 @@ from ...objectives.base import Sample
 from ...objectives.linear import LinearObjective
 from ...solvers.nodes import Node
 from ...solvers.problem import Problem
+from .. import lbfgs
 from ..request import polling
+from ..rows import RowLosses
 from ..search import Search, Teacher
 from ..settings import SEARCH
 from ..tuning.folds import Fold
@@ -28,6 +30,9 @@ from .held_out import HeldOutRows
 from .ridge import RidgeFit, RidgeValidation
 from .settings import LINEAR
 from .stack import Stack, Subset
+
+_ROUNDING = 1e-12
+"""A gain in the mean loss of under so many nats is rounding."""
 
 
 class RidgeColumns(NamedTuple):
@@ -76,12 +81,13 @@ def best_mixture(
     node = path.at(steps) if share else path.origin
     lasso = node.dense(len(path.null_gradient))
     node = replace(node, values=path.origin.on(node.index).lerp(node.values, relaxation))
+    sparse = node.dense(len(lasso))
     if ridge is None or share == 1:
+        node = Node.of(node.lam, _calibrated(objective, sparse))
         return Teacher(problem.gradient(node), problem.size(node), ((1.0, lasso),))
 
     dense = _in_coordinates(ridge, columns, objective)
-    sparse = node.dense(len(lasso))
-    gradient = _gradient(objective, torch.lerp(dense, sparse, share))
+    gradient = _gradient(objective, _calibrated(objective, torch.lerp(dense, sparse, share)))
     return Teacher(gradient, problem.size(node), ((share, lasso), (1 - share, dense)))
 
 
@@ -173,6 +179,28 @@ def _in_coordinates(ridge: RidgeFit, columns: RidgeColumns, objective: LinearObj
     if columns.design.ones:
         coef[-1] = ridge.coef[-1]
     return coef.view(-1)
+
+
+def _calibrated(objective: LinearObjective, coef: Tensor) -> Tensor:
+    """The coefficients of a single output, with the intercept that is optimal for them.
+
+    Rescaling and mixing move the mean prediction. The sparse model's intercept is fitted to the
+    data, so its targets would be shifted by that error. Counts could turn negative, and their loss
+    then has no minimum.
+    """
+    if objective.outputs > 1 or not objective.design.ones:
+        return coef
+    rows = RowLosses(objective)
+    eta = objective.design.matvec(coef)[:, None]
+
+    def function(shift: Tensor) -> tuple[Tensor, Tensor]:
+        totals = rows.sum(torch.stack([rows.value(eta + shift), rows.slopes(eta + shift).sum()]))
+        return totals[0], totals[1:]
+
+    curvature, dispersion, _ = rows.null_scale
+    stopping = lbfgs.Stopping(LINEAR.ridge_steps, _ROUNDING * dispersion)
+    found = lbfgs.minimise(function, coef.new_zeros(1), stopping, lambda slope: slope / curvature)
+    return torch.cat([coef[:-1], coef[-1:] + found.x])
 
 
 def _gradient(objective: LinearObjective, coef: Tensor) -> Tensor:
