@@ -49,6 +49,7 @@ UNINFORMATIVE = {
     "rare": lambda: losses.Logistic(X, signal + noise > 6),
     "separable": lambda: losses.Logistic(X[:, :3], signal > 0),
     "copies": lambda: losses.LeastSquares(X[:30].repeat(100, 0), y[:30].repeat(100)),
+    "outlier": lambda: losses.LeastSquares(np.r_[1000 * X[:1], X[1:]], np.r_[10_000, y[1:]]),
     "weights": lambda: losses.LeastSquares(X, y, weights=1 + 1e4 * (np.arange(3000) < 30)),
 }
 

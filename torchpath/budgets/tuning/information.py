@@ -6,6 +6,7 @@ hold a hundred times as much, cross-validation would take most of the time and c
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -76,13 +77,24 @@ class Information:
         """The mean log likelihood that a lasso gains over the empty model.
 
         It is small with rare events or a faint signal. For a classifier it is capped by the loss
-        that remains, since only the rows near a boundary determine the weights.
+        that remains, since only the rows near a boundary determine the weights. It is also
+        capped where a few rows, such as outliers, hold most of the empty model's residuals.
         """
         remaining = self.problem.value(node)
         gain = self._null_loss - remaining
-        if classifies(self.problem.objective):
-            return min(gain, remaining)
-        return gain / self._dispersion if gain > 0 else 0.0
+        if not gain > 0:
+            return 0.0
+        nats = (
+            min(gain, remaining) if classifies(self.problem.objective) else gain / self._dispersion
+        )
+        return min(nats, self._share_of_rows)
+
+    @cached_property
+    def _share_of_rows(self) -> float:
+        objective = self.problem.objective
+        if not isinstance(objective, LinearObjective):
+            return math.inf
+        return 1 / RowLosses(objective).null_scale.kurtosis
 
     @cached_property
     def _null_loss(self) -> float:
