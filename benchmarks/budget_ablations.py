@@ -66,6 +66,11 @@ ROWS = [
     speed("rough-folds", {SEARCH + "fold_accuracy": 0.05}, linear("spam", 400, 5, seeds=3)),
     speed("batched-lassos", {TUNING + "batched_rows": 0}, SPECTRA),
     speed("stacked-folds", {LINEAR + "stacked_coefficients": 1}, linear("diabetes", 300, 3)),
+    speed(
+        "float32-ridges",
+        {"budgets.linear.stack:_suits_float32": returning(False)},
+        linear("60 classes", 1200, 120),
+    ),
     speed("preconditioner", {LINEAR + "components": 1}, SPECTRA),
     # Selection
     accuracy("pool", {SEARCH + "pool": 1}, SPECTRA),

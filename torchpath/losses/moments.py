@@ -132,11 +132,14 @@ def rank_scores(data: Tensor, weights: Tensor) -> Tensor:
 def extremes(data: Tensor, weights: Tensor) -> Tensor:
     """(largest, −smallest) of each column's observed values, over the rows of positive weight."""
     found = weights.new_full((2, data.shape[1]), -torch.inf, dtype=torch.float64)
-    for columns, counts in _tiles(data.detach(), weights) if len(data) else ():
-        signed = torch.stack([columns, -columns])
-        found = found.maximum(
-            signed.masked_fill_(signed.isnan() | (counts == 0), -torch.inf).amax(2)
-        )
+    height = chunk_length(8 * data.shape[1], least=_MIN_TILE_ROWS)
+    for rows, counts in zip(data.detach().split(height), weights.split(height), strict=True):
+        rows = rows[counts > 0]
+        if len(rows):
+            rows = rows if rows.is_floating_point() else rows.double()
+            high = rows.nan_to_num(-torch.inf).amax(0)
+            low = rows.nan_to_num(torch.inf).amin(0)
+            found = found.maximum(torch.stack([high, -low]))
     return found
 
 

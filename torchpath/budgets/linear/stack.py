@@ -11,7 +11,7 @@ from torch import Tensor
 from ...linalg.dense import Dense
 from ...linalg.designs import Design
 from ...linalg.standardized import Standardized
-from ...objectives.fits import Fit
+from ...objectives.fits import Fit, RowFit
 from ...objectives.linear import LinearObjective
 from ...objectives.plan import LARGE, tile_height
 from ..rows import classifies
@@ -29,8 +29,8 @@ class Subset(NamedTuple):
 class Stack:
     """The sum of the subsets' losses, where each subset has coefficients of its own.
 
-    Coefficients are (subsets, outputs, columns). With several outputs the rows are read in tiles,
-    so that no table of all the rows by all the outputs is held.
+    Coefficients are (subsets, outputs, columns). With several outputs or in float32, the rows are
+    read in tiles, so that neither a table of rows by outputs nor a copy of X is held.
     """
 
     def __init__(
@@ -40,11 +40,8 @@ class Stack:
         self.outputs = objective.outputs
         self.sum = objective.shards.sum
         self.shape = len(subsets), self.outputs, design.count
-        self.tiled = self.outputs > 1 and not design.is_sparse
-        large = self.tiled and objective.rows * design.count * self.outputs >= LARGE
-        # Class probabilities survive single precision, but the residuals of a regression may not.
-        single = large and classifies(objective) and objective.closed_form
-        self.dtype = torch.float32 if single and objective.fits_float32 else torch.float64
+        self.dtype = torch.float32 if _suits_float32(design, objective) else torch.float64
+        self.tiled = self.dtype == torch.float32 or (self.outputs > 1 and not design.is_sparse)
 
         height = max(1, design.rows)
         if self.tiled:
@@ -86,6 +83,15 @@ class Stack:
             total[:-1].view_as(table.T).add_(tile.rmatvec(slopes.flatten(0, 1).T).T)
         total = self.sum(total)
         return total[-1], total[:-1].view_as(coef)
+
+
+def _suits_float32(design: Design, objective: LinearObjective) -> bool:
+    """Class probabilities survive single precision, but the residuals of a regression may not."""
+    large = objective.rows * design.count * objective.outputs >= LARGE
+    by_rows = objective.outputs > 1 or isinstance(objective.fit, RowFit)
+    if design.is_sparse or not (large and by_rows):
+        return False
+    return classifies(objective) and objective.closed_form and objective.fits_float32
 
 
 class _Tile(Dense):
