@@ -220,7 +220,9 @@ def test_fewer_centres_than_classes_get_a_wider_kernel():
         tp.sparsify(losses.KernelLogistic(X[:1200], y[:1200], kernel=kernel), size=2)
         for kernel in (RBF(), default)
     )
-    assert accuracy(chosen, X[1200:], y[1200:]) > accuracy(fixed, X[1200:], y[1200:]) + 0.03
+    assert chosen.module().kernel.gamma.mean() < 0.6 * default.gamma
+    wide, narrow = (log_loss(y[1200:], m.predict_proba(X[1200:]).cpu()) for m in (chosen, fixed))
+    assert wide < 0.95 * narrow
 
 
 def test_a_budget_of_edges_is_no_worse_than_the_best_tree():
