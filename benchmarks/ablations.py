@@ -100,6 +100,13 @@ def responses():
     return losses.LeastSquares(X, y)
 
 
+def neighbours():
+    """Some units of a random ReLU layer, as predicted from the others."""
+    rng = np.random.default_rng(0)
+    units = (rng.standard_normal((2000, 20)) @ rng.standard_normal((20, 340))).clip(min=0)
+    return losses.LeastSquares(units[:, 40:], units[:, :40])
+
+
 def module():
     X, y = map(torch.tensor, synthetic(3000, 200, "multinomial", 50, 10))
     layer = torch.nn.Linear(200, 10, dtype=torch.float64)
@@ -134,6 +141,7 @@ FIVES = tp.GroupLasso(np.arange(3000) // 5)
 SCREENING = "solvers.screening:SCREENING."
 WINDOW = "solvers.methods.window:WINDOW."
 WINDOW_DESCENT = "solvers.methods.window_descent:WINDOW_DESCENT."
+SPLITTING = "solvers.splitting:SPLITTING."
 GRAPH = "solvers.methods.graph_newton:GRAPH."
 
 ROWS = [
@@ -242,6 +250,24 @@ ROWS = [
         {"penalties.group_norm:GroupNorm.row_groups": returning(None)},
         "20 responses, 1000×300, by feature",
         lambda: grid(responses(), tp.GroupLasso(), 20),
+    ),
+    Row(
+        "splitting",
+        {"penalties.sparse_group:SparseGroupNorm.proximal_operator": returning(None)},
+        "20 responses, 1000×300, sparse groups",
+        lambda: grid(responses(), tp.SparseGroupLasso(), 20),
+    ),
+    Row(
+        "splitting-anderson",
+        {SPLITTING + "memory": 0},
+        "40 correlated responses, sparse groups",
+        lambda: grid(neighbours(), tp.SparseGroupLasso(), 20),
+    ),
+    Row(
+        "loose-splitting",
+        {SPLITTING + "loose_accuracy": 0.0},
+        "40 correlated responses, sparse groups",
+        lambda: grid(neighbours(), tp.SparseGroupLasso(), 20),
     ),
     Row(
         "gradients-alone",

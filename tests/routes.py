@@ -86,6 +86,7 @@ ROUTES = [
     "solvers.screening:screen",
     "solvers.shortlist:Shortlists.__init__",
     "solvers.sizes.knots:KnotSearch.__init__",
+    "solvers.splitting:minimum",
     "solvers.systems:ConjugateGradients.__init__",
 ]
 

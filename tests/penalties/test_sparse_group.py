@@ -10,6 +10,7 @@ from problems import correlated, make_case
 from torch.testing import assert_close
 
 import torchpath as tp
+from torchpath.solvers import splitting
 
 X = correlated(np.random.default_rng(0), 50, 24)
 GROUPS = np.random.default_rng(1).integers(8, size=24)
@@ -55,9 +56,36 @@ def test_a_screened_path_is_optimal_and_starts_at_its_first_knot(name, penalty):
     assert max(error(case, path.at(lam), penalty) for lam in path.lambdas) <= 1e-6
 
 
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        tp.SparseGroupLasso(),
+        tp.SparseGroupLasso(GROUPS, 0.8),
+        tp.SparseGroupLasso(GROUPS, 0.3, positive=True),
+        tp.SparseGroupLasso(l1_ratio=0),
+    ],
+)
+def test_admm_alone_solves_least_squares_with_several_outputs(monkeypatch, penalty):
+    """Newton's method would mend a wrong answer, so ADMM's own is checked."""
+    errors = []
+    minimum = splitting.minimum
+
+    def checked(loss, flat, x, lam, accuracy):
+        x = minimum(loss, flat, x, lam, accuracy)
+        errors.append(float(flat.violation(x, loss.at(x).gradient, lam).max()) / lam / accuracy)
+        return x
+
+    monkeypatch.setattr(splitting, "minimum", checked)
+    case = make_case("Responses", X * np.geomspace(0.3, 3, 24))
+    path = tp.trace(case.loss(), penalty, **GRID)
+    assert errors and max(errors) <= 1
+    assert max(error(case, path.at(lam), penalty) for lam in path.lambdas) <= 1e-6
+
+
 @pytest.mark.parametrize(("ratio", "twin"), [(0, tp.GroupLasso(GROUPS)), (1, tp.Lasso())])
-def test_its_ends_are_the_group_lasso_and_the_lasso(ratio, twin):
-    loss = make_case("Logistic", X).loss()
+@pytest.mark.parametrize("name", ["Logistic", "Responses"])
+def test_its_ends_are_the_group_lasso_and_the_lasso(name, ratio, twin):
+    loss = make_case(name, X).loss()
     found = tp.solve(loss, tp.SparseGroupLasso(GROUPS, ratio), 0.03)
     assert_close(found.coef, tp.solve(loss, twin, 0.03).coef)
 

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
+from .partition import Partition
 
 Lambda = Tensor | float
 AT_BOUND = 2.0
@@ -33,6 +35,16 @@ class PenaltyHessian(Protocol):
 
     def polar(self) -> tuple[Tensor, Tensor]:
         """The s and u, one entry a coordinate, with which K is s·(I − uuᵀ) within each term."""
+
+
+class ProximalOperator(NamedTuple):
+    """`apply(v, t)` minimises Σ (x − v)²/2t + penalty(x) over a table (features, outputs).
+
+    The steps t are (features, 1), and must be equal within each of the `parts` of the features.
+    """
+
+    apply: Callable[[Tensor, Tensor], Tensor]
+    parts: Partition
 
 
 class Equations(NamedTuple):
@@ -216,6 +228,10 @@ class SeparablePenalty(FlatPenalty):
 
     def row_groups(self, outputs: int) -> tuple[Tensor, Tensor] | None:
         """Each row's group and weight, if this is Σ weight·‖rows‖ of a table of `outputs`."""
+        return None
+
+    def proximal_operator(self, outputs: int) -> ProximalOperator | None:
+        """The penalty's operator, if it has one and each of its groups spans all the `outputs`."""
         return None
 
     def majorant(self, x: Tensor, lam: float) -> SeparablePenalty:

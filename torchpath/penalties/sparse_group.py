@@ -12,7 +12,7 @@ from .. import inputs
 from ..errors import InputError
 from ..objectives.parametrization import Parametrization
 from .base import Terms
-from .flat import Equations, SeparablePenalty
+from .flat import Equations, ProximalOperator, SeparablePenalty
 from .group import Grouped
 from .group_norm import GroupNorm
 from .partition import TINY, Partition
@@ -144,6 +144,25 @@ class SparseGroupNorm(SeparablePenalty):
         u, equations = self.groups.model(x, shifted * movable, lam, h)
         orthant = torch.where(u == 0, _INFINITESIMAL * signs, u).copysign(signs)
         return orthant, equations._replace(slope=equations.slope + self.l1 * signs)
+
+    def proximal_operator(self, outputs: int) -> ProximalOperator | None:
+        # With no group norm, each coordinate is a part, so a working set need not hold whole rows.
+        lasso = (self.groups.free & ~self.free).any()
+        if lasso or (rows := self.groups.row_groups(outputs)) is None:
+            return None
+        parts = Partition(rows[0])
+        weights = rows[1][:, None]
+        l1 = self.l1[::outputs, None]
+
+        def apply(table: Tensor, steps: Tensor) -> Tensor:
+            """Shrink each coordinate, and then each group."""
+            threshold = steps * l1
+            shrunk = table - table.clamp(-threshold, threshold)
+            shrunk = self.feasible(shrunk.view(-1)).view_as(table)
+            length = parts.sum(shrunk.square().sum(1)).sqrt_().clamp_min_(TINY)[:, None]
+            return shrunk.mul_((length - steps * weights).clamp_min_(0).div_(length))
+
+        return ProximalOperator(apply, parts)
 
     def slope(self, x: Tensor, u: Tensor) -> Tensor:
         return self.l1 * u.sign() + self.groups.weights * self.parts.polar(x)[1]

@@ -14,7 +14,7 @@ from ..linalg.factors import Indefinite
 from ..objectives.base import Expansion
 from ..objectives.quadratic import SharedQuadratic
 from ..penalties.flat import SeparablePenalty
-from . import reweighted
+from . import reweighted, splitting
 from .descent_settings import DESCENT
 from .divergence import unbounded
 from .line_search import Iterate, LineSearch
@@ -47,12 +47,11 @@ def _minimise(
     accuracy: float,
     guess: Tensor | None,
 ) -> Expansion:
-    outputs = work.objective.outputs
-    if work.plan.shared and lam > 0 and (groups := work.penalty.row_groups(outputs)):
-        loss = cast(SharedQuadratic, work.loss)
-        x = start.x if guess is None else guess
-        start = loss.at(reweighted.minimum(loss, *groups, x, lam, accuracy))
-        guess = None
+    if work.plan.shared and lam > 0:
+        x = _near_shared_minimum(work, start.x if guess is None else guess, lam, accuracy)
+        if x is not None:
+            start = work.loss.at(x)
+            guess = None
     if work.penalty.convex:
         return _Descent(work, work.penalty, lam, accuracy).run(start, guess)
     point = start
@@ -63,6 +62,19 @@ def _minimise(
         if point is previous:
             return point
     raise PathError(f"the weighted lassos have not settled at λ = {lam:.6g}")
+
+
+def _near_shared_minimum(
+    work: WorkingSet[NewtonSystem], x: Tensor, lam: float, accuracy: float
+) -> Tensor | None:
+    """A point near the minimum, by a method that uses the Hessian that all the outputs share."""
+    loss = cast(SharedQuadratic, work.loss)
+    outputs = work.objective.outputs
+    if groups := work.penalty.row_groups(outputs):
+        return reweighted.minimum(loss, *groups, x, lam, accuracy)
+    if work.penalty.proximal_operator(outputs):
+        return splitting.minimum(loss, work.penalty, x, lam, accuracy)
+    return None
 
 
 class _Progress:

@@ -41,8 +41,8 @@ def screens(problem: Problem, by_knots: bool) -> bool:
     """Whether a problem is solved on working sets."""
     objective = problem.objective
     small = SCREENING.small_by_knots if by_knots else SCREENING.small
-    # A penalty with no knots has costly steps, even on a Gram matrix.
-    if objective.smoothness is Smoothness.QUADRATIC and problem.penalty.has_knots:
+    # A penalty that is known only by its `prox` has costly steps, even on a Gram matrix.
+    if objective.smoothness is Smoothness.QUADRATIC and not problem.terms.by_user:
         small = SCREENING.small_quadratic * (1 if by_knots else objective.outputs)
     return problem.count > small and problem.penalty.has_terms
 

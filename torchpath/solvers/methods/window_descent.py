@@ -10,7 +10,6 @@ There is no line search. A window that does not converge is given up, and its ca
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.batched import solve_each
+from ...linalg.anderson import Anderson
 from ...linalg.schur import SharedCore
 from ...objectives.windows import WindowLoss
 from ...penalties.box import Box
@@ -72,7 +71,7 @@ class WindowDescent:
         # A free coordinate may pass through zero, and any other stops there.
         self.floor = torch.where(penalty.free, -torch.inf, 0.0).to(lambdas)
         self.ceiling = -self.floor
-        self.history: deque[tuple[Tensor, Tensor]] = deque(maxlen=WINDOW_DESCENT.memory + 1)
+        self.anderson = Anderson(WINDOW_DESCENT.memory)
 
     def run(self, x: Tensor, tolerance: Tensor, first_knot: float) -> tuple[Tensor, Tensor] | None:
         """From the guesses x, points within `tolerance` and their gradients. None on failure."""
@@ -101,7 +100,7 @@ class WindowDescent:
 
             self.counts.iterations += 1
             step = self._step(system, x, orthants, host[2:].reshape(x.shape) > 0)
-            x = x + step if exact_model else self._mixed(x + step, step)
+            x = x + step if exact_model else self.anderson.mixed(x + step, step)
             x = x.nan_to_num_(0.0, 0.0, 0.0).clamp_(orthants.low, orthants.high)
         return None
 
@@ -135,7 +134,7 @@ class WindowDescent:
         held = None
         for rounds_left in reversed(range(WINDOW_DESCENT.active_set_steps)):
             if system.factorize(moving):
-                self.history.clear()
+                self.anderson.clear()
             step = system.solve(rhs)
             step = step if held is None else step.add_(held)
             target = x + step
@@ -148,16 +147,3 @@ class WindowDescent:
             held = reached if held is None else reached.where(blocked, held)
             rhs = torch.addmm(orthants.residual, held, system.matrix, beta=-1, alpha=-1)
         return step
-
-    def _mixed(self, point: Tensor, step: Tensor) -> Tensor:
-        """For each λ, the mixture of its last points whose steps most nearly cancel."""
-        self.history.append((point, step))
-        if len(self.history) == 1:
-            return point.clone()
-        points, steps = (
-            torch.stack(part, 1).diff(dim=1) for part in zip(*self.history, strict=True)
-        )
-        normal = steps @ steps.mT
-        normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8).add_(1e-300)
-        shares = solve_each(normal, steps @ step[..., None])
-        return point - (shares.mT @ points)[:, 0]
