@@ -69,7 +69,7 @@ ROWS = [
     speed(
         "float32-ridges",
         {"budgets.linear.stack:_suits_float32": returning(False)},
-        linear("60 classes", 1200, 120),
+        linear("probe", 20_000, 30),
     ),
     speed("preconditioner", {LINEAR + "components": 1}, SPECTRA),
     # Selection

@@ -33,7 +33,11 @@ def table(name):
     if name in ("sonar", "spam"):
         X, y = workloads.labelled({"sonar": "sonar.csv", "spam": "spam.csv.gz"}[name])
         return losses.Logistic, np.log(X + 0.1), y
-    return generated(name, np.random.default_rng(1))
+    random = np.random.default_rng(1)
+    if name == "probe":
+        X = random.standard_normal((22_000, 1000), dtype=np.float32)
+        return losses.Logistic, X, X.sum(1) / 20 > random.logistic(size=len(X))
+    return generated(name, random)
 
 
 def generated(name, random):
