@@ -60,6 +60,15 @@ def test_as_many_rows_with_little_information_are_cross_validated(validated, nam
     assert validated
 
 
+def test_one_strong_term_does_not_vouch_for_spare_ones():
+    noise = np.random.default_rng(0).standard_normal((4500, 301))
+    strong = np.sign(noise[:, 0])
+    loss = losses.LeastSquares(np.c_[strong, noise[:, 2:]], 5 * strong + noise[:, 1])
+    # The squared norm of the spare weights is their excess error on new rows.
+    tuned, plain = (tp.sparsify(loss, size=20, ridge=r).coef[1:].square().sum() for r in (None, 0))
+    assert tuned < plain / 2
+
+
 def test_rows_in_groups_are_cross_validated(validated):
     tp.sparsify(losses.LeastSquares(X, y), size=2, groups=np.arange(3000) // 300)
     assert validated

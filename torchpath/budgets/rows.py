@@ -40,7 +40,7 @@ class NullScale(NamedTuple):
     dispersion: float
     """The loss that makes one nat: 1 for a likelihood, and the variance for least squares."""
     kurtosis: float = 1.0
-    """Of the rows' slopes. The rows over this is the effective number that bear on a fit."""
+    """That of the rows' slopes. In effect, a fit rests on one row in every so many."""
 
 
 class RowLosses:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.dense import Dense
+from ..linalg.dense import TILE, Dense
 from ..linalg.designs import chunk_length
 from ..linalg.products import symmetric_product
 from ..linalg.shards import Shards
@@ -132,7 +132,7 @@ def rank_scores(data: Tensor, weights: Tensor) -> Tensor:
 def extremes(data: Tensor, weights: Tensor) -> Tensor:
     """(largest, −smallest) of each column's observed values, over the rows of positive weight."""
     found = weights.new_full((2, data.shape[1]), -torch.inf, dtype=torch.float64)
-    height = chunk_length(8 * data.shape[1], least=_MIN_TILE_ROWS)
+    height = max(_MIN_TILE_ROWS, TILE // max(1, data.shape[1]))
     for rows, counts in zip(data.detach().split(height), weights.split(height), strict=True):
         rows = rows[counts > 0]
         if len(rows):

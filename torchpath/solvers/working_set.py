@@ -116,8 +116,7 @@ def working_set(
     shape = problem.objective.shape(index)
     penalty = problem.termwise.restrict(index)
     if shape.quadratic and shape.outputs > 1:
-        by_rows = penalty.row_groups(shape.outputs) or penalty.proximal_operator(shape.outputs)
-        shape = shape._replace(row_groups=by_rows is not None)
+        shape = shape._replace(row_groups=penalty.row_groups(shape.outputs) is not None)
     return _build(problem, index, plan(shape, precision), penalty, start, previous)
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class TuningSettings:
     plentiful_nats: float = 100.0
-    """A model gets no teacher if the rows hold this much information for each of its
-    weights. A teacher then seldom changes the loss by as much as one percent."""
+    """A model gets no teacher if the rows hold this many nats for each nat that noise costs it.
+    A teacher then seldom changes the loss by as much as one percent."""
     enough_nats: float = 200.0
     """No more folds are fitted once a model gains this much log likelihood on the held-out rows.
     The standard error of such a gain is about a tenth of it."""
