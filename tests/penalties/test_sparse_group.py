@@ -70,15 +70,27 @@ def test_admm_alone_solves_least_squares_with_several_outputs(monkeypatch, penal
     errors = []
     minimum = splitting.minimum
 
-    def checked(loss, flat, x, lam, accuracy):
-        x = minimum(loss, flat, x, lam, accuracy)
-        errors.append(float(flat.violation(x, loss.at(x).gradient, lam).max()) / lam / accuracy)
+    def checked(work, x, lam, accuracy):
+        x = minimum(work, x, lam, accuracy)
+        violation = work.penalty.violation(x, work.loss.at(x).gradient, lam)
+        errors.append(float(violation.max()) / lam / accuracy)
         return x
 
     monkeypatch.setattr(splitting, "minimum", checked)
     case = make_case("Responses", X * np.geomspace(0.3, 3, 24))
-    path = tp.trace(case.loss(), penalty, **GRID)
+    with routes.lowered({"objectives.plan:FACTOR_SIZE": 3}):
+        path = tp.trace(case.loss(), penalty, **GRID)
     assert errors and max(errors) <= 1
+    assert max(error(case, path.at(lam), penalty) for lam in path.lambdas) <= 1e-6
+
+
+def test_admm_is_given_up_on_a_few_nearly_equal_columns(monkeypatch):
+    calls = []
+    minimum = splitting.minimum
+    monkeypatch.setattr(splitting, "minimum", lambda *args: calls.append(1) or minimum(*args))
+    case, penalty = make_case("Responses", X[:, :1] + X / 30), tp.SparseGroupLasso()
+    path = tp.trace(case.loss(), penalty, lambdas=12, lambda_min_ratio=1e-3)
+    assert 0 < len(calls) < 8
     assert max(error(case, path.at(lam), penalty) for lam in path.lambdas) <= 1e-6
 
 

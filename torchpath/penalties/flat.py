@@ -40,7 +40,7 @@ class PenaltyHessian(Protocol):
 class ProximalOperator(NamedTuple):
     """`apply(v, t)` minimises Σ (x − v)²/2t + penalty(x) over a table (features, outputs).
 
-    The steps t are (features, 1), and must be equal within each of the `parts` of the features.
+    The steps t include λ. They are (features, 1), and must be equal within each of the `parts`.
     """
 
     apply: Callable[[Tensor, Tensor], Tensor]

@@ -146,9 +146,9 @@ class SparseGroupNorm(SeparablePenalty):
         return orthant, equations._replace(slope=equations.slope + self.l1 * signs)
 
     def proximal_operator(self, outputs: int) -> ProximalOperator | None:
-        # With no group norm, each coordinate is a part, so a working set need not hold whole rows.
-        lasso = (self.groups.free & ~self.free).any()
-        if lasso or (rows := self.groups.row_groups(outputs)) is None:
+        # At an l1_ratio of 1 each coordinate is its own group, so a working set may split a row.
+        lacks_group_norm = ((self.l1 > 0) & (self.groups.weights == 0)).any()
+        if lacks_group_norm or (rows := self.groups.row_groups(outputs)) is None:
             return None
         parts = Partition(rows[0])
         weights = rows[1][:, None]

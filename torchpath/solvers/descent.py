@@ -68,12 +68,11 @@ def _near_shared_minimum(
     work: WorkingSet[NewtonSystem], x: Tensor, lam: float, accuracy: float
 ) -> Tensor | None:
     """A point near the minimum, by a method that uses the Hessian that all the outputs share."""
-    loss = cast(SharedQuadratic, work.loss)
     outputs = work.objective.outputs
     if groups := work.penalty.row_groups(outputs):
-        return reweighted.minimum(loss, *groups, x, lam, accuracy)
-    if work.penalty.proximal_operator(outputs):
-        return splitting.minimum(loss, work.penalty, x, lam, accuracy)
+        return reweighted.minimum(cast(SharedQuadratic, work.loss), *groups, x, lam, accuracy)
+    if work.splits and work.penalty.proximal_operator(outputs):
+        return splitting.minimum(work, x, lam, accuracy)
     return None
 
 

@@ -18,12 +18,17 @@ from ..linalg.anderson import Anderson
 from ..linalg.factors import cholesky, submatrix
 from ..objectives.quadratic import SharedQuadratic
 from ..penalties.flat import ProximalOperator, SeparablePenalty
+from .systems import NewtonSystem
+from .working_set import WorkingSet
 
 
 @dataclass(frozen=True)
 class SplittingSettings:
     max_rounds: int = 100
     """These cost about as much as the Newton steps with which the caller would finish."""
+    rounds_beside_factor: int = 10
+    """The same for a working set that is small enough for one Cholesky factor. If they do not
+    suffice, its columns are ill-conditioned, and Newton's method serves from then on."""
     round_length: int = 5
     """Iterations between two tests of convergence, each of which waits for the device."""
     memory: int = 5
@@ -39,23 +44,25 @@ class SplittingSettings:
 SPLITTING = SplittingSettings()
 
 
-def minimum(
-    loss: SharedQuadratic, penalty: SeparablePenalty, x: Tensor, lam: float, accuracy: float
-) -> Tensor:
+def minimum(work: WorkingSet[NewtonSystem], x: Tensor, lam: float, accuracy: float) -> Tensor:
     """A point near the minimum, from x. The penalty must have a `proximal_operator`.
 
     ADMM converges slowly in the groups that stay at zero, so it runs only on those that may not.
     """
+    loss = cast(SharedQuadratic, work.loss)
+    penalty = work.penalty
     gram = loss.matrix
     targets = -loss.origin.gradient.view(len(gram), -1)
+    rounds = SPLITTING.rounds_beside_factor if work.plan.factors else SPLITTING.max_rounds
+
     chosen = penalty.support(x)
     splitting = None
-    reached = math.inf
+    goal = math.inf
     for _ in range(SPLITTING.max_attempts):
         gradient = (gram @ x.view_as(targets) - targets).view(-1)
         entering = (penalty.violation(x, gradient, lam) > accuracy * lam) & ~chosen
         grows = bool(entering.any())
-        if reached <= accuracy and not grows:
+        if goal <= accuracy and not grows:
             break
         if grows or splitting is None:
             index = penalty.completed((chosen | entering).nonzero()[:, 0])
@@ -64,11 +71,14 @@ def minimum(
             chosen = chosen.index_fill(0, index, True)
             splitting = _Splitting(gram, targets, penalty, index, x, lam)
 
-        reached = max(accuracy, SPLITTING.loose_accuracy) if grows else accuracy
-        values = splitting.run(reached).view(-1)
-        if not values.isfinite().all():
+        goal = max(accuracy, SPLITTING.loose_accuracy) if grows else accuracy
+        table, converged = splitting.run(goal, rounds)
+        if not table.isfinite().all():
             break
-        x = x.index_copy(0, index, values)
+        x = x.index_copy(0, splitting.index, table.view(-1))
+        if not converged:
+            work.splits = not work.plan.factors
+            break
     return x
 
 
@@ -89,6 +99,7 @@ class _Splitting:
         self.gram = submatrix(gram, rows)
         self.targets = targets[rows]
         self.operator = cast(ProximalOperator, penalty.restrict(index).proximal_operator(outputs))
+        self.index = index
         self.lam = lam
 
         # A step in the units of each group's own curvature needs no tuning.
@@ -103,20 +114,20 @@ class _Splitting:
         start = x[index].view_as(self.targets)
         self.state = start - (self.gram @ start - self.targets) / self.rho
 
-    def run(self, accuracy: float) -> Tensor:
-        """Iterate until the KKT error is under `accuracy`, and return B."""
+    def run(self, accuracy: float, rounds: int) -> tuple[Tensor, bool]:
+        """B after at most so many rounds, and whether its KKT error is under `accuracy`."""
         anderson = Anderson(SPLITTING.memory)
-        for _ in range(SPLITTING.max_rounds):
+        for _ in range(rounds):
             start = self.state
             table = self.operator.apply(start, self.steps)
             if not self._error(table) > accuracy / 2:
-                break
+                return table, True
             state = self._advanced(start, table)
             for _ in range(SPLITTING.round_length - 1):
                 state = self._advanced(state, self.operator.apply(state, self.steps))
             step = (state - start) * self.rho.sqrt()
             self.state = anderson.mixed(state.view(1, -1), step.view(1, -1)).view_as(state)
-        return table
+        return table, False
 
     def _advanced(self, state: Tensor, table: Tensor) -> Tensor:
         """The state after one iteration. `table` is the proximal operator's value at `state`."""

@@ -59,6 +59,8 @@ class WorkingSet(Generic[Solver]):
         self.loss = loss
         self.penalty = penalty
         self.solver = solver
+        self.splits = plan.shared
+        """Whether ADMM is worth trying before Newton's method."""
         self.rescale()
 
     def rescale(self) -> None:
