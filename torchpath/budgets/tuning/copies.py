@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,9 +31,25 @@ def row_hashes(columns: Tensor) -> np.ndarray:
         terms = _mixed(entries.values()) * multipliers[column]
         return terms.new_zeros(rows).index_add_(0, row, terms).cpu().numpy()
 
-    tiles = columns.split(tile_height(count, 1, columns.device), 1)
-    sums = [_mixed(tile).mul_(multipliers[:, None]).sum(0) for tile in tiles]
-    return torch.cat(sums).cpu().numpy()
+    def hashed(tile: Tensor) -> Tensor:
+        return _mixed(tile).mul_(multipliers[:, None]).sum(0)
+
+    return _by_tiles(hashed, columns, torch.int64)
+
+
+def _by_tiles(
+    function: Callable[[Tensor], Tensor], columns: Tensor, dtype: torch.dtype
+) -> np.ndarray:
+    """One number for each row, from a `function` of tiles of rows.
+
+    The result is allocated first. Small results between the large temporaries would fragment the
+    heap, which then grows by the size of the table.
+    """
+    result = columns.new_empty(columns.shape[1], dtype=dtype)
+    height = tile_height(len(columns), 1, columns.device)
+    for tile, part in zip(columns.split(height, 1), result.split(height), strict=True):
+        part.copy_(function(tile))
+    return result.cpu().numpy()
 
 
 def _mixed(values: Tensor) -> Tensor:
@@ -53,9 +71,11 @@ def row_positions(columns: Tensor, counted: Tensor, shards: Shards) -> np.ndarra
 
     high, negated_low = shards.max(extremes(columns.T, counted.to(columns.device).double()))
     direction = (direction / (high + negated_low)).nan_to_num(0.0, 0.0, 0.0)
-    tiles = columns.split(tile_height(count, 1, columns.device), 1)
-    parts = [direction @ (tile + negated_low[:, None]).nan_to_num(0.0, 0.0, 0.0) for tile in tiles]
-    return torch.cat(parts).cpu().numpy()
+
+    def projected(tile: Tensor) -> Tensor:
+        return direction @ (tile + negated_low[:, None]).nan_to_num(0.0, 0.0, 0.0)
+
+    return _by_tiles(projected, columns, torch.float64)
 
 
 def numbered(keys: np.ndarray, positions: np.ndarray) -> np.ndarray:
