@@ -275,6 +275,15 @@ ROWS = [
         "a module of 2,000 weights",
         lambda: grid(module(), points=6, ratio=0.05),
     ),
+    # Trackers
+    Row(
+        "lazy-rows",
+        {"solvers.systems:SYSTEMS.lazy_share": 0.0},
+        "logistic 20000×200, every knot to 12 features",
+        lambda: tp.trace(
+            losses.Logistic(*synthetic(20_000, 200, "binomial", 5)), max_active=12, progress=False
+        ),
+    ),
     # Sizes
     Row(
         "loose-trials",

@@ -24,6 +24,7 @@ from torchpath.solvers.methods.window import GramWindow, Window
 from torchpath.solvers.origin import origin
 from torchpath.solvers.parts import Check, Method
 from torchpath.solvers.sizes import bracket
+from torchpath.solvers.systems import Cholesky
 
 X = correlated(np.random.default_rng(0), 80, 40)
 
@@ -146,3 +147,24 @@ def test_the_knot_search_finds_a_size_without_the_bracket(monkeypatch):
         solution = tp.solve(case.loss(), size=150)
     assert len(solution.active) == 150
     assert oracle.kkt(case, solution) <= 1e-6
+
+
+def test_a_short_exact_path_forms_few_rows_of_the_hessian(monkeypatch):
+    case = make_case("Logistic", correlated(np.random.default_rng(0), 400, 90))
+    original = Cholesky.hessian_with
+    shares = []
+
+    def recorded(self, rows):
+        hessian = original(self, rows)
+        shares.append(float(hessian.any(1).double().mean()))
+        return hessian
+
+    monkeypatch.setattr(Cholesky, "hessian_with", recorded)
+    path = tp.trace(case.loss(), max_active=12)
+    assert np.median(shares) < 0.25
+    assert max(oracle.kkt(case, path.at(lam)) for lam in path.lambdas.tolist()) <= 1e-8
+
+    with routes.lowered({"solvers.systems:SYSTEMS.lazy_share": 0.0}):
+        whole = tp.trace(case.loss(), max_active=12)
+    assert shares[-1] == 1
+    torch.testing.assert_close(path.lambdas, whole.lambdas, rtol=1e-8, atol=0)

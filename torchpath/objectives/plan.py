@@ -209,6 +209,8 @@ class Plan(NamedTuple):
     """Whether the tiles of X are kept in float32 from one pass to the next."""
     costly_gradient: bool = False
     """Whether each gradient takes so long that values and the last digits are done without."""
+    lazy_rows: bool = False
+    """Whether the rows of the Hessian may be formed only when they are used."""
     reuses_hessian: bool = False
     """Whether the Hessian changes smoothly and costs enough for an old one to be worth using."""
 
@@ -279,6 +281,7 @@ def plan(shape: Shape, precision: torch.dtype = torch.float32, factor: bool = Fa
         cost,
         gram=shared or (shape.quadratic and system is System.CHOLESKY),
         shared=shared,
+        lazy_rows=factor and smooth and shape.size > _FEW,
         reuses_hessian=smooth and (cost >= CHEAP or sample is not None),
     )
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -19,6 +19,8 @@ from ..linalg.cg import Operator
 from .partition import Partition
 
 Lambda = Tensor | float
+HessianRows = Callable[[Iterable[int]], Tensor]
+"""Returns the loss's Hessian, with at least the given rows filled in."""
 AT_BOUND = 2.0
 """The size of the direction of a coordinate that is held at a nonzero bound. Others have ±1."""
 
@@ -81,7 +83,9 @@ class ActiveSystem(ABC):
         """How the slacks change as λ falls by 1, x moves by dx and g by dg."""
 
     @abstractmethod
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
+    def normal(
+        self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: HessianRows
+    ) -> tuple[Tensor, Tensor]:
         """The derivatives of slack i in x and in λ, for the Hessian H."""
 
     @abstractmethod

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
-from .flat import ActiveSystem, Equations, Lambda, SeparablePenalty
+from .flat import ActiveSystem, Equations, HessianRows, Lambda, SeparablePenalty
 from .partition import TINY, Partition
 
 
@@ -148,9 +148,12 @@ class _GroupSystem(ActiveSystem):
         growth = self.parts.total(self._correlation(x, g)[1] * (self.h * dx - dg))
         return -self.sign * (self.width + growth)
 
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
+    def normal(
+        self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: HessianRows
+    ) -> tuple[Tensor, Tensor]:
         u = self._correlation(x, g)[1] * (self.parts.group == i)
-        return self.sign[i] * (u @ H - self.h * u), self.sign[i] * self.width[i]
+        hessian = H(range(len(x)))
+        return self.sign[i] * (u @ hessian - self.h * u), self.sign[i] * self.width[i]
 
     def toggled(self, i: int, x: Tensor, g: Tensor, lam: float) -> tuple[ActiveSystem, Tensor]:
         group = self.parts.group == i

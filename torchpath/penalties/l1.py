@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..linalg.active import ActiveSet
 from ..linalg.cg import Operator
-from .flat import ActiveSystem, Equations, Lambda, SeparablePenalty
+from .flat import ActiveSystem, Equations, HessianRows, Lambda, SeparablePenalty
 
 
 @dataclass
@@ -169,10 +169,12 @@ class Orthant(ActiveSystem):
     def rates(self, x: Tensor, g: Tensor, lam: float, dx: Tensor, dg: Tensor) -> Tensor:
         return self.slacks(dx, dg, -1.0)
 
-    def normal(self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: Tensor) -> tuple[Tensor, Tensor]:
+    def normal(
+        self, i: int, x: Tensor, g: Tensor, lam: Lambda, H: HessianRows
+    ) -> tuple[Tensor, Tensor]:
         side, j = divmod(i, len(x))
         if not self.active.host[j]:
-            row = H[j]
+            row = H([j])[j]
             return -row if side else row, self.by_lam[side, j]
         normal = torch.zeros_like(x)
         normal[j] = self.by_x[side, j]

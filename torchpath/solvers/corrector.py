@@ -141,7 +141,7 @@ class _Border(NamedTuple):
         assert gauge.event is not None
         solver = gauge.work.solver
         at = expansion.x, expansion.gradient, level
-        normal, by_lam = gauge.system.normal(gauge.event, *at, solver.hessian)
+        normal, by_lam = gauge.system.normal(gauge.event, *at, solver.hessian_with)
         tangent = solver.solve(slope)
         return cls(normal, tangent, by_lam - normal @ tangent)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -29,6 +30,11 @@ class SystemSettings:
     it saves more than one step."""
     stalled: float = 0.5
     """A Hessian whose step leaves more than this share of the error is replaced at any cost."""
+    lazy_share: float = 1 / 3
+    """If a smaller share of the working set is active, only the rows of the Hessian that are used
+    are formed. Otherwise one product for all the rows is faster."""
+    lazy_overhead: float = 1.5
+    """The fixed cost of forming some rows of the Hessian, in gradients."""
     dependent_pivot: float = 1e3
     """A pivot under this many floors is mostly rounding, so its coordinate depends on others."""
     float32_iterations: int = 20
@@ -195,6 +201,9 @@ class Cholesky(NewtonSystem):
         self.cost = plan.cost
         self.constant = plan.gram
         self.estimated = plan.estimate is not None
+        self.lazy_rows = plan.lazy_rows
+        self.formed: set[int] | None = None
+        """The rows of `hessian` that are filled in, if the others are still zero."""
         self.factor: InverseRoot | Factorization | None = None
         self.active: ActiveSet | None = None
         self.accurate_at: Expansion | None = None
@@ -205,27 +214,52 @@ class Cholesky(NewtonSystem):
         """Whether each factorization is checked at once. If not, a failure shows later as NaN."""
 
     @property
+    def refresh_cost(self) -> float:
+        """In gradients. A refresh will form about as many rows as the last one did."""
+        if self.formed is None:
+            return self.cost
+        return SYSTEMS.lazy_overhead + self.cost * len(self.formed) / len(self.h)
+
+    @property
     def cheap(self) -> bool:
-        return self.cost < CHEAP and not (self.constant or self.estimated)
+        return self.refresh_cost < CHEAP and not (self.constant or self.estimated)
 
     def refresh(self, expansion: Expansion) -> None:
         self.anchor = expansion
-        self.hessian = expansion.approximate_hessian()
         self.factor = None
         self.extra_iterations = 0.0
         self.accurate_at = None
 
+        few_active = SYSTEMS.lazy_share * len(self.h)
+        if self.lazy_rows and self.active is not None and self.active.count < few_active:
+            self.hessian = torch.zeros_like(self.hessian)
+            self.formed = set()
+        else:
+            self.hessian = expansion.approximate_hessian()
+            self.formed = None
+
+    def hessian_with(self, rows: Iterable[int]) -> Tensor:
+        """H, with at least these rows filled in."""
+        if self.formed is not None and (missing := sorted(set(rows) - self.formed)):
+            index = upload(missing, self.h)
+            self.hessian.index_copy_(0, index, self.anchor.hessian(index))
+            self.formed.update(missing)
+        return self.hessian
+
     def needs_refresh(self, iteration: int, error: float, contraction: float) -> bool:
+        cost = self.refresh_cost
         if iteration == 0:
-            return error > SYSTEMS.far_error if self.cheap else self.extra_iterations > self.cost
+            return error > SYSTEMS.far_error if self.cheap else self.extra_iterations > cost
         if contraction > SYSTEMS.stalled or self.constant:
             return contraction > SYSTEMS.stalled
         self.extra_iterations += iteration >= 3
-        return math.log(error) / -math.log(contraction) > self.cost + 2
+        return math.log(error) / -math.log(contraction) > cost + 2
 
     def factorize(self, active: ActiveSet, penalty_hessian: PenaltyHessian | None) -> None:
         if penalty_hessian is None and self.keeps(active):
             return
+        if self.formed is not None:
+            self.hessian_with(active.host.nonzero()[0].tolist())
         if penalty_hessian is not None or not self.definite:
             block = submatrix(self.hessian, active.index)
             floor = self.floor
@@ -260,15 +294,18 @@ class Cholesky(NewtonSystem):
         return self.factor.solve(rhs)
 
     def hvp(self, v: Tensor) -> Tensor:
-        return times(self.hessian, v)
+        # H is symmetric, and v is zero outside the active rows, which are filled in.
+        return times(self.hessian if self.formed is None else self.hessian.t(), v)
 
     def hvps(self, rows: Tensor) -> Tensor:
         return rows @ self.hessian
 
     def diagonal(self) -> Tensor:
-        return self.hessian.diagonal()
+        return self.hessian.diagonal() if self.formed is None else self.anchor.diagonal()
 
     def carry(self, index: Tensor) -> WarmStart:
+        if self.formed is not None:
+            return super().carry(index)
         kept = self.hessian, self._root, self.active, self.extra_iterations
         return WarmStart(index, self.anchor.x, *kept, self.anchor, self.floor)
 

@@ -103,6 +103,9 @@ def factored(
     """A working set for a tracker, which needs a factor however costly."""
     chosen = plan(problem.objective.shape(index), torch.float64, factor=True)
     penalty = problem.termwise.restrict(index)
+    if not (problem.objective.has_value and penalty.piecewise_linear):
+        # An estimating equation's Jacobian is not symmetric, and a group's event reads every row.
+        chosen = chosen._replace(lazy_rows=False)
     work = _build(problem, index, chosen, penalty, lambda loss: loss.at(x), previous)
     return cast(Factored, work)
 
