@@ -4,7 +4,8 @@
 
 Its tensors are plain torch.Tensors on "second:0", so autograd, torch.func, modules and inference
 mode take their usual routes. Mixing them with a CPU tensor raises, unless that has no dimensions or
-is an index in square brackets. So do `.numpy()` and `np.asarray`.
+is an index in square brackets. So do `.numpy()`, `np.asarray`, and a case of `addmm_` that
+fails on CUDA.
 
 It cannot show time, memory, streams, CUDA's rounding or its unordered sums, or a kernel that CUDA
 lacks. It has no generators, autocast, pinned memory, collectives or torch.compile,
@@ -164,6 +165,12 @@ def _waits(name, given):
     return name in _WAITS or given.get("check_errors", False)
 
 
+def _is_refused_by_cublas(target, left):
+    """Torch 2.11 takes a one-row target for a bias, which fails if the row is column-major."""
+    rows, columns = target.shape
+    return rows == 1 and min(columns, left.shape[1]) > 1 and target.stride() == (1, 1)
+
+
 def _run(op, name, names, written, *args, **kwargs):
     given = dict(zip(names, args, strict=False)) | kwargs
     uploads = downloads = False
@@ -181,6 +188,8 @@ def _run(op, name, names, written, *args, **kwargs):
                         "Expected all tensors to be on the same device, but found "
                         f"{DEVICE} and cpu (argument {key} of {op})"
                     )
+    if name == "addmm_" and _is_refused_by_cublas(*args[:2]):
+        raise RuntimeError("CUDA cannot add a product in place to one column-major row")
     for count in _counts:
         count.launches += "empty" not in name and name not in ("resize_", "_local_scalar_dense")
         count.uploads += uploads

@@ -19,6 +19,7 @@ from torchpath.lightning import PathCallback, gathering
 from torchpath.linalg import dense
 from torchpath.linalg.entries import Entries
 from torchpath.linalg.factors import Indefinite, cholesky
+from torchpath.linalg.schur import SharedCore
 
 CASE = make_case("Logistic")
 
@@ -163,3 +164,20 @@ def test_the_laplacian_asks_for_few_differences_at_once(device, monkeypatch):
     values = tp.kernels.Laplacian(0.01)(rows, centres)
     assert_close(values[-9:], (-0.01 * (rows[-9:, None] - centres).abs().sum(2)).exp())
     assert max(differences) <= 2**24 < sum(differences)
+
+
+@pytest.mark.parametrize("shared", [1, 3])
+def test_active_sets_are_solved_however_few_coordinates_they_share(shared, device):
+    """A core of one coordinate gives a shape that CUDA's in-place product refuses."""
+    rng = np.random.default_rng(0)
+    root, rhs = rng.standard_normal((20, 7)), rng.standard_normal((3, 7))
+    matrix = root.T @ root
+    active = np.arange(7) % 3 == np.arange(3)[:, None]
+    active[:, :shared] = True
+
+    system = SharedCore(torch.tensor(matrix, device=device))
+    system.factorize(active)
+    steps = system.solve(torch.tensor(rhs, device=device)).cpu().numpy()
+    for step, mask, target in zip(steps, active, rhs, strict=True):
+        assert_close(matrix[mask] @ step, target[mask])
+        assert not step[~mask].any()

@@ -61,7 +61,8 @@ class SharedCore:
         inner = self._forward(rhs.index_select(1, self.core))
         reduced = rhs.index_select(1, self.fringe).addmm_(inner.T, self.coupling, alpha=-1)
         outer = torch.cholesky_solve(reduced.mul_(self.mask)[..., None], self.factors)[..., 0]
-        inner.addmm_(self.coupling, outer.T, alpha=-1)
+        # Not in place: `inner` is column-major, and CUDA refuses such a target if it has one row.
+        inner = inner.addmm(self.coupling, outer.T, alpha=-1)
         inner = torch.linalg.solve_triangular(self.factor.T, inner, upper=True)
         step = torch.zeros_like(rhs).index_copy_(1, self.core, inner.T)
         return step.index_copy_(1, self.fringe, outer)
