@@ -48,7 +48,7 @@ def _called_by_a_test():
 
 def _test_is_building():
     """Whether a test has called a loss's or a batch's constructor itself."""
-    codes = [frame.f_code for frame, _ in traceback.walk_stack(None)]
+    codes = [frame.f_code for frame, _ in traceback.walk_stack(sys._getframe())]
     outermost = [code for code in codes if code.co_filename.startswith(LIBRARY)][-1]
     return outermost.co_name in ("__init__", "from_covariance")
 

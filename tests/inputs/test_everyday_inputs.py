@@ -216,6 +216,7 @@ def test_a_large_kernel_grid_is_solved_no_further_than_its_stop():
     assert longer.at(longer.lambdas[-1]).kkt <= 1e-6
 
 
+@pytest.mark.host_only("these limits apply to the host's memory")
 @pytest.mark.parametrize("limit", ["process", "container"])
 def test_work_beyond_a_limit_is_refused(limit, monkeypatch, tmp_path):
     if limit == "process":

@@ -212,7 +212,7 @@ def test_a_write_that_would_do_harm_is_refused_before_training(make):
     with pytest.raises(tp.InputError, match="hidden layer"):
         trainer(make("body.0")).fit(net, rows())
     with pytest.raises(tp.InputError, match="DeepSpeed"):
-        trainer(make("head"), strategy=DeepSpeedStrategy()).fit(net, rows())
+        trainer(make("head"), accelerator="cpu", strategy=DeepSpeedStrategy()).fit(net, rows())
     assert not net.sizes
 
 
