@@ -108,8 +108,18 @@ def kkt(columns, y, coef, intercept, lam, l1_ratio=1.0):
     return float(max(errors.max(), free.abs().max())) / lam
 
 
+def load_cuda_libraries():
+    """CUDA loads each library at its first use, which a process pays for only once."""
+    X = torch.randn(500, 20, device="cuda")
+    tp.trace(tp.losses.Multinomial(X, X[:, :3].argmax(1)), **GRID)
+    torch.cuda.synchronize()
+
+
 def timed(run):
     """The result, after printing the time and the memory that it took."""
+    if torch.cuda.is_initialized():
+        load_cuda_libraries()
+        torch.cuda.reset_peak_memory_stats()
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak that making the data reached.
     began = time.perf_counter()
     result = run()
@@ -264,7 +274,8 @@ def saga(X, y, epochs, l1_ratio, **lambdas):
         raise Missing("glm-saga is not installed") from None
     linear = torch.nn.Linear(X.shape[1], int(y.max()) + 1, device=X.device)
     torch.nn.init.zeros_(linear.weight), torch.nn.init.zeros_(linear.bias)
-    loader = DataLoader(IndexedTensorDataset(X, y), 512, shuffle=True)
+    # It uses the labels to index a matrix on the host.
+    loader = DataLoader(IndexedTensorDataset(X, y.cpu()), 512, shuffle=True)
     options = {"tol": 1e-4, "do_zero": False, "lookbehind": 3, **lambdas}
     options |= {"n_ex": len(X), "n_classes": linear.out_features}
 
