@@ -107,6 +107,15 @@ def neighbours():
     return losses.LeastSquares(units[:, 40:], units[:, :40])
 
 
+def drifting_classes():
+    """Twelve classes, on columns that are the steps of a random walk."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 80)).cumsum(1) / 3 + 3 * rng.standard_normal((300, 1))
+    scores = X @ (rng.standard_normal((80, 12)) * (rng.random((80, 12)) < 0.3))
+    scores = 2 * scores / scores.std() + rng.gumbel(size=scores.shape)
+    return losses.Multinomial(X, scores.argmax(1))
+
+
 def module():
     X, y = map(torch.tensor, synthetic(3000, 200, "multinomial", 50, 10))
     layer = torch.nn.Linear(200, 10, dtype=torch.float64)
@@ -268,6 +277,12 @@ ROWS = [
         {SPLITTING + "loose_accuracy": 0.0},
         "40 correlated responses, sparse groups",
         lambda: grid(neighbours(), tp.SparseGroupLasso(), 20),
+    ),
+    Row(
+        "settling",
+        {"solvers.descent:_Progress.is_stalled": False},
+        "12 classes on a random walk, sparse groups",
+        lambda: grid(drifting_classes(), tp.SparseGroupLasso(), 20, 0.001),
     ),
     Row(
         "gradients-alone",

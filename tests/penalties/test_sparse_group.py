@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import routes
 import torch
-from problems import correlated, make_case
+from problems import Case, correlated, make_case
 from torch.testing import assert_close
 
 import torchpath as tp
@@ -91,6 +91,45 @@ def test_admm_is_given_up_on_a_few_nearly_equal_columns(monkeypatch):
     case, penalty = make_case("Responses", X[:, :1] + X / 30), tp.SparseGroupLasso()
     path = tp.trace(case.loss(), penalty, lambdas=12, lambda_min_ratio=1e-3)
     assert 0 < len(calls) < 8
+    assert max(error(case, path.at(lam), penalty) for lam in path.lambdas) <= 1e-6
+
+
+def nearly_dependent(rng, kind, n, p):
+    """Smooth spectra, a random walk, near copies of a few columns, or a matrix of rank 3."""
+    if kind == 0:
+        angles = np.pi * np.arange(12)[:, None] * np.linspace(0, 1, p) + rng.uniform(0, 3, (12, 1))
+        amounts = rng.standard_normal((n, 12)) * 0.6 ** np.arange(12)
+        return amounts @ np.cos(angles) + 1e-3 * rng.standard_normal((n, p))
+    if kind == 1:
+        return rng.standard_normal((n, p)).cumsum(1) / 3 + rng.standard_normal((n, 1)) * 3
+    if kind == 2:
+        copies = rng.standard_normal((n, p // 4)).repeat(4, 1)
+        return copies + 10.0 ** rng.integers(-6, -1) * rng.standard_normal((n, p))
+    return rng.standard_normal((n, 3)) @ rng.standard_normal((3, p))
+
+
+@pytest.mark.parametrize(
+    ("seed", "name"),
+    [(290, "LeastSquares"), (648, "Multinomial"), (1, "LeastSquares"), (11, "Multinomial")],
+)
+def test_a_path_on_nearly_dependent_columns_reaches_its_end(seed, name):
+    """On such data, groups shrink almost to zero, or enter in the place of a copy."""
+    rng = np.random.default_rng(seed)
+    n, p, outputs = rng.choice([40, 300]), rng.choice([12, 40, 80]), rng.choice([3, 5, 12])
+    columns = nearly_dependent(rng, seed % 4, n, p)
+    scores = columns @ (rng.standard_normal((p, outputs)) * (rng.random((p, outputs)) < 0.3))
+    scores /= scores.std() / 2
+    groups = np.arange(p) // 4 if rng.random() < 0.3 else None
+    if name == "Multinomial":
+        labels = (scores + rng.gumbel(size=scores.shape)).argmax(1)
+        y = np.unique(labels, return_inverse=True)[1]
+    else:
+        y = scores + 0.3 * rng.standard_normal(scores.shape)
+    penalty = tp.SparseGroupLasso(groups, float(rng.choice([0.1, 0.5, 0.9])), rng.random() < 0.2)
+
+    case = Case(name, columns, y, {})
+    path = tp.trace(case.loss(), penalty, lambdas=20, lambda_min_ratio=1e-3)
+    assert len(path.lambdas) == 20
     assert max(error(case, path.at(lam), penalty) for lam in path.lambdas) <= 1e-6
 
 

@@ -221,6 +221,10 @@ class SeparablePenalty(FlatPenalty):
         """`target`, with each blocked term at the edge that blocks it."""
         return target.masked_fill(self.blocked(target, u), 0.0)
 
+    def rounded(self, x: Tensor, lam: float, h: Tensor) -> Tensor:
+        """x without the terms that are too short for `model` to describe."""
+        return x
+
     def reach(self, x: Tensor, step: Tensor, u: Tensor) -> Tensor:
         """For each coordinate, the multiple of `step` at which its term is blocked."""
         shrink = -self.radial(step, u)

@@ -12,6 +12,9 @@ from ..linalg.cg import Operator
 from .flat import ActiveSystem, Equations, HessianRows, Lambda, SeparablePenalty
 from .partition import TINY, Partition
 
+LEAST_RADIUS = 1e-10
+"""A group's curvature λw/radius is capped at h over this, so that rounding does not swamp h."""
+
 
 @dataclass
 class _NormHessian:
@@ -95,7 +98,7 @@ class GroupNorm(SeparablePenalty):
         h = self.parts.each(self.parts.mean(h))
         # A group at zero takes the radius that a proximal gradient step would give it.
         radius = torch.where(moving, length, (length - width) / h)
-        strength = width / torch.maximum(radius, 1e-10 * width / h).clamp_min(TINY)
+        strength = width / torch.maximum(radius, LEAST_RADIUS * width / h).clamp_min(TINY)
         residual = g + width * u
         return u, Equations(
             residual, residual, self.weights * u, _NormHessian(self.parts, strength, u)

@@ -14,7 +14,7 @@ from ..objectives.parametrization import Parametrization
 from .base import Terms
 from .flat import Equations, ProximalOperator, SeparablePenalty
 from .group import Grouped
-from .group_norm import GroupNorm
+from .group_norm import LEAST_RADIUS, GroupNorm
 from .partition import TINY, Partition
 
 _MAX_ROOT_STEPS = 50
@@ -172,6 +172,13 @@ class SparseGroupNorm(SeparablePenalty):
 
     def blocked(self, target: Tensor, u: Tensor) -> Tensor:
         return (super().blocked(target, u) | self.groups.blocked(target, u)) & ~self.free
+
+    def rounded(self, x: Tensor, lam: float, h: Tensor) -> Tensor:
+        """A step that stops one coordinate at zero may leave its group just short of zero.
+
+        Further steps would shrink that group for ever, and each would be too short to help.
+        """
+        return x.masked_fill(self.group_norm(x * h) < LEAST_RADIUS * lam * self.groups.weights, 0.0)
 
     def reach(self, x: Tensor, step: Tensor, u: Tensor) -> Tensor:
         return torch.minimum(super().reach(x, step, u), self.groups.reach(x, step, u))

@@ -101,6 +101,11 @@ class _Progress:
         return share
 
     @property
+    def is_stalled(self) -> bool:
+        """Whether terms may be leaving and entering in turn, so that the support should settle."""
+        return self.stalled >= self.patience
+
+    @property
     def may_cycle(self) -> bool:
         """Whether projected steps have stalled for so long that two truncated ones are due."""
         return self.stalled % (self.patience + 2) >= self.patience
@@ -238,7 +243,9 @@ class _Descent:
         count = min(len(violations), max(DESCENT.least_entering, 2 * active))
         # While the support is far from its own optimum, the violations outside it mean little.
         unsettled = iteration == 0 and error_inside > now.error / 2 and self.system.complete
-        if unsettled and count > DESCENT.least_entering + active / 4:
+        crowded = unsettled and count > DESCENT.least_entering + active / 4
+        settled = now.error > DESCENT.settled_ratio * error_inside
+        if crowded or (self.progress.is_stalled and error_inside > 1 and not settled):
             count = 0
         threshold = float(np.partition(violations, -count)[-count]) if count else math.inf
         # An iterative solve may stop early, the more so while the active set is still changing.
@@ -246,7 +253,7 @@ class _Descent:
             DESCENT.forcing_while_entering if count else DESCENT.forcing,
             DESCENT.slow_contraction / now.error,
         )
-        return Entry(threshold, forcing, swap=now.error > 10 * error_inside)
+        return Entry(threshold, forcing, swap=settled)
 
     def _advance(self, now: Iterate, entry: Entry) -> Iterate | None:
         """The first of the four steps that descends; None if `now` is as good as can be had."""

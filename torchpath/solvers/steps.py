@@ -123,8 +123,10 @@ class Steps:
     def gradient(self) -> Iterate | None:
         """The step of steepest descent, in the units of the Hessian's diagonal."""
         h = self.penalty.group_norm(self.system.h)
-        return self._search(
-            -self.equations.rhs * self._newton.active.mask / h, DESCENT.gradient_halvings
+        step = -self.equations.rhs * self._newton.active.mask / h
+        curved = not self.penalty.piecewise_linear
+        return self.search.along(
+            self.now.point, step, self.orthant, DESCENT.gradient_halvings, exhaustive=curved
         )
 
     def _within_boxes(self, blocks: BlockCholesky) -> Iterate | None:
@@ -170,7 +172,7 @@ class Steps:
         dependent = self.system.dependent() if self.entry.threshold < math.inf else None
         if dependent is None:
             return _Newton(active, step, ActiveSet(blocked))
-        dependent = self.penalty.whole_terms(dependent) & ~self.now.interior
+        dependent = self.penalty.whole_terms(dependent) & active.mask & ~self.now.interior
         host_blocked, host_dependent = torch.stack([blocked, dependent]).cpu().numpy()
         if not host_dependent.any():
             return _Newton(active, step, ActiveSet(blocked, host_blocked))
