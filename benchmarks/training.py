@@ -274,8 +274,8 @@ def saga(X, y, epochs, l1_ratio, **lambdas):
         raise Missing("glm-saga is not installed") from None
     linear = torch.nn.Linear(X.shape[1], int(y.max()) + 1, device=X.device)
     torch.nn.init.zeros_(linear.weight), torch.nn.init.zeros_(linear.bias)
-    # It uses the labels to index a matrix on the host.
-    loader = DataLoader(IndexedTensorDataset(X, y.cpu()), 512, shuffle=True)
+    # It needs its loader on the host, and moves each batch to the layer's device.
+    loader = DataLoader(IndexedTensorDataset(X.cpu(), y.cpu()), 512, shuffle=True)
     options = {"tol": 1e-4, "do_zero": False, "lookbehind": 3, **lambdas}
     options |= {"n_ex": len(X), "n_classes": linear.out_features}
 
