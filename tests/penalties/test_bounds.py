@@ -112,3 +112,14 @@ def test_a_file_whose_diagonal_weights_went_unused_opens_with_its_loss(tmp_path)
     curve_of(path).terms.arguments["weights"].fill_diagonal_(1)  # As the first release stored them.
     path.save(tmp_path / "path")
     assert_allclose(tp.load(tmp_path / "path", loss).at(0.2).coef, path.at(0.2).coef)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("name", ["Quantile", "Hinge"])
+def test_a_column_of_zeros_in_a_box_leaves_a_linear_program_exact(name, intercept):
+    X = np.random.default_rng(0).standard_normal((40, 5))
+    X[:, 2] = 0
+    case, penalty = make_case(name, X, intercept=intercept), tp.Lasso(lower=-0.2, upper=0.4)
+    path = tp.trace(case.loss(), penalty)
+    assert path.sizes[-1] > 0
+    assert oracle.objective_gap(case, path, penalty) <= 1e-9

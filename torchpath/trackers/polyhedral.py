@@ -93,7 +93,8 @@ class Polyhedral:
     def _with_bounds(self, fit: KinkFit) -> KinkFit:
         """Add a row for each nonzero bound, with a loss beyond it steeper than all the rest."""
         bounds = self.penalty.limits()
-        side, column = (bounds.isfinite() & (bounds != 0)).nonzero().T
+        # A column of zeros never enters, and has no scale in which to state its bound.
+        side, column = (bounds.isfinite() & (bounds != 0) & (self.scale > 0)).nonzero().T
         if not len(column):
             return fit
         features = self.design.tile(slice(None))
@@ -254,6 +255,8 @@ class Polyhedral:
         at = (excess / closing.clamp_min_(1e-300)).masked_fill_(excess <= self.floor, 0.0).view(-1)
         values, places = at.topk(2)
         new, second, place, _, error, drift = torch.cat([values, places, errors]).tolist()
+        if math.isnan(new):  # Every comparison would fail, and the path would seem complete.
+            raise PathError(f"the linear program's multipliers are not finite below λ = {lam:.6g}")
         new = min(new, lam)
         width = count + len(basis.rows)
         if second >= new * (1 - _ZERO) > end:
