@@ -40,7 +40,7 @@ class NullScale(NamedTuple):
     dispersion: float
     """The loss that makes one nat: 1 for a likelihood, and the variance for least squares."""
     kurtosis: float = 1.0
-    """That of the rows' slopes. In effect, a fit rests on one row in every so many."""
+    """That of the rows' slopes. The effective number of rows is their number divided by this."""
 
 
 class RowLosses:

@@ -222,7 +222,7 @@ class SeparablePenalty(FlatPenalty):
         return target.masked_fill(self.blocked(target, u), 0.0)
 
     def rounded(self, x: Tensor, lam: float, h: Tensor) -> Tensor:
-        """x without the terms that are too short for `model` to describe."""
+        """x, without any term that is so close to zero that Newton's method would stall."""
         return x
 
     def reach(self, x: Tensor, step: Tensor, u: Tensor) -> Tensor:

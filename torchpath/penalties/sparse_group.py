@@ -174,9 +174,10 @@ class SparseGroupNorm(SeparablePenalty):
         return (super().blocked(target, u) | self.groups.blocked(target, u)) & ~self.free
 
     def rounded(self, x: Tensor, lam: float, h: Tensor) -> Tensor:
-        """A step that stops one coordinate at zero may leave its group just short of zero.
+        """x, with each group set to zero whose norm is under the least radius of `model`.
 
-        Further steps would shrink that group for ever, and each would be too short to help.
+        A step that stops one coordinate at zero can leave its group that small. Further steps would
+        shrink the group for ever, and each would be too short to help.
         """
         return x.masked_fill(self.group_norm(x * h) < LEAST_RADIUS * lam * self.groups.weights, 0.0)
 

@@ -242,8 +242,8 @@ class _Descent:
         active = int(now.host_interior.sum())
         count = min(len(violations), max(DESCENT.least_entering, 2 * active))
         # While the support is far from its own optimum, the violations outside it mean little.
-        unsettled = iteration == 0 and error_inside > now.error / 2 and self.system.complete
-        crowded = unsettled and count > DESCENT.least_entering + active / 4
+        poor_start = iteration == 0 and error_inside > now.error / 2 and self.system.complete
+        crowded = poor_start and count > DESCENT.least_entering + active / 4
         settled = now.error > DESCENT.settled_ratio * error_inside
         if crowded or (self.progress.is_stalled and error_inside > 1 and not settled):
             count = 0

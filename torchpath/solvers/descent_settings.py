@@ -31,7 +31,8 @@ class DescentSettings:
     once, most are blocked again."""
     settled_ratio: float = 10.0
     """The support has settled once an error outside it is this many times the largest inside. Only
-    then may a term take the place of another, or enter a stalled descent."""
+    then may a term take the place of another. A stalled descent lets no term enter until the
+    support has settled or converged."""
     early_entry: float = 0.3
     """Under a block-diagonal Hessian, a term enters at this share of its tolerance, so that counts
     of terms do not lag. A full Hessian would send such a term far along any flat direction."""

@@ -85,7 +85,7 @@ class Information:
         return False
 
     def _all_terms_gain(self, size: int, nats_each: float) -> bool:
-        """Whether each step of the path, up to this size, gains so many nats for each weight.
+        """Whether each step up to this size gains `nats_each` times the weights then in the model.
 
         One strong term can supply the total for many others that only fit noise.
         """
