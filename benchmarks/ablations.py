@@ -164,8 +164,8 @@ ROWS = [
     Row(
         "unscreened-quadratic",
         {SCREENING + "small_quadratic": 0},
-        "20 responses, 1000×300, by feature",
-        lambda: grid(responses(), tp.GroupLasso(), 50, 0.003),
+        "40 correlated responses, by feature",
+        lambda: grid(neighbours(), tp.GroupLasso(), 30),
     ),
     Row(
         "limited-growth",

@@ -44,7 +44,7 @@ def equal_bandwidths(sampler, standard, poll):
 
 
 BOOTSTRAP = "a bootstrap sample, size 40", partial(awkward, "Bootstrap sample")
-CHAIN = "a graph of 50, 300 rows, size 48", partial(graph, 300, 48)
+CHAIN = "a graph of 50, 60 rows, size 20", partial(graph, 60, 20)
 SPECTRA = linear("spectra", 120, 5, seeds=2)
 DIGITS = linear("digits", 400, 20, seeds=2)
 ALL_DIGITS = linear("digits", 1500, 200)
@@ -60,10 +60,10 @@ ROWS = [
     accuracy("gap", {TUNING + "gap_share": 0.0}, linear("wide noise", 50, 20, seeds=6)),
     speed("plentiful", {TUNING + "plentiful_nats": math.inf}, linear("long friedman", 20_000, 4)),
     speed("fewer-folds", {TUNING + "enough_nats": math.inf}, ALL_DIGITS),
-    speed("lasso-patience", {TUNING + "lasso_patience": NEVER}, CHAIN),
+    speed("lasso-patience", {TUNING + "lasso_patience": NEVER}, BOOTSTRAP),
     speed("lasso-trial", {TUNING + "trial_terms": NEVER}, ALL_DIGITS),
     speed("separation", {TUNING + "separated": 0.0}, linear("60 classes", 600, 120)),
-    speed("rough-folds", {SEARCH + "fold_accuracy": 0.05}, linear("spam", 400, 5, seeds=3)),
+    speed("rough-folds", {SEARCH + "fold_accuracy": 0.05}, CHAIN),
     speed("batched-lassos", {TUNING + "batched_rows": 0}, SPECTRA),
     speed("stacked-folds", {LINEAR + "stacked_coefficients": 1}, linear("diabetes", 300, 3)),
     speed(
