@@ -150,6 +150,8 @@ class Polyhedral:
         end = 0.0
         started = False
         release = self._lower(math.inf, end)
+        if math.isnan(release.lam):  # The loop would not start, and the path would seem complete.
+            raise PathError("the linear program has no first knot, because its multipliers are NaN")
         stalled = 0
         pivots = 0
         while release.lam > end:
@@ -255,8 +257,6 @@ class Polyhedral:
         at = (excess / closing.clamp_min_(1e-300)).masked_fill_(excess <= self.floor, 0.0).view(-1)
         values, places = at.topk(2)
         new, second, place, _, error, drift = torch.cat([values, places, errors]).tolist()
-        if math.isnan(new):  # Every comparison would fail, and the path would seem complete.
-            raise PathError(f"the linear program's multipliers are not finite below λ = {lam:.6g}")
         new = min(new, lam)
         width = count + len(basis.rows)
         if second >= new * (1 - _ZERO) > end:
