@@ -80,21 +80,12 @@ class LineSearch:
         )
 
     def along(
-        self,
-        point: Expansion,
-        step: Tensor,
-        orthant: Tensor,
-        tries: int,
-        length: float = 1.0,
-        exhaustive: bool = False,
+        self, point: Expansion, step: Tensor, orthant: Tensor, tries: int, length: float = 1.0
     ) -> Iterate | None:
         """Halve the step until the objective falls by a share of what its slope promises.
 
         A piecewise quadratic could so creep up to a knot for ever, and never see the curvature
         beyond. Its step is bisected on until the slope has flattened (Wolfe's condition).
-
-        Unless the search is `exhaustive`, it ends once the objective rises in proportion to the
-        step. No shorter step then descends, except perhaps one on the scale of a tiny group.
         """
         piecewise = self.work.objective.smoothness is Smoothness.PIECEWISE_QUADRATIC
         found = None
@@ -106,11 +97,12 @@ class LineSearch:
             x = self.penalty.rounded(x, self.lam, self.work.solver.h)
             new = self.examine(self.work.loss.at(x) if self.exact else point.moved(x), point)
             before, after, increase = new.slopes
-            uphill = 0.0 if exhaustive else max(0.0, promised)
+            # A curved penalty can rise along long steps and still fall along very short ones.
+            uphill = max(0.0, promised) if self.penalty.piecewise_linear else 0.0
             promised = before + self.lam * increase
             self.left_domain |= not math.isfinite(after)
             if uphill and math.isclose(2 * promised, uphill, rel_tol=0.1):
-                break
+                break  # The rise is in proportion to the step, so no shorter one descends.
             lower = promised < 0 and math.isfinite(after)
             change = self._change(point, new, promised) if lower else math.inf
             if not change + self.lam * increase <= DESCENT.armijo * promised:

@@ -123,10 +123,8 @@ class Steps:
     def gradient(self) -> Iterate | None:
         """The step of steepest descent, in the units of the Hessian's diagonal."""
         h = self.penalty.group_norm(self.system.h)
-        step = -self.equations.rhs * self._newton.active.mask / h
-        curved = not self.penalty.piecewise_linear
-        return self.search.along(
-            self.now.point, step, self.orthant, DESCENT.gradient_halvings, exhaustive=curved
+        return self._search(
+            -self.equations.rhs * self._newton.active.mask / h, DESCENT.gradient_halvings
         )
 
     def _within_boxes(self, blocks: BlockCholesky) -> Iterate | None:
