@@ -166,7 +166,7 @@ def _waits(name, given):
 
 
 def _is_refused_by_cublas(target, left):
-    """Torch 2.11 takes a one-row target for a bias, which fails if the row is column-major."""
+    """The shapes at which `addmm_` fails on CUDA with torch 2.11: one row, stored by columns."""
     rows, columns = target.shape
     return rows == 1 and min(columns, left.shape[1]) > 1 and target.stride() == (1, 1)
 
